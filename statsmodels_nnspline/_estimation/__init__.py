@@ -1,0 +1,1 @@
+"""Losses, pilot fits, the choice of smoothing and covariances, in normalised units."""

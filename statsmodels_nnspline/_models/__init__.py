@@ -1,0 +1,1 @@
+"""The statsmodels models and results: input checks, units, summaries, plots and storage."""

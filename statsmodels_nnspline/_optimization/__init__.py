@@ -1,0 +1,1 @@
+"""The semi-infinite program, its solvers and its certificate."""

@@ -1,0 +1,1 @@
+"""Spline spaces, their banded algebra and the minima of their pieces."""

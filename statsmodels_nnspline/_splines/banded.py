@@ -1,0 +1,103 @@
+"""Factorisations of symmetric positive definite bands, stored as in `Rows`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from .arrays import EPS, TINY, Floats
+from .rows import Rows
+
+_BLOCK = 32  # columns per dense LAPACK call: more wastes flops, fewer wastes Python time
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """The lower triangular band ``L`` of a matrix ``L L'``."""
+
+    band: Floats
+
+    @classmethod
+    def cholesky(cls, band: Floats, overwrite: bool = False) -> Factor | None:
+        """The factor, or None if the matrix is not positive definite in floating point."""
+        lower, failed = lapack.dpbtrf(band.T, lower=1, overwrite_ab=overwrite)
+        return None if failed else cls(lower.T)
+
+    @classmethod
+    def from_rows(cls, rows: Rows) -> Factor:
+        """The factor of ``A' A`` by QR of ``A``, which loses half as many digits as Cholesky does."""
+        rows = rows.take(np.argsort(rows.start, kind="stable"))
+        width, block = rows.width, max(_BLOCK, rows.width)
+        firsts = np.arange(0, rows.size, block)
+        limits = np.searchsorted(rows.start, np.append(firsts, rows.size))
+        columns = rows.start[:, None] % block + np.arange(width)
+        diagonal = np.arange(block)[:, None]
+        band, carried = np.empty((len(firsts) * block, width)), np.zeros((width - 1, width - 1))
+        for first, low, high in zip(firsts, limits[:-1], limits[1:], strict=True):
+            dense = np.zeros((max(high - low, block) + width - 1, block + width - 1), order="F")
+            dense[: width - 1, : width - 1] = carried
+            dense[np.arange(high - low)[:, None] + width - 1, columns[low:high]] = rows.values[low:high]
+            upper = lapack.dgeqrf(dense, overwrite_a=True)[0]
+            band[first : first + block] = upper[diagonal, diagonal + np.arange(width)]
+            carried = np.triu(upper[block : block + width - 1, block:])
+        band = band[: rows.size]
+        return cls(band * np.where(band[:, :1] < 0, -1.0, 1.0))
+
+    def solve(self, right: Floats) -> Floats:
+        return lapack.dpbtrs(self.band.T, right, lower=1)[0]
+
+    def log_determinant(self) -> float:
+        return 2 * float(np.log(np.maximum(self.band[:, 0], TINY)).sum())
+
+    def rounding_error(self, diagonal: Floats) -> float:
+        """Roughly the relative error of a Cholesky solve, probed with a smooth vector: penalties are weakest there."""
+        root = np.sqrt(diagonal)
+        return EPS * float(np.abs(root * self.solve(root)).max())
+
+    def inverse_band(self) -> Floats:
+        """The band of the inverse matrix, by Takahashi's recurrence on dense blocks."""
+        size, width = self.band.shape
+        block, reach = max(_BLOCK, width), width - 1
+        padded = np.zeros((-(-size // block) * block, width))
+        padded[:size], padded[size:, 0] = self.band, 1
+        diagonal = np.arange(block)[:, None]
+        places = diagonal, diagonal + np.arange(width)
+        upper, inverse = np.zeros((2, block, block + reach))
+        for first in range(len(padded) - block, -1, -block):
+            upper[places] = padded[first : first + block]
+            own = lapack.dtrtri(upper[:, :block])[0]
+            coupling = own @ upper[:, block:]
+            inverse[:, block:] = -coupling @ inverse[:reach, :reach]
+            inverse[:, :block] = own @ own.T - inverse[:, block:] @ coupling.T
+            padded[first : first + block] = inverse[places]
+        return padded[:size]
+
+
+def add_bands(*bands: Floats) -> Floats:
+    total = np.zeros((len(bands[0]), max(band.shape[1] for band in bands)))
+    for band in bands:
+        total[:, : band.shape[1]] += band
+    return total
+
+
+def trace_of_product(wide: Floats, narrow: Floats) -> float:
+    """``trace(A B)`` for symmetric bands, the first at least as wide as the second."""
+    products = np.einsum("jk,jk->k", wide[:, : narrow.shape[1]], narrow)
+    return float(2 * products.sum() - products[0])
+
+
+def band_of_outer(root: Floats, width: int) -> Floats:
+    """The band of ``root root'``."""
+    band = np.zeros((len(root), width))
+    for offset in range(width):
+        band[: len(root) - offset, offset] = np.einsum("jk,jk->j", root[offset:], root[: len(root) - offset])
+    return band
+
+
+def band_to_sparse(band: Floats) -> sparse.csc_array:
+    size, width = band.shape
+    lower = sparse.dia_array((band.T, -np.arange(width)), shape=(size, size)).tocsc()
+    return sparse.csc_array(lower + sparse.tril(lower, -1).T)

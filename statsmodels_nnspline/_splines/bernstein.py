@@ -1,0 +1,50 @@
+"""Polynomials on [0, 1] in Bernstein form. Coefficients run down the first axis, pieces along the last."""
+
+from __future__ import annotations
+
+from functools import cache
+from math import comb
+
+import numpy as np
+
+from .arrays import Floats
+
+
+def basis(degree: int, tau: Floats) -> Floats:
+    """The ``degree + 1`` basis polynomials at each ``tau``."""
+    values = np.empty((degree + 1, *tau.shape))
+    values[0] = 1
+    for k in range(degree):
+        np.multiply(values[k], tau, out=values[k + 1])
+    rest, power = 1 - tau, 1.0
+    for k in range(degree - 1, -1, -1):
+        power = power * rest
+        values[k] *= comb(degree, k) * power
+    return values
+
+
+def evaluate(coef: Floats, tau: Floats) -> Floats:
+    """Each polynomial at its own ``tau``. Nonnegative coefficients cannot round to a negative value."""
+    degree, rest, power = len(coef) - 1, 1 - tau, np.ones_like(tau)
+    total = coef[0] * power
+    for k in range(1, degree + 1):
+        power *= tau
+        total *= rest
+        total += (comb(degree, k) * coef[k]) * power
+    return total
+
+
+def derivative(coef: Floats) -> Floats:
+    return (len(coef) - 1) * (coef[1:] - coef[:-1])
+
+
+def antiderivative(coef: Floats) -> Floats:
+    """The integral from 0 to ``tau``."""
+    return np.concatenate([np.zeros_like(coef[:1]), coef.cumsum(axis=0) / len(coef)])
+
+
+@cache
+def gauss_legendre(count: int) -> tuple[Floats, Floats]:
+    """Nodes and weights on [0, 1], exact up to degree ``2 count - 1``."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2

@@ -1,0 +1,109 @@
+"""Sparse matrices whose rows each hold one short run of adjacent columns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .arrays import Floats, Ints, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Row ``i`` holds ``values[i]`` from column ``start[i]`` on, in a matrix of ``size`` columns.
+
+    A symmetric *band* is stored as ``band[j, k] = matrix[j + k, j]``, so ``band.T`` is LAPACK's lower form.
+    """
+
+    start: Ints
+    values: Floats
+    size: int
+
+    @classmethod
+    def from_sparse(cls, matrix: sparse.csr_array) -> Rows:
+        """The same matrix, each row padded to the longest run. No row may be empty."""
+        count, size = matrix.shape
+        first = np.minimum.reduceat(matrix.indices, matrix.indptr[:-1])
+        width = int((np.maximum.reduceat(matrix.indices, matrix.indptr[:-1]) - first).max()) + 1
+        start = np.minimum(first, size - width).astype(np.intp)
+        row = np.repeat(np.arange(count), np.diff(matrix.indptr))
+        values = np.zeros((count, width))
+        values[row, matrix.indices - start[row]] = matrix.data
+        return cls(start, values, size)
+
+    @classmethod
+    def stack(cls, parts: Sequence[Rows]) -> Rows:
+        width = max(part.width for part in parts)
+        parts = [part._widened(width) for part in parts]
+        values = np.concatenate([part.values for part in parts])
+        return cls(np.concatenate([part.start for part in parts]), values, parts[0].size)
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+    @property
+    def width(self) -> int:
+        return self.values.shape[1]
+
+    @property
+    def columns(self) -> Ints:
+        return self.start.astype(np.int32)[:, None] + np.arange(self.width, dtype=np.int32)
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        pointers = np.arange(len(self) + 1, dtype=np.int32) * self.width
+        return sparse.csr_array((self.values.ravel(), self.columns.ravel(), pointers), shape=(len(self), self.size))
+
+    @cached_property
+    def transposed(self) -> sparse.csc_array:
+        return self.matrix.T
+
+    def __matmul__(self, vector: Floats) -> Floats:
+        return self.matrix @ vector
+
+    def take(self, index: Ints | Mask | slice) -> Rows:
+        return Rows(self.start[index], self.values[index], self.size)
+
+    def scale_rows(self, factors: Floats | float) -> Rows:
+        return Rows(self.start, self.values * np.reshape(factors, (-1, 1)), self.size)
+
+    def scale_columns(self, factors: Floats) -> Rows:
+        return Rows(self.start, self.values * factors[self.columns], self.size)
+
+    def outer_products(self, width: int) -> sparse.csc_array:
+        """The map from row weights ``w`` to the flattened band of ``A' diag(w) A``, ``width`` wide."""
+        left, right = np.triu_indices(self.width)
+        products = self.values[:, left]
+        products *= self.values[:, right]
+        places = (self.start * width).astype(np.int32)[:, None] + (left * width + right - left).astype(np.int32)
+        pointers = np.arange(len(self) + 1, dtype=np.int32) * len(left)
+        return sparse.csc_array((products.ravel(), places.ravel(), pointers), shape=(self.size * width, len(self)))
+
+    def gram(self) -> Floats:
+        """The band of ``A' A``."""
+        band = np.zeros((self.size, self.width))
+        for offset in range(self.width):
+            products = self.values[:, offset, None] * self.values[:, offset:]
+            places = (self.start[:, None] + offset) * self.width + np.arange(self.width - offset)
+            band += np.bincount(places.ravel(), products.ravel(), band.size).reshape(band.shape)
+        return band
+
+    def quadratic_forms(self, band: Floats) -> Floats:
+        """``a' S a`` for each row ``a``, from the band of a symmetric ``S``."""
+        total = np.zeros(len(self))
+        for offset in range(self.width):
+            entries = band[self.start + offset, : self.width - offset] * self.values[:, offset:]
+            total += self.values[:, offset] * (2 * entries.sum(axis=1) - entries[:, 0])
+        return total
+
+    def _widened(self, width: int) -> Rows:
+        if width == self.width:
+            return self
+        start = np.minimum(self.start, self.size - width)
+        values = np.zeros((len(self), width))
+        np.put_along_axis(values, (self.start - start)[:, None] + np.arange(self.width), self.values, axis=1)
+        return Rows(start, values, self.size)

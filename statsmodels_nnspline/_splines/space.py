@@ -1,0 +1,158 @@
+"""The space of C2 splines on given breakpoints."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from . import bernstein
+from .arrays import Floats, Ints
+from .rows import Rows
+
+_CHUNK = 16_384  # rows built at a time, so that the temporaries stay in cache
+
+
+def knot_vector(breaks: Floats, degree: int) -> Floats:
+    repeats = np.full(len(breaks), degree - 2)
+    repeats[[0, -1]] = degree + 1
+    return np.repeat(breaks, repeats)
+
+
+def locate(breaks: Floats, x: Floats) -> tuple[Ints, Floats]:
+    """The piece that holds each ``x``, and the position within it from 0 to 1."""
+    piece = np.clip(np.searchsorted(breaks, x, side="right") - 1, 0, len(breaks) - 2)
+    return piece, (x - breaks[piece]) / (breaks[piece + 1] - breaks[piece])
+
+
+def subdivide(breaks: Floats, parts: Ints) -> Floats:
+    """The breakpoints with piece ``i`` cut into ``parts[i]`` equal pieces."""
+    ends = np.append(0, np.cumsum(parts))
+    return np.interp(np.arange(ends[-1] + 1), ends, breaks)
+
+
+class SplineSpace:
+    """B-splines whose interior knots repeat ``degree - 2`` times.
+
+    They span exactly the C2 piecewise polynomials, so continuity needs no equations, and piece ``i`` depends on
+    the ``degree + 1`` coefficients from ``stride * i`` on.
+    """
+
+    def __init__(self, breaks: Floats, degree: int) -> None:
+        self.breaks, self.degree = breaks, degree
+        self.widths = np.diff(breaks)
+        self.pieces, self.stride = len(breaks) - 1, degree - 2
+        self.size = self.stride * self.pieces + 3
+        self.knots = knot_vector(breaks, degree)
+        self._insertions = [self._knot_insertions(der) for der in range(3)]
+        self._slopes = [k / (self.knots[degree + 1 : self.size + k] - self.knots[degree + 1 - k : self.size])
+                        for k in (degree, degree - 1)]  # fmt: skip
+
+    def windows(self, values: Floats, count: int) -> Floats:
+        """A copy of ``count`` consecutive values for each piece, one piece a column."""
+        return np.array([values[k :: self.stride][: self.pieces] for k in range(count)])
+
+    def to_bernstein(self, coef: Floats, der: int = 0) -> Floats:
+        """Bernstein coefficients of the spline or of its first or second derivative, one piece a column."""
+        for slopes in self._slopes[:der]:
+            coef = np.diff(coef) * slopes
+        local = self.windows(coef, self.degree - der + 1)
+        for own, other, share in self._insertions[der]:
+            local[own] = (1 - share) * local[own] + share * local[other]
+        return local
+
+    def rows(self, piece: Ints, weights: Floats) -> Rows:
+        """Functionals given by weights on the Bernstein coefficients of a piece, one functional a column.
+
+        Fewer than ``degree + 1`` weights refer to a derivative. This is the transpose of `to_bernstein`.
+        """
+        der, start = self.degree + 1 - len(weights), self.stride * piece
+        local = np.zeros((self.degree + 1, len(piece)))
+        local[: len(weights)] = weights
+        for own, other, share in reversed(self._insertions[der]):
+            moved = share[piece] * local[own]
+            local[other] += moved
+            local[own] -= moved
+        for order in reversed(range(der)):
+            count = self.degree - order
+            scaled = local[:count] * self._slopes[order][start + np.arange(count)[:, None]]
+            local[:count] = -scaled
+            local[1 : count + 1] += scaled
+        return Rows(start, np.ascontiguousarray(local.T), self.size)
+
+    def rows_at(self, piece: Ints, tau: Floats, der: int = 0) -> Rows:
+        """The functionals that evaluate the spline, or a derivative, within the given pieces."""
+        values = np.empty((len(piece), self.degree + 1))
+        for first in range(0, len(piece), _CHUNK):
+            part = slice(first, first + _CHUNK)
+            values[part] = self.rows(piece[part], bernstein.basis(self.degree - der, tau[part])).values
+        return Rows(self.stride * piece, values, self.size)
+
+    def design(self, x: Floats, der: int = 0) -> Rows:
+        return self.rows_at(*locate(self.breaks, x), der)
+
+    def bernstein_rows(self, der: int = 0) -> Rows:
+        """One functional for each distinct Bernstein coefficient, in order: neighbours share their ends."""
+        degree = self.degree - der
+        piece = np.minimum(np.arange(degree * self.pieces + 1) // degree, self.pieces - 1)
+        return self.rows(piece, np.eye(degree + 1)[:, np.arange(len(piece)) - degree * piece])
+
+    def energy(self, der: int = 2, weights: Floats | float = 1.0) -> Rows:
+        """``R`` with ``|R c|^2`` the exact integral of the squared derivative, weighted piece by piece."""
+        nodes, shares = bernstein.gauss_legendre(self.degree - der + 1)
+        rows = self.rows_at(np.repeat(np.arange(self.pieces), len(nodes)), np.tile(nodes, self.pieces), der)
+        return rows.scale_rows(np.sqrt(np.outer(weights * self.widths, shares)).ravel())
+
+    def integrals(self, edges: Floats) -> Rows:
+        """The functionals that integrate the spline between consecutive edges."""
+        x, weights = self.quadrature(edges, self.degree // 2 + 1)
+        owner = np.repeat(locate(edges, x.mean(axis=1))[0], x.shape[1])
+        total = sparse.csr_array((weights.ravel(), (owner, np.arange(x.size))), shape=(len(edges) - 1, x.size))
+        return Rows.from_sparse(total @ self.design(x.ravel()).matrix)
+
+    def quadrature(self, edges: Floats, count: int) -> tuple[Floats, Floats]:
+        """Gauss nodes and weights, ``count`` to a row, on the cells into which the knots cut the edges' span."""
+        cells = np.union1d(edges, self.breaks[(self.breaks > edges[0]) & (self.breaks < edges[-1])])
+        nodes, shares = bernstein.gauss_legendre(count)
+        widths = np.diff(cells)[:, None]
+        return cells[:-1, None] + widths * nodes, widths * shares
+
+    @cached_property
+    def masses(self) -> Floats:
+        """The integral of each B-spline."""
+        return (self.knots[self.degree + 1 :] - self.knots[: self.size]) / (self.degree + 1)
+
+    @cached_property
+    def centroids(self) -> Floats:
+        """The centre of mass of each B-spline."""
+        return np.convolve(self.knots, np.ones(self.degree + 2), "valid") / (self.degree + 2)
+
+    @cached_property
+    def greville(self) -> Floats:
+        """The coefficients of the function ``x``."""
+        return np.convolve(self.knots[1:-1], np.ones(self.degree), "valid") / self.degree
+
+    def parabola(self, constant: float, linear: float, square: float) -> Floats:
+        """The coefficients of ``constant + linear x + square x^2``."""
+        squares = np.convolve(self.knots[1:-1] ** 2, np.ones(self.degree), "valid")
+        blossom = ((self.degree * self.greville) ** 2 - squares) / (self.degree * (self.degree - 1))
+        return constant + linear * self.greville + square * blossom
+
+    def _knot_insertions(self, der: int) -> list[tuple[int, int, Floats]]:
+        """Steps that blend coefficient ``own`` with a share of ``other``, until each piece is in Bernstein form."""
+        degree, missing = self.degree - der, 2 - der
+        left, right = self.breaks[:-1], self.breaks[1:]
+
+        def knot(k: int) -> Floats:
+            return self.knots[der + 1 + k :: self.stride][: self.pieces]
+
+        steps = []
+        for step in range(missing):
+            for j in range(missing - step):
+                steps.append((j, j + 1, (left - knot(j + step)) / (knot(degree + j) - knot(j + step))))
+        for step in range(1, missing + 1):
+            for j in range(degree, degree - missing + step - 1, -1):
+                outer = knot(degree + j - step)
+                steps.append((j, j - 1, (outer - right) / (outer - left)))
+        return steps
