@@ -46,6 +46,16 @@ class Factor:
         band = band[: rows.size]
         return cls(band * np.where(band[:, :1] < 0, -1.0, 1.0))
 
+    def as_rows(self) -> Rows:
+        """``L'``, a square root of the matrix."""
+        size, width = self.band.shape
+        start = np.minimum(np.arange(size), size - width)
+        values = self.band.copy()
+        for overhang in range(1, width):
+            row = size - width + overhang
+            values[row] = np.append(np.zeros(overhang), self.band[row, :-overhang])
+        return Rows(start, values, size)
+
     def solve(self, right: Floats) -> Floats:
         return lapack.dpbtrs(self.band.T, right, lower=1)[0]
 

@@ -1,0 +1,118 @@
+"""The banded QP solver: linear in the number of pieces, and started from the previous round."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from .._splines.arrays import TINY, Floats, Ints, Mask
+from .._splines.banded import Factor
+from .._splines.rows import Rows
+from .cuts import Cuts
+from .interior_point import BandedProgram, interior_point
+from .objective import Quadratic
+from .region import Region
+
+_ROUGH_GAIN = 0.01  # a rough solve shrinks the gap about as much as the next fan of cuts shrinks the violation
+_WINDOW_DECAY = 1e-4
+_NEGLIGIBLE_DEPTH = 1e-11
+
+
+class BandedSolver:
+    refines = True
+    widest_fan = 12
+
+    def __init__(self, objective: Quadratic, region: Region) -> None:
+        self.objective, self.region = objective, region
+
+    def solve(self, cuts: Cuts, start: Floats, gap: float, rough: bool) -> tuple[Floats, Floats]:
+        objective, region = self.objective, self.region
+        program = BandedProgram(
+            objective.hessian,
+            objective.gradient(start),
+            cuts.rows,
+            cuts.slack(start),
+            region.equalities,
+            region.shortfall(start),
+            objective.stiffness(cuts.rows, region.anchor, region.space.pieces),
+            objective.factor,
+            needs_qr=not objective.rounding_error < 1e-3,
+        )
+        depth = cuts.site_maximum(np.maximum(-program.slack, 0))
+        coef, z = start.copy(), cuts.multipliers.copy()
+        free: Ints | slice = slice(None)
+        chosen: Mask | slice = slice(None)
+        if window := self._window(program, z, depth, gap):
+            free, chosen = window
+            program, gap = _restricted(program, z, free, chosen), gap * max(chosen.mean(), 0.1) / 2
+        s, z[chosen] = _starting_point(program, z[chosen], depth[chosen], gap)
+        if rough:
+            gap = max(gap, _ROUGH_GAIN * (s @ z[chosen]))
+        step, z[chosen] = interior_point(program, s, z[chosen], gap, max(_ROUGH_GAIN * depth.max(), 1e-15))
+        coef[free] += step
+        return coef, z
+
+    @cached_property
+    def _reach(self) -> int:
+        """Over how many coefficients the response to a point force dies away, probed at a few places."""
+        size = self.region.space.size
+        probes = (np.arange(5) * 2 + 1) * size // 10
+        force = np.zeros(size)
+        force[probes] = 1
+        response = np.abs(self.objective.factor.solve(force))
+        felt = np.flatnonzero(response > _WINDOW_DECAY * response[probes].min())
+        return int(np.abs(felt[:, None] - probes).min(axis=1).max(initial=0)) + self.region.space.degree
+
+    def _window(self, program: BandedProgram, z: Floats, depth: Floats, gap: float) -> tuple[Ints, Mask] | None:
+        """The coefficients and cuts near the unsettled ones, if leaving out the rest saves most of the work.
+
+        A window that is too narrow costs a round and no accuracy: the certificate is always taken over the whole.
+        """
+        rows = program.rows
+        size, width = rows.size, rows.width
+        if len(program.equalities) or self.objective.is_stiff or size < 500:
+            return None
+        imbalance = program.residual(z)
+        share = 3 * gap / len(z)
+        unbalanced = np.flatnonzero(imbalance * program.factor.solve(imbalance) > share)
+        unsettled = np.append(rows.start[(depth > _NEGLIGIBLE_DEPTH) | (z * program.slack > share)], unbalanced)
+        opened = np.bincount(np.maximum(unsettled - self._reach, 0), minlength=size + 1)
+        closed = np.bincount(np.minimum(unsettled + width + self._reach, size), minlength=size + 1)
+        is_free = np.cumsum(opened - closed)[:size] > 0
+        if not 0 < is_free.mean() < 0.6:
+            return None
+        counted = np.append(0, np.cumsum(is_free))
+        chosen = counted[rows.start + width] - counted[rows.start] == width
+        return (np.flatnonzero(is_free), chosen) if chosen.any() else None
+
+
+def _restricted(program: BandedProgram, z: Floats, free: Ints, chosen: Mask) -> BandedProgram:
+    """The program in the free coefficients alone; the other cuts keep pushing with their multipliers."""
+    hessian = program.hessian[free]
+    for offset in range(1, hessian.shape[1]):
+        hessian[:-offset, offset] *= free[offset:] - free[:-offset] == offset
+        hessian[-offset:, offset] = 0
+    rows = Rows(np.searchsorted(free, program.rows.start[chosen]), program.rows.values[chosen], len(free))
+    return replace(
+        program,
+        hessian=hessian,
+        gradient=program.residual(z * ~chosen)[free],
+        rows=rows,
+        slack=program.slack[chosen],
+        equalities=program.equalities[:, free],
+        stiffness=program.stiffness[chosen],
+        factor=Factor.cholesky(hessian),
+    )
+
+
+def _starting_point(program: BandedProgram, z: Floats, depth: Floats, least_gap: float) -> tuple[Floats, Floats]:
+    """Slacks and multipliers pushed off the boundary by about as much as the solution has still to move."""
+    slack, unsolved = program.slack, program.decrement(z)
+    if not z.any():
+        z, depth = program.stiffness * (np.maximum(-slack, 0) + depth.mean()), np.zeros_like(depth)
+    gap = max(z @ (np.abs(slack) + depth) + unsolved, 3 * least_gap)
+    push = np.minimum(gap / (z.sum() + TINY), 1e3 * np.sqrt(gap / len(z) / program.stiffness))
+    s = np.maximum(slack, 0) + depth + push / 2
+    return s, np.maximum(z, gap / len(z) / s)

@@ -1,0 +1,100 @@
+"""What proves an answer: KKT residuals, a lower bound on the optimum, and the strong convexity."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._splines.arrays import EPS, TINY, Floats
+from .._splines.banded import Factor, add_bands, band_to_sparse
+from .cuts import Cuts
+from .objective import Bordered, Quadratic
+from .region import Region
+
+
+class KKT(NamedTuple):
+    """Residuals of the Karush-Kuhn-Tucker conditions. All are free of units, and zero at the optimum.
+
+    Attributes
+    ----------
+    stationarity : float
+        The Lagrangian's gradient in the inverse-Hessian norm, over the root of the cost.
+    primal : float
+        The worst violation of an inequality at any x, over the curve's level.
+    equality : float
+        The worst residual of an equality (mass, mean, flat ends), over the size of its terms.
+    dual : float
+        The most negative multiplier, over the largest.
+    complementarity : float
+        The sum of ``|multiplier * slack|``, over the cost.
+    """
+
+    stationarity: float
+    primal: float
+    equality: float
+    dual: float
+    complementarity: float
+
+
+@dataclass(frozen=True)
+class Certificate:
+    cost: float
+    lower_bound: float
+    kkt: KKT
+    resolution: float  # differences in cost below this are rounding
+
+    @property
+    def gap(self) -> float:
+        return self.cost - self.lower_bound
+
+    def gap_is_within(self, share: float) -> bool:
+        return abs(self.gap) <= share * abs(self.cost) + 100 * self.resolution
+
+
+def certify(objective: Quadratic, region: Region, system: Bordered, cuts: Cuts, coef: Floats, worst: float) -> Certificate:
+    """Judge any point and multipliers, however loosely they were found; ``worst`` is the point's violation.
+
+    The bound is the exact minimum of the Lagrangian, one Newton step away, so weak duality makes it hold.
+    """
+    cost, z, slack = objective.value(coef), cuts.multipliers, cuts.slack(coef)
+    shortfall = region.shortfall(coef)
+    usable = np.maximum(z, 0)
+    residual = objective.gradient(coef) - cuts.rows.transposed @ usable
+    step, nu = system.step(-residual, shortfall)
+    decrement = max(float(step @ (nu @ region.equalities - residual)) / 2, 0)
+    resolution = objective.resolution(coef) + 8 * EPS * float(usable @ (np.abs(slack) + 1))
+    scale = abs(cost) + 1e9 * resolution + TINY
+    terms = np.abs(region.equalities) @ np.abs(coef) + np.abs(region.targets) + TINY
+    kkt = KKT(
+        stationarity=float(np.sqrt(decrement / scale)),
+        primal=worst,
+        equality=float((np.abs(shortfall) / terms).max(initial=0)),
+        dual=float((usable - z).max(initial=0) / (np.abs(z).max(initial=0) + TINY)),
+        complementarity=float(np.abs(z) @ np.abs(slack) / scale),
+    )
+    return Certificate(cost, float(cost - usable @ slack + nu @ shortfall - decrement), kkt, resolution)
+
+
+def strong_convexity(factor: Factor, metric: Floats) -> float:
+    """The smallest ``gamma`` with ``H v = gamma M v``, from the factor of ``H`` and the band of ``M``.
+
+    Inverse iteration finds it at once under heavy smoothing. Otherwise it only gives a ceiling, and bisection on
+    whether ``H - gamma M`` has a Cholesky factor closes in from below.
+    """
+    matrix, vector, ceiling = band_to_sparse(metric), np.cos(np.linspace(0, 2, len(metric))), np.inf
+    for _ in range(30):
+        pushed = matrix @ vector
+        vector = factor.solve(pushed)
+        squared_norm = vector @ (matrix @ vector)
+        ceiling = float(vector @ pushed / squared_norm)
+        vector /= np.sqrt(squared_norm)
+    hessian = factor.as_rows().gram()
+    if factor.rounding_error(hessian[:, 0]) > 1e-3:
+        return ceiling * (1 - 1e-3)
+    low, high = EPS * ceiling, ceiling
+    while high > low * (1 + 1e-8):
+        middle = np.sqrt(low) * np.sqrt(high)
+        low, high = (middle, high) if Factor.cholesky(add_bands(hessian, -middle * metric)) else (low, middle)
+    return float(low)

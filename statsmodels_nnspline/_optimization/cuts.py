@@ -1,0 +1,106 @@
+"""The finite set of inequalities that stands in for the infinite one, and the rules that update it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from .._splines.arrays import TINY, Floats, Ints, Mask
+from .._splines.rows import Rows
+from .region import Region, Violations
+
+_NARROWEST_FAN = 4
+_IDLE_SHARE = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Cuts:
+    """``rows @ c >= bounds``, taken at ``tau`` in sorted sites (see `Violations`), with their latest multipliers."""
+
+    site: Ints
+    tau: Floats
+    rows: Rows
+    bounds: Floats
+    multipliers: Floats
+
+    @classmethod
+    def at(cls, region: Region, site: Ints, tau: Floats, multipliers: Floats | None = None) -> Cuts:
+        order = np.argsort(site, kind="stable")
+        site, tau = site[order], tau[order]
+        multipliers = np.zeros(len(site)) if multipliers is None else multipliers[order]
+        return cls(site, tau, *region.cut_rows(site, tau), multipliers)
+
+    @classmethod
+    def none(cls, region: Region) -> Cuts:
+        empty, no_sites = np.zeros(0), np.zeros(0, int)
+        return cls(no_sites, empty, Rows(no_sites, np.zeros((0, 1)), region.space.size), empty, empty)
+
+    def __len__(self) -> int:
+        return len(self.site)
+
+    def slack(self, coef: Floats) -> Floats:
+        return self.rows @ coef - self.bounds
+
+    def with_multipliers(self, multipliers: Floats) -> Cuts:
+        return replace(self, multipliers=multipliers)
+
+    def site_maximum(self, values: Floats) -> Floats:
+        """For each cut, the largest of the nonnegative values at its site."""
+        largest = np.zeros(self.site.max(initial=0) + 1)
+        np.maximum.at(largest, self.site, values)
+        return largest[self.site]
+
+    def updated(self, region: Region, kept: Mask | slice, site: Ints, tau: Floats) -> Cuts:
+        multipliers = np.append(self.multipliers[kept], np.zeros(len(site)))
+        return Cuts.at(region, np.append(self.site[kept], site), np.append(self.tau[kept], tau), multipliers)
+
+
+class SolverFailure(RuntimeError):
+    """A QP solver gave no usable answer."""
+
+
+class QPSolver(Protocol):
+    """Minimises one quadratic under the region's equalities and ever-changing cuts."""
+
+    refines: bool  # whether solving again, from its own answer, improves that answer
+    widest_fan: int  # the most new cuts that it wants in one piece
+
+    def solve(self, cuts: Cuts, start: Floats, gap: float, rough: bool) -> tuple[Floats, Floats]:
+        """The coefficients and the cuts' multipliers, to a duality gap of ``gap`` unless a ``rough`` one will do."""
+
+
+def add_deepest_points(region: Region, cuts: Cuts, found: Violations) -> Cuts:
+    """The published rule: one cut at the minimum of each violated piece, and none dropped."""
+    return cuts.updated(region, slice(None), found.site, found.tau)
+
+
+def add_fans(region: Region, cuts: Cuts, coef: Floats, found: Violations, solver: QPSolver) -> Cuts:
+    """Spread several cuts over each dip, its minimum among them, and drop the cuts that have fallen idle.
+
+    One cut only halves the distance to the contact point. That point lies between the minimum and the centre of
+    the piece's multipliers, so the fan spans the two where they are close, and the whole dip otherwise.
+    """
+    slope, curvature = region.slope_and_curvature(coef, found.site, found.tau)
+    pace = np.abs(slope) + np.sqrt(slope**2 + 2 * np.maximum(curvature, 0) * found.depth)
+    radius = 2 * found.depth / np.maximum(pace, 2 * found.depth)  # to the zero of the Taylor model, at most 1
+    sites = region.levels.size
+    force = np.bincount(cuts.site, cuts.multipliers, sites)[found.site]
+    to_centre = np.bincount(cuts.site, cuts.multipliers * cuts.tau, sites)[found.site] / (force + TINY) - found.tau
+    bracketed = (force > 0) & (np.abs(to_centre) <= 1.5 * radius) & (np.abs(to_centre) > 0.1 * radius)
+
+    # Cuts are cheap beside rounds while the dips are few.
+    count = int(np.clip(max(region.space.pieces, 400) / len(found.site), _NARROWEST_FAN, solver.widest_fan))
+    steps = np.arange(count | 1)
+    offsets = np.where(
+        bracketed[:, None],
+        to_centre[:, None] * np.where(steps < count, steps / count, np.nan),
+        radius[:, None] * (steps - count // 2) / (count // 2 + 1.3),
+    )
+    tau = found.tau[:, None] + offsets
+    dip, place = np.nonzero((tau >= 0) & (tau <= 1))
+
+    pushing = cuts.multipliers > _IDLE_SHARE * cuts.site_maximum(cuts.multipliers)
+    at_risk = cuts.slack(coef) < (10 if solver.refines else 0.5) * found.worst
+    return cuts.updated(region, pushing | at_risk, found.site[dip], tau[dip, place])

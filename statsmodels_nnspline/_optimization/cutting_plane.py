@@ -1,0 +1,47 @@
+"""The cutting-plane loop of Arai and Kitahara, section 4.2. The numerals are their steps."""
+
+from __future__ import annotations
+
+from .._splines.arrays import EPS
+from .cuts import Cuts, SolverFailure, add_deepest_points, add_fans
+from .outcome import Solution
+from .relaxation import Relaxation
+from .sliding import Slider
+
+
+def cutting_plane(problem: Relaxation, previous: Solution | None = None) -> Solution:
+    """Solve the semi-infinite program, taking up the cuts of a ``previous`` solution in the same region."""
+    region, options, solver = problem.region, problem.options, problem.solver
+    tol = max(options.tol, 16 * EPS)
+    resume = previous if previous and previous.cuts.multipliers.any() else None
+    slider = Slider(problem.objective, region) if solver.refines and not (options.published_cuts or resume) else None
+
+    cuts, coef = Cuts.none(region), problem.without_cuts()  # (i), and (ii) for the first round
+    while True:
+        found = region.violations(coef, options.numeric_roots)  # (iii)
+        latest = problem.record(cuts, coef, found.worst)
+
+        # (iv) Where a solver leaves its own cuts broken, no new cut mends a violation as small as that.
+        found = found.deeper_than(tol if solver.refines else max(tol, -2 * cuts.slack(coef).min(initial=0)))
+        gap = problem.tight_gap(latest)
+        if not found.worst and (not len(cuts) or not solver.refines or latest.certificate.gap <= gap):
+            return problem.finish(latest)
+        if best := problem.stalled_at():
+            return problem.finish(best)
+        if len(problem.history.rounds) == options.maxiter:
+            return problem.finish(latest, f"maxiter={options.maxiter} rounds were not enough")
+
+        if slider and (slid := slider.step(cuts, coef, found, tol)):
+            coef, cuts = slid
+            continue
+        if resume:
+            coef, cuts, resume = resume.coef, resume.cuts, None
+        elif options.published_cuts:
+            cuts = add_deepest_points(region, cuts, found)
+        elif found.worst:
+            cuts = add_fans(region, cuts, coef, found, solver)
+
+        try:
+            coef, cuts = problem.solve(cuts, coef, gap, rough=bool(found.worst) and not options.published_cuts)  # (ii)
+        except SolverFailure as failure:
+            return problem.finish(latest, str(failure))

@@ -1,0 +1,133 @@
+"""The CVXPY QP solver: a parameterised problem, compiled once, whose cuts are parameter values."""
+
+from __future__ import annotations
+
+import threading
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from .._splines.arrays import TINY, Floats, Ints
+from .._splines.banded import band_to_sparse
+from .cuts import Cuts, SolverFailure
+from .objective import Bordered, Quadratic
+from .region import Region
+
+# CVXPY expands a sparse parameter to a dense array; above this many entries the cuts go in as constants.
+_MAX_PARAMETER_ENTRIES = 4_000_000
+_SLOTS = 12
+_SETTINGS: dict[str, dict[str, Any]] = {
+    "CLARABEL": {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-10, "tol_feas": 1e-11},
+    "SCS": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 20_000},
+    "OSQP": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 20_000},
+}
+# CVXPY numbers its expressions from a global counter and keeps its DPP scope in a global flag.
+_COMPILING = threading.Lock()
+
+
+def installed_solvers() -> list[str]:
+    return [name.lower() for name in cp.installed_solvers()]
+
+
+class CvxpySolver:
+    """Solves for the scaled move ``x`` away from the optimum without cuts, so that tolerances are relative."""
+
+    refines = False
+    widest_fan = 5
+
+    def __init__(self, objective: Quadratic, region: Region, name: str) -> None:
+        self.objective, self.region, self.name = objective, region, name.upper()
+        self.origin = Bordered(objective.factor, region.equalities).minimize(objective, region.targets)
+        self.columns = 1 / np.sqrt(objective.hessian[:, 0])
+        self.capacity: Ints = np.zeros(region.space.pieces, int)
+        self.x = None
+
+    def solve(self, cuts: Cuts, start: Floats, gap: float, rough: bool) -> tuple[Floats, Floats]:
+        rows, bounds = cuts.rows.scale_columns(self.columns), -cuts.slack(self.origin)
+        norms = np.linalg.norm(rows.values, axis=1)
+        unit = float((bounds / norms).max())
+        if unit <= 0:
+            return self.origin, np.zeros(len(cuts))
+        rows, bounds = rows.scale_rows(1 / norms), bounds / norms / unit
+        with _COMPILING:
+            slots = self._place(rows.start // self.region.space.stride)
+            if slots is None:
+                slots = np.arange(len(cuts))
+                self._build(rows.matrix, bounds)
+            else:
+                self._fill(slots, rows.values, bounds)
+            data, chain, inverse = self._compile()
+        x, duals = self._run(data, chain, inverse)
+        return self.origin + unit * self.columns * x, np.maximum(duals[slots], 0) * unit / norms
+
+    def _place(self, piece: Ints) -> Ints | None:
+        """A slot for each cut, after a rebuild if they overflow; None if the problem is too large for slots."""
+        space = self.region.space
+        needed = np.bincount(piece, minlength=space.pieces)
+        if (needed > self.capacity).any():
+            capacity = np.maximum(self.capacity, np.maximum(2 * needed, _SLOTS + space.degree - 3))
+            if capacity.sum() * space.size > _MAX_PARAMETER_ENTRIES:
+                self.capacity = np.zeros_like(capacity)
+                return None
+            self.capacity = capacity
+            self.values, self.bounds = cp.Parameter(capacity.sum() * (space.degree + 1)), cp.Parameter(capacity.sum())
+            self._build(self._slot_matrix(), self.bounds)
+        slots = np.empty(len(piece), int)
+        spare = self.capacity - needed
+        slots[np.argsort(piece, kind="stable")] = np.arange(len(piece)) + np.repeat(np.cumsum(spare) - spare, needed)
+        return slots
+
+    def _slot_matrix(self) -> Any:
+        """The cut matrix, affine in a flat parameter. ``Parameter(sparsity=...)`` would warn on every solve."""
+        space, count = self.region.space, self.bounds.size
+        columns = space.stride * np.repeat(np.arange(space.pieces), self.capacity)[:, None] + np.arange(space.degree + 1)
+        places = (np.arange(count)[:, None] + count * columns).ravel()
+        entries = np.ones(len(places)), places, np.arange(len(places) + 1)
+        scatter = sparse.csc_array(entries, shape=(count * space.size, len(places)))
+        return cp.reshape(scatter @ self.values, (count, space.size), order="F")
+
+    def _fill(self, slots: Ints, values: Floats, bounds: Floats) -> None:
+        # As 0 >= 0 an unused slot would take a spurious multiplier. Clarabel drops rows bounded beyond 1e20.
+        all_values = np.zeros((self.bounds.size, values.shape[1]))
+        all_bounds = np.full(self.bounds.size, -1e21 if self.name == "CLARABEL" else -1.0)
+        all_values[slots], all_bounds[slots] = values, bounds
+        self.values.value, self.bounds.value = all_values.ravel(), all_bounds
+
+    def _build(self, matrix: Any, bounds: Any) -> None:
+        self.x = cp.Variable(self.region.space.size)
+        if self.objective.rounding_error < ROOT:
+            scaling = sparse.diags_array(self.columns)
+            cost = cp.quad_form(self.x, scaling @ band_to_sparse(self.objective.hessian) @ scaling, assume_PSD=True)
+        else:  # twice the variables, for the square root of the condition number
+            cost = cp.sum_squares(self.objective.factor.as_rows().scale_columns(self.columns).matrix @ self.x)
+        constraints = [matrix @ self.x >= bounds]
+        if len(self.region.equalities):
+            equalities = self.region.equalities * self.columns
+            constraints.append(equalities / np.linalg.norm(equalities, axis=1, keepdims=True) @ self.x == 0)
+        self.problem = cp.Problem(cp.Minimize(cost / 2), constraints)
+
+    def _compile(self) -> tuple[Any, Any, Any]:
+        try:
+            return self.problem.get_problem_data(self.name, enforce_dpp=True, solver_opts=self._settings())
+        except cp.SolverError as error:
+            raise SolverFailure(f"{self.name} cannot take this problem ({error})") from error
+
+    def _run(self, data: Any, chain: Any, inverse: Any) -> tuple[Floats, Floats]:
+        # Problem.solve would warn of inaccuracy, which is for our certificate to judge.
+        try:
+            raw = chain.solve_via_data(self.problem, data, warm_start=self.name != "CLARABEL", solver_opts=self._settings())
+        except cp.SolverError as error:
+            raise SolverFailure(f"{self.name} failed ({error})") from error
+        solution = chain.invert(raw, inverse)
+        if solution.status not in cp.settings.SOLUTION_PRESENT:
+            raise SolverFailure(f"{self.name} ended with status {solution.status!r}")
+        x, duals = solution.primal_vars[self.x.id], solution.dual_vars[self.problem.constraints[0].id]
+        if not np.isfinite(np.sum(x) + np.sum(duals)):
+            raise SolverFailure(f"{self.name} returned values that are not finite")
+        return np.ravel(x), np.ravel(duals)
+
+    def _settings(self) -> dict[str, Any]:
+        return dict(_SETTINGS.get(self.name, {}))
+ROOT=1e-11

@@ -1,0 +1,99 @@
+"""A primal-dual interior-point method for banded quadratic programs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._splines.arrays import Floats
+from .._splines.banded import Factor
+from .._splines.rows import Rows
+from .objective import Bordered
+
+_MAX_ITERATIONS = 60
+_TO_BOUNDARY = 0.99
+_HEAVIEST_WEIGHT = 1e12  # over the stiffness: a heavier cut would round the Hessian away
+
+
+@dataclass(frozen=True)
+class BandedProgram:
+    """Minimise ``d' H d / 2 + gradient . d`` subject to ``rows @ d + slack >= 0`` and ``equalities @ d = shortfall``."""
+
+    hessian: Floats
+    gradient: Floats
+    rows: Rows
+    slack: Floats
+    equalities: Floats
+    shortfall: Floats
+    stiffness: Floats  # of each cut, as in `Quadratic.stiffness`
+    factor: Factor
+    needs_qr: bool
+
+    def residual(self, z: Floats) -> Floats:
+        return self.gradient - self.rows.transposed @ z
+
+    def decrement(self, z: Floats) -> float:
+        """What the multipliers' failure to balance the gradient adds to the duality gap."""
+        residual = self.residual(z)
+        step, multipliers = Bordered(self.factor, self.equalities).step(-residual, self.shortfall)
+        return abs(float(step @ (multipliers @ self.equalities - residual))) / 2
+
+    def weighted_factor(self, band: Floats, weights: Floats) -> Factor:
+        """The factor of ``band``, which is the Hessian plus the cuts under these weights."""
+        factor = None if self.needs_qr else Factor.cholesky(band, overwrite=True)
+        return factor or Factor.from_rows(Rows.stack([self.factor.as_rows(), self.rows.scale_rows(np.sqrt(weights))]))
+
+
+def interior_point(
+    program: BandedProgram, s: Floats, z: Floats, gap: float, infeasibility: float
+) -> tuple[Floats, Floats]:
+    """Mehrotra's predictor-corrector from positive slacks ``s`` and multipliers ``z``; the step and multipliers.
+
+    Stops at a duality gap of ``gap`` with no cut broken by more than ``infeasibility``.
+    """
+    rows, slack = program.rows, program.slack
+    weights_to_band = rows.outer_products(program.hessian.shape[1])
+    residual, shortfall = program.residual(z), program.shortfall
+    total, unsolved = np.zeros(rows.size), program.decrement(z)
+    softness = 1 / (_HEAVIEST_WEIGHT * program.stiffness)
+    for _ in range(_MAX_ITERATIONS):
+        products = s * z
+        current = products.sum()
+        if current + 3 * unsolved <= gap and (slack.min() >= -infeasibility or current <= 1e-6 * gap):
+            break
+        inverse = 1 / (s + softness * z)
+        weights = z * inverse
+        band = (weights_to_band @ weights).reshape(program.hessian.shape)
+        band += program.hessian
+        system = Bordered(program.weighted_factor(band, weights), program.equalities)
+
+        pull = -weights * slack
+        moved = rows @ system.step(rows.transposed @ pull - residual, shortfall)[0]
+        z_rate = (pull - weights * moved) / z  # changes relative to z and s, whose sum is known
+        s_rate = -1 - z_rate
+        length = _step_length(z_rate, s_rate, 1.0)
+        second_order = products * z_rate * s_rate
+        predicted = (1 - length) * current + length**2 * second_order.sum()
+
+        aim = max(current * (predicted / current) ** 3, 0.3 * min(gap, current)) / len(z) - second_order
+        pull += aim * inverse
+        step, multipliers = system.step(rows.transposed @ pull - residual, shortfall)
+        moved = rows @ step
+        z_rate = (pull - weights * moved) / z
+        s_rate = aim / products - 1 - z_rate
+        length = _step_length(z_rate, s_rate, _TO_BOUNDARY)
+        if not np.isfinite(length * step.sum()):
+            break
+
+        total += length * step
+        slack = slack + length * moved
+        s, z = s * (1 + length * s_rate), z * (1 + length * z_rate)
+        if len(multipliers):
+            residual = residual - multipliers @ program.equalities
+        residual, shortfall, unsolved = (1 - length) * residual, (1 - length) * shortfall, (1 - length) ** 2 * unsolved
+    return total, z
+
+
+def _step_length(z_rate: Floats, s_rate: Floats, share: float) -> float:
+    return share / max(share, -float(z_rate.min()), -float(s_rate.min()))

@@ -1,0 +1,53 @@
+"""What a solve is asked and what it hands back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from time import perf_counter
+from typing import NamedTuple
+
+from .._splines.arrays import Floats
+from .certificate import KKT, Certificate
+from .cuts import Cuts
+
+
+class Round(NamedTuple):
+    cost: float
+    cuts: int
+    kkt: KKT
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str = "cutting-plane"
+    solver: str = "banded"
+    numeric_roots: bool = False
+    published_cuts: bool = False
+    tol: float = 1e-9
+    maxiter: int = 200
+    on_round: Callable[[int, Round], None] | None = None
+
+
+@dataclass
+class History:
+    options: Options
+    rounds: list[Round] = field(default_factory=list)
+    _clock: float = field(default_factory=perf_counter)
+
+    def record(self, cost: float, cuts: int, kkt: KKT) -> None:
+        started, self._clock = self._clock, perf_counter()
+        self.rounds.append(Round(cost, cuts, kkt, self._clock - started))
+        if self.options.on_round:
+            self.options.on_round(len(self.rounds) - 1, self.rounds[-1])
+
+
+@dataclass(frozen=True)
+class Solution:
+    coef: Floats
+    cuts: Cuts
+    certificate: Certificate
+    rounds: list[Round]
+    solver: str
+    failure: str  # empty if the solve converged

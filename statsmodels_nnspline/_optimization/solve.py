@@ -1,0 +1,33 @@
+"""The one way into this layer: an objective and a region in, a certified solution out."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from .baselines import sufficient, unconstrained
+from .cutting_plane import cutting_plane
+from .lrsqp import lrsqp
+from .objective import Quadratic
+from .outcome import Options, Solution
+from .region import Region
+from .relaxation import Relaxation
+
+METHODS = ("cutting-plane", "sufficient", "lrsqp", "unconstrained")
+_INTERACTIVE_SITES = 250
+
+
+def solve(objective: Quadratic, region: Region, options: Options, previous: Solution | None = None) -> Solution:
+    """``solver="auto"`` is Clarabel while that is quick and its answer is certified as tight, and else banded."""
+    if options.solver == "auto":
+        if region.levels.size <= _INTERACTIVE_SITES and options.method != "lrsqp":
+            solution = solve(objective, region, replace(options, solver="clarabel"), previous)
+            cut_short = len(solution.rounds) == options.maxiter
+            if cut_short or (not solution.failure and solution.certificate.gap_is_within(1e-6 + 1e3 * options.tol)):
+                return solution
+        options = replace(options, solver="banded")
+    problem = Relaxation(objective, region, options)
+    if options.method == "cutting-plane":
+        return cutting_plane(problem, previous)
+    if options.method == "lrsqp":
+        return lrsqp(problem, previous.coef if previous else region.anchor)
+    return sufficient(problem) if options.method == "sufficient" else unconstrained(problem)
