@@ -21,7 +21,7 @@ _NEGLIGIBLE_DEPTH = 1e-11
 
 
 class BandedSolver:
-    refines = True
+    caution = 10.0
     widest_fan = 12
 
     def __init__(self, objective: Quadratic, region: Region) -> None:
@@ -113,6 +113,6 @@ def _starting_point(program: BandedProgram, z: Floats, depth: Floats, least_gap:
     if not z.any():
         z, depth = program.stiffness * (np.maximum(-slack, 0) + depth.mean()), np.zeros_like(depth)
     gap = max(z @ (np.abs(slack) + depth) + unsolved, 3 * least_gap)
-    push = np.minimum(gap / (z.sum() + TINY), 1e3 * np.sqrt(gap / len(z) / program.stiffness))
+    push = np.minimum(gap / (z.sum() + np.sqrt(TINY)), 1e3 * np.sqrt(gap / len(z) / program.stiffness))
     s = np.maximum(slack, 0) + depth + push / 2
     return s, np.maximum(z, gap / len(z) / s)

@@ -23,7 +23,7 @@ def sufficient(problem: Relaxation) -> Solution:
     """Every Bernstein coefficient meets every inequality: one QP, repeated only to refine its rounding."""
     region, cuts, failure = problem.region, _coefficient_cuts(problem.region), ""
     latest = problem.certify(cuts, problem.without_cuts(), 0.0)
-    for _ in range(_MAX_SOLVES if problem.solver.refines else 1):
+    for _ in range(_MAX_SOLVES if problem.options.is_banded else 1):
         gap = problem.tight_gap(latest)
         if _worst(cuts, latest.coef) <= 1e-12 and abs(latest.certificate.gap) <= gap:
             break

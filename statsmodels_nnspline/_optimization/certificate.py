@@ -24,7 +24,7 @@ class KKT(NamedTuple):
     primal : float
         The worst violation of an inequality at any x, over the curve's level.
     equality : float
-        The worst residual of an equality (mass, mean, flat ends), over the size of its terms.
+        The worst residual of an equality (unit mass, known mean), over the size of its terms.
     dual : float
         The most negative multiplier, over the largest.
     complementarity : float
@@ -43,6 +43,8 @@ class Certificate:
     cost: float
     lower_bound: float
     kkt: KKT
+    step: Floats  # to the minimum of the Lagrangian
+    decrement: float  # what that step gains
     resolution: float  # differences in cost below this are rounding
 
     @property
@@ -74,7 +76,7 @@ def certify(objective: Quadratic, region: Region, system: Bordered, cuts: Cuts, 
         dual=float((usable - z).max(initial=0) / (np.abs(z).max(initial=0) + TINY)),
         complementarity=float(np.abs(z) @ np.abs(slack) / scale),
     )
-    return Certificate(cost, float(cost - usable @ slack + nu @ shortfall - decrement), kkt, resolution)
+    return Certificate(cost, float(cost - usable @ slack + nu @ shortfall - decrement), kkt, step, decrement, resolution)
 
 
 def strong_convexity(factor: Factor, metric: Floats) -> float:

@@ -64,8 +64,8 @@ class SolverFailure(RuntimeError):
 class QPSolver(Protocol):
     """Minimises one quadratic under the region's equalities and ever-changing cuts."""
 
-    refines: bool  # whether solving again, from its own answer, improves that answer
     widest_fan: int  # the most new cuts that it wants in one piece
+    caution: float  # an idle cut stays while its slack is within this many worst violations
 
     def solve(self, cuts: Cuts, start: Floats, gap: float, rough: bool) -> tuple[Floats, Floats]:
         """The coefficients and the cuts' multipliers, to a duality gap of ``gap`` unless a ``rough`` one will do."""
@@ -102,5 +102,5 @@ def add_fans(region: Region, cuts: Cuts, coef: Floats, found: Violations, solver
     dip, place = np.nonzero((tau >= 0) & (tau <= 1))
 
     pushing = cuts.multipliers > _IDLE_SHARE * cuts.site_maximum(cuts.multipliers)
-    at_risk = cuts.slack(coef) < (10 if solver.refines else 0.5) * found.worst
+    at_risk = cuts.slack(coef) < solver.caution * found.worst
     return cuts.updated(region, pushing | at_risk, found.site[dip], tau[dip, place])

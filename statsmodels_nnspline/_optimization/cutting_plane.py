@@ -11,10 +11,10 @@ from .sliding import Slider
 
 def cutting_plane(problem: Relaxation, previous: Solution | None = None) -> Solution:
     """Solve the semi-infinite program, taking up the cuts of a ``previous`` solution in the same region."""
-    region, options, solver = problem.region, problem.options, problem.solver
+    region, options = problem.region, problem.options
     tol = max(options.tol, 16 * EPS)
     resume = previous if previous and previous.cuts.multipliers.any() else None
-    slider = Slider(problem.objective, region) if solver.refines and not (options.published_cuts or resume) else None
+    slider = Slider(problem.objective, region) if options.is_banded and not (options.published_cuts or resume) else None
 
     cuts, coef = Cuts.none(region), problem.without_cuts()  # (i), and (ii) for the first round
     while True:
@@ -22,9 +22,9 @@ def cutting_plane(problem: Relaxation, previous: Solution | None = None) -> Solu
         latest = problem.record(cuts, coef, found.worst)
 
         # (iv) Where a solver leaves its own cuts broken, no new cut mends a violation as small as that.
-        found = found.deeper_than(tol if solver.refines else max(tol, -2 * cuts.slack(coef).min(initial=0)))
+        found = found.deeper_than(tol if options.is_banded else max(tol, -2 * cuts.slack(coef).min(initial=0)))
         gap = problem.tight_gap(latest)
-        if not found.worst and (not len(cuts) or not solver.refines or latest.certificate.gap <= gap):
+        if not found.worst and (not len(cuts) or not options.is_banded or latest.certificate.gap <= gap):
             return problem.finish(latest)
         if best := problem.stalled_at():
             return problem.finish(best)
@@ -39,7 +39,7 @@ def cutting_plane(problem: Relaxation, previous: Solution | None = None) -> Solu
         elif options.published_cuts:
             cuts = add_deepest_points(region, cuts, found)
         elif found.worst:
-            cuts = add_fans(region, cuts, coef, found, solver)
+            cuts = add_fans(region, cuts, coef, found, problem.solver)
 
         try:
             coef, cuts = problem.solve(cuts, coef, gap, rough=bool(found.worst) and not options.published_cuts)  # (ii)

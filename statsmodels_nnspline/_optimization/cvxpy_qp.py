@@ -34,7 +34,7 @@ def installed_solvers() -> list[str]:
 class CvxpySolver:
     """Solves for the scaled move ``x`` away from the optimum without cuts, so that tolerances are relative."""
 
-    refines = False
+    caution = 0.5
     widest_fan = 5
 
     def __init__(self, objective: Quadratic, region: Region, name: str) -> None:
@@ -97,7 +97,7 @@ class CvxpySolver:
 
     def _build(self, matrix: Any, bounds: Any) -> None:
         self.x = cp.Variable(self.region.space.size)
-        if self.objective.rounding_error < ROOT:
+        if self.objective.rounding_error < 1e-11:
             scaling = sparse.diags_array(self.columns)
             cost = cp.quad_form(self.x, scaling @ band_to_sparse(self.objective.hessian) @ scaling, assume_PSD=True)
         else:  # twice the variables, for the square root of the condition number
@@ -130,4 +130,3 @@ class CvxpySolver:
 
     def _settings(self) -> dict[str, Any]:
         return dict(_SETTINGS.get(self.name, {}))
-ROOT=1e-11

@@ -29,6 +29,11 @@ class Options:
     maxiter: int = 200
     on_round: Callable[[int, Round], None] | None = None
 
+    @property
+    def is_banded(self) -> bool:
+        """The banded solver alone starts from the last answer, so only it gains from solving again."""
+        return self.solver == "banded"
+
 
 @dataclass
 class History:

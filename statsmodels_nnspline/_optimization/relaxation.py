@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 from .._splines.arrays import Floats
@@ -36,10 +37,17 @@ class Relaxation:
         self.objective, self.region, self.options = objective, region, options
         self.history = History(options)
         self.system = Bordered(objective.factor, region.equalities)
-        self.solver = _make_solver(objective, region, options.solver)
         self.best_bound = -float("inf")
         self._best: Iterate | None = None
         self._rounds_since_gain = 0
+
+    @cached_property
+    def solver(self) -> QPSolver:
+        if self.options.solver == "banded":
+            return BandedSolver(self.objective, self.region)
+        from .cvxpy_qp import CvxpySolver  # importing CVXPY takes longer than most fits
+
+        return CvxpySolver(self.objective, self.region, self.options.solver)
 
     def without_cuts(self) -> Floats:
         return self.system.minimize(self.objective, self.region.targets)
@@ -91,11 +99,3 @@ class Relaxation:
     def solution(self, final: Iterate, failure: str = "") -> Solution:
         certificate = replace(final.certificate, lower_bound=min(self.best_bound, final.certificate.cost))
         return Solution(final.coef, final.cuts, certificate, self.history.rounds, self.options.solver, failure)
-
-
-def _make_solver(objective: Quadratic, region: Region, name: str) -> QPSolver:
-    if name == "banded":
-        return BandedSolver(objective, region)
-    from .cvxpy_qp import CvxpySolver  # importing CVXPY takes longer than most banded fits
-
-    return CvxpySolver(objective, region, name)

@@ -26,12 +26,6 @@ def locate(breaks: Floats, x: Floats) -> tuple[Ints, Floats]:
     return piece, (x - breaks[piece]) / (breaks[piece + 1] - breaks[piece])
 
 
-def subdivide(breaks: Floats, parts: Ints) -> Floats:
-    """The breakpoints with piece ``i`` cut into ``parts[i]`` equal pieces."""
-    ends = np.append(0, np.cumsum(parts))
-    return np.interp(np.arange(ends[-1] + 1), ends, breaks)
-
-
 class SplineSpace:
     """B-splines whose interior knots repeat ``degree - 2`` times.
 

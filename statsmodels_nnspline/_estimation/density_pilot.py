@@ -1,0 +1,174 @@
+"""The candidates for a density's pilot: penalised composite link models (Eilers 2007) and normal mixtures."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from .._splines import bernstein
+from .._splines.arrays import Floats, Ints
+from .likelihoods import poisson_deviances
+from .pilots import Candidate, Pilot, adaptive, average, cubic_basis, differences, fit_parametric, fit_penalized
+
+_FEWEST_SPANS, _MOST_SPANS = 36, 100
+_MOST_NORMALS = 3
+_TRACE = 1e-9  # expected in every bin, so that a stray count never has likelihood zero
+
+
+@dataclass(frozen=True, eq=False)
+class BinnedCounts:
+    """Counts between edges in [0, 1], seen by a density at Gauss nodes in cells that subdivide the bins."""
+
+    counts: Floats
+    edges: Floats
+    cells: Floats
+    mean: float | None
+
+    @cached_property
+    def nodes(self) -> Floats:
+        return (self.cells[:-1, None] + np.diff(self.cells)[:, None] * bernstein.gauss_legendre(2)[0]).ravel()
+
+    @cached_property
+    def weights(self) -> Floats:
+        return np.repeat(np.diff(self.cells) / 2, 2)
+
+    @cached_property
+    def owner(self) -> Ints:
+        return np.searchsorted(self.edges, self.nodes) - 1
+
+    @cached_property
+    def heights(self) -> Floats:
+        """The histogram at the nodes, with a little in the empty bins."""
+        padded = self.counts + min(0.5, self.counts.sum() / 20)
+        return (padded / np.diff(self.edges) / padded.sum())[self.owner]
+
+    @cached_property
+    def to_counts(self) -> Floats:
+        return (self.owner == np.arange(len(self.counts))[:, None]) * self.weights * self.counts.sum()
+
+    @cached_property
+    def to_mean_error(self) -> Floats:
+        """A known mean, as an observation well within sampling error. The final fit meets it exactly."""
+        if self.mean is None:
+            return np.zeros(len(self.nodes))
+        offsets = self.weights * (self.nodes - self.mean)
+        return offsets * 3 * np.sqrt(self.counts.sum() / (self.heights @ (offsets * (self.nodes - self.mean))))
+
+    def deviance(self, values: Floats) -> float:
+        deviances = poisson_deviances(self.counts, self.to_counts @ values + _TRACE)
+        return float(deviances.sum() + (self.to_mean_error @ values) ** 2)
+
+    def linearize(self, values: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
+        expected = self.to_counts @ values + _TRACE
+        spread = np.sqrt(expected)
+        rows = np.vstack([self.to_counts @ jacobian / spread[:, None], self.to_mean_error @ jacobian])
+        return rows, np.append((self.counts - expected) / spread, -self.to_mean_error @ values)
+
+    def score(self, values: Floats, root: Floats, leverages: Floats) -> float:
+        """Each bin predicted from the others, plus a price for each degree of freedom and for a loose curve.
+
+        Counts cannot see what a curve does inside a bin; the last term can.
+        """
+        rest = np.maximum(1 - leverages[:-1], 1e-7)
+        deviances = poisson_deviances(self.counts, self.to_counts @ values + _TRACE)
+        variance = self.weights @ np.einsum("ij,ij->i", root, root)
+        left_out = np.sum(deviances / rest - np.log(rest)) + (self.to_mean_error @ values) ** 2
+        return float(left_out + leverages.sum() + 3 * np.log(variance + 1e-300))
+
+
+class DensityPilots:
+    def __init__(self, data: BinnedCounts) -> None:
+        self.data = data
+        self.spans = int(np.clip(len(data.counts), _FEWEST_SPANS, _MOST_SPANS))
+        widths = np.diff(data.edges)
+        self.plain = cubic_basis(data.nodes, self.spans)
+        self.by_bin = None
+        if widths.max() > 3.1 * widths.min():
+            rank = PchipInterpolator(data.edges, np.linspace(0, 1, len(data.edges)))(data.nodes)
+            self.by_bin = cubic_basis(rank, self.spans)
+        self.start = data.heights
+        self.candidates = self._fit_all()
+
+    def pilot(self, stiffening: float) -> Pilot:
+        if stiffening == 1:
+            return average(self.candidates)
+        lam = min(stiffening * self.candidates["log-linear"].lam, 1e10)
+        return average(self.candidates, self._log_fit(self.plain, differences(self.spans + 3, 2), lam), 1 - 1 / stiffening)
+
+    def _fit_all(self) -> dict[str, Candidate]:
+        """Each is named after the family that it tends to under heavy smoothing, or after its scale."""
+        data, x = self.data, self.data.nodes
+        second, third = differences(self.spans + 3, 2), differences(self.spans + 3, 3)
+        if len(data.counts) < 3:  # too few bins to say more than how the density tilts
+            return {"log-linear": self._log_fit(self.plain, second, 1e6)}
+        fits = {"log-quadratic": self._log_fit(self.plain, third)}
+        if self.by_bin is not None:
+            fits["by bin"] = self._log_fit(self.by_bin, third)
+        self.start = min(fits.values(), key=lambda fit: fit.score).values + 1e-4 * data.heights
+        fits["log-linear"] = self._log_fit(self.plain, second)
+        fits["adaptive"] = self._log_fit(self.plain, adaptive(third, fits["log-quadratic"], 0.6, 0.03))
+        fits["square root"] = fit_penalized(data, self.plain, third, _square, np.sqrt(self.start), self._trust)
+
+        centre = float(np.average(x, weights=self.start * data.weights))
+        from_edge, centre = (1 - x, 1 - centre) if centre > 0.5 + 1e-6 else (x, centre)  # the edge that the mass is near
+        for name, offset in ("skewed", centre), ("lognormal", centre / 20):
+            basis = cubic_basis(np.log1p(from_edge / offset) / np.log1p(1 / offset), self.spans)
+            fits[name] = self._log_fit(basis, third)
+        with_power = np.column_stack([self.plain, np.log(from_edge + min(0.002, centre / 50))])
+        fits["gamma"] = self._log_fit(with_power, np.pad(second, ((0, 0), (0, 1))))
+        return fits | _normal_mixtures(data, self.start)
+
+    @property
+    def _trust(self) -> Floats:
+        return np.minimum(self.start * self.data.weights * self.data.counts.sum() + 1e-3, 10)
+
+    def _log_fit(self, basis: Floats, root: Floats, lam: float | None = None) -> Candidate:
+        return fit_penalized(self.data, basis, root, _exponential, np.log(self.start), self._trust, lam)
+
+
+def _exponential(predictor: Floats) -> tuple[Floats, Floats]:
+    values = np.exp(np.clip(predictor, -200, 50))
+    return values, values
+
+
+def _square(predictor: Floats) -> tuple[Floats, Floats]:
+    positive = np.maximum(predictor, 0)
+    return positive**2, 2 * positive
+
+
+def _normal_mixtures(data: BinnedCounts, start: Floats) -> dict[str, Candidate]:
+    """Grown one normal at a time. The parameters are rows of log weights, means and log deviations."""
+    x, narrowest = data.nodes, np.log(np.diff(data.edges).min() / 3)
+
+    def parts(parameters: Floats) -> tuple[Floats, Floats, Floats]:
+        log_weight, mean, log_sd = parameters.reshape(3, -1)
+        log_sd = np.minimum(np.maximum(log_sd, narrowest), 1)
+        z = (x[:, None] - mean) / np.exp(log_sd)
+        return _exponential(log_weight - log_sd - z * z / 2)[0] / np.sqrt(2 * np.pi), z, np.exp(log_sd)
+
+    def curve(parameters: Floats) -> tuple[Floats, Floats]:
+        densities, z, sd = parts(parameters)
+        return densities.sum(axis=1), np.concatenate([densities, densities * z / sd, densities * (z * z - 1)], axis=1)
+
+    def fit(table: Floats, steps: int) -> Candidate:
+        prior = 0.1 * np.stack([np.ones_like(table[0]), np.exp(-2 * table[2].clip(narrowest, 1)), np.ones_like(table[0])])
+        return fit_parametric(data, curve, table.ravel(), prior.ravel(), steps)
+
+    mass = start * data.weights / (start @ data.weights)
+    fits = [fit(np.array([[0], [mass @ x], [np.log(mass @ (x - mass @ x) ** 2 + 1e-20) / 2]]), 10)]
+    while len(fits) < min(_MOST_NORMALS, len(data.counts) // 3):
+        table, by_part = fits[-1].parameters.reshape(3, -1), data.to_counts @ parts(fits[-1].parameters)[0]
+        expected = by_part.sum(axis=1) + _TRACE
+        misfit = (data.counts - expected) / np.sqrt(expected + 1)
+        # Either split the normal that fits worst, or add one where the most counts are missing.
+        worst, peak = np.argmax(misfit**2 / expected @ by_part), misfit.argmax()
+        halves = table[:, [worst]] + [[-0.7], [0], [-0.3]] + np.outer([0, 0.6, 0], [-1, 1]) * np.exp(min(table[2, worst], 1))
+        missing = max(data.counts[peak] - expected[peak], 1) / data.counts.sum()
+        added = [np.log(2 * missing), data.edges[peak : peak + 2].mean(), np.log(np.diff(data.edges)[peak])]
+        starts = np.column_stack([np.delete(table, worst, axis=1), halves]), np.column_stack([table, added])
+        better = min((fit(table, 3) for table in starts), key=lambda trial: data.deviance(trial.values))
+        fits.append(fit(better.parameters.reshape(3, -1), 15))
+    return {f"{count} normal{'s' * (count > 1)}": fit for count, fit in enumerate(fits, 1)}

@@ -1,0 +1,42 @@
+"""What an estimator is asked and what it hands back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from .._optimization.outcome import Options, Solution
+from .._splines.arrays import Floats
+from .._splines.space import SplineSpace
+from .posterior import Posterior
+
+CRITERIA = ("reml", "gcv", "aic")
+
+
+@dataclass(frozen=True)
+class Request:
+    """The spline space, the smoothing and the solve. ``lam`` is a number or one of `CRITERIA`; ``edf`` overrules it."""
+
+    degree: int
+    breaks: Floats | None
+    lam: float | str
+    edf: float | None
+    options: Options
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A smoothing parameter and the search that led to it."""
+
+    lam: float
+    tried: list[tuple[float, float]] = field(default_factory=list)  # (lam, score)
+    edge: str = ""  # "smooth" or "rough", if the search ended at that end of its range
+
+
+@dataclass(frozen=True)
+class Estimate:
+    space: SplineSpace
+    solution: Solution
+    choice: Choice
+    posterior: Posterior
+    loss: float  # the sum of squares, or the deviance
+    pilots: dict[str, float] = field(default_factory=dict)  # the weight of each

@@ -1,0 +1,89 @@
+"""Deviances of linear functionals of the spline, and the quadratic models that stand in for them."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._optimization.objective import Squares
+from .._splines.arrays import Floats, Mask
+from .._splines.rows import Rows
+
+
+def poisson_deviances(counts: Floats, expected: Floats) -> Floats:
+    """Written in the ratio, whose rounding cancels, so that huge counts keep their digits."""
+    seen = counts > 0
+    ratio = np.divide(expected, counts, out=np.ones_like(expected), where=seen)
+    return 2 * np.where(seen, counts * (ratio - 1 - np.log(ratio)), expected)
+
+
+def gamma_deviance(ratio: Floats, shapes: Floats) -> float:
+    return float(2 * shapes @ (ratio - 1 - np.log(ratio)))
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood(ABC):
+    """Observations ``data`` whose expected values are ``rows @ c``."""
+
+    rows: Rows
+    data: Floats
+
+    @property
+    def needs_positive(self) -> Mask:
+        return self.data > 0
+
+    @abstractmethod
+    def deviance(self, expected: Floats) -> float: ...
+
+    @abstractmethod
+    def precision(self, expected: Floats) -> Floats:
+        """The reciprocal variance of each observation."""
+
+    @abstractmethod
+    def model(self, expected: Floats) -> Squares:
+        """A convex quadratic with the deviance's value and gradient at ``expected``."""
+
+    def working(self, expected: Floats) -> Squares:
+        """Weighted least squares with the Fisher information at ``expected``."""
+        root = np.sqrt(self.precision(expected))
+        return Squares(self.rows.scale_rows(root), root * self.data)
+
+
+class Multinomial(Likelihood):
+    """Counts. Under unit mass the multinomial deviance equals the Poisson one, whose gradient is small at the fit."""
+
+    def deviance(self, expected: Floats) -> float:
+        return float(poisson_deviances(self.data, expected).sum())
+
+    def precision(self, expected: Floats) -> Floats:
+        # Below one count the Gaussian picture fails, and an empty bin would seem to pin the curve exactly.
+        return 1 / np.maximum(expected, min(1.0, self.data.sum() / 10))
+
+    def model(self, expected: Floats) -> Squares:
+        """Newton's, with the observed curvature: unlike the expected one it survives empty bins."""
+        seen = self.needs_positive
+        root = np.sqrt(self.data) / np.where(seen, expected, 1)
+        gradient = 2 - 2 * self.data / np.where(seen, expected, 1)
+        constant = self.deviance(expected) - gradient @ expected
+        return Squares(self.rows.scale_rows(root), root * expected, constant, self.rows.transposed @ gradient)
+
+
+@dataclass(frozen=True, eq=False)
+class Whittle(Likelihood):
+    """Averaged periodogram ordinates: gamma variables with the given shapes."""
+
+    shapes: Floats
+
+    def deviance(self, expected: Floats) -> float:
+        return gamma_deviance(self.data / expected, self.shapes)
+
+    def precision(self, expected: Floats) -> Floats:
+        return self.shapes / expected**2
+
+    def model(self, expected: Floats) -> Squares:
+        """Fisher scoring's, because the observed curvature is negative at low ordinates."""
+        working = self.working(expected)
+        constant = self.deviance(expected) - self.shapes @ (self.data / expected - 1) ** 2
+        return Squares(working.rows, working.target, constant)

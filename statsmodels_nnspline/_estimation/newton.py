@@ -1,0 +1,83 @@
+"""A penalised likelihood as a series of quadratic semi-infinite programs that keep their cuts."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._optimization.certificate import Certificate, certify
+from .._optimization.objective import Bordered, Quadratic, Squares
+from .._optimization.outcome import History, Options, Solution
+from .._optimization.region import Region
+from .._optimization.relaxation import ACCEPTED_GAP
+from .._optimization.solve import solve
+from .._splines.arrays import Floats
+from .likelihoods import Likelihood
+
+_MAX_STEPS = 100
+_TIGHT_GAP = 1e-8
+_TO_BOUNDARY = 0.9
+
+
+def maximize_likelihood(likelihood: Likelihood, first: Quadratic, region: Region, options: Options) -> Solution:
+    """Damped Newton steps from the anchor, the first under the approximation ``first``.
+
+    Each step is a blend of feasible splines, so every iterate is feasible. One round is recorded for each.
+    """
+    history, coef, objective = History(options), region.anchor, first
+    # Like any search, "auto" runs on the banded solver and leaves only the last solve to CVXPY.
+    inner = replace(options, on_round=None, solver="banded" if options.solver == "auto" else options.solver)
+    solution, last_cost = None, np.inf
+    while True:
+        solution = solve(objective, region, inner, solution)
+        coef = _line_search(likelihood, first.penalty, first.lam, coef, solution.coef)
+        objective = replace(first, loss=likelihood.model(likelihood.rows @ coef))
+        certificate = _certify(likelihood, objective, region, solution, coef)
+        history.record(certificate.cost, len(solution.cuts), certificate.kkt)
+        scale, gain, last_cost = abs(certificate.cost) + 1, last_cost - certificate.cost, certificate.cost
+        allowed = solution.certificate.gap + 100 * certificate.resolution  # what the quadratic solve itself left
+        if certificate.gap <= _TIGHT_GAP * scale + 2 * allowed or gain <= 1e-13 * scale:
+            if inner.solver != options.solver and not solution.failure and len(history.rounds) < options.maxiter:
+                inner = replace(inner, solver=options.solver)
+                continue
+            closed = certificate.gap <= ACCEPTED_GAP * scale + 2 * allowed
+            failure = solution.failure or ("" if closed else "the Newton steps stalled")
+        elif len(history.rounds) >= min(options.maxiter, _MAX_STEPS):
+            failure = f"{len(history.rounds)} Newton steps were not enough"
+        else:
+            continue
+        return Solution(region.repair(coef, 0.0) if options.method != "unconstrained" else coef, solution.cuts, certificate, history.rounds, solution.solver, failure)
+
+
+def _line_search(likelihood: Likelihood, penalty: Squares, lam: float, coef: Floats, proposal: Floats) -> Floats:
+    def cost(trial: Floats) -> float:
+        return likelihood.deviance(likelihood.rows @ trial) + lam * penalty.value(trial)
+
+    length = min(1.0, _TO_BOUNDARY / max(_largest_fall(likelihood, coef, proposal - coef), _TO_BOUNDARY))
+    current = cost(coef)
+    for _ in range(30):
+        trial = (1 - length) * coef + length * proposal
+        if cost(trial) <= current + 1e-12 * (abs(current) + 1):
+            return trial
+        length /= 2
+    return coef
+
+
+def _largest_fall(likelihood: Likelihood, coef: Floats, step: Floats) -> float:
+    """The largest share that a step takes off an expected value that must stay positive."""
+    seen = likelihood.needs_positive
+    return float((-(likelihood.rows @ step)[seen] / (likelihood.rows @ coef)[seen]).max())
+
+
+def _certify(likelihood: Likelihood, model: Quadratic, region: Region, solution: Solution, coef: Floats) -> Certificate:
+    """The model shares the likelihood's gradient, so these are the KKT residuals of the likelihood problem.
+
+    For counts, Fenchel duality turns the model's bound into a true one at the price of doubling the decrement,
+    while the Newton step changes no expected count by over a half. Failing that, no cost is below zero.
+    """
+    system = Bordered(model.factor, region.equalities)
+    certificate = certify(model, region, system, solution.cuts, coef, region.violations(coef).worst)
+    is_near = _largest_fall(likelihood, coef, -certificate.step) <= 0.5
+    bound = certificate.lower_bound - certificate.decrement if is_near else 0.0
+    return replace(certificate, lower_bound=min(bound, certificate.cost))

@@ -1,0 +1,52 @@
+"""Where to put the breakpoints on [0, 1]."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from .arrays import Floats, Ints
+
+# Thresholds are irrational, so that evenly spaced data never sit on one and flip with rounding.
+_OFF_GRID = 0.3819660112501051
+_CROWDED = 0.1 * _OFF_GRID
+_FINEST = 1e-7 * _OFF_GRID
+_NEARBY = 6
+
+
+def subdivide(breaks: Floats, parts: Ints) -> Floats:
+    """The breakpoints with piece ``i`` cut into ``parts[i]`` equal pieces."""
+    ends = np.append(0, np.cumsum(parts))
+    return np.interp(np.arange(ends[-1] + 1), ends, breaks)
+
+
+def graded(breaks: Floats) -> Floats:
+    """The breakpoints with pieces halved until none is over about three times as wide as a neighbour."""
+    while True:
+        widths = np.diff(breaks)
+        around = np.pad(widths, 1, constant_values=np.inf)
+        too_wide = widths > (3 + _OFF_GRID) * np.minimum(around[:-2], around[2:])
+        if not too_wide.any():
+            return breaks
+        breaks = subdivide(breaks, 1 + too_wide)
+
+
+def among(x: Floats, pieces: int) -> Floats:
+    """At most ``pieces + 1`` of the sorted ``x``, half by rank and half by distance, and none crowding the last."""
+    if len(x) > pieces + 1:
+        blend = (x + np.linspace(0, 1, len(x))) / 2
+        wanted = np.arange(1, pieces) / pieces - _OFF_GRID / (2 * len(x))
+        x = np.unique(np.concatenate([x[[0, -1]], x[np.searchsorted(blend, wanted)]]))
+    return _uncrowded(x)
+
+
+def _uncrowded(x: Floats) -> Floats:
+    """Drop each knot whose gap to the last is tiny beside gaps close by on both sides: it only stiffens the problem.
+
+    A long dense stretch has no wide gap on its inner side, so it keeps its knots.
+    """
+    gaps = np.diff(x)
+    widest = sliding_window_view(np.pad(gaps, _NEARBY, mode="reflect"), _NEARBY).max(axis=1)
+    nearby = np.minimum(np.minimum(widest[: len(gaps)], widest[_NEARBY + 1 :]), 1 / len(gaps))
+    crowded = np.flatnonzero(gaps < np.maximum(_CROWDED * nearby, _FINEST))
+    return np.delete(x, np.minimum(crowded + 1, len(x) - 2))
