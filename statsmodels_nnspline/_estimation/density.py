@@ -11,14 +11,14 @@ from scipy.special import xlogy
 
 from .._optimization.objective import Squares
 from .._splines import knots
-from .._splines.arrays import Floats
+from .._splines.arrays import TINY, Floats
 from .._splines.space import SplineSpace
 from .density_pilot import BinnedCounts, DensityPilots
 from .estimate import Estimate, Request
 from .grouping import group_limits
 from .guided import Guide, GuidedProblem
 from .least_squares import fit_squares
-from .likelihoods import Multinomial
+from .likelihoods import Multinomial, poisson_deviances
 from .projection import Projection, interpolate_rows
 from .regions import density_region
 
@@ -33,12 +33,18 @@ class Histogram:
     mean: float | None
     shapes: tuple[str, ...]
 
+    def deviance(self, estimate: Estimate) -> float:
+        expected = self.counts.sum() * (estimate.space.integrals(self.edges) @ estimate.solution.coef)
+        return float(poisson_deviances(self.counts, np.maximum(expected, TINY)).sum())
+
 
 def fit_density_by_squares(histogram: Histogram, request: Request) -> Estimate:
     """The paper's loss, between each bin's height and the spline's average over the bin."""
     space = SplineSpace(_cells(*_grouped(histogram)) if request.breaks is None else request.breaks, request.degree)
     widths = np.diff(histogram.edges)
-    loss = Squares(space.integrals(histogram.edges).scale_rows(1 / widths), histogram.counts / histogram.counts.sum() / widths)
+    loss = Squares(
+        space.integrals(histogram.edges).scale_rows(1 / widths), histogram.counts / histogram.counts.sum() / widths
+    )
     if len(widths) == 1:  # one bin leaves the tilt open: call it flat
         loss = Squares(space.integrals(np.array([0, 0.5, 1])).scale_rows(2), np.ones(2))
     region = density_region(space, histogram.shapes, histogram.mean)
@@ -65,7 +71,9 @@ def fit_density(histogram: Histogram, request: Request) -> Estimate:
         within, between = np.hsplit(coef[:, 1:], [pilot.within.shape[1]])
         return Guide(coef[:, 0] / (space.masses @ coef[:, 0]), within, between, pilot.weights)
 
-    level = np.interp(space.greville, data.nodes, pilots.pilot(1).values + 1e-3 * data.heights * (counts[data.owner] > 0))
+    level = np.interp(
+        space.greville, data.nodes, pilots.pilot(1).values + 1e-3 * data.heights * (counts[data.owner] > 0)
+    )
     level += np.interp(space.greville, projection.x, trace)
     level += 1e-3 * maximum_filter1d(level, 2 * space.degree + 1)
     widths = np.exp(gaussian_filter1d(np.log(space.masses), 2 * space.degree, mode="nearest"))
@@ -80,7 +88,9 @@ def _grouped(histogram: Histogram) -> tuple[Floats, Floats]:
     if len(counts) <= _MOST_GROUPS:
         return counts, edges
     base = np.linspace(0, len(counts), _MOST_GROUPS // 2 + 1)
-    limits = group_limits(counts, np.diff(edges), lambda total, width: 2 * xlogy(total, total / width), base, _MOST_GROUPS)
+    limits = group_limits(
+        counts, np.diff(edges), lambda total, width: 2 * xlogy(total, total / width), base, _MOST_GROUPS
+    )
     return np.add.reduceat(counts, limits[:-1]), edges[limits]
 
 

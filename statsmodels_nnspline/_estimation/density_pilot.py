@@ -96,7 +96,9 @@ class DensityPilots:
         if stiffening == 1:
             return average(self.candidates)
         lam = min(stiffening * self.candidates["log-linear"].lam, 1e10)
-        return average(self.candidates, self._log_fit(self.plain, differences(self.spans + 3, 2), lam), 1 - 1 / stiffening)
+        return average(
+            self.candidates, self._log_fit(self.plain, differences(self.spans + 3, 2), lam), 1 - 1 / stiffening
+        )
 
     def _fit_all(self) -> dict[str, Candidate]:
         """Each is named after the family that it tends to under heavy smoothing, or after its scale."""
@@ -113,7 +115,9 @@ class DensityPilots:
         fits["square root"] = fit_penalized(data, self.plain, third, _square, np.sqrt(self.start), self._trust)
 
         centre = float(np.average(x, weights=self.start * data.weights))
-        from_edge, centre = (1 - x, 1 - centre) if centre > 0.5 + 1e-6 else (x, centre)  # the edge that the mass is near
+        from_edge, centre = (
+            (1 - x, 1 - centre) if centre > 0.5 + 1e-6 else (x, centre)
+        )  # the edge that the mass is near
         for name, offset in ("skewed", centre), ("lognormal", centre / 20):
             basis = cubic_basis(np.log1p(from_edge / offset) / np.log1p(1 / offset), self.spans)
             fits[name] = self._log_fit(basis, third)
@@ -154,7 +158,9 @@ def _normal_mixtures(data: BinnedCounts, start: Floats) -> dict[str, Candidate]:
         return densities.sum(axis=1), np.concatenate([densities, densities * z / sd, densities * (z * z - 1)], axis=1)
 
     def fit(table: Floats, steps: int) -> Candidate:
-        prior = 0.1 * np.stack([np.ones_like(table[0]), np.exp(-2 * table[2].clip(narrowest, 1)), np.ones_like(table[0])])
+        prior = 0.1 * np.stack(
+            [np.ones_like(table[0]), np.exp(-2 * table[2].clip(narrowest, 1)), np.ones_like(table[0])]
+        )
         return fit_parametric(data, curve, table.ravel(), prior.ravel(), steps)
 
     mass = start * data.weights / (start @ data.weights)
@@ -165,7 +171,9 @@ def _normal_mixtures(data: BinnedCounts, start: Floats) -> dict[str, Candidate]:
         misfit = (data.counts - expected) / np.sqrt(expected + 1)
         # Either split the normal that fits worst, or add one where the most counts are missing.
         worst, peak = np.argmax(misfit**2 / expected @ by_part), misfit.argmax()
-        halves = table[:, [worst]] + [[-0.7], [0], [-0.3]] + np.outer([0, 0.6, 0], [-1, 1]) * np.exp(min(table[2, worst], 1))
+        halves = (
+            table[:, [worst]] + [[-0.7], [0], [-0.3]] + np.outer([0, 0.6, 0], [-1, 1]) * np.exp(min(table[2, worst], 1))
+        )
         missing = max(data.counts[peak] - expected[peak], 1) / data.counts.sum()
         added = [np.log(2 * missing), data.edges[peak : peak + 2].mean(), np.log(np.diff(data.edges)[peak])]
         starts = np.column_stack([np.delete(table, worst, axis=1), halves]), np.column_stack([table, added])

@@ -69,7 +69,9 @@ class GuidedProblem:
         expected = self.likelihood.rows @ solution.coef
         at_fit = replace(first, loss=self.likelihood.working(expected))
         posterior = Posterior.of(at_fit, self.region.equalities).with_pilot(guide.within, guide.between)
-        return Estimate(self.region.space, solution, choice, posterior, self.likelihood.deviance(expected), guide.weights)
+        return Estimate(
+            self.region.space, solution, choice, posterior, self.likelihood.deviance(expected), guide.weights
+        )
 
     def _automatic(self, criterion: str) -> Choice:
         smoother = self._smoother
@@ -93,7 +95,14 @@ class GuidedProblem:
     def _centred_on(self, guide: Guide) -> Smoother:
         rows, region = self._departure, self.region
         expected = np.maximum(self.likelihood.rows @ guide.coef, 1e-3 * (self.likelihood.rows @ region.anchor))
-        return Smoother(self.likelihood.working(expected), Squares(rows, rows @ guide.coef), region.equalities, region.targets, 0, None)
+        return Smoother(
+            self.likelihood.working(expected),
+            Squares(rows, rows @ guide.coef),
+            region.equalities,
+            region.targets,
+            0,
+            None,
+        )
 
     @cached_property
     def _guide(self) -> Guide:

@@ -14,13 +14,13 @@ _STRONG = 25  # a peak this far above its neighbours has a skirt that shows abov
 _NEAR, _FAR = 12, 400
 
 
-def remove_leakage(power: Floats, first: int, test: LineTest) -> Separated:
+def remove_leakage(power: Floats, first: int, reaches_nyquist: bool, test: LineTest) -> Separated:
     """Fit the Dirichlet kernel to the strong lines that it describes, and mask the others.
 
-    ``first`` is the Fourier index of the first ordinate; the last is taken to lie just below Nyquist.
+    ``first`` is the Fourier index of the first ordinate.
     """
     index = first + np.arange(len(power))
-    length, moduli = 2 * (index[-1] + 1), np.sqrt(power)
+    length, moduli = (2 if reaches_nyquist else 1000) * (index[-1] + 1), np.sqrt(power)
     fitted: list[Floats] = []
     excluded, field = np.zeros(len(power), bool), np.zeros(len(power), complex)
     noise, weights, level = power, np.ones(len(power)), power
@@ -84,7 +84,9 @@ def _starts(moduli: Floats, peak: int, first: int) -> list[Floats]:
     for side in -1, 1:
         neighbour = moduli[min(peak + side, len(moduli) - 1)]
         offset = side * neighbour / (neighbour + moduli[peak])
-        starts += [np.array([first + peak + offset, np.log(moduli[peak] / np.sinc(offset)), phase]) for phase in (0.4, 1.2)]
+        starts += [
+            np.array([first + peak + offset, np.log(moduli[peak] / np.sinc(offset)), phase]) for phase in (0.4, 1.2)
+        ]
     return starts
 
 

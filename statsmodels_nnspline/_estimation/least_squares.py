@@ -35,25 +35,41 @@ class Points:
     scatter: float = 0.0  # the weighted sum of squares within ties
     replicates: int = 0  # its degrees of freedom
 
+    @classmethod
+    def pooled(cls, x: Floats, y: Floats, weights: Floats) -> Points:
+        order = np.argsort(x, kind="stable")
+        x, y, weights = x[order], y[order], weights[order]
+        places, firsts = knots.distinct(x)
+        if len(places) == len(x):
+            return cls(x, y, weights)
+        totals = np.add.reduceat(weights, firsts)
+        means = np.add.reduceat(weights * y, firsts) / totals
+        scatter = weights @ (y - np.repeat(means, np.diff(firsts, append=len(x)))) ** 2
+        return cls(places, means, totals, float(scatter), len(x) - len(places))
+
 
 def fit_curve(points: Points, request: Request, shapes: tuple[str, ...] = (), upper: float | None = None) -> Estimate:
     """With automatic knots, take four times as many for as long as the fit uses them up or leaves structure."""
     root = np.sqrt(points.weights)
     pieces = max(_FIRST_PIECES, int(_PIECES_PER_EDF * (request.edf or 0)) + 1)
     while True:
-        space = SplineSpace(knots.among(points.x, pieces) if request.breaks is None else request.breaks, request.degree)
+        space = SplineSpace(
+            knots.among(np.r_[0, points.x[1:-1], 1], pieces) if request.breaks is None else request.breaks,
+            request.degree,
+        )
         region, design = curve_region(space, shapes, upper), space.design(points.x)
         loss = _compressed(design.scale_rows(root), root * points.y)
-        smoother = _with_roughness(loss, len(points.x), region)
+        whole = replace(loss, constant=loss.constant + points.scatter)
         if len(points.x) < _FEW_POINTS:  # so few means cannot tell signal from noise; the scatter within ties can
-            pooled = replace(loss, constant=loss.constant + points.scatter)
-            smoother = replace(smoother, loss=pooled, observations=len(points.x) + points.replicates)
+            smoother = _with_roughness(whole, len(points.x) + points.replicates, region)
+        else:
+            smoother = _with_roughness(loss, len(points.x), region)
         choice = _choose(smoother, request, region)
         is_final = request.breaks is not None or request.edf or pieces >= min(len(points.x) - 1, _MOST_PIECES)
         if is_final or not _needs_more_knots(points, design, smoother, choice.lam, space.pieces):
             break
         pieces = min(4 * pieces, _MOST_PIECES)
-    return _estimate(replace(smoother, loss=loss), choice, region, request)
+    return _estimate(replace(smoother, loss=whole) if points.scatter else smoother, choice, region, request)
 
 
 def fit_squares(loss: Squares, observations: int, region: Region, request: Request) -> Estimate:
@@ -72,7 +88,9 @@ def _choose(smoother: Smoother, request: Request, region: Region) -> Choice:
     space = region.space
     weight, roughness = smoother.loss.rows @ np.ones(space.size), smoother.penalty.gram[:, 0]
     total = float(weight @ weight)
-    data, penalty = (space.windows(band[:, 0], space.degree + 1).sum(axis=0) for band in (smoother.loss.gram, smoother.penalty.gram))
+    data, penalty = (
+        space.windows(band[:, 0], space.degree + 1).sum(axis=0) for band in (smoother.loss.gram, smoother.penalty.gram)
+    )
     balance = np.quantile((data / penalty)[data > 0], [0.02, 0.5])  # where a piece's data and penalty weigh the same
     floor = min(1e-8 * balance[1], 1e-3 * balance[0])
     ceiling = total * float(np.clip(0.05 / (EPS * np.sqrt(roughness.sum())), 1, 1e8))

@@ -49,7 +49,9 @@ class LineTest:
         reach = round(_NEIGHBOURS * self.inflation)
         tamed = self.tamed(power)
         background, count = self._neighbours(tamed, self.guard + 1, self.guard + reach)
-        is_peak = (power == maximum_filter1d(power, 2 * self.guard + 1)) & (power > background) & (count > 0) & ~excluded
+        is_peak = (
+            (power == maximum_filter1d(power, 2 * self.guard + 1)) & (power > background) & (count > 0) & ~excluded
+        )
         is_peak[: self.guard + 2] = False  # a red spectrum would pass for a line with no neighbours below
         peaks = np.flatnonzero(is_peak)
         peaks = peaks[self._chance(power[peaks] / background[peaks], count[peaks]) < self.false_alarm / len(power)]

@@ -47,7 +47,14 @@ def maximize_likelihood(likelihood: Likelihood, first: Quadratic, region: Region
             failure = f"{len(history.rounds)} Newton steps were not enough"
         else:
             continue
-        return Solution(region.repair(coef, 0.0) if options.method != "unconstrained" else coef, solution.cuts, certificate, history.rounds, solution.solver, failure)
+        return Solution(
+            region.repair(coef, 0.0) if options.method != "unconstrained" else coef,
+            solution.cuts,
+            certificate,
+            history.rounds,
+            solution.solver,
+            failure,
+        )
 
 
 def _line_search(likelihood: Likelihood, penalty: Squares, lam: float, coef: Floats, proposal: Floats) -> Floats:

@@ -59,7 +59,9 @@ def average(candidates: dict[str, Candidate], oversmoothed: Candidate | None = N
     weights = {name: float(weight) for name, weight in weights.items() if weight > 0}
     values = np.sum([weight * candidates[name].values for name, weight in weights.items()], axis=0)
     within = np.hstack([np.sqrt(weight) * candidates[name].root for name, weight in weights.items()])
-    between = np.column_stack([np.sqrt(weight) * (candidates[name].values - values) for name, weight in weights.items()])
+    between = np.column_stack(
+        [np.sqrt(weight) * (candidates[name].values - values) for name, weight in weights.items()]
+    )
     return Pilot(values, within, between, weights)
 
 
@@ -124,11 +126,18 @@ def fit_parametric(data: Observations, curve: Curve, start: Floats, prior: Float
         jacobian, residuals = data.linearize(values, slopes)
         information, gradient = jacobian.T @ jacobian, jacobian.T @ residuals
         for _ in range(10):
-            trial = parameters + np.linalg.solve(information + np.diag(damping * np.diag(information) + prior), gradient)
+            trial = parameters + np.linalg.solve(
+                information + np.diag(damping * np.diag(information) + prior), gradient
+            )
             fitted = curve(trial)
             gain = deviance - data.deviance(fitted[0])
             if gain > 0:
-                parameters, (values, slopes), deviance, damping = trial, fitted, deviance - gain, max(damping / 8, 1e-10)
+                parameters, (values, slopes), deviance, damping = (
+                    trial,
+                    fitted,
+                    deviance - gain,
+                    max(damping / 8, 1e-10),
+                )
                 break
             damping *= 8
         if not gain > 0.03 + 1e-3 * max(deviance - 2 * len(residuals), 0):  # a hopeless fit need not be polished

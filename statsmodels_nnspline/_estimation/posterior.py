@@ -33,7 +33,9 @@ class Posterior:
         informed = band_to_sparse(self.information) @ root
         kept = root - 2 * self.factor.solve(informed) + self.pinned @ (self.pinned.T @ informed)
         edf = float(np.sum((informed * kept)[:, : within.shape[1]]))
-        return Posterior(self.factor, self.information, self.pinned, band_of_outer(kept, self.factor.band.shape[1]), edf)
+        return Posterior(
+            self.factor, self.information, self.pinned, band_of_outer(kept, self.factor.band.shape[1]), edf
+        )
 
     @property
     def covariance(self) -> Floats:

@@ -19,7 +19,9 @@ class Projection:
 
     def coefficients(self, columns: Floats, size: Floats) -> Floats:
         rows = self.design.scale_rows(1 / size)
-        factor = Factor.cholesky(rows.gram() * np.append(1 + 1e-13, np.ones(self.space.degree))) or Factor.from_rows(rows)
+        factor = Factor.cholesky(rows.gram() * np.append(1 + 1e-13, np.ones(self.space.degree))) or Factor.from_rows(
+            rows
+        )
         return factor.solve(rows.transposed @ (columns / size[:, None]))
 
     def piece_maximum(self, values: Floats) -> Floats:

@@ -17,7 +17,9 @@ SHAPES = {
 }
 
 
-def curve_region(space: SplineSpace, shapes: tuple[str, ...], upper: float | None, level: Floats | None = None) -> Region:
+def curve_region(
+    space: SplineSpace, shapes: tuple[str, ...], upper: float | None, level: Floats | None = None
+) -> Region:
     """``level`` holds positive coefficients of about the curve's size, where that is far from 1 in places."""
     inequalities = (NONNEGATIVE, *(SHAPES[shape] for shape in shapes))
     anchor = np.ones(space.size) if level is None else level
@@ -30,7 +32,9 @@ def curve_region(space: SplineSpace, shapes: tuple[str, ...], upper: float | Non
     return Region(space, inequalities, np.zeros((0, space.size)), np.zeros(0), anchor)
 
 
-def density_region(space: SplineSpace, shapes: tuple[str, ...], mean: float | None, level: Floats | None = None) -> Region:
+def density_region(
+    space: SplineSpace, shapes: tuple[str, ...], mean: float | None, level: Floats | None = None
+) -> Region:
     curve = curve_region(space, shapes, None, level)
     anchor = curve.anchor / (space.masses @ curve.anchor)
     if mean is None:

@@ -21,11 +21,6 @@ class Scatter:
     dof: float | None = None  # set only where the data plainly contradict the stated value
 
 
-def taper_inflation(taper: Floats, length: int) -> float:
-    """Exactly, for a locally flat spectrum and a transform zero-padded to ``length``."""
-    return float(length * np.sum(taper**4) / np.sum(taper**2) ** 2)
-
-
 def measure_scatter(power: Floats, dof: float) -> Scatter:
     """Add up correlations lag by lag until they vanish. If they never do, the stated ``dof`` is too low."""
     logs = np.log(power[-_MOST_PAIRS:])

@@ -2,34 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import numpy as np
+from scipy import signal
 
 from .._splines.arrays import Floats
 from .lines import MOST_LINES, Line, LineTest, Separated
+from .tapers import TaperedSeries, leaks
 
+_WINDOWS = ("tukey", 0.2), "hann", ("kaiser", 14)
 _PASSES = 4  # a strong line's leakage can hide a weaker one until it is gone
 
 
-@dataclass(frozen=True)
-class TaperedSeries:
-    values: Floats
-    taper: Floats
-    length: int  # of the transform
-    first: int  # the Fourier frequency of the first ordinate in use
-    detrend: Callable[[Floats], Floats]
-    ordinates: Callable[[Floats], Floats]  # those in use, of any series, with a unit variance spread over them
+def lightest_taper(values: Floats, trend: str, false_alarm: float | None) -> Floats:
+    """A 20% cosine taper keeps most of the information. Steep spectra need more; lines do not, once subtracted."""
+    tapers = (signal.get_window(window, len(values)) for window in _WINDOWS)
+    taper = next(tapers)
+    for heavier in tapers:
+        if not leaks(values, taper, heavier):
+            break
+        series = TaperedSeries(values, taper, len(values), trend)
+        if false_alarm:
+            rest = subtract_lines(series, series.ordinates(values), LineTest(2, series.inflation, false_alarm))[1]
+            if not leaks(rest, taper, heavier):
+                break
+        taper = heavier
+    return taper
 
-    def frequency(self, place: Floats) -> Floats:
-        return (place + self.first) / self.length
 
-
-def subtract_lines(series: TaperedSeries, power: Floats, test: LineTest) -> Separated:
+def subtract_lines(series: TaperedSeries, power: Floats, test: LineTest) -> tuple[Separated, Floats]:
+    """The ordinates and the series without their lines."""
     padding = series.length / len(series.values)
     hole = int(np.ceil(0.7 * padding))
     tested, places, residual = np.zeros(len(power), bool), np.zeros(0), power
+    rest = series.values
     amplitudes, noise = np.zeros(0, complex), np.zeros(0)
     for _ in range(_PASSES):
         peaks, backgrounds = (found[: MOST_LINES - len(places)] for found in test.find(residual, tested))
@@ -38,18 +43,22 @@ def subtract_lines(series: TaperedSeries, power: Floats, test: LineTest) -> Sepa
         for peak in peaks:
             tested[max(peak - test.guard, 0) : peak + test.guard + 1] = True
         heights = residual[peaks]
-        places, amplitudes, residual = _fit(series, np.append(places, peaks), amplitudes)
+        places, amplitudes, rest = _fit(series, np.append(places, peaks), amplitudes)
+        residual = series.ordinates(rest)
         narrow = [test.is_narrow(height, residual, peak, hole) for height, peak in zip(heights, peaks, strict=True)]
         stayed = np.abs(places[-len(peaks) :] - peaks) <= test.guard
         kept = np.append(np.ones(len(noise), bool), stayed & narrow)
         noise = np.append(noise, backgrounds / heights)[kept]
         if not kept.all():
-            places, amplitudes, residual = _fit(series, places[kept], amplitudes[kept])
+            places, amplitudes, rest = _fit(series, places[kept], amplitudes[kept])
+            residual = series.ordinates(rest)
     weights = np.ones(len(power))
     for place in places:  # the fit took the noise there with it
         weights[max(int(np.ceil(place - 0.7 * padding)), 0) : int(place + 0.7 * padding) + 1] = 0
     areas = np.abs(amplitudes) ** 2 / 2 * (1 - noise) * series.length
-    return Separated(residual, weights, [Line(*line) for line in zip(places.tolist(), areas.tolist(), strict=True)])
+    return Separated(
+        residual, weights, [Line(*line) for line in zip(places.tolist(), areas.tolist(), strict=True)]
+    ), rest
 
 
 def _fit(series: TaperedSeries, places: Floats, known: np.ndarray) -> tuple[Floats, np.ndarray, Floats]:
@@ -76,7 +85,7 @@ def _fit(series: TaperedSeries, places: Floats, known: np.ndarray) -> tuple[Floa
         places += slip * series.length / count
         if np.max(np.abs(change) + np.abs(slip * amplitudes)) < 1e-3 * np.linalg.norm(residual) / taper.sum():
             break
-    return places, amplitudes, series.ordinates(remainder())
+    return places, amplitudes, remainder()
 
 
 class _Waves:

@@ -26,7 +26,9 @@ def fit_spectrum(ordinates: Ordinates, request: Request) -> Estimate:
     data = _grouped(ordinates)
     pilots = SpectrumPilots(data)
     log_pilot = _interpolant(data.nodes, pilots.pilot(1).values)
-    space = SplineSpace(_resolving(data.nodes, log_pilot, request.degree) if request.breaks is None else request.breaks, request.degree)
+    space = SplineSpace(
+        _resolving(data.nodes, log_pilot, request.degree) if request.breaks is None else request.breaks, request.degree
+    )
     projection = Projection(space)
 
     def guide(stiffening: float) -> Guide:
@@ -50,7 +52,9 @@ def _grouped(data: Ordinates) -> Ordinates:
     totals = data.shapes * data.power
     base = np.concatenate([np.linspace(0, count, 513), np.geomspace(1, count, 160)])
     limits = group_limits(totals, data.shapes, lambda total, shape: -2 * shape * np.log(total / shape), base, 800)
-    nodes, power, shapes = (np.add.reduceat(values, limits[:-1]) for values in (data.shapes * data.nodes, totals, data.shapes))
+    nodes, power, shapes = (
+        np.add.reduceat(values, limits[:-1]) for values in (data.shapes * data.nodes, totals, data.shapes)
+    )
     return Ordinates(nodes / shapes, power / shapes, shapes, data.origin)
 
 

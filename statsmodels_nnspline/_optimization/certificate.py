@@ -55,7 +55,9 @@ class Certificate:
         return abs(self.gap) <= share * abs(self.cost) + 100 * self.resolution
 
 
-def certify(objective: Quadratic, region: Region, system: Bordered, cuts: Cuts, coef: Floats, worst: float) -> Certificate:
+def certify(
+    objective: Quadratic, region: Region, system: Bordered, cuts: Cuts, coef: Floats, worst: float
+) -> Certificate:
     """Judge any point and multipliers, however loosely they were found; ``worst`` is the point's violation.
 
     The bound is the exact minimum of the Lagrangian, one Newton step away, so weak duality makes it hold.
@@ -76,7 +78,9 @@ def certify(objective: Quadratic, region: Region, system: Bordered, cuts: Cuts, 
         dual=float((usable - z).max(initial=0) / (np.abs(z).max(initial=0) + TINY)),
         complementarity=float(np.abs(z) @ np.abs(slack) / scale),
     )
-    return Certificate(cost, float(cost - usable @ slack + nu @ shortfall - decrement), kkt, step, decrement, resolution)
+    return Certificate(
+        cost, float(cost - usable @ slack + nu @ shortfall - decrement), kkt, step, decrement, resolution
+    )
 
 
 def strong_convexity(factor: Factor, metric: Floats) -> float:

@@ -82,7 +82,9 @@ class CvxpySolver:
     def _slot_matrix(self) -> Any:
         """The cut matrix, affine in a flat parameter. ``Parameter(sparsity=...)`` would warn on every solve."""
         space, count = self.region.space, self.bounds.size
-        columns = space.stride * np.repeat(np.arange(space.pieces), self.capacity)[:, None] + np.arange(space.degree + 1)
+        columns = space.stride * np.repeat(np.arange(space.pieces), self.capacity)[:, None] + np.arange(
+            space.degree + 1
+        )
         places = (np.arange(count)[:, None] + count * columns).ravel()
         entries = np.ones(len(places)), places, np.arange(len(places) + 1)
         scatter = sparse.csc_array(entries, shape=(count * space.size, len(places)))
@@ -117,7 +119,9 @@ class CvxpySolver:
     def _run(self, data: Any, chain: Any, inverse: Any) -> tuple[Floats, Floats]:
         # Problem.solve would warn of inaccuracy, which is for our certificate to judge.
         try:
-            raw = chain.solve_via_data(self.problem, data, warm_start=self.name != "CLARABEL", solver_opts=self._settings())
+            raw = chain.solve_via_data(
+                self.problem, data, warm_start=self.name != "CLARABEL", solver_opts=self._settings()
+            )
         except cp.SolverError as error:
             raise SolverFailure(f"{self.name} failed ({error})") from error
         solution = chain.invert(raw, inverse)

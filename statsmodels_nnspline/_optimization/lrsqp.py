@@ -23,8 +23,15 @@ _KKT_TOLERANCE = 1e-6
 
 def lrsqp(problem: Relaxation, start: Floats) -> Solution:
     objective, region, options = problem.objective, problem.region, problem.options
+    if region.space.size > MAX_COEFFICIENTS:
+        raise ValueError(
+            f"method='lrsqp' is dense, and limited to {MAX_COEFFICIENTS} coefficients; these knots give "
+            f"{region.space.size:,}: use fewer knots, or method='cutting-plane'"
+        )
     scale = 1 / np.sqrt(objective.hessian[:, 0])
-    directions = scale[:, None] * (linalg.null_space(region.equalities * scale) if len(region.targets) else np.eye(len(scale)))
+    directions = scale[:, None] * (
+        linalg.null_space(region.equalities * scale) if len(region.targets) else np.eye(len(scale))
+    )
     coef, model, weight = start, np.eye(directions.shape[1]), 0.0  # (i)
     gradient, failure = directions.T @ objective.gradient(coef), ""
     latest = problem.certify(Cuts.none(region), coef, region.violations(coef).worst)

@@ -7,11 +7,19 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from .arrays import Floats, Ints
 
+CLOSEST = 1.1e-9  # as a share of the range; closer points are ties
+
 # Thresholds are irrational, so that evenly spaced data never sit on one and flip with rounding.
 _OFF_GRID = 0.3819660112501051
 _CROWDED = 0.1 * _OFF_GRID
 _FINEST = 1e-7 * _OFF_GRID
 _NEARBY = 6
+
+
+def distinct(x: Floats) -> tuple[Floats, Ints]:
+    """Sorted ``x`` without those within `CLOSEST` of the one before, and where each run starts. The ends stay."""
+    firsts = np.flatnonzero(np.diff(x, prepend=-np.inf) > CLOSEST * (x[-1] - x[0]))
+    return np.append(x[firsts[:-1]], x[-1]), firsts
 
 
 def subdivide(breaks: Floats, parts: Ints) -> Floats:

@@ -1,0 +1,80 @@
+"""From a periodogram to the ordinates that the Whittle likelihood can use, and the lines that it cannot."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._splines.arrays import Floats
+from .leakage import remove_leakage
+from .lines import LineTest, Separated, mask_lines
+from .scatter import measure_scatter
+from .sinusoids import subtract_lines
+from .tapers import TaperedSeries
+
+FEWEST_ORDINATES = 4
+_WIDEST_RANGE = 1e-24  # 240 dB: rounding in the transform lies not far below
+
+
+@dataclass(frozen=True)
+class Usable:
+    freqs: Floats
+    power: Floats
+    shapes: Floats  # half the degrees of freedom, less what correlation and leakage take away
+    lines: Floats  # rows of frequency and power
+    inflation: float
+    measured_dof: float | None
+
+
+def from_series(series: TaperedSeries, false_alarm: float | None) -> Usable:
+    """Frequencies are in cycles per sample."""
+    power = _floored(series.ordinates(series.values))
+    freqs = series.frequency(np.arange(len(power)))
+    if false_alarm:
+        separated = subtract_lines(series, power, LineTest(2, series.inflation, false_alarm))[0]
+    else:
+        separated = Separated(power, np.ones(len(power)), [])
+    return _usable(freqs, separated, np.full(len(power), 2.0), series.inflation, None)
+
+
+def from_ordinates(freqs: Floats, power: Floats, dof: Floats, false_alarm: float | None) -> Usable:
+    """Zero frequency is detrended away or holds the mean, and Nyquist is halved: both are left out."""
+    spacing = np.diff(freqs)
+    is_even = np.ptp(spacing) < 1e-3 * spacing.mean()
+    is_whole = is_even and 0 <= freqs[0] < 2.5 * spacing.mean()  # rather than a sub-band
+    kept = np.abs(freqs) > 1e-6 * spacing.min()
+    kept[-1] &= not is_whole
+    power = _floored(power, kept)
+    inflation, measured = 1.0, None
+    if np.ptp(dof) == 0:
+        scatter = measure_scatter(power[kept], dof[0])
+        inflation, measured, dof = scatter.inflation, scatter.dof, np.full(len(dof), scatter.dof or dof[0])
+    if is_even:  # the window smears those two into their neighbours
+        margin = (min(0.75 * inflation, len(freqs) / 8) - 1e-3) * spacing.mean()
+        kept &= (np.abs(freqs) > margin) & ((freqs < freqs[-1] - margin) | (not is_whole))
+    freqs, power, dof = freqs[kept], power[kept], dof[kept]
+    separated = Separated(power, np.ones(len(power)), [])
+    if false_alarm:
+        test, first = LineTest(float(dof.min()), inflation, false_alarm), freqs[0] / spacing.mean()
+        may_be_untapered = is_even and first > 0 and abs(first - round(first)) < 1e-3 and dof.max() < 4
+        separated = remove_leakage(power, round(first), is_whole, test) if may_be_untapered else mask_lines(power, test)
+    return _usable(freqs, separated, dof, inflation, measured)
+
+
+def _floored(power: Floats, kept: np.ndarray | slice = slice(None)) -> Floats:
+    """An exact zero would pull the likelihood down without bound; it counts as the smallest positive ordinate."""
+    positive = power[kept][power[kept] > 0]
+    if not len(positive):
+        raise ValueError("power is zero at every frequency between 0 and Nyquist: there is no spectrum to estimate")
+    return np.maximum(power, max(positive.min(), _WIDEST_RANGE * positive.max()))
+
+
+def _usable(freqs: Floats, separated: Separated, dof: Floats, inflation: float, measured: float | None) -> Usable:
+    places, areas = np.reshape(sorted(separated.lines), (-1, 2)).T
+    index, kept = np.arange(len(freqs)), separated.weights > 0
+    lines = np.column_stack([np.interp(places, index, freqs), areas * np.interp(places, index, np.gradient(freqs))])
+    if kept.sum() < FEWEST_ORDINATES // 2:
+        raise ValueError("too few ordinates are left beside the spectral lines: pass lines=False, or use more data")
+    power = np.maximum(separated.power[kept], _WIDEST_RANGE * max(separated.power.max(), areas.max(initial=0)))
+    return Usable(freqs[kept], power, (dof / 2 * separated.weights / inflation)[kept], lines, inflation, measured)

@@ -1,0 +1,105 @@
+"""Many fits at once, through joblib."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import joblib
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from . import inputs
+from .fit_options import FitOptions
+from .model import SplineModel
+
+_PROGRESS_DELAY = 2.0
+
+
+def fit_many(
+    models: Iterable[SplineModel],
+    n_jobs: int | None = None,
+    progress: bool | str = "auto",
+    errors: str = "raise",
+    **fit_options: Any,
+) -> list[Any]:
+    """Fit many models, in parallel if asked, and return their results in order.
+
+    Parameters
+    ----------
+    models : iterable of models
+    n_jobs : int, optional
+        Workers, as in joblib: -1 for every core. By default one, or what an enclosing ``joblib.parallel_config``
+        says; that is also how to run on Dask.
+    progress : bool or "auto"
+        ``"auto"`` shows a bar in a terminal or notebook once the run has taken two seconds.
+    errors : {"raise", "return"}
+        ``"return"`` leaves an exception in the place of each failed fit. ``"raise"`` finishes the others, then
+        raises the first with its index; that exception's ``results`` attribute holds the whole list.
+    **fit_options
+        For every ``fit``. Here ``solver="auto"`` is the banded solver.
+
+    Examples
+    --------
+    >>> from statsmodels_nnspline import NonnegSplineDensity, fit_many
+    >>> tables = [[5, 20, 9], [1, 7, 30]]
+    >>> [res.converged for res in fit_many(NonnegSplineDensity(counts, range(4)) for counts in tables)]
+    [True, True]
+    """
+    errors = inputs.one_of(errors, "errors", ("raise", "return"))
+    shown = _is_watched() if progress == "auto" else inputs.flag(progress, "progress, unless it is 'auto',")
+    if n_jobs is not None and not inputs.integer(n_jobs, "n_jobs", -10_000):
+        raise ValueError("n_jobs must not be 0: use 1 for no parallelism, or -1 for every core")
+    if not isinstance(models, Iterable) or isinstance(models, dict):
+        raise ValueError(f"models must be a list or another sequence of models, not a {type(models).__name__}")
+    options = FitOptions(**fit_options)
+    options.solver = "banded" if options.solver == "auto" else options.solver
+
+    models = list(models)
+    outcomes = _parallel(n_jobs)(joblib.delayed(_attempt)(model, options) for model in models)
+    if shown:
+        from tqdm.auto import tqdm  # warns on import in a notebook without widgets
+
+        outcomes = tqdm(outcomes, total=len(models), unit="fit", delay=_PROGRESS_DELAY if progress == "auto" else 0)
+    results = list(outcomes)
+
+    failed = [index for index, result in enumerate(results) if isinstance(result, Exception)]
+    if failed and errors == "raise":
+        raise _naming(failed, results) from results[failed[0]]
+    if unconverged := [index for index, result in enumerate(results) if not getattr(result, "converged", True)]:
+        message = f"{len(unconverged)} of {len(results)} fits did not converge, the first at index {unconverged[:10]}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return results
+
+
+def _attempt(model: Any, options: FitOptions) -> Any:
+    if not isinstance(model, SplineModel):
+        return TypeError(f"expected an unfitted statsmodels-nnspline model, not a {type(model).__name__}")
+    try:
+        return model._fit(options)
+    except Exception as error:
+        return error
+
+
+def _parallel(n_jobs: int | None) -> joblib.Parallel:
+    workers = {} if n_jobs is None else {"n_jobs": n_jobs}
+    try:
+        return joblib.Parallel(return_as="generator", **workers)
+    except ValueError:  # a backend that cannot stream its results
+        return joblib.Parallel(**workers)
+
+
+def _naming(failed: list[int], results: list[Any]) -> Exception:
+    first = results[failed[0]]
+    kind = type(first) if type(first).__module__ == "builtins" else RuntimeError
+    error = kind(
+        f"the model at index {failed[0]} failed ({len(failed)} of {len(results)} did): {first}. "
+        "Pass errors='return' to get the other results"
+    )
+    error.results = results  # type: ignore[attr-defined]
+    return error
+
+
+def _is_watched() -> bool:
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())

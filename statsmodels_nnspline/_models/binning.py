@@ -1,0 +1,70 @@
+"""Bins for a raw sample: fine enough to lose nothing that a smooth density could show."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._splines.arrays import Floats
+
+_CORE_BINS = 48
+_TAIL_GROWTH = 1.4
+_LARGEST_SHARE = 0.04
+_MOST_HALVINGS = 20
+
+
+def bin_edges(sample: Floats, weights: Floats, support: tuple[float, float]) -> Floats:
+    """Even bins over the bulk, halved where it is dense and widening towards outliers."""
+    values, owner = np.unique(sample, return_inverse=True)
+    below = np.append(0, np.cumsum(np.bincount(owner, weights)))
+    count = below[-1] if np.all(weights == np.round(weights)) else len(sample)
+    below *= count / below[-1]
+    step = _rounding_step(values, count)
+    low, high = _ends(values, step, support)
+    first, third = values[np.searchsorted(below[1:], np.array([0.25, 0.75]) * count * (1 - 1e-12))]
+    if first == third:
+        first, third = np.quantile(values, [0.25, 0.75])
+    core = max(low, first - 3 * (third - first)), min(high, third + 3 * (third - first))
+    edges = np.linspace(*core, int(_CORE_BINS * np.clip(count / 10_000, 1, 1e4) ** 0.25) + 1)
+    width = edges[1] - edges[0]
+    edges = np.concatenate([core[0] - _tail(core[0] - low, width)[::-1], edges, core[1] + _tail(high - core[1], width)])
+    edges[[0, -1]] = low, high
+    for _ in range(_MOST_HALVINGS):
+        place = np.append(np.searchsorted(values, edges[:-1]), len(values))
+        crowded = (np.diff(below[place]) > max(_LARGEST_SHARE * count, 20)) & (np.diff(place) > 1)
+        crowded &= np.diff(edges) > 1e-10 * (high - low)
+        edges = np.union1d(edges, (edges[1:] + edges[:-1])[crowded] / 2)
+    if step:  # an edge that cuts a rounding interval would give it to one side
+        inner = values[0] + step * (np.unique(np.floor((edges[1:-1] - values[0]) / step + 1e-6)) + 0.5)
+        edges = np.concatenate([[low], inner[(inner > low + step / 100) & (inner < high - step / 100)], [high]])
+    return edges
+
+
+def _rounding_step(values: Floats, count: float) -> float:
+    """The spacing of the grid that the values lie on, or 0. Without ties, rounding is too fine to matter."""
+    gaps = np.diff(values)
+    gaps = gaps[gaps > 1e-9 * (values[-1] - values[0])]
+    if len(gaps) + 1 == count:
+        return 0.0
+    for divisor in range(1, 6):
+        multiples = gaps / gaps.min() * divisor
+        near = multiples < 50
+        if np.mean(np.abs(multiples[near] - np.round(multiples[near])) < 0.02) > 0.95:
+            return float(gaps[near].sum() / np.round(multiples[near]).sum())
+    return 0.0
+
+
+def _ends(values: Floats, step: float, support: tuple[float, float]) -> tuple[float, float]:
+    """The known bounds; failing those, the extremes plus their spacing, which is small at a cliff."""
+    near = min(3, len(values) - 1)
+    low = values[0] - (step / 2 if step else (values[near] - values[0]) / near)
+    high = values[-1] + (step / 2 if step else (values[-1] - values[-1 - near]) / near)
+    return support[0] if np.isfinite(support[0]) else low, support[1] if np.isfinite(support[1]) else high
+
+
+def _tail(length: float, width: float) -> Floats:
+    """Offsets of edges that start about ``width`` apart and end at ``length``."""
+    if length < width / 10:
+        return np.zeros(0)
+    count = int(np.ceil(np.log1p(length / width * (_TAIL_GROWTH - 1)) / np.log(_TAIL_GROWTH)))
+    offsets = np.cumsum(_TAIL_GROWTH ** np.arange(count))
+    return offsets * length / offsets[-1]

@@ -1,0 +1,117 @@
+"""Formulas of one response and one regressor, evaluated with patsy but not coded into a design matrix.
+
+A design matrix would add an intercept, turn times into categories and drop missing rows on its own terms.
+"""
+
+from __future__ import annotations
+
+import ast
+import importlib
+import types
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+
+@dataclass(frozen=True)
+class Regressor:
+    """The right-hand side of a formula, with all that it needs to be evaluated on new data."""
+
+    formula: str
+    code: str
+    columns: list[str]
+    names: dict[str, Any]  # what the code uses besides the columns
+    training: dict[str, np.ndarray]  # the columns, if a transform such as center() must see them again
+
+    def evaluate(self, data: Any) -> Any:
+        if not isinstance(data, pd.DataFrame | dict):
+            if len(self.columns) != 1:
+                raise ValueError(f"x must be a DataFrame with the columns {self.columns}, or pass transform=False")
+            data = {self.columns[0]: np.asarray(data) if isinstance(data, list | tuple) else data}
+        if lacking := [column for column in self.columns if column not in data]:
+            raise ValueError(f"x lacks the columns {lacking} that the formula {self.formula!r} uses")
+        data = {name: np.asarray(data[name]) if isinstance(data[name], list) else data[name] for name in self.columns}
+        return _evaluate(self.code, self.names, self.training, data)[0]
+
+    def to_state(self) -> dict[str, Any]:
+        return {**vars(self), "names": {name: _describe(value) for name, value in self.names.items()}}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Regressor:
+        names = {}
+        for name, (module, attribute, value) in state["names"].items():
+            try:
+                path = attribute.split(".") if attribute else []
+                names[name] = reduce(getattr, path, importlib.import_module(module)) if module else value
+            except (ImportError, AttributeError):
+                continue  # only predicting from raw columns needs it, and that says what is missing
+        return cls(**{**state, "names": names})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Regressor.from_state, (self.to_state(),)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Regressor:
+        return self
+
+
+def parse(
+    formula: str, data: pd.DataFrame, environment: patsy.EvalEnvironment
+) -> tuple[pd.Series, pd.Series, Regressor]:
+    """The response, the regressor, and the recipe for the regressor."""
+    try:
+        description = patsy.ModelDesc.from_formula(formula)
+    except patsy.PatsyError as error:
+        raise ValueError(f"formula {formula!r} cannot be read: {error}") from error
+    sides = [
+        [factor.code for term in terms for factor in term.factors]
+        for terms in (description.lhs_termlist, description.rhs_termlist)
+    ]
+    if [len(side) for side in sides] != [1, 1]:
+        raise ValueError(f"formula must have one variable on each side, as in 'y ~ np.log(x)', not {formula!r}")
+    series = []
+    for (code,) in sides:
+        nodes = list(ast.walk(ast.parse(code, mode="eval")))
+        used = sorted({node.id for node in nodes if isinstance(node, ast.Name)})
+        quoted = [node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)]
+        columns = [name for name in dict.fromkeys(used + quoted) if name in data]
+        scope = {"np": np} | {name: environment.namespace[name] for name in used if name in environment.namespace}
+        names = {name: scope[name] for name in used if name in scope and name not in columns}
+        values, is_stateful = _evaluate(code, names, data, data)
+        if np.shape(values) not in ((len(data),), (len(data), 1)):
+            raise ValueError(f"{code!r} in formula must give one number for each row of data")
+        label = quoted[0] if code.startswith("Q(") and len(nodes) == 5 else code
+        series.append(
+            pd.Series(values.array if isinstance(values, pd.Series) else np.ravel(values), data.index, name=label)
+        )
+    training = {name: data[name].to_numpy(copy=True) for name in columns} if is_stateful else {}
+    return series[0], series[1], Regressor(formula, code, columns, names, training)
+
+
+def _evaluate(code: str, names: dict[str, Any], training: Any, data: Any) -> tuple[Any, bool]:
+    factor, state = patsy.EvalFactor(code), {}  # type: ignore[var-annotated]
+    try:
+        passes = factor.memorize_passes_needed(state, patsy.EvalEnvironment([names]))
+        for number in range(passes):
+            factor.memorize_chunk(state, number, training)
+            factor.memorize_finish(state, number)
+        return factor.eval(state, data), passes > 0
+    except patsy.PatsyError as error:
+        raise ValueError(
+            f"{code!r} in formula cannot be evaluated ({error.message}): define what it names, "
+            "or compute the column yourself and predict with transform=False"
+        ) from error
+
+
+def _describe(value: Any) -> tuple[str, str, Any]:
+    """A module and an attribute to import the value from, or else the value, if it is plain data."""
+    if isinstance(value, types.ModuleType):
+        return value.__name__, "", None
+    if isinstance(value, np.ufunc):
+        return "numpy" if hasattr(np, value.__name__) else "scipy.special", value.__name__, None
+    if isinstance(value, int | float | str | np.generic | np.ndarray | pd.Timestamp | pd.Timedelta):
+        return "", "", value
+    return getattr(value, "__module__", None) or "builtins", getattr(value, "__qualname__", "?"), None

@@ -1,0 +1,278 @@
+"""What the three models share: the spline's settings, ``fit`` and their saved state."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.base.model import Model
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from .._estimation.estimate import Estimate
+from .._splines.arrays import Floats
+from .._splines.knots import CLOSEST
+from . import formula as formulas
+from . import inputs
+from .axis import Axis, Clock
+from .fit_options import FitOptions
+from .record import Record, Units, solve_fields
+
+MAX_PIECES_TIMES_WORK = 33_000_000  # pieces * (degree ** 2 - 1), the entries of the roughness matrix
+MAX_PIECES_FOR_PILOT = 10_000
+LOSSES = ("likelihood", "squares")
+
+
+@dataclass(frozen=True)
+class Labels:
+    """How the user names and indexes things, for the way back."""
+
+    y: str
+    x: str
+    index: pd.Index | None = None
+    is_pandas: bool = False
+    clock: Clock | None = None
+    regressor: formulas.Regressor | None = None
+
+
+class SplineModel(Model):
+    _results_class: ClassVar[Any]
+    _settings: ClassVar[tuple[str, ...]]  # constructor arguments that are kept as attributes
+    _data_attributes: ClassVar[tuple[str, ...]]
+    _axis: Axis
+
+    def __init__(self, endog: Floats, exog: Floats, labels: Labels, degree: int, knots: Any) -> None:
+        super().__init__(endog, exog, hasconst=False)
+        self.data.ynames, self.data.xnames = labels.y, [labels.x]
+        self._labels = labels
+        self.degree = inputs.integer(degree, "degree", 3, 10)
+        self.knots = self._checked_knots(knots)
+
+    def __repr__(self) -> str:
+        size = "data removed" if self.endog is None else f"{len(self.endog)} values"
+        knots = f"{len(self.knots)} given" if isinstance(self.knots, np.ndarray) else repr(self.knots)
+        return (
+            f"<{type(self).__name__}: {self._labels.y} ~ {self._labels.x}, {size}, degree={self.degree}, knots={knots}>"
+        )
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Any, subset: Any = None, *, eval_env: int | patsy.EvalEnvironment = 0, **options: Any
+    ) -> Self:
+        """Make a model from a formula with one variable on each side, such as ``"y ~ np.log(x)"``.
+
+        Parameters
+        ----------
+        formula : str
+            In patsy's syntax. An intercept is ignored, since the spline holds one.
+        data : DataFrame or dict
+        subset : array_like, optional
+            Labels or a boolean mask of the rows to use.
+        eval_env : int or patsy.EvalEnvironment
+            How many frames above the caller's to look for names that are not columns.
+        **options
+            For the constructor. For `NonnegSpline`, ``weights`` may name a column, and ``missing`` defaults to
+            ``"drop"``, as it does for every statsmodels formula.
+        """
+        if not isinstance(data, pd.DataFrame | dict):
+            raise ValueError(f"data must be a DataFrame or a dict of columns, not {type(data).__name__}")
+        frame = pd.DataFrame(data)
+        environment = patsy.EvalEnvironment([]) if eval_env == -1 else patsy.EvalEnvironment.capture(eval_env, 1)
+        y, x, regressor = formulas.parse(formula, frame if subset is None else frame.loc[subset], environment)
+        model = cls._from_columns(y, x, frame, subset, options)
+        model._labels = replace(model._labels, regressor=regressor)
+        return model
+
+    @property
+    def formula(self) -> str | None:
+        return self._labels.regressor.formula if self._labels.regressor else None
+
+    def fit(
+        self,
+        lam: float | str = "auto",
+        edf: float | None = None,
+        *,
+        method: str = "cutting-plane",
+        solver: str = "auto",
+        roots: str = "auto",
+        cuts: str = "auto",
+        tol: float = 1e-9,
+        maxiter: int | None = None,
+        verbose: bool = False,
+    ) -> Any:
+        """Fit the spline.
+
+        Parameters
+        ----------
+        lam : float or {"auto", "reml", "gcv", "aic"}
+            The weight of the penalty, or the criterion that chooses it; ``"auto"`` is REML. Under least squares it
+            is in the data's units, as in ``scipy.interpolate.make_smoothing_spline``. Under a likelihood it has none.
+        edf : float, optional
+            Choose ``lam`` to give this many effective degrees of freedom.
+        method : {"cutting-plane", "sufficient", "lrsqp", "unconstrained"}
+            The exact method, or a baseline from the paper. Only ``"unconstrained"`` may go negative.
+        solver : str
+            For the quadratic programs: ``"banded"``, or any installed CVXPY solver such as ``"clarabel"`` or
+            ``"scs"``. ``"auto"`` is Clarabel up to 250 pieces, and banded above that or if Clarabel falls short.
+        roots : {"auto", "closed-form", "numeric"}
+            How the minimum of a piece is found. Closed forms exist, and are the default, up to degree 5.
+        cuts : {"auto", "published"}
+            ``"published"`` is the paper's loop: one cut per negative piece in each round, and none dropped.
+        tol : float
+            The violation at which the loop stops, relative to the curve's level. The final lift cancels it.
+        maxiter : int, optional
+            The most rounds: 200 by default, and 2,000 for ``"lrsqp"``.
+        verbose : bool
+            Print a line for each round.
+
+        Returns
+        -------
+        NonnegSplineResults, NonnegSplineDensityResults or NonnegSplineSpectrumResults
+            In a statsmodels results wrapper. A fit that did not converge also gives a ``ConvergenceWarning``.
+        """
+        results = self._fit(FitOptions(lam, edf, method, solver, roots, cuts, tol, maxiter, verbose))
+        if not results.converged:
+            warnings.warn(results._failure_message(), ConvergenceWarning, stacklevel=2)
+        return results
+
+    def _fit(self, options: FitOptions) -> Any:
+        if self.endog is None:
+            raise ValueError("this model's data were removed by remove_data: build a new model to fit again")
+        with np.errstate(all="ignore"):  # trial steps may overflow; the answer is checked below
+            units = self._units()
+            estimate, nobs, notes, extras = self._estimate(options.request(self.degree, self._unit_knots(), units))
+        if not np.isfinite(estimate.solution.coef).all():
+            raise FloatingPointError("the fit lost all precision: use fewer knots, or a lam nearer the automatic one")
+        lam = estimate.choice.lam * units.lam
+        if options.criterion == "fixed" and not np.isclose(lam, options.lam, rtol=1e-9, atol=0):
+            notes.append(f"lam={options.lam:g} was solved as {lam:.3g}, beyond which the curve no longer changes.")
+        record = Record(
+            **solve_fields(estimate, units),
+            knots=self._user_knots(estimate.space.breaks),
+            method=options.method,
+            lam=options.lam if options.criterion == "fixed" else lam,
+            criterion=options.criterion,
+            nobs=nobs,
+            notes=notes + _edge_notes(estimate),
+            extras=extras,
+        )
+        return self._results_class._wrapped(self, record, estimate.posterior)
+
+    @classmethod
+    def _from_columns(
+        cls, y: pd.Series, x: pd.Series, frame: pd.DataFrame, subset: Any, options: dict[str, Any]
+    ) -> Self:
+        raise NotImplementedError
+
+    def _units(self) -> Units:
+        raise NotImplementedError
+
+    def _estimate(self, request: Any) -> tuple[Estimate, float, list[str], dict[str, Any]]:
+        """The estimate, the number of observations, notes for the summary, and the record's extras."""
+        raise NotImplementedError
+
+    def _data_knots(self) -> Floats:
+        """Sorted and distinct, from one end of the data to the other."""
+        raise NotImplementedError
+
+    def _rename(self, y: str) -> None:
+        self._labels, self.data.ynames = replace(self._labels, y=y), y
+
+    def _checked_knots(self, knots: Any) -> str | int | Floats:
+        if isinstance(knots, str):
+            return inputs.one_of(knots, "knots, unless it is a count or an array,", ("auto", "data"))
+        if np.ndim(knots) == 0:
+            return inputs.integer(knots, "knots, as a count,", 2)
+        clock = self._labels.clock
+        given = inputs.finite_vector(clock.to_days(knots, "knots") if clock else knots, "knots")
+        if len(given) < 2 or np.diff(given).min() <= CLOSEST * np.ptp(given):
+            raise ValueError("knots must be at least two strictly increasing values: sort them and drop repeats")
+        return given
+
+    def _set_domain(self, low: float, high: float, most_pieces: int | None = None) -> None:
+        """Given knots may reach beyond the data. Called last by a constructor, since it needs the data knots."""
+        if not 1e-100 < high - low < 1e100:
+            raise ValueError(f"{self._labels.x} spans {high - low:g}, too extreme for its third power: rescale it")
+        if isinstance(self.knots, np.ndarray):
+            if max(self.knots[0] - low, high - self.knots[-1]) > CLOSEST * (high - low):
+                raise ValueError(f"knots must cover the data: include both ends, {low:g} and {high:g}")
+            low, high = min(self.knots[0], low), max(self.knots[-1], high)
+        self._axis = Axis(float(low), float(high))
+        count = (
+            len(self.knots)
+            if isinstance(self.knots, np.ndarray)
+            else len(self._data_knots())
+            if self.knots == "data"
+            else self.knots
+        )
+        most_pieces = most_pieces or MAX_PIECES_TIMES_WORK // (self.degree**2 - 1)
+        if isinstance(count, int) and count - 1 > most_pieces:
+            raise ValueError(
+                f"knots gives {count - 1:,} pieces, over this model's limit of {most_pieces:,}: "
+                "use knots='auto' or a smaller count"
+            )
+
+    def _unit_knots(self) -> Floats | None:
+        if isinstance(self.knots, str) and self.knots == "auto":
+            return None
+        breaks = self._axis.to_unit(self.knots if isinstance(self.knots, np.ndarray) else self._data_knots())
+        breaks[[0, -1]] = 0, 1
+        if isinstance(self.knots, int):  # half by rank and half by distance
+            return np.interp(np.linspace(0, 1, self.knots), (breaks + np.linspace(0, 1, len(breaks))) / 2, breaks)
+        return breaks
+
+    def _user_knots(self, breaks: Floats) -> Floats:
+        """Knots that came from the user's numbers go back to exactly those."""
+        exact = self.knots if isinstance(self.knots, np.ndarray) else self._data_knots()
+        unit = self._axis.to_unit(exact)
+        nearest = np.minimum(np.searchsorted(unit, breaks), len(unit) - 1)
+        knots = np.where(unit[nearest] == breaks, exact[nearest], self._axis.from_unit(breaks))
+        knots[[0, -1]] = self._axis.low, self._axis.high
+        return knots
+
+    def _to_state(self) -> dict[str, Any]:
+        labels = self._labels
+        return {
+            "labels": {
+                **vars(labels),
+                "clock": labels.clock and labels.clock.origin,
+                "regressor": labels.regressor and labels.regressor.to_state(),
+            },
+            "domain": (self._axis.low, self._axis.high),
+            "settings": {name: getattr(self, name) for name in self._settings},
+            "data": {name: getattr(self, name) for name in ("endog", "exog", *self._data_attributes)},
+        }
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        """Without the constructor's checks, so that a stricter release still opens an old file."""
+        model, labels, data = cls.__new__(cls), dict(state["labels"]), state["data"]
+        labels["clock"] = None if labels["clock"] is None else Clock(labels["clock"])
+        labels["regressor"] = labels["regressor"] and formulas.Regressor.from_state(labels["regressor"])
+        arrays = (np.zeros(1), np.zeros(1)) if data["endog"] is None else (data["endog"], data["exog"])
+        SplineModel.__init__(model, *arrays, Labels(**labels), state["settings"]["degree"], "auto")
+        vars(model).update(state["settings"], **data, _axis=Axis(*state["domain"]))
+        return model
+
+    def _without_data(self) -> Self:
+        """A copy, since other results may share this model."""
+        model = copy.copy(self)
+        model.data, model._labels = copy.copy(self.data), replace(self._labels, index=None)
+        vars(model).update(dict.fromkeys(("endog", "exog", *self._data_attributes)))
+        vars(model.data).update(dict.fromkeys(("endog", "exog", "orig_endog", "orig_exog")))
+        return model
+
+
+def _edge_notes(estimate: Estimate) -> list[str]:
+    if estimate.choice.edge == "rough":
+        return ["lam is at the lower edge of its search: the curve follows the data as closely as its knots allow."]
+    if estimate.choice.edge == "smooth":
+        reason = (
+            "the pilot fit needs no correction" if estimate.pilots else "the data support no more than a straight line"
+        )
+        return [f"lam is at the upper edge of its search: {reason}."]
+    return []

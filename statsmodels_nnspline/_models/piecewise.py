@@ -1,0 +1,79 @@
+"""A fitted spline in the user's units, evaluated from its Bernstein coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import signal, special
+
+from .._splines import bernstein
+from .._splines.arrays import Floats, Ints
+from .._splines.minima import candidates
+from .._splines.space import locate
+from .axis import Axis
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise:
+    """Bernstein coefficients, one piece a column, on breakpoints in [0, 1] that ``axis`` maps to the user's x."""
+
+    coef: Floats
+    breaks: Floats
+    axis: Axis
+
+    @cached_property
+    def widths(self) -> Floats:
+        return np.diff(self.breaks) * self.axis.length
+
+    def locate(self, x: Floats) -> tuple[Ints, Floats]:
+        """Points outside count as the nearer end."""
+        return locate(self.breaks, np.clip(self.axis.to_unit(x), 0, 1))
+
+    def point(self, piece: Ints, tau: Floats) -> Floats:
+        return self.axis.from_unit(self.breaks[piece] * (1 - tau) + self.breaks[piece + 1] * tau)
+
+    def __call__(self, x: Floats) -> Floats:
+        piece, tau = self.locate(x)
+        return bernstein.evaluate(self.coef[:, piece], tau)
+
+    def derivative(self) -> Piecewise:
+        coef = bernstein.derivative(self.coef) / self.widths if len(self.coef) > 1 else 0 * self.coef
+        return Piecewise(coef, self.breaks, self.axis)
+
+    def integral(self, low: float, high: float) -> float:
+        """By Gauss quadrature on each piece, which is exact and, unlike a difference of totals, keeps a low floor."""
+        ends = np.clip(self.axis.to_unit(np.array([low, high])), 0, 1)
+        cells = np.clip(self.breaks, *ends)
+        nodes, weights = bernstein.gauss_legendre(len(self.coef) // 2 + 1)
+        tau = ((cells[:-1] + np.diff(cells) * nodes[:, None] - self.breaks[:-1]) / np.diff(self.breaks)).clip(0, 1)
+        return float(weights @ bernstein.evaluate(self.coef, tau) @ np.diff(cells) * self.axis.length)
+
+    def fourier(self, times: Floats) -> np.ndarray:
+        """The exact integral of ``s(x) exp(2 pi i x t)``: a Legendre term's is a spherical Bessel function."""
+        orders = np.arange(len(self.coef))
+        nodes, weights = bernstein.gauss_legendre(len(orders))
+        to_legendre = (2 * orders + 1)[:, None] * special.eval_legendre(orders[:, None], 2 * nodes - 1) * weights
+        legendre = 1j ** orders[:, None] * (
+            to_legendre @ bernstein.evaluate(self.coef, nodes[:, None] + 0 * self.widths)
+        )
+        centres = self.axis.from_unit((self.breaks[1:] + self.breaks[:-1]) / 2)
+        parts = []
+        for t in np.array_split(times[:, None], len(times) * len(centres) // 500_000 + 1):
+            terms = sum(legendre[n] * special.spherical_jn(n, np.pi * np.abs(t) * self.widths) for n in orders)
+            parts.append((terms * np.exp(2j * np.pi * np.abs(t) * centres)) @ self.widths)
+        transform = np.concatenate(parts)
+        return np.where(times < 0, transform.conj(), transform)
+
+    def turning_points(self) -> tuple[Floats, Floats]:
+        """Increasing x and the values there, among them every local extreme and both ends."""
+        tau = np.sort(candidates(self.coef), axis=0)
+        x, first = np.unique(self.point(np.arange(tau.shape[1]), tau), return_index=True)
+        return x, bernstein.evaluate(self.coef, tau).ravel()[first]
+
+
+def prominent(values: Floats, prominence: float) -> tuple[Ints, Floats]:
+    """The local maxima that stand out by at least ``prominence``, and by how much."""
+    index, properties = signal.find_peaks(values, prominence=prominence)
+    return index, properties["prominences"]

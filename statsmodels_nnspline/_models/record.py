@@ -1,0 +1,81 @@
+"""Everything that a result knows, apart from the data. Its fields are the saved format: see docs/saving.md."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._estimation.estimate import Estimate
+from .._optimization.outcome import Round
+from .._splines.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Units:
+    """The user's units over the normalised ones."""
+
+    y: float
+    cost: float = 1.0
+    lam: float = 1.0
+
+
+@dataclass(frozen=True)
+class Record:
+    degree: int
+    breaks: Floats  # on [0, 1]
+    knots: Floats  # the same in the user's units, exact where they came from the user
+    coef: Floats  # over y_scale
+    y_scale: float
+    cost_scale: float
+    hessian_root: Floats  # in normalised units
+    cost: float
+    gap: float
+    loss: float
+    kkt: dict[str, float]
+    history: dict[str, list[float]]
+    method: str
+    solver: str
+    failure: str
+    lam: float
+    criterion: str
+    lam_path: Floats
+    pilots: dict[str, float]
+    nobs: float
+    notes: list[str]
+    extras: dict[str, Any] = field(default_factory=dict)  # what only one kind of result has
+
+
+def history_row(entry: Round, units: Units) -> dict[str, float]:
+    cost = entry.cost * units.cost
+    return {
+        "cost": cost,
+        "cuts": entry.cuts,
+        "violation": entry.kkt.primal,
+        **entry.kkt._asdict(),
+        "seconds": entry.seconds,
+    }
+
+
+def solve_fields(estimate: Estimate, units: Units) -> dict[str, Any]:
+    """The fields of a record that come straight from an estimate."""
+    solution, certificate = estimate.solution, estimate.solution.certificate
+    rows = [history_row(entry, units) for entry in solution.rounds]
+    return {
+        "degree": estimate.space.degree,
+        "breaks": estimate.space.breaks,
+        "coef": solution.coef,
+        "y_scale": units.y,
+        "cost_scale": units.cost,
+        "hessian_root": estimate.posterior.factor.band,
+        "cost": certificate.cost * units.cost,
+        "gap": (certificate.gap + certificate.resolution) * units.cost,
+        "loss": estimate.loss * units.cost,
+        "kkt": certificate.kkt._asdict(),
+        "history": {name: [row[name] for row in rows] for name in rows[0]},
+        "solver": solution.solver,
+        "failure": solution.failure,
+        "lam_path": np.reshape(estimate.choice.tried, (-1, 2)) * [units.lam, 1],
+        "pilots": estimate.pilots,
+    }

@@ -1,0 +1,359 @@
+"""What the three kinds of result share."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import BSpline
+from statsmodels.base.model import Results
+from statsmodels.base.wrapper import ResultsWrapper
+
+from .._estimation.posterior import Posterior
+from .._optimization.certificate import KKT, strong_convexity
+from .._splines.arrays import Floats
+from .._splines.banded import Factor
+from .._splines.minima import lowest_value
+from .._splines.space import SplineSpace, knot_vector
+from . import inputs, plots, storage
+from .piecewise import Piecewise
+from .prediction import Prediction
+from .record import Record
+from .summary import Pairs, Section, SplineSummary, two_columns
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_METHOD_NOTES = {
+    "unconstrained": "The method is unconstrained: the curve may go negative, and the gap is that of its own problem.",
+    "sufficient": "The gap is to the optimum under the sufficient condition. The exact optimum may cost less.",
+    "lrsqp": "LRSQP follows the outline in the paper; it is not MATLAB's fseminf.",
+}
+
+
+class SplineResults(Results):
+    """What every result has.
+
+    Attributes
+    ----------
+    model : Model
+    cost : float
+        The loss plus the penalty, in the data's units.
+    gap : float
+        The optimum of the method's problem lies in ``[cost - gap, cost]``, converged or not.
+    kkt : KKT
+        The residuals ``stationarity``, ``primal``, ``equality``, ``dual`` and ``complementarity``.
+    converged : bool
+    fit_history : dict of lists
+        By round: ``cost``, ``cuts``, ``violation``, the five KKT residuals, and ``seconds``.
+    cost_trajectory : ndarray
+        By round. Under least squares, the relaxed cost, which rises to the optimum. Under a likelihood, the cost
+        after each Newton step, which falls to it.
+    lam : float
+    criterion : str
+        What chose ``lam``: ``"reml"``, ``"gcv"``, ``"aic"``, ``"edf"`` or ``"fixed"``.
+    method, solver : str
+    degree : int
+    nobs : float
+    """
+
+    _title: ClassVar[str]
+    _kinds: ClassVar[dict[str, tuple[type[SplineResults], Any]]] = {}
+
+    def __init__(self, model: Any, record: Record, uncertainty: Posterior | tuple[Floats, float]) -> None:
+        self._record, self._uncertainty = record, uncertainty
+        super().__init__(model, record.coef * record.y_scale)
+        if model._labels.is_pandas:
+            self.params = pd.Series(self.params, pd.RangeIndex(len(record.coef), name="basis"), name=model._labels.y)
+        self.cost, self.gap, self.lam, self.nobs = record.cost, record.gap, record.lam, record.nobs
+        self.method, self.solver, self.criterion = record.method, record.solver, record.criterion
+        self.degree, self.kkt, self.converged = record.degree, KKT(**record.kkt), not record.failure
+        self.fit_history = {name: list(values) for name, values in record.history.items()}
+        self.cost_trajectory = np.array(record.history["cost"])
+
+    @classmethod
+    def _describes(cls, model_class: Any) -> None:
+        model_class._results_class = cls
+        cls._kinds[model_class.__name__] = cls, model_class
+
+    @classmethod
+    def _wrapped(cls, model: Any, record: Record, uncertainty: Posterior | tuple[Floats, float]) -> Any:
+        return SplineResultsWrapper(cls(model, record, uncertainty))
+
+    def __repr__(self) -> str:
+        labels, state = self.model._labels, "converged" if self.converged else "NOT CONVERGED"
+        return (
+            f"<{type(self).__name__}: {labels.y} ~ {labels.x}, {len(self._record.breaks) - 1} pieces, "
+            f"lam={self.lam:.4g}, edf={self.edf:.1f}, cost={self.cost:.6g}, {state}>"
+        )
+
+    @property
+    def knots(self) -> Floats | pd.Index:
+        """The breakpoints, as times if x was."""
+        clock = self.model._labels.clock
+        return clock.to_times(self._record.knots) if clock else self._record.knots.copy()
+
+    @property
+    def spline(self) -> BSpline:
+        """The curve as a SciPy spline, NaN outside the knots. Times count as days since the earliest one."""
+        record = self._record
+        return BSpline(knot_vector(record.knots, record.degree), record.coef * record.y_scale, record.degree, False)
+
+    @property
+    def bernstein(self) -> Floats:
+        """The ``(pieces, degree + 1)`` Bernstein coefficients. The pieces are nonnegative in exact arithmetic."""
+        return self._curve.coef.T.copy()
+
+    @cached_property
+    def min_value(self) -> float:
+        """The minimum of the curve over all x."""
+        return lowest_value(self._curve.coef)
+
+    @cached_property
+    def edf(self) -> float:
+        """The effective degrees of freedom, not counting the inequalities."""
+        return self._uncertainty.edf if isinstance(self._uncertainty, Posterior) else self._uncertainty[1]
+
+    @property
+    def lam_path(self) -> pd.DataFrame:
+        """The columns ``lam`` and ``score`` of the search, the lowest score being best; empty without a search."""
+        return pd.DataFrame(self._record.lam_path.copy(), columns=["lam", "score"])
+
+    @cached_property
+    def strong_convexity(self) -> float:
+        """Gamma of the paper's appendix A: the cost's least curvature in the distinct Bernstein coefficients."""
+        record = self._record
+        gamma = strong_convexity(Factor(record.hessian_root), self._space.bernstein_rows().gram())
+        return gamma * record.cost_scale / record.y_scale / record.y_scale
+
+    @property
+    def distance_bound(self) -> float:
+        """The paper's theorem 3: how far the distinct Bernstein coefficients can be from the optimum's, in 2-norm."""
+        return float(np.sqrt(2 * self.gap) / np.sqrt(self.strong_convexity))
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The fit to each value of the data, in its units and order; None after `remove_data`."""
+        return None if self.model.endog is None else self._by_row(self._fitted())
+
+    @property
+    def resid(self) -> Any:
+        """The data less `fittedvalues`; None after `remove_data`."""
+        return None if self.model.endog is None else self._by_row(self.model.endog - self._fitted())
+
+    def predict(self, x: Any = None, der: int = 0, *, extrapolate: str | None = None, transform: bool = True) -> Any:
+        """The curve or a derivative.
+
+        Parameters
+        ----------
+        x : array_like, optional
+            By default the data's x, or the centres of the bins. A Series or DataFrame gives a Series.
+        der : int
+            The order of the derivative. For times it is per day.
+        extrapolate : {"constant", "linear"}, optional
+            How to go on beyond the knots, within the curve's bounds. By default the answer there is NaN.
+        transform : bool
+            Whether ``x`` holds the raw columns of a formula, rather than the regressor made of them.
+        """
+        points, index = self._points(x, transform)
+        values = self._evaluate(points, inputs.integer(der, "der", 0), extrapolate)
+        return self._like(values, index, self.model._labels.y)
+
+    def get_prediction(self, x: Any = None, *, transform: bool = True) -> Prediction:
+        """The curve with pointwise intervals that never go below zero; see `Prediction`. Arguments as in `predict`."""
+        points, index = self._points(x, transform)
+        points = points.ravel()
+        mean, design = self._evaluate(points), self._space.rows_at(*self._curve.locate(points))
+        variance = np.maximum(design.quadratic_forms(self._covariance), 0)
+        se = np.where(np.isnan(mean), np.nan, np.sqrt(variance) * self._noise(points, mean))
+        return Prediction(mean, se, index, self._noise_dof, self._limits, self._is_relative)
+
+    def summary(self) -> SplineSummary:
+        """A statsmodels ``Summary``, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
+        record, labels = self._record, self.model._labels
+        fit = [("Dep. Variable", labels.y), ("Indep. Variable", labels.x), *self._data_rows()]
+        fit += [("Degree", str(self.degree)), ("Pieces", str(len(record.breaks) - 1))]
+        fit += [
+            (f"lam ({self.criterion})", f"{self.lam:.5g}"),
+            ("Effective df (edf)", f"{self.edf:.2f}"),
+            *self._fit_rows(),
+        ]
+        proof = [("Converged", "yes" if self.converged else "NO"), ("Method", self.method), ("Solver", self.solver)]
+        proof += [("Rounds", str(len(self.cost_trajectory))), ("Cost", f"{self.cost:.8g}"), ("Gap", f"{self.gap:.1e}")]
+        proof += [("Minimum value", f"{self.min_value:.3g}")]
+        proof += [(f"KKT {name}", f"{value:.1e}") for name, value in record.kkt.items()]
+        notes = [] if self.converged else [self._failure_message()]
+        notes += (
+            [note for method, note in _METHOD_NOTES.items() if method == self.method] + record.notes + self._notes()
+        )
+        if record.pilots:
+            leading = sorted(record.pilots.items(), key=lambda item: -item[1])[:3]
+            notes.append("Leading pilot fits: " + ", ".join(f"{name} {weight:.0%}" for name, weight in leading) + ".")
+        return SplineSummary(
+            [two_columns(self._title, fit), *self._sections(), two_columns("Certificate", proof)], notes
+        )
+
+    def plot_diagnostics(self, fig: Figure | None = None) -> Figure:
+        """Draw the cost, the worst violation and the KKT residuals by round."""
+        return plots.diagnostics(self._record.history, fig)
+
+    def remove_data(self) -> None:
+        """Forget the data. The result still predicts, gives intervals, summarises and plots its curve."""
+        self.model = self.model._without_data()
+
+    def save(self, fname: storage.File, remove_data: bool = False) -> None:
+        """Write the result to a path or a binary file, in a format that later releases read."""
+        if remove_data:
+            self.remove_data()
+        storage.write(self, fname)
+
+    @classmethod
+    def load(cls, fname: storage.File) -> Any:
+        """Read a saved result. The file is a pickle, so load only files that you trust."""
+        results = storage.read(fname)
+        if not isinstance(results, SplineResultsWrapper):
+            raise ValueError(f"fname holds a {type(results).__name__}, not a saved statsmodels-nnspline result")
+        return results
+
+    def to_state(self) -> dict[str, Any]:
+        """The whole result as versioned built-in data, which `from_state` turns back."""
+        kind = next(name for name, (_, model_class) in self._kinds.items() if isinstance(self.model, model_class))
+        state = {"record": vars(self._record), "covariance": self._covariance, "edf": self.edf}
+        return storage.pack({"kind": kind, "model": self.model._to_state(), **state})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return from_state, (self.to_state(),)
+
+    @cached_property
+    def _space(self) -> SplineSpace:
+        return SplineSpace(self._record.breaks, self._record.degree)
+
+    @cached_property
+    def _curve(self) -> Piecewise:
+        return self._derivative(0)
+
+    @cached_property
+    def _covariance(self) -> Floats:
+        return self._uncertainty.covariance if isinstance(self._uncertainty, Posterior) else self._uncertainty[0]
+
+    @property
+    def _limits(self) -> tuple[float, float]:
+        return -np.inf if self.method == "unconstrained" else 0.0, np.inf
+
+    _noise_dof = np.inf
+    _is_relative = False
+
+    def _derivative(self, der: int) -> Piecewise:
+        record, axis = self._record, self.model._axis
+        if der > 2:
+            return self._derivative(min(der, record.degree + 1) - 1).derivative()
+        coef = self._space.to_bernstein(record.coef, der) * (record.y_scale / axis.length**der)
+        return Piecewise(coef, record.breaks, axis)
+
+    def _evaluate(self, x: Floats, der: int = 0, extrapolate: str | None = None) -> Floats:
+        axis, values = self.model._axis, (self._derivative(der) if der else self._curve)(x)
+        u = axis.to_unit(x)
+        beyond = (u < 0) | (u > 1)
+        if extrapolate is None or extrapolate is False:
+            outside: Any = np.nan
+        elif inputs.one_of(extrapolate, "extrapolate", ("constant", "linear")) == "constant":
+            outside = 0.0 if der else values
+        else:
+            slope = self._derivative(1)(x)
+            line = self._curve(x) + slope * (x - np.clip(x, axis.low, axis.high))
+            outside = line if der == 0 else slope * (der == 1) * (line == np.clip(line, *self._limits))
+        values = np.where(beyond, outside, values)
+        return values if der else np.clip(values, *self._limits)
+
+    def _points(self, x: Any, transform: bool = False, name: str = "x") -> tuple[Floats, pd.Index | None]:
+        """Floats of the same shape as ``x``, and its index if it has one."""
+        labels = self.model._labels
+        if x is None:
+            if self.model.exog is None:
+                raise ValueError("x is needed, because remove_data has removed the data")
+            return self.model.exog[:, 0], labels.index
+        index = x.index if isinstance(x, pd.Series | pd.DataFrame) else x if isinstance(x, pd.Index) else None
+        if transform and labels.regressor:
+            x = labels.regressor.evaluate(x)
+        elif isinstance(x, pd.DataFrame | dict):
+            if labels.x not in map(str, x) and len(x.keys()) != 1:
+                raise ValueError(f"{name} must have a single column, or one named {labels.x!r}")
+            x = x[next((column for column in x if str(column) == labels.x), next(iter(x)))]
+        points = labels.clock.to_days(x, name) if labels.clock else inputs.as_floats(x, name)
+        return points[:, 0] if points.ndim == 2 and points.shape[1] == 1 else points, index
+
+    @staticmethod
+    def _like(values: Floats, index: pd.Index | None, name: str) -> Any:
+        return values[()] if index is None else pd.Series(values, index, name=name)
+
+    def _by_row(self, values: Floats) -> Any:
+        return self._like(values, self.model._labels.index, self.model._labels.y)
+
+    def _plot_grid(self) -> Floats:
+        """At least 600 points, and several in each piece unless there are very many."""
+        breaks = self._record.breaks
+        by_piece = np.interp(
+            np.linspace(0, len(breaks) - 1, min(8 * len(breaks), 40_000)), np.arange(len(breaks)), breaks
+        )
+        return self.model._axis.from_unit(np.union1d(by_piece, np.linspace(0, 1, 600)))
+
+    def _band(self, x: Floats, alpha: float) -> pd.DataFrame:
+        clock = self.model._labels.clock
+        return self.get_prediction(clock.to_times(x) if clock else x, transform=False).summary_frame(alpha)
+
+    def _failure_message(self) -> str:
+        cure = (
+            "raise maxiter"
+            if "not enough" in self._record.failure
+            else "try another solver, fewer knots or another lam"
+        )
+        return f"The fit did not converge: {self._record.failure}. Its cost is within {self.gap:.2g} of the optimum; {cure}."
+
+    def _fitted(self) -> Floats:
+        return self._evaluate(self.model.exog[:, 0], extrapolate="linear")  # rows of zero weight may lie outside
+
+    def _noise(self, x: Floats, mean: Floats) -> Floats | float:
+        """The factor from the root of the normalised covariance to a standard error."""
+        raise NotImplementedError
+
+    def _data_rows(self) -> Pairs:
+        raise NotImplementedError
+
+    def _fit_rows(self) -> Pairs:
+        raise NotImplementedError
+
+    def _sections(self) -> list[Section]:
+        return []
+
+    def _notes(self) -> list[str]:
+        return []
+
+
+class SplineResultsWrapper(ResultsWrapper):
+    """Results attach their own labels, because statsmodels would need the data that `remove_data` drops."""
+
+    def __repr__(self) -> str:
+        return repr(self._results)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._results.__reduce__()
+
+    def save(self, fname: storage.File, remove_data: bool = False) -> None:
+        self._results.save(fname, remove_data)
+
+    @classmethod
+    def load(cls, fname: storage.File) -> Any:
+        return SplineResults.load(fname)
+
+
+def from_state(state: dict[str, Any]) -> Any:
+    """Rebuild a result from what its ``to_state`` returned. Every saved file calls this function."""
+    state = storage.unpack(state)
+    results_class, model_class = SplineResults._kinds[state["kind"]]
+    uncertainty = state["covariance"], state["edf"]
+    return results_class._wrapped(model_class._from_state(state["model"]), Record(**state["record"]), uncertainty)
+
+
+from_state.__module__ = "statsmodels_nnspline"  # pickles must name the public place
