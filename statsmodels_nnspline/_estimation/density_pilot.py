@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ from .pilots import Candidate, Pilot, adaptive, average, cubic_basis, difference
 
 _FEWEST_SPANS, _MOST_SPANS = 36, 100
 _MOST_NORMALS = 3
+OFF=20;BON=2;LM=1e-3;SH=1
 _TRACE = 1e-9  # expected in every bin, so that a stray count never has likelihood zero
 
 
@@ -38,6 +39,11 @@ class BinnedCounts:
     @cached_property
     def owner(self) -> Ints:
         return np.searchsorted(self.edges, self.nodes) - 1
+
+    @cached_property
+    def rank(self) -> Floats:
+        """The nodes on an axis that gives every bin the same width."""
+        return PchipInterpolator(self.edges, np.linspace(0, 1, len(self.edges)))(self.nodes)
 
     @cached_property
     def heights(self) -> Floats:
@@ -87,8 +93,7 @@ class DensityPilots:
         self.plain = cubic_basis(data.nodes, self.spans)
         self.by_bin = None
         if widths.max() > 3.1 * widths.min():
-            rank = PchipInterpolator(data.edges, np.linspace(0, 1, len(data.edges)))(data.nodes)
-            self.by_bin = cubic_basis(rank, self.spans)
+            self.by_bin = cubic_basis(data.rank, self.spans)
         self.start = data.heights
         self.candidates = self._fit_all()
 
@@ -118,23 +123,45 @@ class DensityPilots:
         from_edge, centre = (
             (1 - x, 1 - centre) if centre > 0.5 + 1e-6 else (x, centre)
         )  # the edge that the mass is near
-        for name, offset in ("skewed", centre), ("lognormal", centre / 20):
-            basis = cubic_basis(np.log1p(from_edge / offset) / np.log1p(1 / offset), self.spans)
-            fits[name] = self._log_fit(basis, third)
+        skewed, logged = (np.log1p(from_edge / offset) / np.log1p(1 / offset) for offset in (centre, centre / OFF))
+        fits["skewed"] = self._log_fit(cubic_basis(skewed, self.spans), third)
+        fits["lognormal"] = self._log_fit(cubic_basis(logged, self.spans), third)
         with_power = np.column_stack([self.plain, np.log(from_edge + min(0.002, centre / 50))])
         fits["gamma"] = self._log_fit(with_power, np.pad(second, ((0, 0), (0, 1))))
-        return fits | _normal_mixtures(data, self.start)
+        fits |= _normal_mixtures(data, self.start)
+        if data.mean is not None and 8 <= len(data.counts) <= _MOST_SPANS:
+            fits["as tabulated"] = self._as_tabulated(skewed, min(fit.score for fit in fits.values()))
+        return fits
+
+    def _as_tabulated(self, u: Floats, best_score: float) -> Candidate:
+        """A trend times local effects that reproduce the counts and the mean.
+
+        A table published with its mean describes one population. If it is rougher than a sample would be, as survey
+        weights and heaping make it, that roughness is part of what it describes. The counts alone decide whether
+        it is, so that a wrong mean on a smooth table still shows as misfit.
+        """
+        data, count = self.data, len(self.data.counts)
+        effects = cubic_basis(data.rank, 2 * count)
+        sizes = np.interp(np.arange(-1, 2 * count + 2) / 2, np.arange(count) + 0.5, data.counts + data.counts.mean() / 10)
+        basis = np.hstack([effects, np.polynomial.legendre.legvander(2 * u - 1, 4)])
+        root = np.pad(np.diag(np.sqrt(sizes)), ((0, 0), (0, 5)))
+        alone = replace(data, mean=None)
+        rough = self._log_fit(basis, root, data=alone)
+        smooth = self._log_fit(cubic_basis(u, self.spans), differences(self.spans + 3, 3), data=alone)
+        evidence = smooth.score - (rough.score - BON * max(rough.edf - 4, 0))
+        exact = self._log_fit(basis, root, rough.lam * LM)
+        return replace(exact, root=rough.root, score=best_score - SH * evidence)
 
     @property
     def _trust(self) -> Floats:
         return np.minimum(self.start * self.data.weights * self.data.counts.sum() + 1e-3, 10)
 
-    def _log_fit(self, basis: Floats, root: Floats, lam: float | None = None) -> Candidate:
-        return fit_penalized(self.data, basis, root, _exponential, np.log(self.start), self._trust, lam)
+    def _log_fit(self, basis: Floats, root: Floats, lam: float | None = None, data: BinnedCounts | None = None) -> Candidate:
+        return fit_penalized(data or self.data, basis, root, _exponential, np.log(self.start), self._trust, lam)
 
 
 def _exponential(predictor: Floats) -> tuple[Floats, Floats]:
-    values = np.exp(np.clip(predictor, -200, 50))
+    values = np.exp(np.minimum(np.maximum(predictor, -200), 50))
     return values, values
 
 
@@ -168,6 +195,8 @@ def _normal_mixtures(data: BinnedCounts, start: Floats) -> dict[str, Candidate]:
     while len(fits) < min(_MOST_NORMALS, len(data.counts) // 3):
         table, by_part = fits[-1].parameters.reshape(3, -1), data.to_counts @ parts(fits[-1].parameters)[0]
         expected = by_part.sum(axis=1) + _TRACE
+        if len(fits) > 1 and fits[-1].score > fits[-2].score + 2:
+            break
         misfit = (data.counts - expected) / np.sqrt(expected + 1)
         # Either split the normal that fits worst, or add one where the most counts are missing.
         worst, peak = np.argmax(misfit**2 / expected @ by_part), misfit.argmax()

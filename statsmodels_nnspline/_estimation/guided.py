@@ -33,6 +33,7 @@ class Guide:
     coef: Floats
     within: Floats
     between: Floats
+    edf: float
     weights: dict[str, float]
 
 
@@ -68,7 +69,7 @@ class GuidedProblem:
         solution = maximize_likelihood(self.likelihood, first, self.region, options)
         expected = self.likelihood.rows @ solution.coef
         at_fit = replace(first, loss=self.likelihood.working(expected))
-        posterior = Posterior.of(at_fit, self.region.equalities).with_pilot(guide.within, guide.between)
+        posterior = Posterior.of(at_fit, self.region.equalities).with_pilot(guide.within, guide.between, guide.edf)
         return Estimate(
             self.region.space, solution, choice, posterior, self.likelihood.deviance(expected), guide.weights
         )

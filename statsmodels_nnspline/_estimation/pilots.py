@@ -7,15 +7,17 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy import linalg
 from scipy.interpolate import BSpline
+from scipy.linalg import lapack
 
-from .._splines.arrays import TINY, Floats
+from .._splines.arrays import Floats
 
 Curve = Callable[[Floats], tuple[Floats, Floats]]  # parameters to values at the nodes and their Jacobian
 Link = Callable[[Floats], tuple[Floats, Floats]]  # a linear predictor to values and their derivatives
 
-_LOG_LAMS = np.arange(-16, 16, 0.25)
+_GRID_STEP, _TRUSTED = 0.5, 6.0
+_LOG_MULTIPLES = np.arange(-14, 16, _GRID_STEP)
+_MULTIPLES = np.exp(_LOG_MULTIPLES)
 _TEMPERATURE = 3.0  # softer than Akaike's 2: near-ties are mostly noise, and averaging them helps
 
 
@@ -46,6 +48,7 @@ class Pilot:
     values: Floats
     within: Floats
     between: Floats
+    edf: float
     weights: dict[str, float]
 
 
@@ -62,7 +65,8 @@ def average(candidates: dict[str, Candidate], oversmoothed: Candidate | None = N
     between = np.column_stack(
         [np.sqrt(weight) * (candidates[name].values - values) for name, weight in weights.items()]
     )
-    return Pilot(values, within, between, weights)
+    edf = sum(weight * candidates[name].edf for name, weight in weights.items())
+    return Pilot(values, within, between, edf, weights)
 
 
 def cubic_basis(u: Floats, spans: int) -> Floats:
@@ -91,19 +95,23 @@ def fit_penalized(
     penalty, size = root.T @ root, basis.shape[1]
     penalty *= size / np.trace(penalty)
     ridge = 1e-6 * (basis.T @ basis / len(basis) + 1e-3 * np.eye(size))  # keeps empty stretches from running away
-    coef = np.linalg.solve((basis.T * trust) @ basis + 0.01 * penalty + ridge, basis.T @ (trust * start))
+    coef = _solve((basis.T * trust) @ basis + 0.01 * penalty + ridge, basis.T @ (trust * start))
     choosing, lam = lam is None, lam or 1.0
     values, slopes = link(basis @ coef)
-    deviance = data.deviance(values)
+    deviance, gain, change = data.deviance(values), np.inf, np.inf
     for iteration in range(40):
         jacobian, residuals = data.linearize(values, basis * slopes[:, None])
-        information, gradient, change = jacobian.T @ jacobian, jacobian.T @ residuals, 0.0
-        if choosing and iteration < 15:
+        information, gradient = jacobian.T @ jacobian, jacobian.T @ residuals
+        if not choosing or iteration >= 15 or (gain < 1 and abs(change) < 0.5):
+            change = 0.0
+        else:
             change = _reml_log_ratio(information + ridge, gradient + information @ coef, lam * penalty, len(root))
-            lam = float(np.clip(lam * np.exp(change if iteration < 5 else change / 2), 1e-8, 1e10))  # damp any cycle
+            change /= 1 if iteration < 5 else 2  # damps any cycle
+            change = min(max(change, np.log(1e-8 / lam)), np.log(1e10 / lam))
+            lam *= float(np.exp(change))
         prior = lam * penalty + ridge
         before = deviance + coef @ prior @ coef
-        step = np.linalg.solve(_conditioned(information + prior), gradient - prior @ coef)
+        step = _solve(information + prior, gradient - prior @ coef)
         for _ in range(30):
             trial = coef + step
             fitted = link(basis @ trial)
@@ -112,7 +120,7 @@ def fit_penalized(
                 coef, (values, slopes), deviance = trial, fitted, trial_deviance
                 break
             step /= 2
-        if not before - after > 0.02 + 1e-6 * before and abs(change) < 0.3:
+        if not (gain := before - after) > 0.05 + 1e-6 * before and abs(change) < 0.5:
             break
     return _candidate(data, values, basis * slopes[:, None], prior, coef, lam)
 
@@ -126,7 +134,7 @@ def fit_parametric(data: Observations, curve: Curve, start: Floats, prior: Float
         jacobian, residuals = data.linearize(values, slopes)
         information, gradient = jacobian.T @ jacobian, jacobian.T @ residuals
         for _ in range(10):
-            trial = parameters + np.linalg.solve(
+            trial = parameters + _solve(
                 information + np.diag(damping * np.diag(information) + prior), gradient
             )
             fitted = curve(trial)
@@ -149,25 +157,34 @@ def _candidate(
     data: Observations, values: Floats, slopes: Floats, prior: Floats, parameters: Floats, lam: float = 0.0
 ) -> Candidate:
     jacobian = data.linearize(values, slopes)[0]
-    inverse_root = linalg.lapack.dtrtri(np.linalg.cholesky(_conditioned(jacobian.T @ jacobian + prior)), lower=1)[0].T
+    inverse_root = lapack.dtrtri(np.linalg.cholesky(_conditioned(jacobian.T @ jacobian + prior)), lower=1)[0].T
     leverages, root = np.sum((jacobian @ inverse_root) ** 2, axis=1), slopes @ inverse_root
     return Candidate(values, root, float(leverages.sum()), data.score(values, root, leverages), parameters, lam)
 
 
 def _reml_log_ratio(information: Floats, pull: Floats, penalty: Floats, rank: int) -> float:
     """The log of the best multiple of ``penalty`` for the Gaussian approximation, within a trusted range."""
-    shares, vectors = linalg.eigh(penalty, _conditioned(information + penalty), check_finite=False)
-    shares, pull = np.clip(shares[-rank:], TINY, 1 - 1e-12), pull @ vectors[:, -rank:]
-    multiples = np.exp(_LOG_LAMS)[:, None]
-    precisions = 1 - shares + multiples * shares
-    scores = np.sum(np.log(precisions / multiples) + pull**2 * shares * (multiples - 1) / precisions, axis=1)
-    best = int(np.argmax(scores <= scores.min() + 0.01 * (scores[-1] <= scores.min() + 0.01)))
-    change = _LOG_LAMS[best]
-    if 0 < best < len(scores) - 1 and (bend := scores[best - 1] - 2 * scores[best] + scores[best + 1]) > 0:
-        change += 0.25 * np.clip((scores[best - 1] - scores[best + 1]) / (2 * bend), -1, 1)
-    return float(np.clip(change, -5, 5))
+    shares, vectors, failed = lapack.dsygvd(penalty, _conditioned(information + penalty))
+    if failed:
+        return 0.0
+    shares, pull = np.minimum(np.maximum(shares[-rank:], 0), 1 - 1e-12), pull @ vectors[:, -rank:]
+    gains = shares * (_MULTIPLES[:, None] - 1)
+    scores = (np.log1p(gains) + pull**2 * gains / (1 + gains)).sum(axis=1) - rank * _LOG_MULTIPLES
+    best = int(scores.argmin())
+    if scores[-1] <= scores[best] + 0.01:  # a plateau: go only as far as it starts
+        return min(max(float(_LOG_MULTIPLES[np.argmax(scores <= scores[best] + 0.01)]), 0), _TRUSTED)
+    change = float(_LOG_MULTIPLES[best])
+    if best and (bend := scores[best - 1] - 2 * scores[best] + scores[best + 1]) > 0:
+        change += _GRID_STEP * (scores[best - 1] - scores[best + 1]) / (2 * bend)
+    return min(max(change, -_TRUSTED), _TRUSTED)
 
 
 def _conditioned(matrix: Floats) -> Floats:
-    """Positive definite in floating point too."""
-    return matrix + np.diag(1e-13 * np.diag(matrix))
+    """Changed in place, to be positive definite in floating point too."""
+    matrix.flat[:: len(matrix) + 1] *= 1 + 1e-13
+    return matrix
+
+
+def _solve(matrix: Floats, right: Floats) -> Floats:
+    _, solution, failed = lapack.dposv(_conditioned(matrix), right)
+    return np.linalg.lstsq(matrix, right, rcond=None)[0] if failed else solution

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._optimization.objective import Bordered, Quadratic
-from .._splines.arrays import Floats
+from .._splines.arrays import TINY, Floats
 from .._splines.banded import Factor, band_of_outer, band_to_sparse, trace_of_product
 
 
@@ -27,12 +27,13 @@ class Posterior:
         pinned = np.sqrt(2) * Bordered(objective.factor, equalities).pinned_root()
         return cls(objective.factor, objective.loss.gram, pinned)
 
-    def with_pilot(self, within: Floats, between: Floats) -> Posterior:
+    def with_pilot(self, within: Floats, between: Floats, edf: float) -> Posterior:
         """Add what the fit keeps of its pilot's uncertainty, given as roots of covariances of the coefficients."""
         root = np.hstack([within, between])
         informed = band_to_sparse(self.information) @ root
         kept = root - 2 * self.factor.solve(informed) + self.pinned @ (self.pinned.T @ informed)
-        edf = float(np.sum((informed * kept)[:, : within.shape[1]]))
+        own = slice(within.shape[1])
+        edf *= float(np.clip(np.sum((informed * kept)[:, own]) / (np.sum((informed * root)[:, own]) + TINY), 0, 1))
         return Posterior(
             self.factor, self.information, self.pinned, band_of_outer(kept, self.factor.band.shape[1]), edf
         )

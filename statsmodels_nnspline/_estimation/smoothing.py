@@ -39,7 +39,7 @@ class Smoother:
         """The criterion, on the scale of a deviance. ``excess`` is any cost that the inequalities add."""
         objective, count = self.objective(lam), self.observations
         system = Bordered(objective.factor, self.equalities)
-        coef = system.minimize(objective, self.targets)
+        coef = system.minimize(objective, self.targets, refine=count is not None)
         # An exact fit leaves only rounding, which must not decide the choice.
         loss = self.loss.value(coef) + excess + 1e6 * EPS**2 * (self.loss.gram[:, 0] @ coef**2) + TINY
         if criterion == "reml":

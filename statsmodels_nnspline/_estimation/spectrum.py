@@ -37,7 +37,7 @@ def fit_spectrum(ordinates: Ordinates, request: Request) -> Estimate:
         roots = interpolate_rows(projection.x, data.nodes, np.hstack([pilot.within, pilot.between])) * values[:, None]
         coef = projection.coefficients(np.column_stack([values, roots]), values)
         within, between = np.hsplit(coef[:, 1:], [pilot.within.shape[1]])
-        return Guide(coef[:, 0], within, between, pilot.weights)
+        return Guide(coef[:, 0], within, between, pilot.edf, pilot.weights)
 
     level = np.exp(log_pilot(space.greville))
     likelihood = Whittle(space.design(data.nodes), data.power, data.shapes)

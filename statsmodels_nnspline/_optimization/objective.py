@@ -96,7 +96,7 @@ class Bordered:
             schur = equalities @ self._responses
             self._scale = np.sqrt(np.diag(schur))
             self._schur = schur / np.outer(self._scale, self._scale)
-            self._inverse = np.linalg.pinv(self._schur, hermitian=True) / np.outer(self._scale, self._scale)
+            self._inverse = np.linalg.inv(self._schur + EPS * np.eye(len(schur))) / np.outer(self._scale, self._scale)
 
     def step(self, force: Floats, shortfall: Floats) -> tuple[Floats, Floats]:
         """The ``d`` and multipliers ``nu`` with ``H d = force + E' nu`` and ``E d = shortfall``."""
@@ -106,10 +106,10 @@ class Bordered:
         multipliers = self._inverse @ (shortfall - self.equalities @ step)
         return step + self._responses @ multipliers, multipliers
 
-    def minimize(self, objective: Quadratic, targets: Floats) -> Floats:
+    def minimize(self, objective: Quadratic, targets: Floats, refine: bool = True) -> Floats:
         """The optimum under the equalities alone. Later passes refine away the rounding of the first."""
         coef = np.zeros(len(self.factor.band))
-        for _ in range(3 if objective.is_stiff else 2):
+        for _ in range(3 if objective.is_stiff else 1 + refine):
             coef += self.step(-objective.gradient(coef), targets - self.equalities @ coef)[0]
         return coef
 

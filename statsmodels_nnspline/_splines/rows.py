@@ -86,6 +86,12 @@ class Rows:
     def gram(self) -> Floats:
         """The band of ``A' A``."""
         band = np.zeros((self.size, self.width))
+        if self.width > 12:  # integrals over wide bins: mostly padding, which a sparse product skips
+            matrix = self.matrix.copy()
+            matrix.eliminate_zeros()
+            lower = sparse.tril(matrix.T @ matrix)
+            band[lower.col, lower.row - lower.col] = lower.data
+            return band
         for offset in range(self.width):
             products = self.values[:, offset, None] * self.values[:, offset:]
             places = (self.start[:, None] + offset) * self.width + np.arange(self.width - offset)
