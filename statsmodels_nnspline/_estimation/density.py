@@ -79,6 +79,7 @@ def fit_density(histogram: Histogram, request: Request) -> Estimate:
     widths = np.exp(gaussian_filter1d(np.log(space.masses), 2 * space.degree, mode="nearest"))
     likelihood = Multinomial(space.integrals(histogram.edges).scale_rows(total), histogram.counts)
     region = density_region(space, histogram.shapes, histogram.mean, level)
+    level += 0.05 * bool(histogram.shapes)  # a shape may need mass where the pilot has none
     return GuidedProblem(likelihood, region, guide, np.sqrt(level / (widths * space.size))).fit(request)
 
 

@@ -8,10 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .._optimization.objective import Bordered, Squares
+from .._optimization.objective import Squares
 from .._optimization.outcome import Options
 from .._optimization.region import Region
-from .._optimization.solve import solve
 from .._splines.arrays import Floats
 from .._splines.rows import Rows
 from .._splines.space import SplineSpace
@@ -64,7 +63,9 @@ class GuidedProblem:
         """Above the automatic ``lam`` the pilot is smoothed instead: it is what the curve would tend to."""
         stiffening = max(choice.lam / automatic, 1.0)
         guide = self._guide if stiffening == 1 else self.guide(stiffening)
-        smoother = self._smoother if stiffening == 1 else self._centred_on(guide)
+        smoother = self._smoother if stiffening == 1 else self._centred_on(guide.coef)
+        if len(self.region.inequalities) > 1 and options.method != "unconstrained":
+            smoother = self._shaped(smoother, guide)
         first = smoother.objective(min(choice.lam, max(self._highest, automatic)))
         solution = maximize_likelihood(self.likelihood, first, self.region, options)
         expected = self.likelihood.rows @ solution.coef
@@ -79,26 +80,22 @@ class GuidedProblem:
         choice = smoother.choose(criterion, self._lowest, self._highest, step=np.log(30))
         if choice.tried[-1][1] - min(score for _, score in choice.tried) < _EVIDENCE:
             choice = Choice(choice.tried[-1][0], choice.tried, "smooth")
-        if len(self.region.inequalities) == 1:
-            return choice
-        # The pilot knows nothing of a shape. Loosen the tie to it for as long as that pays for the misfit.
-        lam, best = choice.lam, self._shaped_score(criterion, choice.lam)
-        while lam > self._lowest and (score := self._shaped_score(criterion, lam / 5)) < best - 0.1:
-            lam, best = lam / 5, score
-        return choice if lam == choice.lam else Choice(lam, choice.tried)
+        return choice
 
-    def _shaped_score(self, criterion: str, lam: float) -> float:
-        objective = self._smoother.objective(lam)
-        free = Bordered(objective.factor, self.region.equalities).minimize(objective, self.region.targets)
-        shaped = solve(objective, self.region, Options(tol=1e-6))
-        return self._smoother.score(criterion, lam, shaped.certificate.cost - objective.value(free))
+    def _shaped(self, smoother: Smoother, guide: Guide) -> Smoother:
+        """Recentre on the nearest curve of the required shape, of which the pilot knows nothing."""
+        expected = self.likelihood.rows @ guide.coef
+        ideal = replace(self.likelihood, data=np.where(expected > 1e-9 * expected.sum(), expected, 0))
+        loose = smoother.objective(self._information / max(self._range, 1) ** 4)
+        nearest = maximize_likelihood(ideal, loose, self.region, Options(tol=1e-7)).coef
+        return self._centred_on(nearest)
 
-    def _centred_on(self, guide: Guide) -> Smoother:
+    def _centred_on(self, centre: Floats) -> Smoother:
         rows, region = self._departure, self.region
-        expected = np.maximum(self.likelihood.rows @ guide.coef, 1e-3 * (self.likelihood.rows @ region.anchor))
+        expected = np.maximum(self.likelihood.rows @ centre, 1e-3 * (self.likelihood.rows @ region.anchor))
         return Smoother(
             self.likelihood.working(expected),
-            Squares(rows, rows @ guide.coef),
+            Squares(rows, rows @ centre),
             region.equalities,
             region.targets,
             0,
@@ -111,7 +108,7 @@ class GuidedProblem:
 
     @cached_property
     def _smoother(self) -> Smoother:
-        return self._centred_on(self._guide)
+        return self._centred_on(self._guide.coef)
 
     @cached_property
     def _range(self) -> float:

@@ -30,7 +30,7 @@ class Smoother:
     observations: int | None  # None if the loss is a deviance, whose noise variance is known
 
     def objective(self, lam: float) -> Quadratic:
-        return Quadratic(self.loss, self.penalty, lam)
+        return Quadratic(self.loss, self.penalty, lam, 1e-10 if self.observations is None else 0.0)
 
     def edf(self, lam: float) -> float:
         return Posterior.of(self.objective(lam), self.equalities).edf
@@ -50,7 +50,7 @@ class Smoother:
         if count is None:
             return loss + 2 * edf
         if criterion == "gcv":
-            return float(count * np.log(loss / (1 - edf / count) ** 2)) if count - edf > 1e-3 else np.inf
+            return float(count * np.log(loss / (1 - edf / count) ** 2)) if edf < 0.99 * count else np.inf
         # Plain AIC falls without bound towards interpolation; this is Hurvich, Simonoff and Tsai's correction.
         return float(count * (np.log(loss) + 2 * (edf + 1) / (count - edf - 2))) if count - edf > 2 else np.inf
 

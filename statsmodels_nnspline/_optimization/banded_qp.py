@@ -109,10 +109,13 @@ def _restricted(program: BandedProgram, z: Floats, free: Ints, chosen: Mask) -> 
 
 def _starting_point(program: BandedProgram, z: Floats, depth: Floats, least_gap: float) -> tuple[Floats, Floats]:
     """Slacks and multipliers pushed off the boundary by about as much as the solution has still to move."""
-    slack, unsolved = program.slack, program.decrement(z)
+    slack, root = program.slack, np.sqrt(program.stiffness)
     if not z.any():
-        z, depth = program.stiffness * (np.maximum(-slack, 0) + depth.mean()), np.zeros_like(depth)
-    gap = max(z @ (np.abs(slack) + depth) + unsolved, 3 * least_gap)
-    push = np.minimum(gap / (z.sum() + np.sqrt(TINY)), 1e3 * np.sqrt(gap / len(z) / program.stiffness))
-    s = np.maximum(slack, 0) + depth + push / 2
-    return s, np.maximum(z, gap / len(z) / s)
+        z, depth = program.stiffness * np.maximum(-slack, 0) + root * np.mean(root * depth), np.zeros_like(depth)
+        gap = z @ np.abs(slack)
+    else:
+        gap = z @ (np.abs(slack) + depth) + program.decrement(z)
+    share = max(gap, 3 * least_gap) / len(z)
+    push = min(share / (np.mean(z / root) + np.sqrt(TINY)), 1e3 * np.sqrt(share))  # in each cut's own units
+    s = np.maximum(slack, 0) + depth + push / 2 / root
+    return s, np.maximum(z, share / s)

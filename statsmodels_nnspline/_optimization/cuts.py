@@ -76,7 +76,7 @@ def add_deepest_points(region: Region, cuts: Cuts, found: Violations) -> Cuts:
     return cuts.updated(region, slice(None), found.site, found.tau)
 
 
-def add_fans(region: Region, cuts: Cuts, coef: Floats, found: Violations, solver: QPSolver) -> Cuts:
+def add_fans(region: Region, cuts: Cuts, coef: Floats, found: Violations, solver: QPSolver, keep_all: bool) -> Cuts:
     """Spread several cuts over each dip, its minimum among them, and drop the cuts that have fallen idle.
 
     One cut only halves the distance to the contact point. That point lies between the minimum and the centre of
@@ -103,4 +103,4 @@ def add_fans(region: Region, cuts: Cuts, coef: Floats, found: Violations, solver
 
     pushing = cuts.multipliers > _IDLE_SHARE * cuts.site_maximum(cuts.multipliers)
     at_risk = cuts.slack(coef) < solver.caution * found.worst
-    return cuts.updated(region, pushing | at_risk, found.site[dip], tau[dip, place])
+    return cuts.updated(region, pushing | at_risk | keep_all, found.site[dip], tau[dip, place])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from .._splines.arrays import EPS
 from .cuts import Cuts, SolverFailure, add_deepest_points, add_fans
 from .outcome import Solution
 from .relaxation import Relaxation
@@ -12,7 +11,6 @@ from .sliding import Slider
 def cutting_plane(problem: Relaxation, previous: Solution | None = None) -> Solution:
     """Solve the semi-infinite program, taking up the cuts of a ``previous`` solution in the same region."""
     region, options = problem.region, problem.options
-    tol = max(options.tol, 16 * EPS)
     resume = previous if previous and previous.cuts.multipliers.any() else None
     slider = Slider(problem.objective, region) if options.is_banded and not (options.published_cuts or resume) else None
 
@@ -20,16 +18,16 @@ def cutting_plane(problem: Relaxation, previous: Solution | None = None) -> Solu
     while True:
         found = region.violations(coef, options.numeric_roots)  # (iii)
         latest = problem.record(cuts, coef, found.worst)
+        tol, gap = problem.tolerance(latest), problem.tight_gap(latest)
 
         # (iv) Where a solver leaves its own cuts broken, no new cut mends a violation as small as that.
         found = found.deeper_than(tol if options.is_banded else max(tol, -2 * cuts.slack(coef).min(initial=0)))
-        gap = problem.tight_gap(latest)
         if not found.worst and (not len(cuts) or not options.is_banded or latest.certificate.gap <= gap):
             return problem.finish(latest)
-        if best := problem.stalled_at():
-            return problem.finish(best)
+        if problem.has_stalled():
+            return problem.finish(problem.best or latest)
         if len(problem.history.rounds) == options.maxiter:
-            return problem.finish(latest, f"maxiter={options.maxiter} rounds were not enough")
+            return problem.finish(problem.best or latest, f"maxiter={options.maxiter} rounds were not enough")
 
         if slider and (slid := slider.step(cuts, coef, found, tol)):
             coef, cuts = slid
@@ -39,9 +37,9 @@ def cutting_plane(problem: Relaxation, previous: Solution | None = None) -> Solu
         elif options.published_cuts:
             cuts = add_deepest_points(region, cuts, found)
         elif found.worst:
-            cuts = add_fans(region, cuts, coef, found, problem.solver)
+            cuts = add_fans(region, cuts, coef, found, problem.solver, keep_all=problem.had_setback())
 
         try:
             coef, cuts = problem.solve(cuts, coef, gap, rough=bool(found.worst) and not options.published_cuts)  # (ii)
         except SolverFailure as failure:
-            return problem.finish(latest, str(failure))
+            return problem.finish(problem.best or latest, str(failure))

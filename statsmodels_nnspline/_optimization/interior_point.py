@@ -39,9 +39,9 @@ class BandedProgram:
         step, multipliers = Bordered(self.factor, self.equalities).step(-residual, self.shortfall)
         return abs(float(step @ (multipliers @ self.equalities - residual))) / 2
 
-    def weighted_factor(self, band: Floats, weights: Floats) -> Factor:
+    def weighted_factor(self, band: Floats, weights: Floats, by_qr: bool) -> Factor:
         """The factor of ``band``, which is the Hessian plus the cuts under these weights."""
-        factor = None if self.needs_qr else Factor.cholesky(band, overwrite=True)
+        factor = None if by_qr else Factor.cholesky(band, overwrite=True)
         return factor or Factor.from_rows(Rows.stack([self.factor.as_rows(), self.rows.scale_rows(np.sqrt(weights))]))
 
 
@@ -56,17 +56,22 @@ def interior_point(
     weights_to_band = rows.outer_products(program.hessian.shape[1])
     residual, shortfall = program.residual(z), program.shortfall
     total, unsolved = np.zeros(rows.size), program.decrement(z)
-    softness = 1 / (_HEAVIEST_WEIGHT * program.stiffness)
+    softness, by_qr = 1 / (_HEAVIEST_WEIGHT * program.stiffness), program.needs_qr
+    broken = np.inf
     for _ in range(_MAX_ITERATIONS):
         products = s * z
         current = products.sum()
-        if current + 3 * unsolved <= gap and (slack.min() >= -infeasibility or current <= 1e-6 * gap):
-            break
+        if current + 3 * unsolved <= gap:
+            was_broken, broken = broken, -slack.min()
+            if broken <= infeasibility:
+                break
+            if broken > was_broken / 2 and broken < (softness * z).max():  # the cap on weights holds it back
+                softness, by_qr = softness / 1e3, True
         inverse = 1 / (s + softness * z)
         weights = z * inverse
         band = (weights_to_band @ weights).reshape(program.hessian.shape)
         band += program.hessian
-        system = Bordered(program.weighted_factor(band, weights), program.equalities)
+        system = Bordered(program.weighted_factor(band, weights, by_qr), program.equalities)
 
         pull = -weights * slack
         moved = rows @ system.step(rows.transposed @ pull - residual, shortfall)[0]

@@ -43,6 +43,7 @@ class Quadratic:
     loss: Squares
     penalty: Squares
     lam: float
+    negligible: float = 0.0  # a cost too small to matter, where costs have a natural unit
 
     def value(self, coef: Floats) -> float:
         return self.loss.value(coef) + self.lam * self.penalty.value(coef)
@@ -52,7 +53,7 @@ class Quadratic:
 
     def resolution(self, coef: Floats) -> float:
         """How much of the cost at ``coef`` could be rounding: that of the residuals, squared."""
-        return float(100 * EPS**2 * (self.hessian[:, 0] @ coef**2))
+        return float(100 * EPS**2 * (self.hessian[:, 0] @ coef**2)) + self.negligible
 
     def stiffness(self, rows: Rows, anchor: Floats, pieces: int) -> Floats:
         """Roughly the force that moves each functional by 1: locally, or by sliding along the anchor if easier."""

@@ -60,7 +60,10 @@ class Region:
 
     @cached_property
     def levels(self) -> Floats:
-        return np.array([self.slack(self.anchor, inequality).min(axis=0) for inequality in self.inequalities])
+        return np.array([
+            np.maximum(self.slack(self.anchor, inequality).min(axis=0), self._rounding(self.anchor, inequality.der))
+            for inequality in self.inequalities
+        ])
 
     def slack(self, coef: Floats, inequality: Inequality) -> Floats:
         """Bernstein coefficients of what the inequality wants nonnegative, one piece a column."""
@@ -75,8 +78,7 @@ class Region:
         found = []
         for number, inequality in enumerate(self.inequalities):
             slack = self.slack(coef, inequality)
-            if inequality.der:
-                slack += self._rounding(coef, inequality.der)
+            slack += self._rounding(coef, inequality.der)
             piece = np.flatnonzero(slack.min(axis=0) < 0)  # the others are cleared by their coefficients
             tau, value = minimize_pieces(slack[:, piece], numeric)
             depth = -value / self.levels[number, piece]
@@ -102,20 +104,17 @@ class Region:
                 derivatives[order, part] = bernstein.evaluate(local, tau[part])
         return derivatives
 
-    def repair(self, coef: Floats, worst: float) -> Floats:
-        """The paper's lift: cancel the ``worst`` violation, with enough to spare for rounding.
-
-        The anchor is added where the region is a cone, and blended in where a ceiling or a total forbids that.
-        """
+    def lift(self, coef: Floats, amount: float) -> Floats:
+        """The anchor is added where the region is a cone, and blended in where a ceiling or a total forbids that."""
         is_cone = not self.targets.any() and not any(inequality.bound for inequality in self.inequalities)
+        return coef + amount * self.anchor if is_cone else (coef + amount * self.anchor) / (1 + amount)
+
+    def repair(self, coef: Floats, worst: float) -> Floats:
+        """The paper's last step: lift away the ``worst`` violation, with enough to spare for rounding."""
         spare = 16 * self.space.degree * EPS * float(np.abs(coef / self.anchor).max()) if worst else 0.0
-        while True:
-            lift = worst + spare
-            lifted = coef + lift * self.anchor if is_cone else (coef + lift * self.anchor) / (1 + lift)
-            missing = self._missing_margin(lifted)
-            if not missing > 0:
-                return lifted
+        while (missing := self._missing_margin(lifted := self.lift(coef, worst + spare))) > 0:
             spare = 2 * (spare + missing)
+        return lifted
 
     def _by_inequality(self, site: Ints) -> Iterator[tuple[Inequality, slice, Ints, Floats]]:
         """For each inequality: its part of the sorted sites, their pieces and their levels."""
@@ -133,7 +132,9 @@ class Region:
         margin = 4 * len(local) * EPS * np.abs(local).max(axis=0) + TINY
         return float(((margin - minimize_pieces(local)[1]) / self.levels[0, piece]).max(initial=0))
 
-    def _rounding(self, coef: Floats, der: int) -> Floats:
-        """How far one rounding of the coefficients can move a derivative on each piece."""
+    def _rounding(self, coef: Floats, der: int) -> Floats | float:
+        """How far rounding of the coefficients can move a derivative on each piece."""
+        if not der:
+            return 0.0  # values are held exactly, by the lift
         size = self.space.windows(np.abs(coef), self.space.degree + 1).max(axis=0)
-        return EPS * size * (2 * self.space.degree / self.space.widths) ** der
+        return 16 * EPS * size * (2 * self.space.degree / self.space.widths) ** der

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
-from .._splines.arrays import Floats
+from .._splines.arrays import EPS, Floats
 from .banded_qp import BandedSolver
 from .certificate import Certificate, certify
 from .cuts import Cuts, QPSolver
@@ -16,18 +16,12 @@ from .region import Region
 
 TIGHT_GAP = 1e-9
 ACCEPTED_GAP = 1e-4  # beyond this share of the cost, an answer does not count as converged
-_PATIENCE = 4
 
 
 class Iterate(NamedTuple):
     coef: Floats
     cuts: Cuts
     certificate: Certificate
-
-    @property
-    def lifted_gap(self) -> float:
-        """To first order, the gap once the violation is lifted away."""
-        return abs(self.certificate.gap) + self.certificate.kkt.primal * float(self.cuts.multipliers.sum())
 
 
 class Relaxation:
@@ -38,8 +32,9 @@ class Relaxation:
         self.history = History(options)
         self.system = Bordered(objective.factor, region.equalities)
         self.best_bound = -float("inf")
-        self._best: Iterate | None = None
-        self._rounds_since_gain = 0
+        self.best: Iterate | None = None  # the round that costs least once lifted
+        self._best_cost, self._setbacks = float("inf"), 0
+        self._gaps: list[float] = []
 
     @cached_property
     def solver(self) -> QPSolver:
@@ -67,16 +62,28 @@ class Relaxation:
         """Certify a round and log it at the best lower bound so far: the relaxed cost, if it was solved exactly."""
         latest = self.certify(cuts, coef, worst)
         self.history.record(self.best_bound, len(cuts), latest.certificate.kkt)
-        self._rounds_since_gain += 1
-        if len(cuts) and worst <= max(self.options.tol, 1e-9):
-            if self._best is None or latest.lifted_gap < self._best.lifted_gap / 2:
-                self._rounds_since_gain = 0
-            self._best = min(self._best or latest, latest, key=lambda iterate: iterate.lifted_gap)
+        lifted_cost = self.objective.value(self.region.lift(coef, worst)) if worst else latest.certificate.cost
+        if self.best is None or lifted_cost < self._best_cost:
+            self.best, self._best_cost = latest, lifted_cost
+        self._gaps.append(self._best_cost - self.best_bound)
         return latest
 
-    def stalled_at(self) -> Iterate | None:
-        """The best of the nearly feasible rounds, once rounding keeps later ones from improving on it."""
-        return self._best if self._rounds_since_gain >= _PATIENCE else None
+    def has_stalled(self) -> bool:
+        """Whether the gap has stopped halving: for a few rounds near the rounding level, or for many above it."""
+        patience = 3 if self._gaps[-1] <= 100 * TIGHT_GAP * abs(self._best_cost) else 20
+        return len(self._gaps) > patience and not self._gaps[-1] < self._gaps[-1 - patience] / 2
+
+    def had_setback(self) -> bool:
+        """Whether the violation has twice grown tenfold, as it does where a dropped cut was needed after all."""
+        worst = [entry.kkt.primal for entry in self.history.rounds[-2:]]
+        self._setbacks += worst[-1] > 10 * worst[0] > 0
+        return self._setbacks > 1
+
+    def tolerance(self, iterate: Iterate) -> float:
+        """``tol``, tightened where lifting that much would add more than 100 times ``tol`` to the cost."""
+        tol, force = self.options.tol, float(iterate.cuts.multipliers.sum())
+        affordable = 100 * (tol * abs(iterate.certificate.cost) + iterate.certificate.resolution)
+        return max(affordable / force if tol * force > affordable else tol, 16 * EPS)
 
     def tight_gap(self, iterate: Iterate) -> float:
         """The gap that pins the curve down. Between the data only the penalty does so, however small it is."""
