@@ -69,7 +69,9 @@ def fit_density(histogram: Histogram, request: Request) -> Estimate:
         size = np.sqrt(np.repeat(projection.piece_maximum(values + trace), space.degree + 1))
         coef = projection.coefficients(np.column_stack([values, roots]), size)
         within, between = np.hsplit(coef[:, 1:], [pilot.within.shape[1]])
-        return Guide(coef[:, 0] / (space.masses @ coef[:, 0]), within, between, pilot.edf - len(region.targets), pilot.weights)
+        return Guide(
+            coef[:, 0] / (space.masses @ coef[:, 0]), within, between, pilot.edf - len(region.targets), pilot.weights
+        )
 
     level = np.interp(
         space.greville, data.nodes, pilots.pilot(1).values + 1e-3 * data.heights * (counts[data.owner] > 0)

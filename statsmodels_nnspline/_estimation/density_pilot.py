@@ -15,7 +15,6 @@ from .pilots import Candidate, Pilot, adaptive, average, cubic_basis, difference
 
 _FEWEST_SPANS, _MOST_SPANS = 36, 100
 _MOST_NORMALS = 3
-OFF=20;BON=2;LM=1e-3;SH=1
 _TRACE = 1e-9  # expected in every bin, so that a stray count never has likelihood zero
 
 
@@ -123,7 +122,7 @@ class DensityPilots:
         from_edge, centre = (
             (1 - x, 1 - centre) if centre > 0.5 + 1e-6 else (x, centre)
         )  # the edge that the mass is near
-        skewed, logged = (np.log1p(from_edge / offset) / np.log1p(1 / offset) for offset in (centre, centre / OFF))
+        skewed, logged = (np.log1p(from_edge / offset) / np.log1p(1 / offset) for offset in (centre, centre / 15))
         fits["skewed"] = self._log_fit(cubic_basis(skewed, self.spans), third)
         fits["lognormal"] = self._log_fit(cubic_basis(logged, self.spans), third)
         with_power = np.column_stack([self.plain, np.log(from_edge + min(0.002, centre / 50))])
@@ -142,21 +141,25 @@ class DensityPilots:
         """
         data, count = self.data, len(self.data.counts)
         effects = cubic_basis(data.rank, 2 * count)
-        sizes = np.interp(np.arange(-1, 2 * count + 2) / 2, np.arange(count) + 0.5, data.counts + data.counts.mean() / 10)
+        sizes = np.interp(
+            np.arange(-1, 2 * count + 2) / 2, np.arange(count) + 0.5, data.counts + data.counts.mean() / 10
+        )
         basis = np.hstack([effects, np.polynomial.legendre.legvander(2 * u - 1, 4)])
         root = np.pad(np.diag(np.sqrt(sizes)), ((0, 0), (0, 5)))
         alone = replace(data, mean=None)
         rough = self._log_fit(basis, root, data=alone)
         smooth = self._log_fit(cubic_basis(u, self.spans), differences(self.spans + 3, 3), data=alone)
-        evidence = smooth.score - (rough.score - BON * max(rough.edf - 4, 0))
-        exact = self._log_fit(basis, root, rough.lam * LM)
-        return replace(exact, root=rough.root, score=best_score - SH * evidence)
+        evidence = smooth.score - (rough.score - 2 * max(rough.edf - 4, 0))
+        exact = self._log_fit(basis, root, rough.lam / 1000)
+        return replace(exact, root=rough.root, score=best_score - evidence)
 
     @property
     def _trust(self) -> Floats:
         return np.minimum(self.start * self.data.weights * self.data.counts.sum() + 1e-3, 10)
 
-    def _log_fit(self, basis: Floats, root: Floats, lam: float | None = None, data: BinnedCounts | None = None) -> Candidate:
+    def _log_fit(
+        self, basis: Floats, root: Floats, lam: float | None = None, data: BinnedCounts | None = None
+    ) -> Candidate:
         return fit_penalized(data or self.data, basis, root, _exponential, np.log(self.start), self._trust, lam)
 
 

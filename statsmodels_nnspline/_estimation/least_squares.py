@@ -50,26 +50,51 @@ class Points:
 
 def fit_curve(points: Points, request: Request, shapes: tuple[str, ...] = (), upper: float | None = None) -> Estimate:
     """With automatic knots, take four times as many for as long as the fit uses them up or leaves structure."""
-    root = np.sqrt(points.weights)
     pieces = max(_FIRST_PIECES, int(_PIECES_PER_EDF * (request.edf or 0)) + 1)
-    while True:
-        space = SplineSpace(
-            knots.among(np.r_[0, points.x[1:-1], 1], pieces) if request.breaks is None else request.breaks,
-            request.degree,
-        )
-        region, design = curve_region(space, shapes, upper), space.design(points.x)
-        loss = _compressed(design.scale_rows(root), root * points.y)
-        whole = replace(loss, constant=loss.constant + points.scatter)
-        if len(points.x) < _FEW_POINTS:  # so few means cannot tell signal from noise; the scatter within ties can
-            smoother = _with_roughness(whole, len(points.x) + points.replicates, region)
-        else:
-            smoother = _with_roughness(loss, len(points.x), region)
-        choice = _choose(smoother, request, region)
-        is_final = request.breaks is not None or request.edf or pieces >= min(len(points.x) - 1, _MOST_PIECES)
-        if is_final or not _needs_more_knots(points, design, smoother, choice.lam, space.pieces):
-            break
+    trial = _Trial(points, request, pieces, shapes, upper)
+    most = min(len(points.x) - 1, _MOST_PIECES) if request.breaks is None and not request.edf else 0
+    while pieces < most and trial.needs_more_knots():
         pieces = min(4 * pieces, _MOST_PIECES)
-    return _estimate(replace(smoother, loss=whole) if points.scatter else smoother, choice, region, request)
+        finer = _Trial(points, request, pieces, shapes, upper, refining=True)
+        if finer.choice.edge == "smooth":  # the new knots found nothing
+            break
+        trial = finer
+    return _estimate(trial.with_scatter, trial.choice, trial.region, request)
+
+
+class _Trial:
+    """The choice of ``lam`` on one set of knots."""
+
+    def __init__(
+        self,
+        points: Points,
+        request: Request,
+        pieces: int,
+        shapes: tuple[str, ...],
+        upper: float | None,
+        refining: bool = False,
+    ) -> None:
+        breaks = knots.among(np.r_[0, points.x[1:-1], 1], pieces) if request.breaks is None else request.breaks
+        self.points, self.region = points, curve_region(SplineSpace(breaks, request.degree), shapes, upper)
+        self.design, root = self.region.space.design(points.x), np.sqrt(points.weights)
+        loss = _compressed(self.design.scale_rows(root), root * points.y)
+        self.smoother = self.with_scatter = _with_roughness(loss, len(points.x), self.region)
+        if points.replicates:
+            whole = replace(loss, constant=loss.constant + points.scatter)
+            self.with_scatter = replace(self.smoother, loss=whole, observations=len(points.x) + points.replicates)
+        if len(points.x) < _FEW_POINTS:  # so few means cannot tell signal from noise; the scatter within ties can
+            self.smoother = self.with_scatter
+        self.choice = _choose(self.smoother, request, self.region, refining)
+
+    def needs_more_knots(self) -> bool:
+        points, space, objective = self.points, self.region.space, self.smoother.objective(self.choice.lam)
+        coef = Bordered(objective.factor, self.region.equalities).minimize(objective, self.region.targets)
+        residual = np.sqrt(points.weights) * (points.y - self.design @ coef)
+        if np.abs(residual).max() < 1e-7 * np.ptp(points.y) + 1e-13:
+            return False
+        if _PIECES_PER_EDF * Posterior.of(objective, self.region.equalities).edf > space.pieces * min(space.stride, 2):
+            return True
+        return bool(self.choice.tried) and _has_structure(residual, len(residual) // space.pieces)
 
 
 def fit_squares(loss: Squares, observations: int, region: Region, request: Request) -> Estimate:
@@ -83,7 +108,7 @@ def _with_roughness(loss: Squares, observations: int, region: Region) -> Smoothe
     return Smoother(loss, penalty, region.equalities, region.targets, 2 - len(region.targets), observations)
 
 
-def _choose(smoother: Smoother, request: Request, region: Region) -> Choice:
+def _choose(smoother: Smoother, request: Request, region: Region, refining: bool = False) -> Choice:
     """Beyond the limits the fit no longer changes by more than rounding does, so they stand in for 0 and infinity."""
     space = region.space
     weight, roughness = smoother.loss.rows @ np.ones(space.size), smoother.penalty.gram[:, 0]
@@ -91,13 +116,17 @@ def _choose(smoother: Smoother, request: Request, region: Region) -> Choice:
     data, penalty = (
         space.windows(band[:, 0], space.degree + 1).sum(axis=0) for band in (smoother.loss.gram, smoother.penalty.gram)
     )
-    balance = np.quantile((data / penalty)[data > 0], [0.02, 0.5])  # where a piece's data and penalty weigh the same
+    balance = np.sort((data / penalty)[data > 0])[
+        [np.count_nonzero(data) // 50, np.count_nonzero(data) // 2]
+    ]  # where a piece's data and penalty weigh the same
     floor = min(1e-8 * balance[1], 1e-3 * balance[0])
     ceiling = total * float(np.clip(0.05 / (EPS * np.sqrt(roughness.sum())), 1, 1e8))
     if request.edf is not None:
         return lam_for_edf(smoother.edf, request.edf, floor, ceiling)
     if not isinstance(request.lam, str):
         return Choice(float(np.clip(request.lam, floor, ceiling)))
+    if refining:  # anything smoother was within reach of the coarser knots
+        return smoother.choose(request.lam, 1e-3 * balance[0], min(1e7 * balance[1], ceiling), np.log(10))
     return smoother.choose(request.lam, 1e-3 * balance[0], min(30 * total, ceiling))
 
 
@@ -106,15 +135,6 @@ def _estimate(smoother: Smoother, choice: Choice, region: Region, request: Reque
     solution = solve(objective, region, request.options)
     posterior = Posterior.of(objective, region.equalities)
     return Estimate(region.space, solution, choice, posterior, smoother.loss.value(solution.coef))
-
-
-def _needs_more_knots(points: Points, design: Rows, smoother: Smoother, lam: float, pieces: int) -> bool:
-    objective = smoother.objective(lam)
-    coef = Bordered(objective.factor, smoother.equalities).minimize(objective, smoother.targets)
-    residual = np.sqrt(points.weights) * (points.y - design @ coef)
-    if np.abs(residual).max() < 1e-7 * np.ptp(points.y) + 1e-13:
-        return False
-    return _PIECES_PER_EDF * smoother.edf(lam) > pieces or _has_structure(residual, len(residual) // pieces)
 
 
 def _has_structure(residual: Floats, per_piece: int) -> bool:

@@ -67,7 +67,7 @@ class Multinomial(Likelihood):
         root = np.sqrt(self.data) / np.where(seen, expected, 1)
         gradient = 2 - 2 * self.data / np.where(seen, expected, 1)
         constant = self.deviance(expected) - gradient @ expected
-        return Squares(self.rows.scale_rows(root), root * expected, constant, self.rows.transposed @ gradient)
+        return Squares(self.rows.scale_rows(root), root * expected, constant, self.rows.combine(gradient))
 
 
 @dataclass(frozen=True, eq=False)

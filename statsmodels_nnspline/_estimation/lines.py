@@ -107,11 +107,14 @@ def mask_lines(power: Floats, test: LineTest, excluded: Mask | None = None) -> S
 
 def _skirt(outwards: Floats, test: LineTest) -> int:
     """How far from the peak the ordinates keep falling by more than noise would."""
-    reach, most = test.guard, len(outwards) - 1
+    rises = np.flatnonzero(np.diff(outwards[: 20 * test.guard]) > 0)
+    lobe = int(rises[0]) if len(rises) else 0  # to the first null
+    reach, most = max(test.guard, lobe), len(outwards) - 1
     while 3 * reach <= min(most, 200 * test.inflation):
-        near, far = outwards[reach + 1 : 2 * reach + 1], outwards[2 * reach + 1 : 4 * reach + 1]
+        span = max(reach, round(3 * test.inflation), 2 * lobe)  # long enough to bridge the nulls between sidelobes
+        near, far = outwards[reach + 1 : reach + span + 1], outwards[reach + span + 1 : reach + 3 * span + 1]
         dof = test.dof * max(len(near) / test.inflation, 1)
-        if near.mean() < np.clip(stats.f.isf(0.05, dof, 2 * dof), 1.5, 3) * far.mean():
+        if not len(far) or near.mean() < np.clip(stats.f.isf(0.05, dof, 2 * dof), 1.5, 2.2) * far.mean():
             break
         reach = int(np.ceil(1.5 * reach))
     return min(reach, most)

@@ -9,7 +9,7 @@ import numpy as np
 from .._splines.arrays import Floats
 from .leakage import remove_leakage
 from .lines import LineTest, Separated, mask_lines
-from .scatter import measure_scatter
+from .scatter import Scatter, measure_scatter
 from .sinusoids import subtract_lines
 from .tapers import TaperedSeries
 
@@ -23,11 +23,10 @@ class Usable:
     power: Floats
     shapes: Floats  # half the degrees of freedom, less what correlation and leakage take away
     lines: Floats  # rows of frequency and power
-    inflation: float
-    measured_dof: float | None
+    scatter: Scatter
 
 
-def from_series(series: TaperedSeries, false_alarm: float | None) -> Usable:
+def from_series(series: TaperedSeries, false_alarm: float) -> Usable:
     """Frequencies are in cycles per sample."""
     power = _floored(series.ordinates(series.values))
     freqs = series.frequency(np.arange(len(power)))
@@ -35,10 +34,10 @@ def from_series(series: TaperedSeries, false_alarm: float | None) -> Usable:
         separated = subtract_lines(series, power, LineTest(2, series.inflation, false_alarm))[0]
     else:
         separated = Separated(power, np.ones(len(power)), [])
-    return _usable(freqs, separated, np.full(len(power), 2.0), series.inflation, None)
+    return _usable(freqs, separated, np.full(len(power), 2.0), Scatter(series.inflation))
 
 
-def from_ordinates(freqs: Floats, power: Floats, dof: Floats, false_alarm: float | None) -> Usable:
+def from_ordinates(freqs: Floats, power: Floats, dof: Floats, false_alarm: float) -> Usable:
     """Zero frequency is detrended away or holds the mean, and Nyquist is halved: both are left out."""
     spacing = np.diff(freqs)
     is_even = np.ptp(spacing) < 1e-3 * spacing.mean()
@@ -46,20 +45,29 @@ def from_ordinates(freqs: Floats, power: Floats, dof: Floats, false_alarm: float
     kept = np.abs(freqs) > 1e-6 * spacing.min()
     kept[-1] &= not is_whole
     power = _floored(power, kept)
-    inflation, measured = 1.0, None
-    if np.ptp(dof) == 0:
-        scatter = measure_scatter(power[kept], dof[0])
-        inflation, measured, dof = scatter.inflation, scatter.dof, np.full(len(dof), scatter.dof or dof[0])
+    first = freqs[kept][0] / spacing.mean()
+    if false_alarm and is_even and first > 0 and abs(first - round(first)) < 1e-3 and np.all(dof == 2):
+        unmixed = remove_leakage(power[kept], round(first), is_whole, LineTest(2, 1, false_alarm))
+        if unmixed:  # then there was neither a taper nor padding
+            return _usable(freqs[kept], unmixed, dof[kept], Scatter(1.0))
+
+    scatter = _scatter(power[kept], dof)
     if is_even:  # the window smears those two into their neighbours
-        margin = (min(0.75 * inflation, len(freqs) / 8) - 1e-3) * spacing.mean()
+        margin = (min(0.75 * scatter.inflation, len(freqs) / 8) - 1e-3) * spacing.mean()
         kept &= (np.abs(freqs) > margin) & ((freqs < freqs[-1] - margin) | (not is_whole))
     freqs, power, dof = freqs[kept], power[kept], dof[kept]
     separated = Separated(power, np.ones(len(power)), [])
-    if false_alarm:
-        test, first = LineTest(float(dof.min()), inflation, false_alarm), freqs[0] / spacing.mean()
-        may_be_untapered = is_even and first > 0 and abs(first - round(first)) < 1e-3 and dof.max() < 4
-        separated = remove_leakage(power, round(first), is_whole, test) if may_be_untapered else mask_lines(power, test)
-    return _usable(freqs, separated, dof, inflation, measured)
+    for _ in range(2 if false_alarm else 0):  # a strong line's skirt distorts the first measurement
+        separated = mask_lines(power, LineTest(scatter.dof or float(dof.min()), scatter.inflation, false_alarm))
+        if not separated.lines:
+            break
+        scatter = _scatter(power[separated.weights > 0], dof)
+    return _usable(freqs, separated, dof, scatter)
+
+
+def _scatter(power: Floats, dof: Floats) -> Scatter:
+    """Ordinates that differ in dof are averages of separate groups, and taken as independent."""
+    return Scatter(1.0) if np.ptp(dof) else measure_scatter(power, float(dof[0]))
 
 
 def _floored(power: Floats, kept: np.ndarray | slice = slice(None)) -> Floats:
@@ -70,11 +78,12 @@ def _floored(power: Floats, kept: np.ndarray | slice = slice(None)) -> Floats:
     return np.maximum(power, max(positive.min(), _WIDEST_RANGE * positive.max()))
 
 
-def _usable(freqs: Floats, separated: Separated, dof: Floats, inflation: float, measured: float | None) -> Usable:
+def _usable(freqs: Floats, separated: Separated, dof: Floats, scatter: Scatter) -> Usable:
     places, areas = np.reshape(sorted(separated.lines), (-1, 2)).T
     index, kept = np.arange(len(freqs)), separated.weights > 0
     lines = np.column_stack([np.interp(places, index, freqs), areas * np.interp(places, index, np.gradient(freqs))])
     if kept.sum() < FEWEST_ORDINATES // 2:
         raise ValueError("too few ordinates are left beside the spectral lines: pass lines=False, or use more data")
     power = np.maximum(separated.power[kept], _WIDEST_RANGE * max(separated.power.max(), areas.max(initial=0)))
-    return Usable(freqs[kept], power, (dof / 2 * separated.weights / inflation)[kept], lines, inflation, measured)
+    shapes = (scatter.dof or dof) / 2 * separated.weights / scatter.inflation
+    return Usable(freqs[kept], power, shapes[kept], lines, scatter)

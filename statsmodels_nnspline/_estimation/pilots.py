@@ -134,9 +134,7 @@ def fit_parametric(data: Observations, curve: Curve, start: Floats, prior: Float
         jacobian, residuals = data.linearize(values, slopes)
         information, gradient = jacobian.T @ jacobian, jacobian.T @ residuals
         for _ in range(10):
-            trial = parameters + _solve(
-                information + np.diag(damping * np.diag(information) + prior), gradient
-            )
+            trial = parameters + _solve(information + np.diag(damping * np.diag(information) + prior), gradient)
             fitted = curve(trial)
             gain = deviance - data.deviance(fitted[0])
             if gain > 0:

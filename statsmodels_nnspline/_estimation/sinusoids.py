@@ -13,7 +13,7 @@ _WINDOWS = ("tukey", 0.2), "hann", ("kaiser", 14)
 _PASSES = 4  # a strong line's leakage can hide a weaker one until it is gone
 
 
-def lightest_taper(values: Floats, trend: str, false_alarm: float | None) -> Floats:
+def lightest_taper(values: Floats, trend: str, false_alarm: float) -> Floats:
     """A 20% cosine taper keeps most of the information. Steep spectra need more; lines do not, once subtracted."""
     tapers = (signal.get_window(window, len(values)) for window in _WINDOWS)
     taper = next(tapers)

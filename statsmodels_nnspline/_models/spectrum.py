@@ -110,9 +110,7 @@ class NonnegSplineSpectrum(SplineModel):
         values, trend = periodograms.checked_series(series, detrend, nfft)
         if isinstance(window, str) and window == "auto":
             with np.errstate(all="ignore"):
-                taper = lightest_taper(
-                    values / np.abs(values).max(), trend, 0.01 if options.get("lines", True) else None
-                )
+                taper = lightest_taper(values / np.abs(values).max(), trend, 0.01 if options.get("lines", True) else 0)
         else:
             taper = periodograms.taper_of(window, len(values))
         tapered = TaperedSeries(values, taper, nfft or len(values), trend)
@@ -164,17 +162,17 @@ class NonnegSplineSpectrum(SplineModel):
             points = Points.pooled(axis.to_unit(freqs), power / level, np.ones(len(freqs)))
             return fit_curve(points, request), len(freqs), notes, extras
 
-        false_alarm, rate = self.false_alarm if self.lines else None, self.fs if self.series else 1.0
+        false_alarm, rate = self.false_alarm * self.lines, self.fs if self.series else 1.0
         if self.series:
             series = TaperedSeries(**{**self.series, "values": self.series["values"] / np.sqrt(level * rate)})
             usable = periodogram.from_series(series, false_alarm)
         else:
             usable = periodogram.from_ordinates(freqs, power / level, dof, false_alarm)
-        if usable.measured_dof:
+        if usable.scatter.dof:
             notes.append(
-                f"power scatters less than dof={dof[0]:g} implies; the measured dof, {usable.measured_dof:.3g}, was used."
+                f"power scatters less than dof={dof[0]:g} implies; the measured dof, {usable.scatter.dof:.3g}, was used."
             )
-        extras |= {"dof": usable.measured_dof or extras["dof"], "inflation": usable.inflation}
+        extras |= {"dof": usable.scatter.dof or extras["dof"], "inflation": usable.scatter.inflation}
         extras["lines"] = usable.lines * [rate, level * rate]
         ordinates = Ordinates(axis.to_unit(usable.freqs * rate), usable.power, usable.shapes, -axis.low / axis.length)
         return fit_spectrum(ordinates, request), len(freqs), notes, extras

@@ -43,6 +43,7 @@ class Certificate:
     cost: float
     lower_bound: float
     kkt: KKT
+    gradient: Floats
     step: Floats  # to the minimum of the Lagrangian
     decrement: float  # what that step gains
     resolution: float  # differences in cost below this are rounding
@@ -65,7 +66,8 @@ def certify(
     cost, z, slack = objective.value(coef), cuts.multipliers, cuts.slack(coef)
     shortfall = region.shortfall(coef)
     usable = np.maximum(z, 0)
-    residual = objective.gradient(coef) - cuts.rows.transposed @ usable
+    gradient = objective.gradient(coef)
+    residual = gradient - cuts.rows.combine(usable)
     step, nu = system.step(-residual, shortfall)
     decrement = max(float(step @ (nu @ region.equalities - residual)) / 2, 0)
     resolution = objective.resolution(coef) + 8 * EPS * float(usable @ (np.abs(slack) + 1))
@@ -79,7 +81,7 @@ def certify(
         complementarity=float(np.abs(z) @ np.abs(slack) / scale),
     )
     return Certificate(
-        cost, float(cost - usable @ slack + nu @ shortfall - decrement), kkt, step, decrement, resolution
+        cost, float(cost - usable @ slack + nu @ shortfall - decrement), kkt, gradient, step, decrement, resolution
     )
 
 

@@ -12,7 +12,7 @@ def cutting_plane(problem: Relaxation, previous: Solution | None = None) -> Solu
     """Solve the semi-infinite program, taking up the cuts of a ``previous`` solution in the same region."""
     region, options = problem.region, problem.options
     resume = previous if previous and previous.cuts.multipliers.any() else None
-    slider = Slider(problem.objective, region) if options.is_banded and not (options.published_cuts or resume) else None
+    slider = None if options.published_cuts or resume else Slider(problem.objective, region, options.is_banded)
 
     cuts, coef = Cuts.none(region), problem.without_cuts()  # (i), and (ii) for the first round
     while True:
@@ -21,15 +21,17 @@ def cutting_plane(problem: Relaxation, previous: Solution | None = None) -> Solu
         tol, gap = problem.tolerance(latest), problem.tight_gap(latest)
 
         # (iv) Where a solver leaves its own cuts broken, no new cut mends a violation as small as that.
-        found = found.deeper_than(tol if options.is_banded else max(tol, -2 * cuts.slack(coef).min(initial=0)))
-        if not found.worst and (not len(cuts) or not options.is_banded or latest.certificate.gap <= gap):
+        found = found.deeper_than(max(tol, -2 * cuts.slack(coef).min()) if problem.is_spent else tol)
+        if not found.worst and (
+            not len(cuts) or problem.is_spent or (options.is_banded and latest.certificate.gap <= gap)
+        ):
             return problem.finish(latest)
         if problem.has_stalled():
             return problem.finish(problem.best or latest)
         if len(problem.history.rounds) == options.maxiter:
             return problem.finish(problem.best or latest, f"maxiter={options.maxiter} rounds were not enough")
 
-        if slider and (slid := slider.step(cuts, coef, found, tol)):
+        if slider and (slid := slider.step(latest, found, tol)):
             coef, cuts = slid
             continue
         if resume:

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from .._splines.arrays import TINY, Floats, Ints
+from .._splines.arrays import Floats, Ints
 from .._splines.banded import band_to_sparse
 from .cuts import Cuts, SolverFailure
 from .objective import Bordered, Quadratic
@@ -19,12 +19,12 @@ from .region import Region
 _MAX_PARAMETER_ENTRIES = 4_000_000
 _SLOTS = 12
 _SETTINGS: dict[str, dict[str, Any]] = {
-    "CLARABEL": {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-10, "tol_feas": 1e-11},
+    "CLARABEL": {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-10, "tol_feas": 1e-11, "max_iter": 80},
     "SCS": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 20_000},
     "OSQP": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 20_000},
 }
-# CVXPY numbers its expressions from a global counter and keeps its DPP scope in a global flag.
-_COMPILING = threading.Lock()
+# CVXPY numbers its expressions from a global counter, which threads could race on.
+_CVXPY_LOCK = threading.Lock()
 
 
 def installed_solvers() -> list[str]:
@@ -42,7 +42,6 @@ class CvxpySolver:
         self.origin = Bordered(objective.factor, region.equalities).minimize(objective, region.targets)
         self.columns = 1 / np.sqrt(objective.hessian[:, 0])
         self.capacity: Ints = np.zeros(region.space.pieces, int)
-        self.x = None
 
     def solve(self, cuts: Cuts, start: Floats, gap: float, rough: bool) -> tuple[Floats, Floats]:
         rows, bounds = cuts.rows.scale_columns(self.columns), -cuts.slack(self.origin)
@@ -51,15 +50,14 @@ class CvxpySolver:
         if unit <= 0:
             return self.origin, np.zeros(len(cuts))
         rows, bounds = rows.scale_rows(1 / norms), bounds / norms / unit
-        with _COMPILING:
+        with _CVXPY_LOCK:
             slots = self._place(rows.start // self.region.space.stride)
             if slots is None:
                 slots = np.arange(len(cuts))
                 self._build(rows.matrix, bounds)
             else:
                 self._fill(slots, rows.values, bounds)
-            data, chain, inverse = self._compile()
-        x, duals = self._run(data, chain, inverse)
+            x, duals = self._run()
         return self.origin + unit * self.columns * x, np.maximum(duals[slots], 0) * unit / norms
 
     def _place(self, piece: Ints) -> Ints | None:
@@ -108,29 +106,28 @@ class CvxpySolver:
         if len(self.region.equalities):
             equalities = self.region.equalities * self.columns
             constraints.append(equalities / np.linalg.norm(equalities, axis=1, keepdims=True) @ self.x == 0)
-        self.problem = cp.Problem(cp.Minimize(cost / 2), constraints)
+        self.problem = _QuietProblem(cp.Minimize(cost / 2), constraints)
 
-    def _compile(self) -> tuple[Any, Any, Any]:
-        try:
-            return self.problem.get_problem_data(self.name, enforce_dpp=True, solver_opts=self._settings())
-        except cp.SolverError as error:
-            raise SolverFailure(f"{self.name} cannot take this problem ({error})") from error
-
-    def _run(self, data: Any, chain: Any, inverse: Any) -> tuple[Floats, Floats]:
-        # Problem.solve would warn of inaccuracy, which is for our certificate to judge.
-        try:
-            raw = chain.solve_via_data(
-                self.problem, data, warm_start=self.name != "CLARABEL", solver_opts=self._settings()
+    def _run(self) -> tuple[Floats, Floats]:
+        try:  # Clarabel gains nothing from a warm start, and would keep its old settings
+            self.problem.solve(
+                self.name, warm_start=self.name != "CLARABEL", enforce_dpp=True, **_SETTINGS.get(self.name, {})
             )
         except cp.SolverError as error:
             raise SolverFailure(f"{self.name} failed ({error})") from error
-        solution = chain.invert(raw, inverse)
-        if solution.status not in cp.settings.SOLUTION_PRESENT:
-            raise SolverFailure(f"{self.name} ended with status {solution.status!r}")
-        x, duals = solution.primal_vars[self.x.id], solution.dual_vars[self.problem.constraints[0].id]
+        x, duals = self.x.value, self.problem.constraints[0].dual_value
+        if self.problem.status not in cp.settings.SOLUTION_PRESENT or x is None or duals is None:
+            raise SolverFailure(f"{self.name} ended with status {self.problem.status!r}")
         if not np.isfinite(np.sum(x) + np.sum(duals)):
             raise SolverFailure(f"{self.name} returned values that are not finite")
         return np.ravel(x), np.ravel(duals)
 
-    def _settings(self) -> dict[str, Any]:
-        return dict(_SETTINGS.get(self.name, {}))
+
+class _QuietProblem(cp.Problem):
+    """Leaves accuracy for our certificate to judge. Filtering CVXPY's warning instead would not be thread-safe."""
+
+    def unpack_results(self, solution: Any, chain: Any, inverse_data: Any) -> None:
+        solution = chain.invert(solution, inverse_data)
+        if solution.status in cp.settings.ERROR:
+            raise cp.SolverError("no solution was returned")
+        self.unpack(solution)

@@ -31,7 +31,7 @@ class BandedProgram:
     needs_qr: bool
 
     def residual(self, z: Floats) -> Floats:
-        return self.gradient - self.rows.transposed @ z
+        return self.gradient - self.rows.combine(z)
 
     def decrement(self, z: Floats) -> float:
         """What the multipliers' failure to balance the gradient adds to the duality gap."""
@@ -74,7 +74,7 @@ def interior_point(
         system = Bordered(program.weighted_factor(band, weights, by_qr), program.equalities)
 
         pull = -weights * slack
-        moved = rows @ system.step(rows.transposed @ pull - residual, shortfall)[0]
+        moved = rows @ system.step(rows.combine(pull) - residual, shortfall)[0]
         z_rate = (pull - weights * moved) / z  # changes relative to z and s, whose sum is known
         s_rate = -1 - z_rate
         length = _step_length(z_rate, s_rate, 1.0)
@@ -83,7 +83,7 @@ def interior_point(
 
         aim = max(current * (predicted / current) ** 3, 0.3 * min(gap, current)) / len(z) - second_order
         pull += aim * inverse
-        step, multipliers = system.step(rows.transposed @ pull - residual, shortfall)
+        step, multipliers = system.step(rows.combine(pull) - residual, shortfall)
         moved = rows @ step
         z_rate = (pull - weights * moved) / z
         s_rate = aim / products - 1 - z_rate

@@ -32,7 +32,7 @@ class Squares:
         return float(residual @ residual + self.constant + (0 if self.slope is None else self.slope @ coef))
 
     def gradient(self, coef: Floats) -> Floats:
-        gradient = 2 * (self.rows.transposed @ (self.rows @ coef - self.target))
+        gradient = 2 * (self.rows.combine(self.rows @ coef - self.target))
         return gradient if self.slope is None else gradient + self.slope
 
 

@@ -60,10 +60,12 @@ class Region:
 
     @cached_property
     def levels(self) -> Floats:
-        return np.array([
-            np.maximum(self.slack(self.anchor, inequality).min(axis=0), self._rounding(self.anchor, inequality.der))
-            for inequality in self.inequalities
-        ])
+        return np.array(
+            [
+                np.maximum(self.slack(self.anchor, inequality).min(axis=0), self._rounding(self.anchor, inequality.der))
+                for inequality in self.inequalities
+            ]
+        )
 
     def slack(self, coef: Floats, inequality: Inequality) -> Floats:
         """Bernstein coefficients of what the inequality wants nonnegative, one piece a column."""

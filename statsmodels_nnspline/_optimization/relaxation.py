@@ -31,6 +31,7 @@ class Relaxation:
         self.objective, self.region, self.options = objective, region, options
         self.history = History(options)
         self.system = Bordered(objective.factor, region.equalities)
+        self.is_spent = False  # whether the cuts were last solved by a solver that cannot improve on its answer
         self.best_bound = -float("inf")
         self.best: Iterate | None = None  # the round that costs least once lifted
         self._best_cost, self._setbacks = float("inf"), 0
@@ -49,6 +50,7 @@ class Relaxation:
 
     def solve(self, cuts: Cuts, start: Floats, gap: float, rough: bool) -> tuple[Floats, Cuts]:
         coef, multipliers = self.solver.solve(cuts, start, gap, rough)
+        self.is_spent = not self.options.is_banded
         if len(self.region.equalities):  # a loose solver must not cost us the exact mass
             coef = coef + self.system.step(0 * coef, self.region.shortfall(coef))[0]
         return coef, cuts.with_multipliers(multipliers)
@@ -70,7 +72,9 @@ class Relaxation:
 
     def has_stalled(self) -> bool:
         """Whether the gap has stopped halving: for a few rounds near the rounding level, or for many above it."""
-        patience = 3 if self._gaps[-1] <= 100 * TIGHT_GAP * abs(self._best_cost) else 20
+        patience = (
+            3 if self._gaps[-1] <= 100 * TIGHT_GAP * abs(self._best_cost) else 20 if self.options.is_banded else 10
+        )
         return len(self._gaps) > patience and not self._gaps[-1] < self._gaps[-1 - patience] / 2
 
     def had_setback(self) -> bool:

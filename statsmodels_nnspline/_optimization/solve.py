@@ -17,9 +17,10 @@ _INTERACTIVE_SITES = 250
 
 
 def solve(objective: Quadratic, region: Region, options: Options, previous: Solution | None = None) -> Solution:
-    """``solver="auto"`` is Clarabel while that is quick and its answer is certified as tight, and else banded."""
+    """``solver="auto"`` is Clarabel for small, well-conditioned problems if its answer is certified as tight, and else banded."""
     if options.solver == "auto":
-        if region.levels.size <= _INTERACTIVE_SITES and options.method != "lrsqp":
+        sites = region.levels.size + (len(previous.cuts) / 4 if previous else 0)
+        if sites <= _INTERACTIVE_SITES and objective.rounding_error < 1e-7 and options.method != "lrsqp":
             solution = solve(objective, region, replace(options, solver="clarabel"), previous)
             cut_short = len(solution.rounds) == options.maxiter
             if cut_short or (not solution.failure and solution.certificate.gap_is_within(1e-6 + 1e3 * options.tol)):

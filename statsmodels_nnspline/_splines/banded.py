@@ -36,13 +36,14 @@ class Factor:
         columns = rows.start[:, None] % block + np.arange(width)
         diagonal = np.arange(block)[:, None]
         band, carried = np.empty((len(firsts) * block, width)), np.zeros((width - 1, width - 1))
+        triangle, places = np.triu(np.ones_like(carried)), (diagonal, diagonal + np.arange(width))
         for first, low, high in zip(firsts, limits[:-1], limits[1:], strict=True):
             dense = np.zeros((max(high - low, block) + width - 1, block + width - 1), order="F")
             dense[: width - 1, : width - 1] = carried
             dense[np.arange(high - low)[:, None] + width - 1, columns[low:high]] = rows.values[low:high]
             upper = lapack.dgeqrf(dense, overwrite_a=True)[0]
-            band[first : first + block] = upper[diagonal, diagonal + np.arange(width)]
-            carried = np.triu(upper[block : block + width - 1, block:])
+            band[first : first + block] = upper[places]
+            carried = upper[block : block + width - 1, block:] * triangle
         band = band[: rows.size]
         return cls(band * np.where(band[:, :1] < 0, -1.0, 1.0))
 

@@ -62,7 +62,7 @@ def _roots_by_inversion(coef: Floats, numeric: bool) -> Floats:
         inverse_roots = _companion_roots(monic)
     else:
         inverse_roots = _cubic_roots(*monic) if degree == 3 else _quartic_roots(*monic)
-    return _polished(coef, np.clip(poles[best] + 1 / inverse_roots, 0, 1))
+    return poles[best] + 1 / inverse_roots
 
 
 @cache
@@ -74,12 +74,6 @@ def _taylor_maps(degree: int) -> tuple[Floats, Floats]:
         for k in range(degree + 1)
     ]
     return poles, np.stack(orders, axis=1)
-
-
-def _polished(coef: Floats, tau: Floats) -> Floats:
-    """One Newton step, where it is small enough to be a correction of rounding."""
-    step = bernstein.evaluate(coef, tau) / bernstein.evaluate(bernstein.derivative(coef), tau)
-    return np.where(np.abs(step) < 1e-5, tau - step, tau)
 
 
 def _quadratic_roots(a: Floats | float, b: Floats, c: Floats) -> Floats:

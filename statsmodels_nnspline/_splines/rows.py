@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import sparse
 
 from .arrays import Floats, Ints, Mask
+
+_FEW_ROWS = 800  # below this, building a SciPy matrix costs more than it saves
+_CHUNK = 8192  # rows at a time, so that the temporaries stay in cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +66,15 @@ class Rows:
         return self.matrix.T
 
     def __matmul__(self, vector: Floats) -> Floats:
+        if len(self) < _FEW_ROWS:
+            return np.einsum("ij,ij->i", self.values, vector.take(self._gathered))
         return self.matrix @ vector
+
+    def combine(self, weights: Floats) -> Floats:
+        """The weighted sum of the rows: the transpose times ``weights``."""
+        if len(self) < _FEW_ROWS:
+            return np.bincount(self._gathered.ravel(), (self.values * weights[:, None]).ravel(), self.size)
+        return self.transposed @ weights
 
     def take(self, index: Ints | Mask | slice) -> Rows:
         return Rows(self.start[index], self.values[index], self.size)
@@ -76,7 +87,7 @@ class Rows:
 
     def outer_products(self, width: int) -> sparse.csc_array:
         """The map from row weights ``w`` to the flattened band of ``A' diag(w) A``, ``width`` wide."""
-        left, right = np.triu_indices(self.width)
+        left, right = _upper_triangle(self.width)
         products = self.values[:, left]
         products *= self.values[:, right]
         places = (self.start * width).astype(np.int32)[:, None] + (left * width + right - left).astype(np.int32)
@@ -92,10 +103,13 @@ class Rows:
             lower = sparse.tril(matrix.T @ matrix)
             band[lower.col, lower.row - lower.col] = lower.data
             return band
-        for offset in range(self.width):
-            products = self.values[:, offset, None] * self.values[:, offset:]
-            places = (self.start[:, None] + offset) * self.width + np.arange(self.width - offset)
-            band += np.bincount(places.ravel(), products.ravel(), band.size).reshape(band.shape)
+        left, right = _upper_triangle(self.width)
+        for first in range(0, len(self), _CHUNK):
+            start, values = self.start[first : first + _CHUNK], self.values[first : first + _CHUNK].T
+            low = start.min()
+            places = (start - low) * self.width + (left * self.width + right - left)[:, None]
+            sums = np.bincount(places.ravel(), (values[left] * values[right]).ravel())
+            band.ravel()[low * self.width : low * self.width + len(sums)] += sums
         return band
 
     def quadratic_forms(self, band: Floats) -> Floats:
@@ -106,6 +120,10 @@ class Rows:
             total += self.values[:, offset] * (2 * entries.sum(axis=1) - entries[:, 0])
         return total
 
+    @cached_property
+    def _gathered(self) -> Ints:
+        return self.start[:, None] + np.arange(self.width)
+
     def _widened(self, width: int) -> Rows:
         if width == self.width:
             return self
@@ -113,3 +131,8 @@ class Rows:
         values = np.zeros((len(self), width))
         np.put_along_axis(values, (self.start - start)[:, None] + np.arange(self.width), self.values, axis=1)
         return Rows(start, values, self.size)
+
+
+@cache
+def _upper_triangle(width: int) -> tuple[Ints, ...]:
+    return np.triu_indices(width)
