@@ -129,10 +129,10 @@ class DensityPilots:
         fits["gamma"] = self._log_fit(with_power, np.pad(second, ((0, 0), (0, 1))))
         fits |= _normal_mixtures(data, self.start)
         if data.mean is not None and 8 <= len(data.counts) <= _MOST_SPANS:
-            fits["as tabulated"] = self._as_tabulated(skewed, min(fit.score for fit in fits.values()))
+            fits |= self._as_tabulated(skewed, min(fit.score for fit in fits.values()))
         return fits
 
-    def _as_tabulated(self, u: Floats, best_score: float) -> Candidate:
+    def _as_tabulated(self, u: Floats, best_score: float) -> dict[str, Candidate]:
         """A trend times local effects that reproduce the counts and the mean.
 
         A table published with its mean describes one population. If it is rougher than a sample would be, as survey
@@ -148,10 +148,13 @@ class DensityPilots:
         root = np.pad(np.diag(np.sqrt(sizes)), ((0, 0), (0, 5)))
         alone = replace(data, mean=None)
         rough = self._log_fit(basis, root, data=alone)
+        within_bins = np.sqrt(data.counts @ np.diff(data.edges) ** 2 / 12 / data.counts.sum())
+        if abs(np.average(data.nodes, weights=rough.values * data.weights) - data.mean) > within_bins / 2:
+            return {}  # only spikes at the edges of the bins could reconcile them
         smooth = self._log_fit(cubic_basis(u, self.spans), differences(self.spans + 3, 3), data=alone)
         evidence = smooth.score - (rough.score - 2 * max(rough.edf - 4, 0))
         exact = self._log_fit(basis, root, rough.lam / 1000)
-        return replace(exact, root=rough.root, score=best_score - evidence)
+        return {"as tabulated": replace(exact, root=rough.root, score=best_score - evidence)}
 
     @property
     def _trust(self) -> Floats:

@@ -46,7 +46,7 @@ class LineTest:
 
     def find(self, power: Floats, excluded: Mask) -> tuple[Ints, Floats]:
         """The peaks that pass, strongest first, and the background at each."""
-        reach = round(_NEIGHBOURS * self.inflation)
+        reach = max(min(round(_NEIGHBOURS * self.inflation), len(power) // 8), 2)  # short spectra bend quickly
         tamed = self.tamed(power)
         background, count = self._neighbours(tamed, self.guard + 1, self.guard + reach)
         is_peak = (

@@ -71,11 +71,11 @@ def _scatter(power: Floats, dof: Floats) -> Scatter:
 
 
 def _floored(power: Floats, kept: np.ndarray | slice = slice(None)) -> Floats:
-    """An exact zero would pull the likelihood down without bound; it counts as the smallest positive ordinate."""
+    """An exact zero would pull the likelihood down without bound; it counts as 30 dB below the lowest ordinate."""
     positive = power[kept][power[kept] > 0]
     if not len(positive):
         raise ValueError("power is zero at every frequency between 0 and Nyquist: there is no spectrum to estimate")
-    return np.maximum(power, max(positive.min(), _WIDEST_RANGE * positive.max()))
+    return np.maximum(power, max(positive.min() / 1000, _WIDEST_RANGE * positive.max()))
 
 
 def _usable(freqs: Floats, separated: Separated, dof: Floats, scatter: Scatter) -> Usable:

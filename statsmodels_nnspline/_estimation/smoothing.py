@@ -35,15 +35,16 @@ class Smoother:
     def edf(self, lam: float) -> float:
         return Posterior.of(self.objective(lam), self.equalities).edf
 
-    def score(self, criterion: str, lam: float, excess: float = 0.0) -> float:
-        """The criterion, on the scale of a deviance. ``excess`` is any cost that the inequalities add."""
+    def score(self, criterion: str, lam: float) -> float:
+        """The criterion, on the scale of a deviance."""
         objective, count = self.objective(lam), self.observations
         system = Bordered(objective.factor, self.equalities)
         coef = system.minimize(objective, self.targets, refine=count is not None)
         # An exact fit leaves only rounding, which must not decide the choice.
-        loss = self.loss.value(coef) + excess + 1e6 * EPS**2 * (self.loss.gram[:, 0] @ coef**2) + TINY
+        loss = self.loss.value(coef) + 1e6 * EPS**2 * (self.loss.gram[:, 0] @ coef**2) + TINY
         if criterion == "reml":
-            cost, rank = loss + lam * self.penalty.value(coef), len(coef) - len(self.targets) - self.nullity
+            cost = loss + max(lam * self.penalty.value(coef) - objective.resolution(coef), 0)
+            rank = len(coef) - len(self.targets) - self.nullity
             fit = cost if count is None else (count - self.nullity) * np.log(cost)
             return float(fit + system.log_determinant() - rank * np.log(lam))
         edf = Posterior.of(objective, self.equalities).edf

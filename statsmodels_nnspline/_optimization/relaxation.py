@@ -98,7 +98,10 @@ class Relaxation:
         """Lift the answer to exact feasibility and certify that."""
         worst = relaxed.certificate.kkt.primal
         lifted = self.region.repair(relaxed.coef, worst)
-        if worst:
+        zero = 0 * lifted  # which a solver only approaches, though it is the answer to data below zero
+        if not self.region.targets.any() and self.objective.value(zero) < self.objective.value(lifted):
+            final = self.certify(relaxed.cuts, zero, 0.0)
+        elif worst:
             final = self.certify(relaxed.cuts, lifted, self.region.violations(lifted).worst)
         else:
             final = relaxed._replace(coef=lifted)

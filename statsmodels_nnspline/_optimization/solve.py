@@ -23,7 +23,7 @@ def solve(objective: Quadratic, region: Region, options: Options, previous: Solu
         if sites <= _INTERACTIVE_SITES and objective.rounding_error < 1e-7 and options.method != "lrsqp":
             solution = solve(objective, region, replace(options, solver="clarabel"), previous)
             cut_short = len(solution.rounds) == options.maxiter
-            if cut_short or (not solution.failure and solution.certificate.gap_is_within(1e-6 + 1e3 * options.tol)):
+            if cut_short or (not solution.failure and solution.certificate.gap_is_within(1e-7 + 100 * options.tol)):
                 return solution
         options = replace(options, solver="banded")
     problem = Relaxation(objective, region, options)
