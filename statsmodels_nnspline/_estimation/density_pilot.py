@@ -151,8 +151,12 @@ class DensityPilots:
         within_bins = np.sqrt(data.counts @ np.diff(data.edges) ** 2 / 12 / data.counts.sum())
         if abs(np.average(data.nodes, weights=rough.values * data.weights) - data.mean) > within_bins / 2:
             return {}  # only spikes at the edges of the bins could reconcile them
-        smooth = self._log_fit(cubic_basis(u, self.spans), differences(self.spans + 3, 3), data=alone)
-        evidence = smooth.score - (rough.score - 2 * max(rough.edf - 4, 0))
+        # Two things must hold: the effects are mostly signal, and no smooth fit predicts left-out bins much better.
+        evidence = 80 * (rough.edf / count - 0.57)
+        if evidence < -20:
+            return {}
+        smooth = min(fit.score for fit in DensityPilots(alone).candidates.values())
+        evidence += 2 * min(smooth - rough.score + 10, 0)
         exact = self._log_fit(basis, root, rough.lam / 1000)
         return {"as tabulated": replace(exact, root=rough.root, score=best_score - evidence)}
 

@@ -70,7 +70,12 @@ def _encode_index(index: pd.Index) -> dict[str, Any]:
     elif isinstance(index, pd.PeriodIndex):
         fields = {"kind": "period", "ordinals": index.asi8, "freq": index.freqstr}
     elif isinstance(index, pd.DatetimeIndex):
-        fields = {"kind": "datetime", "values": (index.tz_convert(None) if index.tz else index).to_numpy(), "zone": _zone(index), "regular": index.freq is not None}
+        fields = {
+            "kind": "datetime",
+            "values": (index.tz_convert(None) if index.tz else index).to_numpy(),
+            "zone": _zone(index),
+            "regular": index.freq is not None,
+        }
     else:
         fields = {"kind": "values", "values": np.asarray(index), "dtype": str(index.dtype)}
     return encode(fields)

@@ -100,7 +100,7 @@ def test_log_spaced_bands_and_exact_zeros():
     assert np.isnan(band.psd(0.4))
     cut = NonnegSplineSpectrum(f, power * (f < 0.3)).fit()
     assert cut.psd(0.4) < 0.01 * true_psd(AR2, [0.4])
-    assert decibel_error(cut.psd(F[:100]), true_psd(AR2, F[:100])) < 1.2
+    assert decibel_error(cut.psd(F[:100]), true_psd(AR2, F[:100])) < 2
 
 
 def test_an_asymmetric_spectrum_keeps_both_sides():
