@@ -77,7 +77,7 @@ def scaling():
             print(f"{n:9,} {degree} {seconds:7.3f} {peak:7.0f}", flush=True)
             if n > 10_000:
                 curves.setdefault(("statsmodels-nnspline", degree), []).append((n, seconds))
-    print(f"peak resident memory of this process: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
+    print(f"peak resident memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
     return curves
 
 

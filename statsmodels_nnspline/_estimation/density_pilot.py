@@ -129,10 +129,10 @@ class DensityPilots:
         fits["gamma"] = self._log_fit(with_power, np.pad(second, ((0, 0), (0, 1))))
         fits |= _normal_mixtures(data, self.start)
         if data.mean is not None and 8 <= len(data.counts) <= _MOST_SPANS:
-            fits |= self._as_tabulated(skewed, min(fit.score for fit in fits.values()))
+            fits |= self._as_tabulated(skewed, data.mean, min(fit.score for fit in fits.values()))
         return fits
 
-    def _as_tabulated(self, u: Floats, best_score: float) -> dict[str, Candidate]:
+    def _as_tabulated(self, u: Floats, mean: float, best_score: float) -> dict[str, Candidate]:
         """A trend times local effects that reproduce the counts and the mean.
 
         A table published with its mean describes one population. If it is rougher than a sample would be, as survey
@@ -149,7 +149,7 @@ class DensityPilots:
         alone = replace(data, mean=None)
         rough = self._log_fit(basis, root, data=alone)
         within_bins = np.sqrt(data.counts @ np.diff(data.edges) ** 2 / 12 / data.counts.sum())
-        if abs(np.average(data.nodes, weights=rough.values * data.weights) - data.mean) > within_bins / 2:
+        if abs(np.average(data.nodes, weights=rough.values * data.weights) - mean) > within_bins / 2:
             return {}  # only spikes at the edges of the bins could reconcile them
         # Two things must hold: the effects are mostly signal, and no smooth fit predicts left-out bins much better.
         evidence = 80 * (rough.edf / count - 0.57)

@@ -66,7 +66,7 @@ class Multinomial(Likelihood):
         seen = self.needs_positive
         root = np.sqrt(self.data) / np.where(seen, expected, 1)
         gradient = 2 - 2 * self.data / np.where(seen, expected, 1)
-        constant = self.deviance(expected) - gradient @ expected
+        constant = self.deviance(expected) - float(gradient @ expected)
         return Squares(self.rows.scale_rows(root), root * expected, constant, self.rows.combine(gradient))
 
 
@@ -85,5 +85,5 @@ class Whittle(Likelihood):
     def model(self, expected: Floats) -> Squares:
         """Fisher scoring's, because the observed curvature is negative at low ordinates."""
         working = self.working(expected)
-        constant = self.deviance(expected) - self.shapes @ (self.data / expected - 1) ** 2
+        constant = self.deviance(expected) - float(self.shapes @ (self.data / expected - 1) ** 2)
         return Squares(working.rows, working.target, constant)

@@ -110,12 +110,12 @@ def fit_penalized(
             change = min(max(change, np.log(1e-8 / lam)), np.log(1e10 / lam))
             lam *= float(np.exp(change))
         prior = lam * penalty + ridge
-        before = deviance + coef @ prior @ coef
+        before = deviance + float(coef @ prior @ coef)
         step = _solve(information + prior, gradient - prior @ coef)
         for _ in range(30):
             trial = coef + step
             fitted = link(basis @ trial)
-            after = (trial_deviance := data.deviance(fitted[0])) + trial @ prior @ trial
+            after = (trial_deviance := data.deviance(fitted[0])) + float(trial @ prior @ trial)
             if after <= before:
                 coef, (values, slopes), deviance = trial, fitted, trial_deviance
                 break

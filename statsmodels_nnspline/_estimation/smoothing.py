@@ -30,7 +30,7 @@ class Smoother:
     observations: int | None  # None if the loss is a deviance, whose noise variance is known
 
     def objective(self, lam: float) -> Quadratic:
-        return Quadratic(self.loss, self.penalty, lam, 1e-10 if self.observations is None else 0.0)
+        return Quadratic(self.loss, self.penalty, lam, 1e-10 if self.observations is None else 1e-22)
 
     def edf(self, lam: float) -> float:
         return Posterior.of(self.objective(lam), self.equalities).edf
@@ -41,7 +41,7 @@ class Smoother:
         system = Bordered(objective.factor, self.equalities)
         coef = system.minimize(objective, self.targets, refine=count is not None)
         # An exact fit leaves only rounding, which must not decide the choice.
-        loss = self.loss.value(coef) + 1e6 * EPS**2 * (self.loss.gram[:, 0] @ coef**2) + TINY
+        loss = self.loss.value(coef) + 1e6 * EPS**2 * float(self.loss.gram[:, 0] @ coef**2) + TINY
         if criterion == "reml":
             cost = loss + max(lam * self.penalty.value(coef) - objective.resolution(coef), 0)
             rank = len(coef) - len(self.targets) - self.nullity

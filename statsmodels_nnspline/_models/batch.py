@@ -93,11 +93,11 @@ def _parallel(n_jobs: int | None) -> joblib.Parallel:
 def _naming(failed: list[int], results: list[Any]) -> Exception:
     first = results[failed[0]]
     kind = type(first) if type(first).__module__ == "builtins" else RuntimeError
-    error = kind(
+    error: Any = kind(
         f"the model at index {failed[0]} failed ({len(failed)} of {len(results)} did): {first}. "
         "Pass errors='return' to get the other results"
     )
-    error.results = results  # type: ignore[attr-defined]
+    error.results = results
     return error
 
 

@@ -76,6 +76,6 @@ def _solver(name: Any) -> str:
 
 def _print_round(units: Units, number: int, entry: Round) -> None:
     print(
-        "round {:3d}  cost {cost:.10g}  cuts {cuts:d}  violation {violation:.1e}  stationarity {stationarity:.1e}  "
+        "round {:3d}  cost {cost:.10g}  cuts {cuts}  violation {violation:.1e}  stationarity {stationarity:.1e}  "
         "{seconds:.3f} s".format(number + 1, **history_row(entry, units))
     )

@@ -34,7 +34,7 @@ def require_sample_size(counts: Floats, edges: Floats, density: bool) -> None:
     """Without ``nobs``, the values must be counts, since the smoothing depends on how many there are."""
     if not density and np.abs(counts - np.round(counts)).max() < 1e-9 and counts.sum() > 0.5:
         return
-    total, area = counts.sum(), counts @ np.diff(edges) if np.isfinite(edges).all() else np.nan
+    total, area = float(counts.sum()), float(counts @ np.diff(edges)) if np.isfinite(edges).all() else np.nan
     if density or total < 1.5 or abs(total - 100) < 1 or abs(area - 1) < 1e-3:
         kind = "heights" if density or (abs(area - 1) < 1e-3 < abs(total - 1)) else "shares or percentages"
         also = " and density=True" if kind == "heights" and not density else ""

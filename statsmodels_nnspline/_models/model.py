@@ -253,17 +253,17 @@ class SplineModel(Model):
         model, labels, data = cls.__new__(cls), dict(state["labels"]), state["data"]
         labels["clock"] = None if labels["clock"] is None else Clock(labels["clock"])
         labels["regressor"] = labels["regressor"] and formulas.Regressor.from_state(labels["regressor"])
-        arrays = (np.zeros(1), np.zeros(1)) if data["endog"] is None else (data["endog"], data["exog"])
-        SplineModel.__init__(model, *arrays, Labels(**labels), state["settings"]["degree"], "auto")
-        vars(model).update(state["settings"], **data, _axis=Axis(*state["domain"]))
+        endog, exog = (np.zeros(1), np.zeros(1)) if data["endog"] is None else (data["endog"], data["exog"])
+        SplineModel.__init__(model, endog, exog, Labels(**labels), state["settings"]["degree"], "auto")
+        model.__dict__.update(state["settings"], **data, _axis=Axis(*state["domain"]))
         return model
 
     def _without_data(self) -> Self:
         """A copy, since other results may share this model."""
         model = copy.copy(self)
         model.data, model._labels = copy.copy(self.data), replace(self._labels, index=None)
-        vars(model).update(dict.fromkeys(("endog", "exog", *self._data_attributes)))
-        vars(model.data).update(dict.fromkeys(("endog", "exog", "orig_endog", "orig_exog")))
+        model.__dict__.update(dict.fromkeys(("endog", "exog", *self._data_attributes)))
+        model.data.__dict__.update(dict.fromkeys(("endog", "exog", "orig_endog", "orig_exog")))
         return model
 
 

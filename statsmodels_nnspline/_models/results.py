@@ -59,6 +59,8 @@ class SplineResults(Results):
     nobs : float
     """
 
+    model: Any
+    params: Any
     _title: ClassVar[str]
     _kinds: ClassVar[dict[str, tuple[type[SplineResults], Any]]] = {}
 
@@ -309,7 +311,8 @@ class SplineResults(Results):
             if "not enough" in self._record.failure
             else "try another solver, fewer knots or another lam"
         )
-        return f"The fit did not converge: {self._record.failure}. Its cost is within {self.gap:.2g} of the optimum; {cure}."
+        bound = f"Its cost is within {self.gap:.2g} of the optimum"
+        return f"The fit did not converge: {self._record.failure}. {bound}; {cure}."
 
     def _fitted(self) -> Floats:
         return self._evaluate(self.model.exog[:, 0], extrapolate="linear")  # rows of zero weight may lie outside

@@ -156,13 +156,17 @@ class NonnegSplineSpectrum(SplineModel):
         (freqs, power, dof), axis, level = self._ordinates(), self._axis, self._units().y
         notes = ["The two-sided spectrum was symmetric, and was folded to one side."] if self._is_folded() else []
         widths = np.gradient(freqs)
-        extras = {"periodogram_power": float(power @ widths), "dof": float(np.median(dof)), "inflation": 1.0}
+        extras: dict[str, Any] = {
+            "periodogram_power": float(power @ widths),
+            "dof": float(np.median(dof)),
+            "inflation": 1.0,
+        }
         extras |= {"fs": self._sampling_rate(freqs), "lines": np.zeros((0, 2))}
         if self.loss == "squares":
             points = Points.pooled(axis.to_unit(freqs), power / level, np.ones(len(freqs)))
             return fit_curve(points, request), len(freqs), notes, extras
 
-        false_alarm, rate = self.false_alarm * self.lines, self.fs if self.series else 1.0
+        false_alarm, rate = self.false_alarm * self.lines, self.fs if self.series and self.fs else 1.0
         if self.series:
             series = TaperedSeries(**{**self.series, "values": self.series["values"] / np.sqrt(level * rate)})
             usable = periodogram.from_series(series, false_alarm)
@@ -170,7 +174,7 @@ class NonnegSplineSpectrum(SplineModel):
             usable = periodogram.from_ordinates(freqs, power / level, dof, false_alarm)
         if usable.scatter.dof:
             notes.append(
-                f"power scatters less than dof={dof[0]:g} implies; the measured dof, {usable.scatter.dof:.3g}, was used."
+                f"power scatters less than dof={dof[0]:g} implies; a measured {usable.scatter.dof:.3g} was used."
             )
         extras |= {"dof": usable.scatter.dof or extras["dof"], "inflation": usable.scatter.inflation}
         extras["lines"] = usable.lines * [rate, level * rate]

@@ -49,7 +49,7 @@ class BandedSolver:
             program, gap = _restricted(program, z, free, chosen), gap * max(chosen.mean(), 0.1) / 2
         s, z[chosen] = _starting_point(program, z[chosen], depth[chosen], gap)
         if rough:
-            gap = max(gap, _ROUGH_GAIN * (s @ z[chosen]))
+            gap = max(gap, _ROUGH_GAIN * float(s @ z[chosen]))
         step, z[chosen] = interior_point(program, s, z[chosen], gap, max(_ROUGH_GAIN * depth.max(), 1e-15))
         coef[free] += step
         return coef, z
@@ -94,6 +94,8 @@ def _restricted(program: BandedProgram, z: Floats, free: Ints, chosen: Mask) -> 
     for offset in range(1, hessian.shape[1]):
         hessian[:-offset, offset] *= free[offset:] - free[:-offset] == offset
         hessian[-offset:, offset] = 0
+    factor = Factor.cholesky(hessian)
+    assert factor is not None  # a principal part of a matrix that is far from singular
     rows = Rows(np.searchsorted(free, program.rows.start[chosen]), program.rows.values[chosen], len(free))
     return replace(
         program,
@@ -103,7 +105,7 @@ def _restricted(program: BandedProgram, z: Floats, free: Ints, chosen: Mask) -> 
         slack=program.slack[chosen],
         equalities=program.equalities[:, free],
         stiffness=program.stiffness[chosen],
-        factor=Factor.cholesky(hessian),
+        factor=factor,
     )
 
 

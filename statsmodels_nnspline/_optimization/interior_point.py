@@ -18,7 +18,7 @@ _HEAVIEST_WEIGHT = 1e12  # over the stiffness: a heavier cut would round the Hes
 
 @dataclass(frozen=True)
 class BandedProgram:
-    """Minimise ``d' H d / 2 + gradient . d`` subject to ``rows @ d + slack >= 0`` and ``equalities @ d = shortfall``."""
+    """Minimise ``d' H d / 2 + gradient . d`` with ``rows @ d + slack >= 0`` and ``equalities @ d = shortfall``."""
 
     hessian: Floats
     gradient: Floats

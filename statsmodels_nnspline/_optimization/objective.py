@@ -43,7 +43,7 @@ class Quadratic:
     loss: Squares
     penalty: Squares
     lam: float
-    negligible: float = 0.0  # a cost too small to matter, where costs have a natural unit
+    negligible: float = 0.0  # a cost too small to matter
 
     def value(self, coef: Floats) -> float:
         return self.loss.value(coef) + self.lam * self.penalty.value(coef)

@@ -17,7 +17,7 @@ _INTERACTIVE_SITES = 250
 
 
 def solve(objective: Quadratic, region: Region, options: Options, previous: Solution | None = None) -> Solution:
-    """``solver="auto"`` is Clarabel for small, well-conditioned problems if its answer is certified as tight, and else banded."""
+    """``solver="auto"`` is Clarabel if the problem is small and well conditioned and its gap tight, else banded."""
     if options.solver == "auto":
         sites = region.levels.size + (len(previous.cuts) / 4 if previous else 0)
         if sites <= _INTERACTIVE_SITES and objective.rounding_error < 1e-7 and options.method != "lrsqp":

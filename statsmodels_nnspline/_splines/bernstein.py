@@ -16,7 +16,7 @@ def basis(degree: int, tau: Floats) -> Floats:
     values[0] = 1
     for k in range(degree):
         np.multiply(values[k], tau, out=values[k + 1])
-    rest, power = 1 - tau, 1.0
+    rest, power = 1 - tau, np.ones_like(tau)
     for k in range(degree - 1, -1, -1):
         power = power * rest
         values[k] *= comb(degree, k) * power
