@@ -9,7 +9,7 @@ import numpy as np
 
 from .._estimation.estimate import Estimate
 from .._optimization.outcome import Round
-from .._splines.arrays import EPS, Floats
+from .._splines.arrays import Floats
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def solve_fields(estimate: Estimate, units: Units) -> dict[str, Any]:
         "cost_scale": units.cost,
         "hessian_root": estimate.posterior.factor.band,
         "cost": certificate.cost * units.cost,
-        "gap": (certificate.gap + certificate.resolution + 64 * EPS * abs(certificate.cost)) * units.cost,
+        "gap": certificate.gap * units.cost,
         "loss": estimate.loss * units.cost,
         "kkt": certificate.kkt._asdict(),
         "history": {name: [row[name] for row in rows] for name in rows[0]},

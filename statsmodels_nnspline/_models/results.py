@@ -182,7 +182,8 @@ class SplineResults(Results):
             ("Effective df (edf)", f"{self.edf:.2f}"),
             *self._fit_rows(),
         ]
-        proof = [("Converged", "yes" if self.converged else "NO"), ("Method", self.method), ("Solver", self.solver)]
+        solver = self.solver if any(record.history["cuts"]) else "none needed"
+        proof = [("Converged", "yes" if self.converged else "NO"), ("Method", self.method), ("Solver", solver)]
         proof += [("Rounds", str(len(self.cost_trajectory))), ("Cost", f"{self.cost:.8g}"), ("Gap", f"{self.gap:.1e}")]
         proof += [("Minimum value", f"{self.min_value:.3g}")]
         proof += [(f"KKT {name}", f"{value:.1e}") for name, value in record.kkt.items()]

@@ -80,9 +80,10 @@ def certify(
         dual=float((usable - z).max(initial=0) / (np.abs(z).max(initial=0) + TINY)),
         complementarity=float(np.abs(z) @ np.abs(slack) / scale),
     )
-    return Certificate(
-        cost, float(cost - usable @ slack + nu @ shortfall - decrement), kkt, gradient, step, decrement, resolution
-    )
+    # In a wild round the terms are huge and cancel, so the bound gives up what they could be wrong by.
+    doubt = 16 * EPS * (abs(cost) + usable @ np.abs(slack)) + resolution + 1e-4 * decrement
+    bound = float(cost - usable @ slack + nu @ shortfall - decrement - doubt)
+    return Certificate(cost, bound, kkt, gradient, step, decrement, resolution)
 
 
 def strong_convexity(factor: Factor, metric: Floats) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from .cuts import Cuts, SolverFailure, add_deepest_points, add_fans
 from .outcome import Solution
+from .progress import Progress
 from .relaxation import Relaxation
 from .sliding import Slider
 
@@ -15,33 +16,31 @@ def cutting_plane(problem: Relaxation, previous: Solution | None = None) -> Solu
     slider = None if options.published_cuts or resume else Slider(problem.objective, region, options.is_banded)
 
     cuts, coef = Cuts.none(region), problem.without_cuts()  # (i), and (ii) for the first round
+    found = region.violations(coef, options.numeric_roots)  # (iii)
+    progress = Progress(problem, problem.record(cuts, coef, found.worst))
     while True:
-        found = region.violations(coef, options.numeric_roots)  # (iii)
-        latest = problem.record(cuts, coef, found.worst)
-        tol, gap = problem.tolerance(latest), problem.tight_gap(latest)
-
-        # (iv) Where a solver leaves its own cuts broken, no new cut mends a violation as small as that.
-        found = found.deeper_than(max(tol, -2 * cuts.slack(coef).min()) if problem.is_spent else tol)
-        if not found.worst and (
-            not len(cuts) or problem.is_spent or (options.is_banded and latest.certificate.gap <= gap)
-        ):
-            return problem.finish(latest)
-        if problem.has_stalled():
-            return problem.finish(problem.best or latest)
+        found = found.deeper_than(tol := progress.tolerance)  # (iv)
+        if not found.worst and progress.is_solved:
+            return problem.finish(progress.latest)
+        if progress.has_stalled:
+            return problem.finish(progress.best)
         if len(problem.history.rounds) == options.maxiter:
-            return problem.finish(problem.best or latest, f"maxiter={options.maxiter} rounds were not enough")
+            return problem.finish(progress.best, f"maxiter={options.maxiter} rounds were not enough")
 
-        if slider and (slid := slider.step(latest, found, tol)):
+        if slider and (slid := slider.step(progress.latest, found, tol)):
             coef, cuts = slid
-            continue
-        if resume:
-            coef, cuts, resume = resume.coef, resume.cuts, None
-        elif options.published_cuts:
-            cuts = add_deepest_points(region, cuts, found)
-        elif found.worst:
-            cuts = add_fans(region, cuts, coef, found, problem.solver, keep_all=problem.had_setback())
+        else:
+            if resume:
+                coef, cuts, resume = resume.coef, resume.cuts, None
+            elif options.published_cuts:
+                cuts = add_deepest_points(region, cuts, found)
+            elif found.worst:
+                cuts = add_fans(region, cuts, coef, found, problem.solver, keep_all=progress.had_setbacks)
+            rough = bool(found.worst) and not options.published_cuts
+            try:
+                coef, cuts = problem.solve(cuts, coef, problem.tight_gap(progress.latest), rough)  # (ii)
+            except SolverFailure as failure:
+                return problem.finish(progress.best, str(failure))
 
-        try:
-            coef, cuts = problem.solve(cuts, coef, gap, rough=bool(found.worst) and not options.published_cuts)  # (ii)
-        except SolverFailure as failure:
-            return problem.finish(problem.best or latest, str(failure))
+        found = region.violations(coef, options.numeric_roots)  # (iii)
+        progress.note(problem.record(cuts, coef, found.worst))

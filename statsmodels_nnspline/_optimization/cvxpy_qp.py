@@ -15,7 +15,7 @@ from .cuts import Cuts, SolverFailure
 from .objective import Bordered, Quadratic
 from .region import Region
 
-# CVXPY expands a sparse parameter to a dense array; above this many entries the cuts go in as constants.
+# CVXPY indexes a parameterised matrix as if it were dense; above this many entries the cuts go in as constants.
 _MAX_PARAMETER_ENTRIES = 4_000_000
 _SLOTS = 12
 _SETTINGS: dict[str, dict[str, Any]] = {
@@ -80,9 +80,8 @@ class CvxpySolver:
     def _slot_matrix(self) -> Any:
         """The cut matrix, affine in a flat parameter. ``Parameter(sparsity=...)`` would warn on every solve."""
         space, count = self.region.space, self.bounds.size
-        columns = space.stride * np.repeat(np.arange(space.pieces), self.capacity)[:, None] + np.arange(
-            space.degree + 1
-        )
+        starts = space.stride * np.repeat(np.arange(space.pieces), self.capacity)
+        columns = starts[:, None] + np.arange(space.degree + 1)
         places = (np.arange(count)[:, None] + count * columns).ravel()
         entries = np.ones(len(places)), places, np.arange(len(places) + 1)
         scatter = sparse.csc_array(entries, shape=(count * space.size, len(places)))

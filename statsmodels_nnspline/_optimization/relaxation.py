@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
-from .._splines.arrays import EPS, Floats
+from .._splines.arrays import Floats
 from .banded_qp import BandedSolver
 from .certificate import Certificate, certify
 from .cuts import Cuts, QPSolver
@@ -33,9 +33,6 @@ class Relaxation:
         self.system = Bordered(objective.factor, region.equalities)
         self.is_spent = False  # whether the cuts were last solved by a solver that cannot improve on its answer
         self.best_bound = -float("inf")
-        self.best: Iterate | None = None  # the round that costs least once lifted
-        self._best_cost, self._setbacks = float("inf"), 0
-        self._gaps: list[float] = []
 
     @cached_property
     def solver(self) -> QPSolver:
@@ -64,30 +61,7 @@ class Relaxation:
         """Certify a round and log it at the best lower bound so far: the relaxed cost, if it was solved exactly."""
         latest = self.certify(cuts, coef, worst)
         self.history.record(self.best_bound, len(cuts), latest.certificate.kkt)
-        lifted_cost = self.objective.value(self.region.lift(coef, worst)) if worst else latest.certificate.cost
-        if self.best is None or lifted_cost < self._best_cost:
-            self.best, self._best_cost = latest, lifted_cost
-        self._gaps.append(self._best_cost - self.best_bound)
         return latest
-
-    def has_stalled(self) -> bool:
-        """Whether the gap has stopped halving: for a few rounds near the rounding level, or for many above it."""
-        patience = (
-            3 if self._gaps[-1] <= 100 * TIGHT_GAP * abs(self._best_cost) else 20 if self.options.is_banded else 10
-        )
-        return len(self._gaps) > patience and not self._gaps[-1] < self._gaps[-1 - patience] / 2
-
-    def had_setback(self) -> bool:
-        """Whether the violation has twice grown tenfold, as it does where a dropped cut was needed after all."""
-        worst = [entry.kkt.primal for entry in self.history.rounds[-2:]]
-        self._setbacks += worst[-1] > 10 * worst[0] > 0
-        return self._setbacks > 1
-
-    def tolerance(self, iterate: Iterate) -> float:
-        """``tol``, tightened where lifting that much would add more than 100 times ``tol`` to the cost."""
-        tol, force = self.options.tol, float(iterate.cuts.multipliers.sum())
-        affordable = 100 * (tol * abs(iterate.certificate.cost) + iterate.certificate.resolution)
-        return max(affordable / force if tol * force > affordable else tol, 16 * EPS)
 
     def tight_gap(self, iterate: Iterate) -> float:
         """The gap that pins the curve down. Between the data only the penalty does so, however small it is."""
@@ -105,11 +79,18 @@ class Relaxation:
             final = self.certify(relaxed.cuts, lifted, self.region.violations(lifted).worst)
         else:
             final = relaxed._replace(coef=lifted)
-        judged = final if worst > self.options.tol else relaxed  # a generous tol is the caller's choice
-        if not failure and not replace(judged.certificate, lower_bound=self.best_bound).gap_is_within(ACCEPTED_GAP):
-            failure = f"solver {self.options.solver!r} could not close the gap"
+        judged = [final, relaxed] if worst <= self.options.tol else [final]  # a generous tol is the caller's choice
+        certificates = [replace(each.certificate, lower_bound=self.best_bound) for each in judged]
+        if not any(certificate.gap_is_within(ACCEPTED_GAP) for certificate in certificates):
+            failure = failure or f"solver {self.options.solver!r} could not close the gap"
         return self.solution(final, failure)
 
     def solution(self, final: Iterate, failure: str = "") -> Solution:
-        certificate = replace(final.certificate, lower_bound=min(self.best_bound, final.certificate.cost))
+        fitted = self.objective.loss.rows @ final.coef
+        harmless = 0.1 * ACCEPTED_GAP * abs(final.certificate.cost) + 1e-12 * (fitted @ fitted)
+        if final.certificate.resolution > harmless + 2 * self.objective.negligible:
+            failure = failure or "some knots are so close that rounding swamps the penalty"
+        certificate = replace(
+            final.certificate, lower_bound=min(self.best_bound, final.certificate.cost - final.certificate.resolution)
+        )
         return Solution(final.coef, final.cuts, certificate, self.history.rounds, self.options.solver, failure)

@@ -12,7 +12,7 @@ CLOSEST = 1.1e-9  # as a share of the range; closer points are ties
 # Thresholds are irrational, so that evenly spaced data never sit on one and flip with rounding.
 _OFF_GRID = 0.3819660112501051
 _CROWDED = 0.1 * _OFF_GRID
-_FINEST = 1e-7 * _OFF_GRID
+_FINEST = 1e-5 * _OFF_GRID  # on finer pieces, the roughness of rounding errors would rival the cost
 _NEARBY = 6
 
 

@@ -1,0 +1,54 @@
+"""When the cutting-plane loop should stop, and which round it should keep."""
+
+from __future__ import annotations
+
+from .._splines.arrays import EPS
+from .relaxation import TIGHT_GAP, Iterate, Relaxation
+
+
+class Progress:
+    def __init__(self, problem: Relaxation, first: Iterate) -> None:
+        self.problem = problem
+        self.latest = self.best = first  # the best round is the one that costs least once lifted
+        self._best_cost, self._setbacks = float("inf"), 0
+        self._gaps: list[float] = []
+        self.note(first)
+
+    def note(self, latest: Iterate) -> None:
+        problem, worst = self.problem, latest.certificate.kkt.primal
+        self._setbacks += worst > 10 * self.latest.certificate.kkt.primal > 0
+        self.latest = latest
+        cost = problem.objective.value(problem.region.lift(latest.coef, worst)) if worst else latest.certificate.cost
+        if cost < self._best_cost:
+            self.best, self._best_cost = latest, cost
+        self._gaps.append(self._best_cost - problem.best_bound)
+
+    @property
+    def tolerance(self) -> float:
+        """The violation that needs no further cut: ``tol``, or less if its lift would cost over 100 times ``tol``."""
+        coef, cuts, certificate = self.latest
+        tol, force = self.problem.options.tol, float(cuts.multipliers.sum())
+        affordable = 100 * (tol * abs(certificate.cost) + certificate.resolution)
+        # Where a solver leaves its own cuts broken, no new cut mends a violation as small as that.
+        floor = -2 * float(cuts.slack(coef).min()) if self.problem.is_spent else 0.0
+        return max(affordable / force if tol * force > affordable else tol, floor, 16 * EPS)
+
+    @property
+    def is_solved(self) -> bool:
+        """Whether the latest QP is solved as well as it will be."""
+        if not len(self.latest.cuts) or self.problem.is_spent:
+            return True
+        return self.problem.options.is_banded and self.latest.certificate.gap <= self.problem.tight_gap(self.latest)
+
+    @property
+    def has_stalled(self) -> bool:
+        """Whether the gap has stopped halving: for a few rounds near the rounding level, or for many above it."""
+        gaps, patience = self._gaps, 20 if self.problem.options.is_banded else 10
+        if gaps[-1] <= 100 * TIGHT_GAP * abs(self._best_cost):
+            patience = 3
+        return len(gaps) > patience and not gaps[-1] < gaps[-1 - patience] / 2
+
+    @property
+    def had_setbacks(self) -> bool:
+        """Whether the violation has twice grown tenfold, as it does where a dropped cut was needed after all."""
+        return self._setbacks > 1
