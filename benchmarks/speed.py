@@ -126,9 +126,8 @@ def defaults():
     print(f"density, 40 bins, the slowest of 12  {slowest:.2f}")
     for n in 2_048, 1_000_000:
         series = signal.lfilter([1], [1, -0.75, 0.5], rng.normal(size=n)) + np.sin(np.arange(n))
-        print(
-            f"spectrum, {n:,} samples  {timed(lambda series=series: NonnegSplineSpectrum.from_series(series).fit())[1]:.2f}"
-        )
+        seconds = timed(lambda series=series: NonnegSplineSpectrum.from_series(series).fit())[1]
+        print(f"spectrum, {n:,} samples  {seconds:.2f}")
     x = rng.random(1_000_000)
     for cycles in 3, 300:
         y = np.sin(2 * np.pi * cycles * x).clip(0) + 0.2 * rng.normal(size=len(x))

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
-from scipy.special import xlogy
 
 from .._optimization.objective import Squares
 from .._splines import knots
@@ -15,7 +14,7 @@ from .._splines.arrays import TINY, Floats
 from .._splines.space import SplineSpace
 from .density_pilot import BinnedCounts, DensityPilots
 from .estimate import Estimate, Request
-from .grouping import group_limits
+from .grouping import group_limits, poisson_fit
 from .guided import Guide, GuidedProblem
 from .least_squares import fit_squares
 from .likelihoods import Multinomial, poisson_deviances
@@ -64,9 +63,9 @@ def fit_density(histogram: Histogram, request: Request) -> Estimate:
 
     def guide(stiffening: float) -> Guide:
         pilot = pilots.pilot(stiffening)
-        values = CubicSpline(data.nodes, np.sqrt(pilot.values))(projection.x).clip(0) ** 2
+        values = _interpolated(projection.x, data.nodes, pilot.values)
         roots = interpolate_rows(projection.x, data.nodes, np.hstack([pilot.within, pilot.between]))
-        size = np.sqrt(np.repeat(projection.piece_maximum(values + trace), space.degree + 1))
+        size = np.sqrt(np.repeat(projection.piece_maximum(values + trace) / space.widths, space.degree + 1))
         coef = projection.coefficients(np.column_stack([values, roots]), size)
         within, between = np.hsplit(coef[:, 1:], [pilot.within.shape[1]])
         return Guide(
@@ -85,15 +84,19 @@ def fit_density(histogram: Histogram, request: Request) -> Estimate:
     return GuidedProblem(likelihood, region, guide, np.sqrt(level / (widths * space.size))).fit(request)
 
 
+def _interpolated(x: Floats, nodes: Floats, values: Floats) -> Floats:
+    """By a cubic spline of the roots, held near the values close by: on widening cells its ringing would add up."""
+    ceiling = 4 * np.interp(x, nodes, maximum_filter1d(values, 3))
+    return np.minimum(CubicSpline(nodes, np.sqrt(values))(x).clip(0) ** 2, ceiling)
+
+
 def _grouped(histogram: Histogram) -> tuple[Floats, Floats]:
     """The counts and edges, pooled if they are more than a dense pilot fit can afford."""
     counts, edges = histogram.counts, histogram.edges
     if len(counts) <= _MOST_GROUPS:
         return counts, edges
     base = np.linspace(0, len(counts), _MOST_GROUPS // 2 + 1)
-    limits = group_limits(
-        counts, np.diff(edges), lambda total, width: 2 * xlogy(total, total / width), base, _MOST_GROUPS
-    )
+    limits = group_limits(counts, np.diff(edges), poisson_fit, base, _MOST_GROUPS)
     return np.add.reduceat(counts, limits[:-1]), edges[limits]
 
 

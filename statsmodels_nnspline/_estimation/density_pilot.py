@@ -15,6 +15,7 @@ from .pilots import Candidate, Pilot, adaptive, average, cubic_basis, difference
 
 _FEWEST_SPANS, _MOST_SPANS = 36, 100
 _MOST_NORMALS = 3
+_TAIL_PRIOR = 5.0  # worth this many observations
 _TRACE = 1e-9  # expected in every bin, so that a stray count never has likelihood zero
 
 
@@ -62,26 +63,47 @@ class BinnedCounts:
         offsets = self.weights * (self.nodes - self.mean)
         return offsets * 3 * np.sqrt(self.counts.sum() / (self.heights @ (offsets * (self.nodes - self.mean))))
 
+    @cached_property
+    def to_stray_mass(self) -> Floats:
+        """A weak prior that a very wide end bin holds a tail, not a second population at its far end.
+
+        It acts as an empty bin. It weighs mass by how far it lies beyond four times the length of a tail that goes
+        on from the next bin.
+        """
+        weights, widths = np.zeros(len(self.nodes)), np.diff(self.edges)
+        for end, inner, edge in [(0, 1, 1), (len(widths) - 1, -2, -2)] if self.mean is None and len(widths) > 1 else []:
+            if self.counts[end] and self.counts[inner]:
+                reach = 4 * widths[inner] * max(self.counts[end] / self.counts[inner], 1)
+                beyond = np.maximum(np.abs(self.nodes - self.edges[edge]) / reach - 1, 0)
+                weights += _TAIL_PRIOR * beyond * self.to_counts[end] / self.counts[end]
+        return weights
+
     def deviance(self, values: Floats) -> float:
-        deviances = poisson_deviances(self.counts, self.to_counts @ values + _TRACE)
-        return float(deviances.sum() + (self.to_mean_error @ values) ** 2)
+        return float(poisson_deviances(self.counts, self.to_counts @ values + _TRACE).sum() + self._side_cost(values))
 
     def linearize(self, values: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
         expected = self.to_counts @ values + _TRACE
-        spread = np.sqrt(expected)
-        rows = np.vstack([self.to_counts @ jacobian / spread[:, None], self.to_mean_error @ jacobian])
-        return rows, np.append((self.counts - expected) / spread, -self.to_mean_error @ values)
+        spread, stray = np.sqrt(expected), np.sqrt(self.to_stray_mass @ values + _TRACE)
+        rows = (
+            self.to_counts @ jacobian / spread[:, None],
+            self.to_mean_error @ jacobian,
+            self.to_stray_mass @ jacobian / stray,
+        )
+        return np.vstack(rows), np.append((self.counts - expected) / spread, [-self.to_mean_error @ values, -stray])
 
     def score(self, values: Floats, root: Floats, leverages: Floats) -> float:
         """Each bin predicted from the others, plus a price for each degree of freedom and for a loose curve.
 
         Counts cannot see what a curve does inside a bin; the last term can.
         """
-        rest = np.maximum(1 - leverages[:-1], 1e-7)
+        rest = np.maximum(1 - leverages[: len(self.counts)], 1e-7)
         deviances = poisson_deviances(self.counts, self.to_counts @ values + _TRACE)
         variance = self.weights @ np.einsum("ij,ij->i", root, root)
-        left_out = np.sum(deviances / rest - np.log(rest)) + (self.to_mean_error @ values) ** 2
+        left_out = np.sum(deviances / rest - np.log(rest)) + self._side_cost(values)
         return float(left_out + leverages.sum() + 3 * np.log(variance + 1e-300))
+
+    def _side_cost(self, values: Floats) -> float:
+        return float((self.to_mean_error @ values) ** 2 + 2 * self.to_stray_mass @ values)
 
 
 class DensityPilots:

@@ -40,3 +40,4 @@ class Estimate:
     posterior: Posterior
     loss: float  # the sum of squares, or the deviance
     pilots: dict[str, float] = field(default_factory=dict)  # the weight of each
+    notes: list[str] = field(default_factory=list)  # doubts for the summary

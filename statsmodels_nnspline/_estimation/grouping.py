@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import xlogy
 
 from .._splines.arrays import Floats, Ints
 
@@ -12,11 +13,25 @@ Fit = Callable[[Floats, Floats], Floats]  # twice the log-likelihood of a consta
 _GROUPS_PER_SEGMENT = 4
 
 
+def poisson_fit(total: Floats, width: Floats) -> Floats:
+    return 2 * xlogy(total, total / width)
+
+
+def gamma_fit(total: Floats, shape: Floats) -> Floats:
+    return -2 * shape * np.log(total / shape)
+
+
+def level_changes(totals: Floats, sizes: Floats, fit: Fit, most: float = np.inf) -> Ints:
+    """Indexes that bound at most ``most`` stretches of about constant level."""
+    price = 2 * np.log(len(totals)) + 4
+    while len(segments := _segments(totals, sizes, fit, price)) > most:
+        price *= 3
+    return segments
+
+
 def group_limits(totals: Floats, sizes: Floats, fit: Fit, base: Floats, most: int) -> Ints:
     """Indexes that bound the groups: ``base``, and up to ``most`` more that follow the changes of level."""
-    price = 2 * np.log(len(totals)) + 4
-    while len(segments := _segments(totals, sizes, fit, price)) * _GROUPS_PER_SEGMENT > most:
-        price *= 3
+    segments = level_changes(totals, sizes, fit, most / _GROUPS_PER_SEGMENT)
     finer = np.interp(np.arange(0, len(segments) - 1, 1 / _GROUPS_PER_SEGMENT), np.arange(len(segments)), segments)
     return np.unique(np.concatenate([base, finer, [len(totals)]]).astype(int))
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 from scipy.linalg import lapack
 
 from .._optimization.objective import Bordered, Squares
 from .._optimization.region import Region
 from .._optimization.solve import solve
 from .._splines import knots
-from .._splines.arrays import EPS, Floats
+from .._splines.arrays import EPS, TINY, Floats
 from .._splines.rows import Rows
 from .._splines.space import SplineSpace
 from .estimate import Choice, Estimate, Request
@@ -23,6 +24,7 @@ _FIRST_PIECES = 200
 _MOST_PIECES = 50_000
 _PIECES_PER_EDF = 3
 _FEW_POINTS = 10
+_MANY_REPLICATES = 4
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ def fit_curve(points: Points, request: Request, shapes: tuple[str, ...] = (), up
         if finer.choice.edge == "smooth":  # the new knots found nothing
             break
         trial = finer
-    return _estimate(trial.with_scatter, trial.choice, trial.region, request)
+    return replace(_estimate(trial.whole, trial.choice, trial.region, request), notes=trial.notes())
 
 
 class _Trial:
@@ -78,23 +80,56 @@ class _Trial:
         self.points, self.region = points, curve_region(SplineSpace(breaks, request.degree), shapes, upper)
         self.design, root = self.region.space.design(points.x), np.sqrt(points.weights)
         loss = _compressed(self.design.scale_rows(root), root * points.y)
-        self.smoother = self.with_scatter = _with_roughness(loss, len(points.x), self.region)
-        if points.replicates:
-            whole = replace(loss, constant=loss.constant + points.scatter)
-            self.with_scatter = replace(self.smoother, loss=whole, observations=len(points.x) + points.replicates)
-        if len(points.x) < _FEW_POINTS:  # so few means cannot tell signal from noise; the scatter within ties can
-            self.smoother = self.with_scatter
+        pooled = replace(loss, constant=loss.constant + points.scatter) if points.replicates else loss
+        self.whole = _with_roughness(pooled, len(points.x) + points.replicates, self.region, float(np.ptp(points.y)))
+
+        # The choice does not depend on the level of y, but its rounding would.
+        self.centre, total = float(np.average(points.y, weights=points.weights)), float(points.weights.sum())
+        target = loss.target - self.centre * loss.rows.values.sum(axis=1)
+        centred = Squares(loss.rows, target, loss.constant + 1e3 * EPS**2 * total)
+        self.smoother = replace(self.whole, loss=centred, observations=len(points.x))
         self.choice = _choose(self.smoother, request, self.region, refining)
+        # Ties count as their means, unless those are too few to tell signal from noise, or plainly misread as noise.
+        is_few, is_replicated = len(points.x) < _FEW_POINTS, points.replicates >= _MANY_REPLICATES * len(points.x)
+        if points.replicates and self.choice.tried and (is_few or (is_replicated and self._lacks_fit())):
+            centred = replace(centred, constant=centred.constant + points.scatter)
+            self.smoother = replace(self.whole, loss=centred)
+            self.choice = _choose(self.smoother, request, self.region, refining)
 
     def needs_more_knots(self) -> bool:
-        points, space, objective = self.points, self.region.space, self.smoother.objective(self.choice.lam)
-        coef = Bordered(objective.factor, self.region.equalities).minimize(objective, self.region.targets)
-        residual = np.sqrt(points.weights) * (points.y - self.design @ coef)
-        if np.abs(residual).max() < 1e-7 * np.ptp(points.y) + 1e-13:
+        space, residual = self.region.space, self._residual()
+        if self._is_exact(residual):
             return False
-        if _PIECES_PER_EDF * Posterior.of(objective, self.region.equalities).edf > space.pieces * min(space.stride, 2):
+        if _PIECES_PER_EDF * self.smoother.edf(self.choice.lam) > space.pieces * min(space.stride, 2):
             return True
-        return bool(self.choice.tried) and _has_structure(residual, len(residual) // space.pieces)
+        return bool(self.choice.tried) and _agreement(residual, len(residual) // space.pieces) > 4
+
+    def notes(self) -> list[str]:
+        """What an automatic choice seems to have missed."""
+        if not self.choice.tried or self.choice.edge == "rough" or self._is_exact(residual := self._residual()):
+            return []
+        if _agreement(residual, 1) > 5:
+            return ["Neighbouring residuals agree: errors are correlated, or fast structure is missed (try lam='gcv')."]
+        if self._lacks_fit():
+            return ["The curve misses the means of ties by more than their scatter explains: try a smaller lam."]
+        return []
+
+    def _residual(self) -> Floats:
+        objective = self.smoother.objective(self.choice.lam)
+        coef = Bordered(objective.factor, self.region.equalities).minimize(objective, self.region.targets)
+        return np.sqrt(self.points.weights) * (self.points.y - self.centre - self.design @ coef)
+
+    def _is_exact(self, residual: Floats) -> bool:
+        return bool(np.abs(residual).max() < 1e-7 * np.ptp(self.points.y) + 1e-13)
+
+    def _lacks_fit(self) -> bool:
+        """The F test of the means' residuals against the scatter within ties. Mere copies have no scatter."""
+        points = self.points
+        if points.scatter <= 1e-24 * points.weights.sum():
+            return False
+        spare = max(len(points.x) - self.smoother.edf(self.choice.lam), 1)
+        ratio = np.sum(self._residual() ** 2) / spare / (points.scatter / points.replicates)
+        return bool(special.fdtrc(spare, points.replicates, ratio) < 1e-4)
 
 
 def fit_squares(loss: Squares, observations: int, region: Region, request: Request) -> Estimate:
@@ -103,9 +138,11 @@ def fit_squares(loss: Squares, observations: int, region: Region, request: Reque
     return _estimate(smoother, _choose(smoother, request, region), region, request)
 
 
-def _with_roughness(loss: Squares, observations: int, region: Region) -> Smoother:
+def _with_roughness(loss: Squares, observations: int, region: Region, spread: float = 1.0) -> Smoother:
     penalty = Squares(region.space.energy())
-    return Smoother(loss, penalty, region.equalities, region.targets, 2 - len(region.targets), observations)
+    return Smoother(
+        loss, penalty, region.equalities, region.targets, 2 - len(region.targets), observations, 1e-22 * spread**2
+    )
 
 
 def _choose(smoother: Smoother, request: Request, region: Region, refining: bool = False) -> Choice:
@@ -113,12 +150,9 @@ def _choose(smoother: Smoother, request: Request, region: Region, refining: bool
     space = region.space
     weight, roughness = smoother.loss.rows @ np.ones(space.size), smoother.penalty.gram[:, 0]
     total = float(weight @ weight)
-    data, penalty = (
-        space.windows(band[:, 0], space.degree + 1).sum(axis=0) for band in (smoother.loss.gram, smoother.penalty.gram)
-    )
-    balance = np.sort((data / penalty)[data > 0])[
-        [np.count_nonzero(data) // 50, np.count_nonzero(data) // 2]
-    ]  # where a piece's data and penalty weigh the same
+    data = np.bincount(smoother.loss.rows.start // space.stride, weight**2, space.pieces)[: space.pieces]
+    ratios = np.sort((data / space.windows(roughness, space.degree + 1).sum(axis=0))[data > 0])
+    balance = ratios[[len(ratios) // 50, len(ratios) // 2]]  # where a piece's data and penalty weigh the same
     floor = min(1e-8 * balance[1], 1e-3 * balance[0])
     ceiling = total * float(np.clip(0.05 / (EPS * np.sqrt(roughness.sum())), 1, 1e8))
     if request.edf is not None:
@@ -137,15 +171,14 @@ def _estimate(smoother: Smoother, choice: Choice, region: Region, request: Reque
     return Estimate(region.space, solution, choice, posterior, smoother.loss.value(solution.coef))
 
 
-def _has_structure(residual: Floats, per_piece: int) -> bool:
-    """Whether neighbouring residuals, or sums over blocks up to a piece long, agree more than noise would."""
-    block = 1
-    while block <= per_piece:
+def _agreement(residual: Floats, longest_block: int) -> float:
+    """The largest z-score for the likeness of neighbouring residuals, or of their sums over blocks."""
+    block, scores = 1, [0.0]
+    while block <= longest_block:
         products = residual[1:] * residual[:-1]
-        if products.sum() > 4 * np.linalg.norm(products):
-            return True
+        scores.append(products.sum() / (np.linalg.norm(products) + TINY))
         residual, block = residual[:-1:2] + residual[1::2], 2 * block
-    return False
+    return max(scores)
 
 
 def _compressed(rows: Rows, target: Floats) -> Squares:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special, stats
 from scipy.ndimage import maximum_filter1d, median_filter
 
-from .._splines.arrays import Floats, Ints, Mask
+from .._splines.arrays import TINY, Floats, Ints, Mask
 
 MOST_LINES = 200
 _NEIGHBOURS = 10  # independent ordinates on each side that give the background
@@ -57,6 +57,14 @@ class LineTest:
         peaks = peaks[self._chance(power[peaks] / background[peaks], count[peaks]) < self.false_alarm / len(power)]
         peaks = peaks[np.argsort(-power[peaks] / background[peaks], kind="stable")][:MOST_LINES]
         return peaks, background[peaks]
+
+    def is_at_nyquist(self, height: float, below: Floats) -> bool:
+        """Nyquist has no sine term, so its ordinate, doubled to ``height``, has half the degrees of freedom."""
+        near = below[-round(_NEAREST * self.inflation) :]
+        wide = self.tamed(below)[-round(_NEIGHBOURS * self.inflation) :]
+        level = max(near.mean(), wide.mean()) + TINY
+        chance = special.fdtrc(self.dof / 2, self.dof * len(wide) / self.inflation, height / level)
+        return bool(chance < self.false_alarm / max(len(below), 20))
 
     def tamed(self, power: Floats) -> Floats:
         """The ordinates with outliers cut down to the local level, so that one line does not hide the next."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,9 +25,22 @@ class Usable:
     lines: Floats  # rows of frequency and power
     scatter: Scatter
 
+    def with_line(self, frequency: float, power: float) -> Usable:
+        return replace(self, lines=np.vstack([self.lines, [frequency, power]]))
+
 
 def from_series(series: TaperedSeries, false_alarm: float) -> Usable:
     """Frequencies are in cycles per sample."""
+    alternating = (-1.0) ** np.arange(len(series.values))
+    amplitude = (series.taper * alternating) @ series.values / series.taper.sum()
+    rest = replace(series, values=series.values - amplitude * alternating)
+    height = 2 * (amplitude * series.taper.sum()) ** 2 / (series.taper @ series.taper)
+    if false_alarm and LineTest(2, series.inflation, false_alarm).is_at_nyquist(height, rest.ordinates(rest.values)):
+        return _series_below_nyquist(rest, false_alarm).with_line(0.5, amplitude**2)
+    return _series_below_nyquist(series, false_alarm)
+
+
+def _series_below_nyquist(series: TaperedSeries, false_alarm: float) -> Usable:
     power = _floored(series.ordinates(series.values))
     freqs = series.frequency(np.arange(len(power)))
     if false_alarm:
@@ -38,17 +51,39 @@ def from_series(series: TaperedSeries, false_alarm: float) -> Usable:
 
 
 def from_ordinates(freqs: Floats, power: Floats, dof: Floats, false_alarm: float) -> Usable:
+    test = LineTest(float(dof.min()), 2, false_alarm)  # as wide as under a Hann window
+    below, lobe = power[: -test.guard], power[-test.guard :]
+    if (
+        false_alarm
+        and _spacing(freqs)[1]
+        and len(below) > 8
+        and lobe.max() <= 3 * lobe[-1]
+        and test.is_at_nyquist(2 * lobe[-1], below)
+    ):
+        level = below[-10:].mean()
+        usable = _ordinates_below_nyquist(freqs, np.append(below, np.full(len(lobe), level)), dof, false_alarm)
+        return usable.with_line(freqs[-1], float(np.maximum(lobe - level, 0).sum() * (freqs[-1] - freqs[-2])))
+    return _ordinates_below_nyquist(freqs, power, dof, false_alarm)
+
+
+def _spacing(freqs: Floats) -> tuple[bool, bool]:
+    """Whether the frequencies are evenly spaced, and whether they also seem to run from zero to Nyquist."""
+    steps = np.diff(freqs)
+    is_even = bool(np.ptp(steps) < 1e-3 * steps.mean())
+    return is_even, is_even and bool(0 <= freqs[0] < 2.5 * steps.mean())
+
+
+def _ordinates_below_nyquist(freqs: Floats, power: Floats, dof: Floats, false_alarm: float) -> Usable:
     """Zero frequency is detrended away or holds the mean, and Nyquist is halved: both are left out."""
-    spacing = np.diff(freqs)
-    is_even = np.ptp(spacing) < 1e-3 * spacing.mean()
-    is_whole = is_even and 0 <= freqs[0] < 2.5 * spacing.mean()  # rather than a sub-band
+    spacing, (is_even, is_whole) = np.diff(freqs), _spacing(freqs)
     kept = np.abs(freqs) > 1e-6 * spacing.min()
     kept[-1] &= not is_whole
     power = _floored(power, kept)
     first = freqs[kept][0] / spacing.mean()
     if false_alarm and is_even and first > 0 and abs(first - round(first)) < 1e-3 and np.all(dof == 2):
         unmixed = remove_leakage(power[kept], round(first), is_whole, LineTest(2, 1, false_alarm))
-        if unmixed:  # then there was neither a taper nor padding
+        left = unmixed and measure_scatter(unmixed.power[unmixed.weights > 0], 2)
+        if unmixed and left and not left.dof and left.inflation < 1.6:  # no taper, padding or averaging
             return _usable(freqs[kept], unmixed, dof[kept], Scatter(1.0))
 
     scatter = _scatter(power[kept], dof)

@@ -28,9 +28,10 @@ class Smoother:
     targets: Floats
     nullity: int  # directions that neither the penalty nor the equalities restrain
     observations: int | None  # None if the loss is a deviance, whose noise variance is known
+    negligible: float = 1e-10  # a cost too small to matter; the default suits a deviance
 
     def objective(self, lam: float) -> Quadratic:
-        return Quadratic(self.loss, self.penalty, lam, 1e-10 if self.observations is None else 1e-22)
+        return Quadratic(self.loss, self.penalty, lam, self.negligible)
 
     def edf(self, lam: float) -> float:
         return Posterior.of(self.objective(lam), self.equalities).edf

@@ -9,7 +9,7 @@ from .._splines import knots
 from .._splines.arrays import Floats
 from .._splines.space import SplineSpace
 from .estimate import Estimate, Request
-from .grouping import group_limits
+from .grouping import gamma_fit, group_limits
 from .guided import Guide, GuidedProblem
 from .likelihoods import Whittle
 from .projection import Projection, interpolate_rows
@@ -51,7 +51,7 @@ def _grouped(data: Ordinates) -> Ordinates:
         return data
     totals = data.shapes * data.power
     base = np.concatenate([np.linspace(0, count, 513), np.geomspace(1, count, 160)])
-    limits = group_limits(totals, data.shapes, lambda total, shape: -2 * shape * np.log(total / shape), base, 800)
+    limits = group_limits(totals, data.shapes, gamma_fit, base, 800)
     nodes, power, shapes = (
         np.add.reduceat(values, limits[:-1]) for values in (data.shapes * data.nodes, totals, data.shapes)
     )

@@ -5,8 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from .._splines.arrays import Floats
+from .grouping import gamma_fit, level_changes
 from .likelihoods import gamma_deviance
 from .pilots import Candidate, Pilot, adaptive, average, cubic_basis, differences, fit_parametric, fit_penalized
 
@@ -83,6 +85,10 @@ class SpectrumPilots:
                 axes[name] = np.log1p(x / (offset - origin + 1e-12)) / np.log1p(1 / (offset - origin + 1e-12)), fewer
         if np.abs(x - np.linspace(x[0], x[-1], len(x))).max() > 0.03:
             axes["spline by rank"] = np.linspace(0, 1, len(x)), int(np.clip(len(x) // 6, self.spans, 2 * _MOST_SPANS))
+        elif len(steps := level_changes(self.data.shapes * self.data.power, self.data.shapes, gamma_fit)) > 4:
+            by_step = np.interp(np.arange(len(x)) + 0.5, steps, np.linspace(0, 1, len(steps)))
+            smooth = gaussian_filter1d(by_step, 1.5, mode="nearest") + np.linspace(0, 1, len(x))
+            axes["spline by rank"] = (smooth - smooth[0]) / np.ptp(smooth), self.spans
         return axes
 
     def _fit(self, basis: Floats, root: Floats, start: Floats, lam: float | None = None) -> Candidate:

@@ -10,13 +10,25 @@ _CORE_BINS = 48
 _TAIL_GROWTH = 1.4
 _LARGEST_SHARE = 0.04
 _MOST_HALVINGS = 20
+_MOST_PLAUSIBLE_REPEATS = 10
+
+
+def are_repeats(sample: Floats, weights: Floats) -> bool:
+    """Whether the weights count occurrences. Survey weights are often whole too, but large, and on any values."""
+    if np.any(weights != np.round(weights)):
+        return False
+    values = np.unique(sample)
+    is_frequency_table = (
+        len(values) == len(sample) and _rounding_step(values, weights.sum()) > np.median(np.diff(values)) / 2
+    )
+    return bool(is_frequency_table or weights.mean() <= _MOST_PLAUSIBLE_REPEATS)
 
 
 def bin_edges(sample: Floats, weights: Floats, support: tuple[float, float]) -> Floats:
     """Even bins over the bulk, halved where it is dense and widening towards outliers."""
     values, owner = np.unique(sample, return_inverse=True)
     below = np.append(0, np.cumsum(np.bincount(owner, weights)))
-    count = below[-1] if np.all(weights == np.round(weights)) else len(sample)
+    count = below[-1] if are_repeats(sample, weights) else len(sample)
     below *= count / below[-1]
     step = _rounding_step(values, count)
     low, high = _ends(values, step, support)
@@ -42,13 +54,16 @@ def bin_edges(sample: Floats, weights: Floats, support: tuple[float, float]) -> 
 def _rounding_step(values: Floats, count: float) -> float:
     """The spacing of the grid that the values lie on, or 0. Without ties, rounding is too fine to matter."""
     gaps = np.diff(values)
-    gaps = gaps[gaps > 1e-9 * (values[-1] - values[0])]
-    if len(gaps) + 1 == count:
+    gaps = gaps[gaps > 1e-13 * np.abs(values[1:])]  # the others are ties but for floating point
+    if len(gaps) + 1 >= count or not len(gaps):
         return 0.0
     for divisor in range(1, 6):
         multiples = gaps / gaps.min() * divisor
         near = multiples < 50
-        if np.mean(np.abs(multiples[near] - np.round(multiples[near])) < 0.02) > 0.95:
+        if (
+            near.sum() >= min(3, len(gaps))
+            and np.mean(np.abs(multiples[near] - np.round(multiples[near])) < 0.02) > 0.95
+        ):
             return float(gaps[near].sum() / np.round(multiples[near]).sum())
     return 0.0
 

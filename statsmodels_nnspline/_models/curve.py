@@ -136,7 +136,9 @@ class NonnegSpline(SplineModel):
         x, weights = self._axis.to_unit(self.exog[used, 0]), self.weights[used] / self.weights.max()
         points = Points.pooled(x, self.endog[used] / y_scale, weights)
         estimate = fit_curve(points, request, self.shape, self.upper and self.upper / y_scale)
-        return estimate, int(used.sum()), [], {}
+        merged = len(np.unique(x)) - len(points.x) if points.replicates else 0
+        notes = [f"{merged} values of x within 1e-9 of its range from another were taken as ties."] if merged else []
+        return estimate, int(used.sum()), notes, {}
 
 
 class NonnegSplineResults(SplineResults):

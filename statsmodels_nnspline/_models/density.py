@@ -99,7 +99,8 @@ class NonnegSplineDensity(SplineModel):
         sample : array_like
             Rounded values and far outliers are allowed for.
         weights : array_like, optional
-            Whole numbers count as repeats. Other weights are relative, with Kish's effective sample size.
+            Whole numbers count as repeats if they average 10 at most, or tabulate distinct values on a grid. Other
+            weights are relative, with Kish's effective sample size. ``nobs`` overrules both.
         support : (float, float), optional
             Known bounds, which no mass passes; either may be None.
         **options
@@ -116,7 +117,7 @@ class NonnegSplineDensity(SplineModel):
         values, masses = values[masses > 0], masses[masses > 0]
         if not len(values) or values.min() == values.max():
             raise ValueError("sample needs at least two distinct values with positive weight")
-        if np.any(masses != np.round(masses)):
+        if not binning.are_repeats(values, masses):
             relative = masses / masses.max()
             options = {"nobs": relative.sum() ** 2 / (relative @ relative), **options}
         edges = binning.bin_edges(values, masses, bounds)
@@ -135,8 +136,8 @@ class NonnegSplineDensity(SplineModel):
         **options
             For the constructor.
         """
-        counts, edges, nobs = histograms.read(histogram)
-        return cls(counts, edges, **{"nobs": nobs, **options})
+        counts, edges, nobs = histograms.read(histogram, options.pop("nobs", None))
+        return cls(counts, edges, nobs=nobs, **options)
 
     @classmethod
     def from_formula(cls, *args: Any, **kwargs: Any) -> Self:

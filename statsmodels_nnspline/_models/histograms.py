@@ -103,10 +103,10 @@ def _tail_end(counts: Floats, edges: Floats, mean: float | None) -> float:
     return float(start + _TAIL_LENGTHS * length)
 
 
-def read(histogram: Any) -> tuple[Any, Floats, float | None]:
-    """The counts, the edges, and the effective sample size if the counts are sums of weights."""
+def read(histogram: Any, nobs: float | None) -> tuple[Any, Floats, float | None]:
+    """The counts, the edges, and ``nobs`` or else the effective sample size of sums of weights."""
     if isinstance(histogram, pd.Series):
-        return (*_read_series(histogram), None)
+        return (*_read_series(histogram), nobs)
     if not all(hasattr(histogram, name) for name in ("axes", "values", "variances")):
         raise ValueError(
             f"histogram must be a UHI histogram or a Series with an IntervalIndex, not {type(histogram).__name__}: "
@@ -124,8 +124,13 @@ def read(histogram: Any) -> tuple[Any, Floats, float | None]:
     else:
         raise ValueError("histogram has a category axis: a density needs numeric bins")
     values, variances = np.asarray(histogram.values(), float), histogram.variances()
-    is_weighted = variances is not None and np.any(variances) and not np.array_equal(variances, values)
-    return values, edges, float(values.sum() ** 2 / np.sum(variances)) if is_weighted and values.sum() > 0 else None
+    if nobs is None and variances is None:
+        raise ValueError(
+            "histogram was weighted or scaled without variances: pass nobs, or fill it with Weight storage"
+        )
+    if nobs is None and np.any(variances) and values.sum() > 0 and not np.array_equal(variances, values):
+        nobs = float(values.sum() ** 2 / np.sum(variances))
+    return values, edges, nobs
 
 
 def _read_series(series: pd.Series) -> tuple[pd.Series, Floats]:

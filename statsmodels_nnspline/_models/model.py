@@ -157,7 +157,7 @@ class SplineModel(Model):
             lam=options.lam if options.criterion == "fixed" else lam,
             criterion=options.criterion,
             nobs=nobs,
-            notes=notes + _edge_notes(estimate),
+            notes=notes + estimate.notes + _edge_notes(estimate),
             extras=extras,
         )
         return self._results_class._wrapped(self, record, estimate.posterior)
@@ -271,8 +271,6 @@ def _edge_notes(estimate: Estimate) -> list[str]:
     if estimate.choice.edge == "rough":
         return ["lam is at the lower edge of its search: the curve follows the data as closely as its knots allow."]
     if estimate.choice.edge == "smooth":
-        reason = (
-            "the pilot fit needs no correction" if estimate.pilots else "the data support no more than a straight line"
-        )
+        reason = "the pilot fit needs no correction" if estimate.pilots else "the criterion prefers a straight line"
         return [f"lam is at the upper edge of its search: {reason}."]
     return []

@@ -87,7 +87,7 @@ def checked_series(series: Any, detrend: Any, length: int | None) -> tuple[Float
 
 def _require_no_gaps(index: pd.Index) -> None:
     times = as_times(index) if len(index) > 2 else None
-    if times is not None and (times.hasnans or pd.infer_freq(times)):
+    if times is not None and (times.hasnans or times.freq is not None or _are_weekdays(times)):
         return
     if times is None and (index.dtype.kind not in "iuf" or len(index) < 3):
         return
@@ -97,6 +97,13 @@ def _require_no_gaps(index: pd.Index) -> None:
             f"series has gaps in its index, the widest after {index[steps.argmax()]}: resample and fill them, "
             "or pass series.to_numpy() if the values are evenly spaced after all"
         )
+
+
+def _are_weekdays(times: pd.Index) -> bool:
+    if not isinstance(times, pd.DatetimeIndex):
+        return False
+    days = times.tz_localize(None).to_numpy().astype("M8[D]")
+    return bool(np.all(np.busday_count(days[:-1], days[1:]) == 1))
 
 
 def taper_of(window: Any, count: int) -> Floats:

@@ -155,7 +155,7 @@ class NonnegSplineSpectrum(SplineModel):
     def _estimate(self, request: Request) -> tuple[Estimate, float, list[str], dict[str, Any]]:
         (freqs, power, dof), axis, level = self._ordinates(), self._axis, self._units().y
         notes = ["The two-sided spectrum was symmetric, and was folded to one side."] if self._is_folded() else []
-        widths = np.gradient(freqs)
+        widths = np.gradient(freqs) * (freqs != 0)  # zero frequency may hold the mean
         extras: dict[str, Any] = {
             "periodogram_power": float(power @ widths),
             "dof": float(np.median(dof)),

@@ -149,8 +149,15 @@ class NonnegSplineSpectrumResults(SplineResults):
         return sections
 
     def _notes(self) -> list[str]:
-        local = "Whittle's likelihood is not convex: the gap bounds its convex model at this stationary point."
-        return [local] if self._is_relative else []
+        if not self._is_relative:
+            return []
+        notes = ["Whittle's likelihood is not convex: the gap bounds its convex model at this stationary point."]
+        if not 0.8 < self.power_share < 1.25:
+            notes.append(
+                f"The fit holds {self.power_share:.0%} of the periodogram's power, so do not rely on band_power: "
+                "a few ordinates dominate, as with a trend, a drifting line or a very narrow peak."
+            )
+        return notes
 
 
 def _decibels(power: Any) -> Any:

@@ -21,7 +21,7 @@ class Progress:
         cost = problem.objective.value(problem.region.lift(latest.coef, worst)) if worst else latest.certificate.cost
         if cost < self._best_cost:
             self.best, self._best_cost = latest, cost
-        self._gaps.append(self._best_cost - problem.best_bound)
+        self._gaps.append(max(self._best_cost - problem.best_bound, 0))
 
     @property
     def tolerance(self) -> float:

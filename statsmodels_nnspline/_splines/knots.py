@@ -51,10 +51,10 @@ def among(x: Floats, pieces: int) -> Floats:
 def _uncrowded(x: Floats) -> Floats:
     """Drop each knot whose gap to the last is tiny beside gaps close by on both sides: it only stiffens the problem.
 
-    A long dense stretch has no wide gap on its inner side, so it keeps its knots.
+    A long dense stretch has no wide gap on its inner side, nor a dense end on its outer, so they keep their knots.
     """
     gaps = np.diff(x)
-    widest = sliding_window_view(np.pad(gaps, _NEARBY, mode="reflect"), _NEARBY).max(axis=1)
+    widest = sliding_window_view(np.pad(gaps, _NEARBY), _NEARBY).max(axis=1)
     nearby = np.minimum(np.minimum(widest[: len(gaps)], widest[_NEARBY + 1 :]), 1 / len(gaps))
     crowded = np.flatnonzero(gaps < np.maximum(_CROWDED * nearby, _FINEST))
     return np.delete(x, np.minimum(crowded + 1, len(x) - 2))

@@ -97,3 +97,26 @@ def test_intervals_cover_the_truth_near_zeros_too():
         covered.append((band[:, 0] <= truth) & (truth <= band[:, 1]))
     assert 0.88 < np.mean(covered, axis=0)[truth > 0].mean() < 0.99
     assert np.mean(covered, axis=0)[truth == 0].mean() > 0.93
+
+
+def test_well_replicated_means_are_not_taken_for_noise():
+    hour = np.repeat(np.arange(24), 100)
+    y = 5 + 2 * np.isin(hour, (8, 17)) + 0.5 * np.random.default_rng(0).normal(size=len(hour))
+    assert_allclose(NonnegSpline(y, hour).fit().predict([8, 12]), [7, 5], atol=0.15)
+
+
+def test_the_level_of_y_does_not_steer_the_choice():
+    assert NonnegSpline(Y + 1e10, X, degree=3, knots="data").fit().lam == pytest.approx(MODEL.fit().lam, rel=1e-2)
+
+
+def test_a_dense_end_keeps_its_knots():
+    doses = np.array([0, 0.01, 0.1, 1, 10, 100, 1000])
+    assert np.array_equal(NonnegSpline(doses / (1 + doses), doses).fit().knots, doses)
+
+
+def test_what_the_choice_missed_is_noted():
+    day = np.arange(1500)
+    y = 5 + np.sin(2 * np.pi * day / 6) + 0.3 * np.random.default_rng(0).normal(size=len(day))
+    assert "Neighbouring residuals agree" in str(NonnegSpline(y, day).fit().summary())
+    assert NonnegSpline(y, day).fit("gcv").scale < 0.15
+    assert "taken as ties" in str(NonnegSpline(Y, np.r_[0, 1e12 + X[1:]]).fit().summary())

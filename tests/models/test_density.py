@@ -194,7 +194,7 @@ def test_intervals_cover_the_truth():
         (lambda s: s, (0, None)),
         (np.round, None),
         (lambda s: np.round(s, 1).astype(np.float32), None),
-        (lambda s: np.r_[s, 1e7], None),
+        (lambda s: np.r_[s, 999_999_999], None),
     ],
 )
 def test_from_samples(spoil, support):
@@ -238,6 +238,7 @@ def test_from_histogram():
         (bh.Histogram(bh.axis.Regular(2, 0, 1), storage=bh.storage.Mean()), "profile"),
         (pd.Series([1, 2]), "indexed by intervals"),
         (pd.Series([1, 2], pd.IntervalIndex.from_tuples([(0, 4), (5, 9)])), "gaps"),
+        (bh.Histogram(bh.axis.Regular(2, 0, 1)).fill([0.2], weight=50), "pass nobs"),
         (COUNTS, "UHI histogram"),
     ],
 )
@@ -271,3 +272,16 @@ def test_bad_histogram_objects_are_named(histogram, message):
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         NonnegSplineDensity(**{"counts": COUNTS, "edges": EDGES, **arguments}).fit()
+
+
+@pytest.mark.parametrize("bound", [500, 1e4, 1e6])
+def test_a_generous_bound_barely_moves_an_open_tail(bound):
+    table = [120, 310, 280, 190, 100], [0, 20, 40, 60, 100, np.inf]
+    by_rule, bounded = NonnegSplineDensity(*table).fit(), NonnegSplineDensity(*table, support=(0, bound)).fit()
+    assert_allclose([bounded.mean(), bounded.ppf(0.95)], [by_rule.mean(), by_rule.ppf(0.95)], rtol=0.1)
+
+
+def test_large_whole_weights_are_repeats_only_in_a_frequency_table():
+    weights = np.random.default_rng(0).integers(500, 3000, 300)
+    assert NonnegSplineDensity.from_samples(SAMPLE[:300], weights).fit().nobs < 300
+    assert NonnegSplineDensity.from_samples(np.arange(16), COUNTS).fit().nobs == 3000

@@ -207,3 +207,33 @@ def test_bad_series_are_named(series, options, message):
 def test_bad_periodograms_are_named(spoil, message):
     with pytest.raises(ValueError, match=message):
         NonnegSplineSpectrum(*spoil(*signal.periodogram(SERIES + 1, detrend=False)))
+
+
+@pytest.mark.parametrize("window", [None, "boxcar", "hann"])
+def test_a_line_at_nyquist(window):
+    series = SERIES + 2 * (-1) ** np.arange(1024)
+    model = (
+        NonnegSplineSpectrum(*signal.periodogram(series, window=window))
+        if window
+        else NonnegSplineSpectrum.from_series(series)
+    )
+    assert_allclose(model.fit().lines, [[0.5, 4]], rtol=0.05)
+
+
+def test_a_line_in_a_welch_average_of_unstated_dof():
+    series = np.random.default_rng(0).normal(size=4096) + 3 * np.sin(2 * np.pi * 0.05 * np.arange(4096))
+    results = NonnegSplineSpectrum(*signal.welch(series, 1000)).fit()
+    assert_allclose(results.lines, [[50, 4.5]], rtol=0.03)
+    assert_allclose(results.psd([40, 60]), 0.002, rtol=0.3)
+
+
+def test_a_drifting_line_keeps_its_power():
+    t = np.arange(2048) / 500
+    series = np.random.default_rng(0).normal(size=2048) + 5 * np.sin(2 * np.pi * (50 * t + 0.1 * t**2))
+    assert NonnegSplineSpectrum.from_series(series, 500).fit().band_power() == pytest.approx(series.var(), rel=0.25)
+
+
+@pytest.mark.parametrize("freq", ["MS", "B", "h"])
+def test_calendar_steps_are_no_gaps(freq):
+    index = pd.DatetimeIndex(list(pd.date_range("2000-01-03", periods=1024, freq=freq)))
+    assert_allclose(NonnegSplineSpectrum.from_series(pd.Series(SERIES, index)).endog, FIT.model.endog)
