@@ -9,6 +9,7 @@ from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from .._optimization.objective import Squares
+from .._optimization.region import Region
 from .._splines import knots
 from .._splines.arrays import TINY, Floats
 from .._splines.space import SplineSpace
@@ -63,13 +64,13 @@ def fit_density(histogram: Histogram, request: Request) -> Estimate:
 
     def guide(stiffening: float) -> Guide:
         pilot = pilots.pilot(stiffening)
-        values = _interpolated(projection.x, data.nodes, pilot.values)
+        values = CubicSpline(data.nodes, np.sqrt(pilot.values))(projection.x).clip(0) ** 2
         roots = interpolate_rows(projection.x, data.nodes, np.hstack([pilot.within, pilot.between]))
         size = np.sqrt(np.repeat(projection.piece_maximum(values + trace) / space.widths, space.degree + 1))
         coef = projection.coefficients(np.column_stack([values, roots]), size)
         within, between = np.hsplit(coef[:, 1:], [pilot.within.shape[1]])
         return Guide(
-            coef[:, 0] / (space.masses @ coef[:, 0]), within, between, pilot.edf - len(region.targets), pilot.weights
+            _without_deep_dips(coef[:, 0], region), within, between, pilot.edf - len(region.targets), pilot.weights
         )
 
     level = np.interp(
@@ -84,10 +85,12 @@ def fit_density(histogram: Histogram, request: Request) -> Estimate:
     return GuidedProblem(likelihood, region, guide, np.sqrt(level / (widths * space.size))).fit(request)
 
 
-def _interpolated(x: Floats, nodes: Floats, values: Floats) -> Floats:
-    """By a cubic spline of the roots, held near the values close by: on widening cells its ringing would add up."""
-    ceiling = 4 * np.interp(x, nodes, maximum_filter1d(values, 3))
-    return np.minimum(CubicSpline(nodes, np.sqrt(values))(x).clip(0) ** 2, ceiling)
+def _without_deep_dips(coef: Floats, region: Region) -> Floats:
+    """A steep tail makes the projection ring. Left to the stiff penalty, lifting that would spread mass far away."""
+    space, sites = region.space, region.violations(coef).deeper_than(0.01).site
+    ringing = space.stride * sites[sites < space.pieces, None] + np.arange(space.degree + 1)
+    coef[ringing] = np.maximum(coef[ringing], 0)
+    return coef / (space.masses @ coef)
 
 
 def _grouped(histogram: Histogram) -> tuple[Floats, Floats]:

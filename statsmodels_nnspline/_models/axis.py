@@ -56,7 +56,7 @@ class Clock:
             raise ValueError(f"{name} must hold {'datetimes' if is_dated else 'timedeltas'}, as the fitted data did")
         if is_dated and (times.tz is None) != (self.origin.tz is None):
             raise ValueError(f"{name} and the fitted data must both have a time zone, or neither: use tz_localize")
-        (whole, fraction), (start, offset) = _seconds(times), _seconds(pd.Index([self.origin]))
+        (whole, fraction), (start, offset) = _seconds(times), _seconds(pd.Index(np.array([self.origin.asm8])))
         days = np.where(times.isna(), np.nan, ((whole - start) + (fraction - offset)) / _SECONDS_PER_DAY)
         return days.reshape(np.shape(values))
 

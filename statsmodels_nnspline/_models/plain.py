@@ -15,7 +15,10 @@ def encode(value: Any) -> Any:
     """Only None, bool, int, float, str, bytes, lists, tuples and dicts come out."""
     if isinstance(value, pd.Index):
         return {_TAG: "index", "names": encode(list(value.names)), **_encode_index(value)}
-    if isinstance(value, pd.Timestamp | pd.Timedelta | pd.Period | pd.Interval):
+    if isinstance(value, pd.Timestamp):  # pandas 2 infers no datetime index beyond the range of nanoseconds
+        utc = pd.DatetimeIndex(np.array([value.asm8]))
+        return {_TAG: "item", "index": encode(utc.tz_localize("UTC").tz_convert(value.tz) if value.tz else utc)}
+    if isinstance(value, pd.Timedelta | pd.Period | pd.Interval):
         return {_TAG: "item", "index": encode(pd.Index([value]))}
     if isinstance(value, np.ndarray):
         data = encode(value.ravel().tolist()) if value.dtype == object else value.tobytes()
