@@ -13,7 +13,8 @@ from .._optimization.region import Region
 from .._splines import knots
 from .._splines.arrays import TINY, Floats
 from .._splines.space import SplineSpace
-from .density_pilot import BinnedCounts, DensityPilots
+from .binned import BinnedCounts
+from .density_pilot import DensityPilots
 from .estimate import Estimate, Request
 from .grouping import group_limits, poisson_fit
 from .guided import Guide, GuidedProblem

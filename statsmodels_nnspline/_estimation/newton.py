@@ -15,7 +15,6 @@ from .._optimization.solve import solve
 from .._splines.arrays import Floats
 from .likelihoods import Likelihood
 
-_MAX_STEPS = 100
 _TIGHT_GAP = 1e-8
 _TO_BOUNDARY = 0.9
 
@@ -43,8 +42,8 @@ def maximize_likelihood(likelihood: Likelihood, first: Quadratic, region: Region
                 continue
             closed = certificate.gap <= ACCEPTED_GAP * scale + 2 * allowed
             failure = solution.failure or ("" if closed else "the Newton steps stalled")
-        elif len(history.rounds) >= min(options.maxiter, _MAX_STEPS):
-            failure = f"{len(history.rounds)} Newton steps were not enough"
+        elif len(history.rounds) >= options.maxiter:
+            failure = f"maxiter={options.maxiter} Newton steps were not enough"
         else:
             continue
         return Solution(

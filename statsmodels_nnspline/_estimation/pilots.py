@@ -69,6 +69,20 @@ def average(candidates: dict[str, Candidate], oversmoothed: Candidate | None = N
     return Pilot(values, within, between, edf, weights)
 
 
+def exponential(predictor: Floats) -> tuple[Floats, Floats]:
+    values = np.exp(np.minimum(np.maximum(predictor, -200), 50))
+    return values, values
+
+
+def square(predictor: Floats) -> tuple[Floats, Floats]:
+    positive = np.maximum(predictor, 0)
+    return positive**2, 2 * positive
+
+
+def identity(predictor: Floats) -> tuple[Floats, Floats]:
+    return predictor, np.ones_like(predictor)
+
+
 def cubic_basis(u: Floats, spans: int) -> Floats:
     return BSpline(np.arange(-3, spans + 4) / spans, np.eye(spans + 3), 3)(u)
 

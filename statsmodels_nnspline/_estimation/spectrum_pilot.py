@@ -10,7 +10,17 @@ from scipy.ndimage import gaussian_filter1d
 from .._splines.arrays import Floats
 from .grouping import gamma_fit, level_changes
 from .likelihoods import gamma_deviance
-from .pilots import Candidate, Pilot, adaptive, average, cubic_basis, differences, fit_parametric, fit_penalized
+from .pilots import (
+    Candidate,
+    Pilot,
+    adaptive,
+    average,
+    cubic_basis,
+    differences,
+    fit_parametric,
+    fit_penalized,
+    identity,
+)
 
 _MOST_SPANS = 96
 _PRICE = 4.0  # of a degree of freedom: twice Akaike's, since the best of many candidates is lucky as well as good
@@ -92,11 +102,7 @@ class SpectrumPilots:
         return axes
 
     def _fit(self, basis: Floats, root: Floats, start: Floats, lam: float | None = None) -> Candidate:
-        return fit_penalized(self.data, basis, root, _identity, start, np.minimum(self.data.shapes, 10), lam)
-
-
-def _identity(predictor: Floats) -> tuple[Floats, Floats]:
-    return predictor, np.ones_like(predictor)
+        return fit_penalized(self.data, basis, root, identity, start, np.minimum(self.data.shapes, 10), lam)
 
 
 def _minimum_phase(angles: Floats, log_power: Floats) -> np.ndarray:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 import warnings
 from collections.abc import Iterable
+from dataclasses import fields
 from typing import Any
 
 import joblib
@@ -53,6 +54,8 @@ def fit_many(
         raise ValueError("n_jobs must not be 0: use 1 for no parallelism, or -1 for every core")
     if not isinstance(models, Iterable) or isinstance(models, dict):
         raise ValueError(f"models must be a list or another sequence of models, not a {type(models).__name__}")
+    for name in fit_options:
+        inputs.one_of(name, "each option for fit", [field.name for field in fields(FitOptions)])
     options = FitOptions(**fit_options)
     options.solver = "banded" if options.solver == "auto" else options.solver
 
@@ -63,12 +66,15 @@ def fit_many(
 
         outcomes = tqdm(outcomes, total=len(models), unit="fit", delay=_PROGRESS_DELAY if progress == "auto" else 0)
     results = list(outcomes)
+    for model, result in zip(models, results, strict=True):
+        if not isinstance(result, Exception):  # a worker's copy may lack a formula's local functions
+            result._results.model = model
 
     failed = [index for index, result in enumerate(results) if isinstance(result, Exception)]
     if failed and errors == "raise":
         raise _naming(failed, results) from results[failed[0]]
     if unconverged := [index for index, result in enumerate(results) if not getattr(result, "converged", True)]:
-        message = f"{len(unconverged)} of {len(results)} fits did not converge, the first at index {unconverged[:10]}"
+        message = f"{len(unconverged)} of {len(results)} fits did not converge, among them those at {unconverged[:10]}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return results
 

@@ -42,7 +42,7 @@ class NonnegSpline(SplineModel):
     knots : {"auto", "data"}, int or array_like
         ``"data"`` is every distinct x. A count includes both ends, and an array must cover the data.
     missing : {"raise", "drop"}
-        What to do about rows with a NaN, NA or masked value.
+        What to do about rows with a NaN, NA or masked value. statsmodels' ``"none"`` raises too.
     shape : str or tuple of str, optional
         Any of ``"increasing"``, ``"decreasing"``, ``"convex"`` and ``"concave"``. Each holds at every x.
     upper : float, optional

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class NonnegSplineDensityResults(SplineResults):
-    """The result of `NonnegSplineDensity.fit`. ``predict`` is the density; ``fittedvalues`` are expected counts."""
+    """The result of `NonnegSplineDensity.fit`. ``predict`` is the density; ``fittedvalues`` match ``counts``."""
 
     _title = "Nonnegative Spline Density Results"
 
@@ -108,7 +108,7 @@ class NonnegSplineDensityResults(SplineResults):
         return x[prominent(np.pad(values, 1, constant_values=min(values.min(), 0)), least)[0] - 1]
 
     def rebin(self, edges: Any) -> Floats:
-        """Expected counts in new bins. They are nonnegative, and keep the total if the bins cover the support."""
+        """Nonnegative counts in new bins. Over the support they sum as ``counts`` did; heights, to ``nobs``."""
         limits = inputs.as_vector(edges, "edges")
         if len(limits) < 2 or not np.all(limits[1:] > limits[:-1]):
             raise ValueError("edges must be at least two strictly increasing values")
@@ -165,7 +165,8 @@ class NonnegSplineDensityResults(SplineResults):
 
     @property
     def _p_value(self) -> float:
-        return float(special.chdtrc(max(self.df_resid, 1), self.deviance))
+        """Unknown for shares without a sample size."""
+        return float(special.chdtrc(max(self.df_resid, 1), self.deviance)) if self.nobs > 1.5 else np.nan
 
     def _sections(self) -> list[Section]:
         spread = np.sqrt(max(self.var(), 0))
@@ -180,7 +181,7 @@ class NonnegSplineDensityResults(SplineResults):
         return [two_columns("Distribution", [(label, f"{value:.{digits}g}") for label, value in rows])]
 
     def _notes(self) -> list[str]:
-        if self._p_value >= 1e-3:
+        if not self._p_value < 1e-3:
             return []
         asked = [name for name in ("mean", "shape") if getattr(self.model, name) not in (None, ())]
         cause = f"the given {' or '.join(asked)} may be at odds with them, or " if asked else ""

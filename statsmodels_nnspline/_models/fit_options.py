@@ -62,7 +62,7 @@ class FitOptions:
             maxiter=self.maxiter or (2000 if self.method == "lrsqp" else 200),
             on_round=partial(_print_round, units) if self.verbose else None,
         )
-        lam = self.lam / units.lam if self.criterion == "fixed" else "reml" if self.lam == "auto" else self.lam
+        lam = self.lam / units.lam if self.criterion == "fixed" else "reml" if self.edf else self.criterion
         return Request(degree, breaks, lam, self.edf, options)
 
 

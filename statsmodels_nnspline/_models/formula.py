@@ -6,6 +6,7 @@ A design matrix would add an intercept, turn times into categories and drop miss
 from __future__ import annotations
 
 import ast
+import datetime
 import importlib
 import types
 from dataclasses import dataclass
@@ -15,6 +16,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+
+from . import inputs
 
 
 @dataclass(frozen=True)
@@ -77,8 +80,17 @@ def parse(
         nodes = list(ast.walk(ast.parse(code, mode="eval")))
         used = sorted({node.id for node in nodes if isinstance(node, ast.Name)})
         quoted = [node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)]
-        columns = [name for name in dict.fromkeys(used + quoted) if name in data]
         scope = {"np": np} | {name: environment.namespace[name] for name in used if name in environment.namespace}
+        for name in used:  # a vector from the caller's namespace is one more column
+            value = scope.get(name)
+            if (
+                name not in data
+                and isinstance(value, np.ndarray | pd.Series | list)
+                and np.shape(value) == (len(data),)
+            ):
+                inputs.common_index(**{"data": data, name: value})
+                data = data.assign(**{name: value})
+        columns = [name for name in dict.fromkeys(used + quoted) if name in data]
         names = {name: scope[name] for name in used if name in scope and name not in columns}
         values, is_stateful = _evaluate(code, names, data, data)
         if np.shape(values) not in ((len(data),), (len(data), 1)):
@@ -112,6 +124,8 @@ def _describe(value: Any) -> tuple[str, str, Any]:
         return value.__name__, "", None
     if isinstance(value, np.ufunc):
         return "numpy" if hasattr(np, value.__name__) else "scipy.special", value.__name__, None
-    if isinstance(value, int | float | str | np.generic | np.ndarray | pd.Timestamp | pd.Timedelta):
+    if isinstance(
+        value, int | float | str | list | tuple | dict | np.generic | np.ndarray | datetime.date | pd.Timedelta
+    ):
         return "", "", value
     return getattr(value, "__module__", None) or "builtins", getattr(value, "__qualname__", "?"), None

@@ -75,5 +75,6 @@ class Piecewise:
 
 def prominent(values: Floats, prominence: float) -> tuple[Ints, Floats]:
     """The local maxima that stand out by at least ``prominence``, and by how much."""
-    index, properties = signal.find_peaks(values, prominence=prominence)
+    tilt = np.linspace(0, 1e-12, len(values)) * np.abs(values).max()  # equal heights would each count in full
+    index, properties = signal.find_peaks(values + tilt, prominence=prominence)
     return index, properties["prominences"]

@@ -24,7 +24,7 @@ def encode(value: Any) -> Any:
         data = encode(value.ravel().tolist()) if value.dtype == object else value.tobytes()
         return {_TAG: "array", "dtype": value.dtype.str, "shape": value.shape, "data": data}
     if isinstance(value, np.generic):
-        return encode(value.item())
+        return encode(np.asarray(value) if value.dtype.kind in "mM" else value.item())
     if isinstance(value, dict):
         return {key: encode(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -42,7 +42,8 @@ class SplineResults(Results):
     cost : float
         The loss plus the penalty, in the data's units.
     gap : float
-        The optimum of the method's problem lies in ``[cost - gap, cost]``, converged or not.
+        The optimum of the method's problem lies in ``[cost - gap, cost]``, converged or not. For Whittle's
+        likelihood, which is not convex, that holds only of its convex model at the solution.
     kkt : KKT
         The residuals ``stationarity``, ``primal``, ``equality``, ``dual`` and ``complementarity``.
     converged : bool
@@ -52,6 +53,7 @@ class SplineResults(Results):
         By round. Under least squares, the relaxed cost, which rises to the optimum. Under a likelihood, the cost
         after each Newton step, which falls to it.
     lam : float
+        As given, even where an extreme value was solved as the nearest one that still changes the curve.
     criterion : str
         What chose ``lam``: ``"reml"``, ``"gcv"``, ``"aic"``, ``"edf"`` or ``"fixed"``.
     method, solver : str
@@ -99,13 +101,13 @@ class SplineResults(Results):
 
     @property
     def spline(self) -> BSpline:
-        """The curve as a SciPy spline, NaN outside the knots. Times count as days since the earliest one."""
+        """The curve as a SciPy spline, NaN outside the knots. Datetimes count as days since the earliest."""
         record = self._record
         return BSpline(knot_vector(record.knots, record.degree), record.coef * record.y_scale, record.degree, False)
 
     @property
     def bernstein(self) -> Floats:
-        """The ``(pieces, degree + 1)`` Bernstein coefficients. The pieces are nonnegative in exact arithmetic."""
+        """The ``(pieces, degree + 1)`` Bernstein coefficients. Unless unconstrained, exactly nonnegative pieces."""
         return self._curve.coef.T.copy()
 
     @cached_property
@@ -145,7 +147,9 @@ class SplineResults(Results):
         """The data less `fittedvalues`; None after `remove_data`."""
         return None if self.model.endog is None else self._by_row(self.model.endog - self._fitted())
 
-    def predict(self, x: Any = None, der: int = 0, *, extrapolate: str | None = None, transform: bool = True) -> Any:
+    def predict(
+        self, x: Any = None, der: int = 0, *, extrapolate: str | None = None, transform: bool = True, exog: Any = None
+    ) -> Any:
         """The curve or a derivative.
 
         Parameters
@@ -158,14 +162,16 @@ class SplineResults(Results):
             How to go on beyond the knots, within the curve's bounds. By default the answer there is NaN.
         transform : bool
             Whether ``x`` holds the raw columns of a formula, rather than the regressor made of them.
+        exog : array_like, optional
+            The name that statsmodels has for ``x``.
         """
-        points, index = self._points(x, transform)
+        points, index = self._points(_either(x, exog), transform)
         values = self._evaluate(points, inputs.integer(der, "der", 0), extrapolate)
         return self._like(values, index, self.model._labels.y)
 
-    def get_prediction(self, x: Any = None, *, transform: bool = True) -> Prediction:
-        """The curve with pointwise intervals that never go below zero; see `Prediction`. Arguments as in `predict`."""
-        points, index = self._points(x, transform)
+    def get_prediction(self, x: Any = None, *, transform: bool = True, exog: Any = None) -> Prediction:
+        """The curve with pointwise intervals within its bounds; see `Prediction`. Arguments as in `predict`."""
+        points, index = self._points(_either(x, exog), transform)
         points = points.ravel()
         mean, design = self._evaluate(points), self._space.rows_at(*self._curve.locate(points))
         variance = np.maximum(design.quadratic_forms(self._covariance), 0)
@@ -276,7 +282,7 @@ class SplineResults(Results):
         if x is None:
             if self.model.exog is None:
                 raise ValueError("x is needed, because remove_data has removed the data")
-            return self.model.exog[:, 0], labels.index
+            return self._data_points(), labels.index
         index = x.index if isinstance(x, pd.Series | pd.DataFrame) else x if isinstance(x, pd.Index) else None
         if transform and labels.regressor:
             x = labels.regressor.evaluate(x)
@@ -309,11 +315,14 @@ class SplineResults(Results):
     def _failure_message(self) -> str:
         cure = (
             "raise maxiter"
-            if "not enough" in self._record.failure
+            if self._record.failure.startswith("maxiter")
             else "try another solver, fewer knots or another lam"
         )
-        bound = f"Its cost is within {self.gap:.2g} of the optimum"
+        bound = f"Its gap is {self.gap:.2g}"
         return f"The fit did not converge: {self._record.failure}. {bound}; {cure}."
+
+    def _data_points(self) -> Floats:
+        return self.model.exog[:, 0]
 
     def _fitted(self) -> Floats:
         return self._evaluate(self.model.exog[:, 0], extrapolate="linear")  # rows of zero weight may lie outside
@@ -333,6 +342,12 @@ class SplineResults(Results):
 
     def _notes(self) -> list[str]:
         return []
+
+
+def _either(x: Any, exog: Any) -> Any:
+    if x is not None and exog is not None:
+        raise ValueError("x and exog are two names for one argument: pass only one")
+    return exog if x is None else x
 
 
 class SplineResultsWrapper(ResultsWrapper):

@@ -75,6 +75,8 @@ class NonnegSplineSpectrum(SplineModel):
         self.loss, self.lines = inputs.one_of(loss, "loss", LOSSES), inputs.flag(lines, "lines")
         self.false_alarm = inputs.probability(false_alarm, "false_alarm")
         self.fs = None if fs is None else inputs.number(fs, "fs", positive=True)
+        if self.fs and np.ptp(f) > self.fs:
+            raise ValueError(f"fs={self.fs:g} is less than the span of freqs, {np.ptp(f):g}: check their units")
         self.series: dict[str, Any] | None = None
         labels = Labels(inputs.name_of(power, "power"), inputs.name_of(freqs, "frequency"), index, index is not None)
         super().__init__(p, f, labels, degree, knots)
@@ -125,10 +127,18 @@ class NonnegSplineSpectrum(SplineModel):
     def _from_columns(
         cls, y: pd.Series, x: pd.Series, frame: pd.DataFrame, subset: Any, options: dict[str, Any]
     ) -> Self:
+        frequencies = inputs.as_vector(x, "freqs")
+        columns = (inputs.as_vector(column, "data") for _, column in frame.loc[x.index].select_dtypes("number").items())
+        if x.name not in frame and not any(_is_proportional(frequencies, column) for column in columns):
+            raise ValueError(
+                "formula may rescale a column of frequencies but not warp it: power is per unit of frequency"
+            )
         return cls(x, y, **options)
 
     def _set_band(self, low: float, high: float) -> None:
         self._set_domain(low, high, MAX_PIECES_FOR_PILOT if self.loss == "likelihood" else None)
+        if max(low - self._axis.low, self._axis.high - high) > 1.01 * np.diff(self._ordinates()[0]).max():
+            raise ValueError(f"knots must end where the frequencies do, at {low:g} and {high:g}: beyond is no power")
 
     def _is_folded(self) -> bool:
         return periodograms.is_mirrored(self.exog[:, 0], self.endog) if self.exog.min() < 0 else False
@@ -187,3 +197,7 @@ class NonnegSplineSpectrum(SplineModel):
         if self.fs or freqs[0] > 0.1 * freqs[-1]:
             return self.fs
         return float(np.ptp(given) * len(given) / (len(given) - 1) if given.min() < 0 else 2 * freqs[-1])
+
+
+def _is_proportional(first: Floats, second: Floats) -> bool:
+    return np.allclose(first * np.abs(second).max(), second * np.abs(first).max(), rtol=1e-6, atol=0)

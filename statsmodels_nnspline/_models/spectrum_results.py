@@ -45,7 +45,7 @@ class NonnegSplineSpectrumResults(SplineResults):
     def band_power(self, low: float | None = None, high: float | None = None) -> float:
         """The exact integral of `psd` from ``low`` to ``high``, plus the lines there; by default the whole band.
 
-        A line on a boundary counts in the band above it. A band that reaches past the fitted one is cut to it.
+        A line on a boundary counts in the band above it, if any. A band that reaches past the fitted one is cut to it.
         """
         axis, (frequency, power) = self.model._axis, self._record.extras["lines"].T
         low = -np.inf if low is None or low == -np.inf else inputs.number(low, "low")
@@ -56,7 +56,9 @@ class NonnegSplineSpectrumResults(SplineResults):
             raise ValueError(
                 f"low and high lie outside the fitted band, {axis.low:g} to {axis.high:g}: check their units"
             )
-        return self._curve.integral(low, high) + float(power[(frequency >= low) & (frequency < high)].sum())
+        return self._curve.integral(low, high) + float(
+            power[(frequency >= low) & ((frequency < high) | (high >= axis.high))].sum()
+        )
 
     def peaks(self, prominence: float = 2.0) -> pd.DataFrame:
         """The ``frequency``, ``psd`` and ``prominence`` (in dB) of the smooth part's peaks, the highest first.
@@ -111,9 +113,11 @@ class NonnegSplineSpectrumResults(SplineResults):
     def _is_relative(self) -> bool:  # type: ignore[override]
         return self.model.loss == "likelihood"
 
+    def _data_points(self) -> Floats:
+        return np.abs(self.model.exog[:, 0]) if self.model._is_folded() else self.model.exog[:, 0]
+
     def _fitted(self) -> Floats:
-        freqs = self.model.exog[:, 0]
-        return self._evaluate(np.abs(freqs)) / 2 if self.model._is_folded() else self._evaluate(freqs)
+        return self._evaluate(self._data_points()) / (1 + self.model._is_folded())
 
     def _noise(self, x: Floats, mean: Floats) -> Floats | float:
         # Least squares gives every ordinate the variance 1; that of a chi-square grows with its mean.

@@ -24,8 +24,8 @@ class BandedSolver:
     caution = 10.0
     widest_fan = 12
 
-    def __init__(self, objective: Quadratic, region: Region) -> None:
-        self.objective, self.region = objective, region
+    def __init__(self, objective: Quadratic, region: Region, may_window: bool) -> None:
+        self.objective, self.region, self.may_window = objective, region, may_window
 
     def solve(self, cuts: Cuts, start: Floats, gap: float, rough: bool) -> tuple[Floats, Floats]:
         objective, region = self.objective, self.region
@@ -72,7 +72,7 @@ class BandedSolver:
         """
         rows = program.rows
         size, width = rows.size, rows.width
-        if len(program.equalities) or self.objective.is_stiff or size < 500:
+        if not self.may_window or len(program.equalities) or self.objective.is_stiff or size < 500:
             return None
         imbalance = program.residual(z)
         share = 3 * gap / len(z)

@@ -37,7 +37,7 @@ def sufficient(problem: Relaxation) -> Solution:
     lifted = region.repair(latest.coef, worst + 64 * EPS if worst else 0.0)
     final = problem.record(cuts, lifted, region.violations(lifted).worst)
     if not failure and not final.certificate.gap_is_within(ACCEPTED_GAP):
-        failure = f"solver {problem.options.solver!r} could not close the gap"
+        failure = problem.open_gap
     return problem.solution(final, failure)
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from .._splines.arrays import EPS, TINY, Floats
 from .._splines.banded import Factor, add_bands, band_to_sparse
@@ -89,16 +90,15 @@ def certify(
 def strong_convexity(factor: Factor, metric: Floats) -> float:
     """The smallest ``gamma`` with ``H v = gamma M v``, from the factor of ``H`` and the band of ``M``.
 
-    Inverse iteration finds it at once under heavy smoothing. Otherwise it only gives a ceiling, and bisection on
-    whether ``H - gamma M`` has a Cholesky factor closes in from below.
+    Subspace iteration gives a ceiling, and bisection on whether ``H - gamma M`` has a Cholesky factor closes in from
+    below. Where smoothing is too heavy for Cholesky, the few smooth modes stand so far apart that the ceiling is exact.
     """
-    matrix, vector, ceiling = band_to_sparse(metric), np.cos(np.linspace(0, 2, len(metric))), np.inf
-    for _ in range(30):
-        pushed = matrix @ vector
-        vector = factor.solve(pushed)
-        squared_norm = vector @ (matrix @ vector)
-        ceiling = float(vector @ pushed / squared_norm)
-        vector /= np.sqrt(squared_norm)
+    matrix = band_to_sparse(metric)
+    vectors = np.cos(np.pi * np.outer(np.linspace(0, 1, len(metric)), np.arange(4)))
+    for _ in range(20):
+        vectors = np.linalg.qr(factor.solve(matrix @ vectors))[0]
+    pushed = matrix @ vectors
+    ceiling = float(1 / linalg.eigvalsh(pushed.T @ factor.solve(pushed), vectors.T @ pushed)[-1])
     hessian = factor.as_rows().gram()
     if factor.rounding_error(hessian[:, 0]) > 1e-3:
         return ceiling * (1 - 1e-3)

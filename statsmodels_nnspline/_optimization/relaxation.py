@@ -37,10 +37,14 @@ class Relaxation:
     @cached_property
     def solver(self) -> QPSolver:
         if self.options.solver == "banded":
-            return BandedSolver(self.objective, self.region)
+            return BandedSolver(self.objective, self.region, may_window=not self.options.published_cuts)
         from .cvxpy_qp import CvxpySolver  # importing CVXPY takes longer than most fits
 
         return CvxpySolver(self.objective, self.region, self.options.solver)
+
+    @property
+    def open_gap(self) -> str:
+        return f"solver {self.options.solver!r} could not close the gap"
 
     def without_cuts(self) -> Floats:
         return self.system.minimize(self.objective, self.region.targets)
@@ -82,7 +86,7 @@ class Relaxation:
         judged = [final, relaxed] if worst <= self.options.tol else [final]  # a generous tol is the caller's choice
         certificates = [replace(each.certificate, lower_bound=self.best_bound) for each in judged]
         if not any(certificate.gap_is_within(ACCEPTED_GAP) for certificate in certificates):
-            failure = failure or f"solver {self.options.solver!r} could not close the gap"
+            failure = failure or self.open_gap
         return self.solution(final, failure)
 
     def solution(self, final: Iterate, failure: str = "") -> Solution:

@@ -17,7 +17,7 @@ def models():
 
 def assert_as_serial(results, models):
     for many, model in zip(results, models, strict=True):
-        assert many.solver == "banded"
+        assert (many.solver, many.model) == ("banded", model)
         assert_allclose(many.fittedvalues, model.fit(solver="banded").fittedvalues, rtol=1e-6, atol=1e-9)
 
 
@@ -67,7 +67,9 @@ def test_progress(models, capsys):
     assert "3/3" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("options", [{"errors": "ignore"}, {"n_jobs": 0}, {"progress": "yes"}, {"solver": "magic"}])
+@pytest.mark.parametrize(
+    "options", [{"errors": "ignore"}, {"n_jobs": 0}, {"progress": "yes"}, {"solver": "magic"}, {"lamda": 1}]
+)
 def test_bad_options_are_named_before_any_fit(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         fit_many([], **options)

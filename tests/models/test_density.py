@@ -174,6 +174,7 @@ def test_draws_and_scipy():
 def test_modes_and_rebinning():
     assert_allclose(GAPPED.modes(), [2.5, 8.6], atol=0.4)
     assert_allclose(NonnegSplineDensity([400, 150, 50, 20], range(5)).fit().modes(), [0], atol=0.2)
+    assert len(NonnegSplineDensity([50] * 8, range(9)).fit().modes()) == 1
     counts = GAPPED.rebin(np.r_[-np.inf, np.linspace(0, 11, 500), np.inf])
     assert counts.min() >= 0
     assert counts.sum() == pytest.approx(240)

@@ -45,7 +45,7 @@ def test_they_are_statsmodels_classes(results):
 def test_pandas_in_and_pandas_out():
     results, new = NonnegSpline(DATA["y"], DATA["x"]).fit(), pd.Series([2.5, 7], ["p", "q"])
     assert results.resid.index.equals(DATA.index)
-    assert results.predict(DATA).equals(results.fittedvalues)
+    assert results.predict(exog=DATA).equals(results.fittedvalues)
     assert (results.predict(new).name, list(results.predict(new).index)) == ("y", ["p", "q"])
     frame = results.get_prediction(new).summary_frame(0.1)
     assert list(frame) == ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
@@ -147,3 +147,20 @@ def test_threads_agree_with_serial_fits():
     with ThreadPoolExecutor(4) as pool:
         for threaded, model in zip(list(pool.map(fit, models)), models, strict=True):
             assert_array_equal(threaded, fit(model))
+
+
+def test_a_vector_from_the_namespace_acts_as_a_column():
+    z, backwards = DATA["x"].to_numpy() / 2, DATA["x"][::-1]  # noqa: F841
+    results = NonnegSpline.from_formula("y ~ z", DATA).fit()
+    assert_allclose(results.predict({"z": [z[4]]}), results.fittedvalues["e"])
+    with pytest.raises(ValueError, match="not aligned"):
+        NonnegSpline.from_formula("y ~ backwards", DATA)
+
+
+def test_a_spectrum_refuses_what_would_change_its_power():
+    with pytest.raises(ValueError, match="not warp"):
+        NonnegSplineSpectrum.from_formula("y ~ np.log(x)", DATA)
+    with pytest.raises(ValueError, match="knots must end where"):
+        NonnegSplineSpectrum(DATA["x"], DATA["y"], knots=[1, 10, 40])
+    with pytest.raises(ValueError, match="fs=1 is less"):
+        NonnegSplineSpectrum(DATA["x"], DATA["y"], fs=1)

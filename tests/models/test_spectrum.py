@@ -217,7 +217,9 @@ def test_a_line_at_nyquist(window):
         if window
         else NonnegSplineSpectrum.from_series(series)
     )
-    assert_allclose(model.fit().lines, [[0.5, 4]], rtol=0.05)
+    results = model.fit()
+    assert_allclose(results.lines, [[0.5, 4]], rtol=0.05)
+    assert results.band_power(0, 0.5) == results.band_power()
 
 
 def test_a_line_in_a_welch_average_of_unstated_dof():

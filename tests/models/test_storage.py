@@ -138,3 +138,10 @@ def test_times_survive():
 )
 def test_indexes_survive(index):
     pd.testing.assert_index_equal(plain.decode(plain.encode(index)), index)
+
+
+def test_a_formula_keeps_the_plain_values_that_it_names():
+    data = pd.DataFrame({"t": pd.date_range("2024", periods=5), "y": [1, 2, 4, 2, 1]})
+    start, day, scales = data["t"][0], np.timedelta64(1, "D"), (1, 2)  # noqa: F841
+    results = NonnegSpline.from_formula("y ~ I((t - start) / day * scales[1])", data).fit(0.1)
+    assert pickle.loads(pickle.dumps(results)).predict(data).equals(results.predict(data))

@@ -93,3 +93,11 @@ def test_the_primal_residual_sees_a_dip_between_the_cuts():
     history = NonnegSpline(y, x, knots="data").fit(LAM, cuts="published", solver="clarabel").fit_history
     assert history["cuts"][1] > 0
     assert history["complementarity"][1] < 1e-8 < 1e-3 < history["primal"][1]
+
+
+def test_strong_convexity_under_smoothing_too_heavy_for_cholesky():
+    x, weights = np.linspace(0, 1, 500), np.linspace(1, 0.95, 500)
+    results = NonnegSpline(1 + x, x, weights=weights, knots="data").fit(1e5)
+    at_data, at_coefficients = np.vander(x, 2), np.vander(np.linspace(0, 1, 4 * 499 + 1), 2)
+    among_lines = linalg.eigvalsh(2 * at_data.T * weights @ at_data, at_coefficients.T @ at_coefficients)[0]
+    assert 0.99 * among_lines < results.strong_convexity <= among_lines

@@ -1,0 +1,52 @@
+"""Mixtures of normals fitted to a histogram, as candidates for a density's pilot."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._splines.arrays import Floats
+from .binned import TRACE, BinnedCounts
+from .pilots import Candidate, exponential, fit_parametric
+
+_MOST_NORMALS = 3
+
+
+def normal_mixtures(data: BinnedCounts, start: Floats) -> dict[str, Candidate]:
+    """Grown one normal at a time. The parameters are rows of log weights, means and log deviations."""
+    x, narrowest = data.nodes, np.log(np.diff(data.edges).min() / 3)
+
+    def parts(parameters: Floats) -> tuple[Floats, Floats, Floats]:
+        log_weight, mean, log_sd = parameters.reshape(3, -1)
+        log_sd = np.minimum(np.maximum(log_sd, narrowest), 1)
+        z = (x[:, None] - mean) / np.exp(log_sd)
+        return exponential(log_weight - log_sd - z * z / 2)[0] / np.sqrt(2 * np.pi), z, np.exp(log_sd)
+
+    def curve(parameters: Floats) -> tuple[Floats, Floats]:
+        densities, z, sd = parts(parameters)
+        return densities.sum(axis=1), np.concatenate([densities, densities * z / sd, densities * (z * z - 1)], axis=1)
+
+    def fit(table: Floats, steps: int) -> Candidate:
+        prior = 0.1 * np.stack(
+            [np.ones_like(table[0]), np.exp(-2 * table[2].clip(narrowest, 1)), np.ones_like(table[0])]
+        )
+        return fit_parametric(data, curve, table.ravel(), prior.ravel(), steps)
+
+    mass = start * data.weights / (start @ data.weights)
+    fits = [fit(np.array([[0], [mass @ x], [np.log(mass @ (x - mass @ x) ** 2 + 1e-20) / 2]]), 10)]
+    while len(fits) < min(_MOST_NORMALS, len(data.counts) // 3):
+        table, by_part = fits[-1].parameters.reshape(3, -1), data.to_counts @ parts(fits[-1].parameters)[0]
+        expected = by_part.sum(axis=1) + TRACE
+        if len(fits) > 1 and fits[-1].score > fits[-2].score + 2:
+            break
+        misfit = (data.counts - expected) / np.sqrt(expected + 1)
+        # Either split the normal that fits worst, or add one where the most counts are missing.
+        worst, peak = np.argmax(misfit**2 / expected @ by_part), misfit.argmax()
+        halves = (
+            table[:, [worst]] + [[-0.7], [0], [-0.3]] + np.outer([0, 0.6, 0], [-1, 1]) * np.exp(min(table[2, worst], 1))
+        )
+        missing = max(data.counts[peak] - expected[peak], 1) / data.counts.sum()
+        added = [np.log(2 * missing), data.edges[peak : peak + 2].mean(), np.log(np.diff(data.edges)[peak])]
+        starts = np.column_stack([np.delete(table, worst, axis=1), halves]), np.column_stack([table, added])
+        better = min((fit(table, 3) for table in starts), key=lambda trial: data.deviance(trial.values))
+        fits.append(fit(better.parameters.reshape(3, -1), 15))
+    return {f"{count} normal{'s' * (count > 1)}": fit for count, fit in enumerate(fits, 1)}
