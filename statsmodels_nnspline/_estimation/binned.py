@@ -10,9 +10,10 @@ from scipy.interpolate import PchipInterpolator
 
 from .._splines import bernstein
 from .._splines.arrays import Floats, Ints
-from .likelihoods import poisson_deviances
+from .likelihoods import gamma_deviance, poisson_deviances
 
 TRACE = 1e-9  # expected in every bin, so that a stray count never has likelihood zero
+_LOOSENESS_PRICE = 5.0
 _TAIL_PRIOR = 5.0  # worth this many observations
 
 
@@ -76,17 +77,14 @@ class BinnedCounts:
         return weights
 
     def deviance(self, values: Floats) -> float:
-        return float(poisson_deviances(self.counts, self.to_counts @ values + TRACE).sum() + self._side_cost(values))
+        expected, (seen, counts, unseen) = self._observed @ values + TRACE, self._seen
+        return gamma_deviance(expected[seen] / counts, counts) + float(2 * (unseen @ expected) + expected[-1] ** 2)
 
     def linearize(self, values: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
-        expected = self.to_counts @ values + TRACE
-        spread, stray = np.sqrt(expected), np.sqrt(self.to_stray_mass @ values + TRACE)
-        rows = (
-            self.to_counts @ jacobian / spread[:, None],
-            self.to_mean_error @ jacobian,
-            self.to_stray_mass @ jacobian / stray,
-        )
-        return np.vstack(rows), np.append((self.counts - expected) / spread, [-self.to_mean_error @ values, -stray])
+        expected = self._observed @ values + TRACE
+        spread = np.sqrt(np.abs(expected))
+        spread[-1] = 1
+        return self._observed @ jacobian / spread[:, None], (self._targets - expected) / spread
 
     def score(self, values: Floats, root: Floats, leverages: Floats) -> float:
         """Each bin predicted from the others, plus a price for each degree of freedom and for a loose curve.
@@ -96,8 +94,20 @@ class BinnedCounts:
         rest = np.maximum(1 - leverages[: len(self.counts)], 1e-7)
         deviances = poisson_deviances(self.counts, self.to_counts @ values + TRACE)
         variance = self.weights @ np.einsum("ij,ij->i", root, root)
-        left_out = np.sum(deviances / rest - np.log(rest)) + self._side_cost(values)
-        return float(left_out + leverages.sum() + 3 * np.log(variance + 1e-300))
+        left_out = self.deviance(values) + np.sum(deviances * (1 / rest - 1) - np.log(rest))
+        return float(left_out + leverages.sum() + _LOOSENESS_PRICE * np.log(variance + 1e-300))
 
-    def _side_cost(self, values: Floats) -> float:
-        return float((self.to_mean_error @ values) ** 2 + 2 * self.to_stray_mass @ values)
+    @cached_property
+    def _observed(self) -> Floats:
+        """One matrix for the counts, the stray mass and, last, the error in the mean: this is the inner loop."""
+        return np.vstack([self.to_counts, self.to_stray_mass, self.to_mean_error])
+
+    @cached_property
+    def _targets(self) -> Floats:
+        return np.append(self.counts, [0, 0])
+
+    @cached_property
+    def _seen(self) -> tuple[Ints, Floats, Floats]:
+        """The bins with counts, those counts, and a 1 for each row that should be empty."""
+        seen = np.flatnonzero(self.counts)
+        return seen, self.counts[seen], np.append(self.counts == 0, [1.0, 0.0])

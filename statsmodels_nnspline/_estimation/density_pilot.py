@@ -11,13 +11,13 @@ from .binned import BinnedCounts
 from .mixtures import normal_mixtures
 from .pilots import Candidate, Pilot, adaptive, average, cubic_basis, differences, exponential, fit_penalized, square
 
-_FEWEST_SPANS, _MOST_SPANS = 36, 100
+_FEWEST_SPANS, _MOST_SPANS = 32, 100
 
 
 class DensityPilots:
     def __init__(self, data: BinnedCounts) -> None:
         self.data = data
-        self.spans = int(np.clip(len(data.counts), _FEWEST_SPANS, _MOST_SPANS))
+        self.spans = int(np.clip(0.8 * len(data.counts), _FEWEST_SPANS, _MOST_SPANS))
         widths = np.diff(data.edges)
         self.plain = cubic_basis(data.nodes, self.spans)
         self.by_bin = None

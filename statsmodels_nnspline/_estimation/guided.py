@@ -77,7 +77,7 @@ class GuidedProblem:
 
     def _automatic(self, criterion: str) -> Choice:
         smoother = self._smoother
-        choice = smoother.choose(criterion, self._lowest, self._highest, step=np.log(30))
+        choice = smoother.choose(criterion, self._lowest, self._highest, step=np.log(100))
         if choice.tried[-1][1] - min(score for _, score in choice.tried) < _EVIDENCE:
             choice = Choice(choice.tried[-1][0], choice.tried, "smooth")
         return choice

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._splines.arrays import Floats
 from .binned import TRACE, BinnedCounts
-from .pilots import Candidate, exponential, fit_parametric
+from .pilots import Candidate, descend, exponential, fit_parametric
 
 _MOST_NORMALS = 3
 
@@ -25,14 +25,16 @@ def normal_mixtures(data: BinnedCounts, start: Floats) -> dict[str, Candidate]:
         densities, z, sd = parts(parameters)
         return densities.sum(axis=1), np.concatenate([densities, densities * z / sd, densities * (z * z - 1)], axis=1)
 
-    def fit(table: Floats, steps: int) -> Candidate:
-        prior = 0.1 * np.stack(
-            [np.ones_like(table[0]), np.exp(-2 * table[2].clip(narrowest, 1)), np.ones_like(table[0])]
-        )
-        return fit_parametric(data, curve, table.ravel(), prior.ravel(), steps)
+    def prior(parameters: Floats) -> Floats:
+        precisions = np.full_like(parameters, 0.1).reshape(3, -1)
+        precisions[1] *= np.exp(-2 * parameters.reshape(3, -1)[2].clip(narrowest, 1))
+        return precisions.ravel()
+
+    def fit(parameters: Floats) -> Candidate:
+        return fit_parametric(data, curve, parameters, prior(parameters), steps=12)
 
     mass = start * data.weights / (start @ data.weights)
-    fits = [fit(np.array([[0], [mass @ x], [np.log(mass @ (x - mass @ x) ** 2 + 1e-20) / 2]]), 10)]
+    fits = [fit(np.array([0, mass @ x, np.log(mass @ (x - mass @ x) ** 2 + 1e-20) / 2]))]
     while len(fits) < min(_MOST_NORMALS, len(data.counts) // 3):
         table, by_part = fits[-1].parameters.reshape(3, -1), data.to_counts @ parts(fits[-1].parameters)[0]
         expected = by_part.sum(axis=1) + TRACE
@@ -47,6 +49,6 @@ def normal_mixtures(data: BinnedCounts, start: Floats) -> dict[str, Candidate]:
         missing = max(data.counts[peak] - expected[peak], 1) / data.counts.sum()
         added = [np.log(2 * missing), data.edges[peak : peak + 2].mean(), np.log(np.diff(data.edges)[peak])]
         starts = np.column_stack([np.delete(table, worst, axis=1), halves]), np.column_stack([table, added])
-        better = min((fit(table, 3) for table in starts), key=lambda trial: data.deviance(trial.values))
-        fits.append(fit(better.parameters.reshape(3, -1), 15))
+        trials = [descend(data, curve, table.ravel(), prior(table.ravel()), steps=2) for table in starts]
+        fits.append(fit(min(trials, key=lambda trial: trial[0])[1]))
     return {f"{count} normal{'s' * (count > 1)}": fit for count, fit in enumerate(fits, 1)}

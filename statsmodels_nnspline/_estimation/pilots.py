@@ -16,7 +16,7 @@ Curve = Callable[[Floats], tuple[Floats, Floats]]  # parameters to values at the
 Link = Callable[[Floats], tuple[Floats, Floats]]  # a linear predictor to values and their derivatives
 
 _GRID_STEP, _TRUSTED = 0.5, 6.0
-_LOG_MULTIPLES = np.arange(-14, 16, _GRID_STEP)
+_LOG_MULTIPLES = np.arange(-10, 14, _GRID_STEP)
 _MULTIPLES = np.exp(_LOG_MULTIPLES)
 _TEMPERATURE = 3.0  # softer than Akaike's 2: near-ties are mostly noise, and averaging them helps
 
@@ -116,7 +116,7 @@ def fit_penalized(
     for iteration in range(40):
         jacobian, residuals = data.linearize(values, basis * slopes[:, None])
         information, gradient = jacobian.T @ jacobian, jacobian.T @ residuals
-        if not choosing or iteration >= 15 or (gain < 1 and abs(change) < 0.5):
+        if not choosing or iteration >= 15 or (gain < 10 and abs(change) < 0.7):
             change = 0.0
         else:
             change = _reml_log_ratio(information + ridge, gradient + information @ coef, lam * penalty, len(root))
@@ -134,13 +134,18 @@ def fit_penalized(
                 coef, (values, slopes), deviance = trial, fitted, trial_deviance
                 break
             step /= 2
-        if not (gain := before - after) > 0.05 + 1e-6 * before and abs(change) < 0.5:
+        if not (gain := before - after) > 0.05 + 1e-6 * before and abs(change) < 0.7:
             break
     return _candidate(data, values, basis * slopes[:, None], prior, coef, lam)
 
 
 def fit_parametric(data: Observations, curve: Curve, start: Floats, prior: Floats, steps: int = 30) -> Candidate:
-    """Levenberg-Marquardt. ``prior`` is a weak precision for each parameter, which keeps idle ones still."""
+    parameters = descend(data, curve, start, prior, steps)[1]
+    return _candidate(data, *curve(parameters), np.diag(prior), parameters)
+
+
+def descend(data: Observations, curve: Curve, start: Floats, prior: Floats, steps: int) -> tuple[float, Floats]:
+    """The deviance and parameters by Levenberg-Marquardt. ``prior`` is a weak precision that keeps idle ones still."""
     parameters, damping = start, 1e-3
     values, slopes = curve(parameters)
     deviance = data.deviance(values)
@@ -162,7 +167,7 @@ def fit_parametric(data: Observations, curve: Curve, start: Floats, prior: Float
             damping *= 8
         if not gain > 0.03 + 1e-3 * max(deviance - 2 * len(residuals), 0):  # a hopeless fit need not be polished
             break
-    return _candidate(data, values, slopes, np.diag(prior), parameters)
+    return deviance, parameters
 
 
 def _candidate(
@@ -181,7 +186,7 @@ def _reml_log_ratio(information: Floats, pull: Floats, penalty: Floats, rank: in
         return 0.0
     shares, pull = np.minimum(np.maximum(shares[-rank:], 0), 1 - 1e-12), pull @ vectors[:, -rank:]
     gains = shares * (_MULTIPLES[:, None] - 1)
-    scores = (np.log1p(gains) + pull**2 * gains / (1 + gains)).sum(axis=1) - rank * _LOG_MULTIPLES
+    scores = np.log(1 + gains).sum(axis=1) + gains / (1 + gains) @ pull**2 - rank * _LOG_MULTIPLES
     best = int(scores.argmin())
     if scores[-1] <= scores[best] + 0.01:  # a plateau: go only as far as it starts
         return min(max(float(_LOG_MULTIPLES[np.argmax(scores <= scores[best] + 0.01)]), 0), _TRUSTED)
