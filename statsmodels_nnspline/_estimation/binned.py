@@ -62,19 +62,20 @@ class BinnedCounts:
         return offsets * 3 * np.sqrt(self.counts.sum() / (self.heights @ (offsets * (self.nodes - self.mean))))
 
     @cached_property
-    def to_stray_mass(self) -> Floats:
-        """A weak prior that a very wide end bin holds a tail, not a second population at its far end.
-
-        It acts as an empty bin. It weighs mass by how far it lies beyond four times the length of a tail that goes
-        on from the next bin.
-        """
-        weights, widths = np.zeros(len(self.nodes)), np.diff(self.edges)
-        for end, inner, edge in [(0, 1, 1), (len(widths) - 1, -2, -2)] if self.mean is None and len(widths) > 1 else []:
+    def remoteness(self) -> Floats:
+        """How far a node in an end bin lies beyond four times the length of a tail that goes on from the next bin."""
+        beyond, widths = np.zeros(len(self.nodes)), np.diff(self.edges)
+        for end, inner in [(0, 1), (len(widths) - 1, -2)] if self.mean is None and len(widths) > 1 else []:
             if self.counts[end] and self.counts[inner]:
                 reach = 4 * widths[inner] * max(self.counts[end] / self.counts[inner], 1)
-                beyond = np.maximum(np.abs(self.nodes - self.edges[edge]) / reach - 1, 0)
-                weights += _TAIL_PRIOR * beyond * self.to_counts[end] / self.counts[end]
-        return weights
+                beyond += (self.owner == end) * np.maximum(np.abs(self.nodes - self.edges[inner]) / reach - 1, 0)
+        return beyond
+
+    @cached_property
+    def to_stray_mass(self) -> Floats:
+        """A weak prior, acting as an empty bin, that a very wide end bin holds a tail and no second population."""
+        shares = self.to_counts.sum(axis=0) / np.where(self.remoteness > 0, self.counts[self.owner], 1)
+        return _TAIL_PRIOR * self.remoteness * shares
 
     def deviance(self, values: Floats) -> float:
         expected, (seen, counts, unseen) = self._observed @ values + TRACE, self._seen

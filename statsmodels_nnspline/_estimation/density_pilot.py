@@ -23,7 +23,7 @@ class DensityPilots:
         self.by_bin = None
         if widths.max() > 3.1 * widths.min():
             self.by_bin = cubic_basis(data.rank, self.spans)
-        self.start = data.heights
+        self.start = data.heights / (1 + data.remoteness) ** 4
         self.candidates = self._fit_all()
 
     def pilot(self, stiffening: float) -> Pilot:
@@ -43,7 +43,7 @@ class DensityPilots:
         fits = {"log-quadratic": self._log_fit(self.plain, third)}
         if self.by_bin is not None:
             fits["by bin"] = self._log_fit(self.by_bin, third)
-        self.start = min(fits.values(), key=lambda fit: fit.score).values + 1e-4 * data.heights
+        self.start = min(fits.values(), key=lambda fit: fit.score).values + 1e-4 * self.start
         fits["log-linear"] = self._log_fit(self.plain, second)
         fits["adaptive"] = self._log_fit(self.plain, adaptive(third, fits["log-quadratic"], 0.6, 0.03))
         fits["square root"] = fit_penalized(data, self.plain, third, square, np.sqrt(self.start), self._trust)

@@ -54,7 +54,7 @@ class Certificate:
         return self.cost - self.lower_bound
 
     def gap_is_within(self, share: float) -> bool:
-        return abs(self.gap) <= share * abs(self.cost) + 100 * self.resolution
+        return abs(self.gap) <= share * abs(self.cost) + 30 * self.resolution
 
 
 def certify(

@@ -83,7 +83,9 @@ class Relaxation:
             final = self.certify(relaxed.cuts, lifted, self.region.violations(lifted).worst)
         else:
             final = relaxed._replace(coef=lifted)
-        judged = [final, relaxed] if worst <= self.options.tol else [final]  # a generous tol is the caller's choice
+        judged = (
+            [final, relaxed] if TIGHT_GAP < self.options.tol >= worst else [final]
+        )  # a generous tol is the caller's choice
         certificates = [replace(each.certificate, lower_bound=self.best_bound) for each in judged]
         if not any(certificate.gap_is_within(ACCEPTED_GAP) for certificate in certificates):
             failure = failure or self.open_gap
@@ -91,7 +93,7 @@ class Relaxation:
 
     def solution(self, final: Iterate, failure: str = "") -> Solution:
         fitted = self.objective.loss.rows @ final.coef
-        harmless = 0.1 * ACCEPTED_GAP * abs(final.certificate.cost) + 1e-12 * (fitted @ fitted)
+        harmless = 0.03 * ACCEPTED_GAP * abs(final.certificate.cost) + 1e-12 * (fitted @ fitted)
         if final.certificate.resolution > harmless + 2 * self.objective.negligible:
             failure = failure or "some knots are so close that rounding swamps the penalty"
         certificate = replace(
