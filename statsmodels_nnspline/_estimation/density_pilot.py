@@ -17,14 +17,13 @@ _FEWEST_SPANS, _MOST_SPANS = 32, 100
 class DensityPilots:
     def __init__(self, data: BinnedCounts) -> None:
         self.data = data
-        self.spans = int(np.clip(0.8 * len(data.counts), _FEWEST_SPANS, _MOST_SPANS))
-        widths = np.diff(data.edges)
-        self.plain = cubic_basis(data.nodes, self.spans)
-        self.by_bin = None
-        if widths.max() > 3.1 * widths.min():
-            self.by_bin = cubic_basis(data.rank, self.spans)
         self.start = data.heights / (1 + data.remoteness) ** 4
-        self.candidates = self._fit_all()
+        self._set_spans(int(np.clip(0.8 * len(data.counts), _FEWEST_SPANS, _MOST_SPANS)))
+        first = self._log_fit(self.plain, differences(self.spans + 3, 3))
+        if first.edf > self.spans / 2 and self.spans < min(len(data.counts), _MOST_SPANS):  # it uses its basis up
+            self._set_spans(min(len(data.counts), _MOST_SPANS))
+            first = self._log_fit(self.plain, differences(self.spans + 3, 3))
+        self.candidates = self._fit_all(first)
 
     def pilot(self, stiffening: float) -> Pilot:
         if stiffening == 1:
@@ -34,15 +33,18 @@ class DensityPilots:
             self.candidates, self._log_fit(self.plain, differences(self.spans + 3, 2), lam), 1 - 1 / stiffening
         )
 
-    def _fit_all(self) -> dict[str, Candidate]:
+    def _set_spans(self, spans: int) -> None:
+        self.spans, self.plain = spans, cubic_basis(self.data.nodes, spans)
+
+    def _fit_all(self, log_quadratic: Candidate) -> dict[str, Candidate]:
         """Each is named after the family that it tends to under heavy smoothing, or after its scale."""
         data, x = self.data, self.data.nodes
         second, third = differences(self.spans + 3, 2), differences(self.spans + 3, 3)
         if len(data.counts) < 3:  # too few bins to say more than how the density tilts
             return {"log-linear": self._log_fit(self.plain, second, 1e6)}
-        fits = {"log-quadratic": self._log_fit(self.plain, third)}
-        if self.by_bin is not None:
-            fits["by bin"] = self._log_fit(self.by_bin, third)
+        fits = {"log-quadratic": log_quadratic}
+        if np.diff(data.edges).max() > 3.1 * np.diff(data.edges).min():
+            fits["by bin"] = self._log_fit(cubic_basis(data.rank, self.spans), third)
         self.start = min(fits.values(), key=lambda fit: fit.score).values + 1e-4 * self.start
         fits["log-linear"] = self._log_fit(self.plain, second)
         fits["adaptive"] = self._log_fit(self.plain, adaptive(third, fits["log-quadratic"], 0.6, 0.03))
