@@ -238,3 +238,10 @@ def test_bad_data_are_named(arguments, message):
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         NonnegSpline(Y, X, degree=6).fit(**options)
+
+
+def test_an_exact_step_on_clustered_x_counts_as_converged():
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        x = rng.integers(0, 4, 30) / 3 + 1e-4 * rng.normal(size=30)
+        assert_allclose(NonnegSpline(x > 0.5, x).fit().fittedvalues, x > 0.5, atol=1e-3)
