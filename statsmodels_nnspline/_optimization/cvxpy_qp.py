@@ -17,6 +17,7 @@ from .region import Region
 
 # CVXPY indexes a parameterised matrix as if it were dense; above this many entries the cuts go in as constants.
 _MAX_PARAMETER_ENTRIES = 4_000_000
+_MAX_PARAMETERS = 10_000 if cp.__version__.startswith("1.7.") else np.inf  # from which CVXPY 1.7 warns
 _SLOTS = 12
 _SETTINGS: dict[str, dict[str, Any]] = {
     "CLARABEL": {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-10, "tol_feas": 1e-11, "max_iter": 80},
@@ -66,11 +67,12 @@ class CvxpySolver:
         needed = np.bincount(piece, minlength=space.pieces)
         if (needed > self.capacity).any():
             capacity = np.maximum(self.capacity, np.maximum(2 * needed, _SLOTS + space.degree - 3))
-            if capacity.sum() * space.size > _MAX_PARAMETER_ENTRIES:
+            total = capacity.sum()
+            if total * space.size > _MAX_PARAMETER_ENTRIES or total * (space.degree + 2) >= _MAX_PARAMETERS:
                 self.capacity = np.zeros_like(capacity)
                 return None
             self.capacity = capacity
-            self.values, self.bounds = cp.Parameter(capacity.sum() * (space.degree + 1)), cp.Parameter(capacity.sum())
+            self.values, self.bounds = cp.Parameter(total * (space.degree + 1)), cp.Parameter(total)
             self._build(self._slot_matrix(), self.bounds)
         slots = np.empty(len(piece), int)
         spare = self.capacity - needed
