@@ -2,39 +2,41 @@
 
 python -m benchmarks.accuracy curve|density|spectrum [SEEDS]
 
-A ratio below 1 is a win. Every scenario is printed, the losses too.
+A ratio below 1 is a win. "Near zero" is where the truth is below 1% of its peak.
 """
 
 import sys
-import zlib
+from functools import partial
 from itertools import product
 
-import joblib
 import numpy as np
 from scipy.interpolate import make_smoothing_spline
 
 from benchmarks import estimators, truths
+from benchmarks.trials import Trial, generator, report
 from statsmodels_nnspline import NonnegSpline, NonnegSplineDensity, NonnegSplineSpectrum
 
 
-def generator(name, *numbers):
-    return np.random.default_rng([zlib.crc32(name.encode()), *numbers])
-
-
-def coverage(results, x, truth):
-    """Over all x, and over those where the truth is below 1% of its peak."""
+def coverage(x, truth, results):
     low, high = results.get_prediction(x).conf_int().T
     covered, is_low = (low <= truth) & (truth <= high), truth < 0.01 * truth.max()
-    return covered.mean(), covered[is_low].mean() if is_low.any() else np.nan
+    return {"coverage": covered.mean(), "near zero": covered[is_low].mean() if is_low.any() else np.nan}
 
 
 def curve_trial(name, function, n, noise_percent, seed):
     rng = generator(name, n, noise_percent, seed)
     x = (np.arange(n) + rng.uniform(0.1, 0.9, n)) / n
     y, grid = function(x) + noise_percent / 100 * rng.normal(size=n), np.linspace(x[0], x[-1], 500)
-    results, truth = NonnegSpline(y, x).fit(), function(grid)
-    fits = results.predict(grid), make_smoothing_spline(x, y)(grid)
-    return *(np.mean((fit - truth) ** 2) for fit in fits), *coverage(results, grid, truth)
+
+    def error(fit):
+        return np.mean((fit - function(grid)) ** 2)
+
+    return Trial(
+        NonnegSpline(y, x),
+        lambda results: error(results.predict(grid)),
+        {"SciPy's GCV": lambda: error(make_smoothing_spline(x, y)(grid))},
+        partial(coverage, grid, function(grid)),
+    )
 
 
 def density_trial(name, truth, bins, size, seed):
@@ -44,48 +46,66 @@ def density_trial(name, truth, bins, size, seed):
     mass = np.diff(sum(weight * part.cdf(edges) for weight, part in mixture))
     density = sum(weight * part.pdf(x) for weight, part in mixture) / mass.sum()
     counts = generator(name, bins, size, seed).multinomial(size, mass / mass.sum())
-    results = NonnegSplineDensity(counts, edges).fit()
-    fits = results.pdf(x), estimators.composite_link(counts, edges, x), estimators.pchip_of_cdf(counts, edges, x)
-    return *(np.mean((fit - density) ** 2) for fit in fits), *coverage(results, x, density)
+
+    def error(fit):
+        return np.mean((fit - density) ** 2)
+
+    return Trial(
+        NonnegSplineDensity(counts, edges),
+        lambda results: error(results.pdf(x)),
+        {
+            "composite link": lambda: error(estimators.composite_link(counts, edges, x)),
+            "PCHIP": lambda: error(estimators.pchip_of_cdf(counts, edges, x)),
+        },
+        partial(coverage, x, density),
+    )
+
+
+def gaussian_series(level, length, rng):
+    """A stretch of a series with this two-sided spectrum, cut from a longer one so that it leaks as real ones do."""
+    shape = np.sqrt(level(np.fft.rfftfreq(16 * length)))
+    return np.fft.irfft(np.fft.rfft(rng.standard_normal(16 * length)) * shape)[:length]
 
 
 def spectrum_trial(name, level, length, seed):
-    f = np.fft.rfftfreq(length)[1:-1]
+    f, series = np.fft.rfftfreq(length)[1:-1], gaussian_series(level, length, generator(name, length, seed))
     truth, shape = 2 * level(f), np.sqrt(level(np.fft.rfftfreq(16 * length)))
     floor = 1e-4 * truth.mean() if shape.min() < 1e-4 * shape.mean() else 1e-2 * truth.min()  # for truths that reach 0
-    series = np.fft.irfft(np.fft.rfft(generator(name, length, seed).standard_normal(16 * length)) * shape)[:length]
-    results = NonnegSplineSpectrum.from_series(series).fit()
-    fits = results.psd(f), estimators.log_whittle(series, f), estimators.default_welch(series, f)
-    return *(np.mean(np.log10((fit + floor) / (truth + floor)) ** 2) for fit in fits), *coverage(results, f, truth)
+
+    def error(fit):
+        return np.mean(np.log10((fit + floor) / (truth + floor)) ** 2)
+
+    return Trial(
+        NonnegSplineSpectrum.from_series(series),
+        lambda results: error(results.psd(f)),
+        {
+            "log-Whittle": lambda: error(estimators.log_whittle(series, f)),
+            "Welch": lambda: error(estimators.default_welch(series, f)),
+        },
+        partial(coverage, f, truth),
+    )
 
 
+# For each model: its trial, its groups of truths, the settings that are crossed, and the number of seeds.
 JOBS = {
-    "curve": (curve_trial, ["POSITIVE_CURVES", "TOUCHING_CURVES"], [(30, 100, 400), (5, 30)], "SciPy's GCV", 40),
-    "density": (
-        density_trial,
-        ["DENSITIES", "DEVELOPMENT_DENSITIES"],
-        [(12, 40), (200, 2000, 50_000)],
-        "composite link, PCHIP",
-        8,
-    ),
-    "spectrum": (spectrum_trial, ["SPECTRA", "DEVELOPMENT_SPECTRA"], [(256, 2048)], "log-Whittle, Welch", 8),
+    "curve": (curve_trial, ["POSITIVE_CURVES", "TOUCHING_CURVES"], [(30, 100, 400), (5, 30)], 40),
+    "density": (density_trial, ["DENSITIES", "DEVELOPMENT_DENSITIES"], [(12, 40), (200, 2000, 50_000)], 8),
+    "spectrum": (spectrum_trial, ["SPECTRA", "DEVELOPMENT_SPECTRA"], [(256, 2048)], 8),
 }
 
 
-def report(job, seeds=None):
-    trial, groups, settings, others, default_seeds = JOBS[job]
-    for group in groups:
-        print(f"{group}: error over that of {others}; coverage overall, and near zero")
-        rows = []
-        for (name, truth), setting in product(getattr(truths, group).items(), product(*settings)):
-            runs = (joblib.delayed(trial)(name, truth, *setting, seed) for seed in range(int(seeds or default_seeds)))
-            ours, *rest = np.mean(joblib.Parallel(-1)(runs), axis=0)
-            rows.append([*(ours / np.array(rest[:-2])), *rest[-2:]])
-            print(f"{name + ' ' + str(setting):36}", *(f"{value:7.2f}" for value in rows[-1]), flush=True)
-        ratios, covered = np.hsplit(np.array(rows), [-2])
-        overall = [*np.exp(np.log(ratios).mean(axis=0)), *np.ma.masked_invalid(covered).mean(axis=0).filled(np.nan)]
-        print(f"{'geometric mean; mean coverage':36}", *(f"{value:7.2f}" for value in overall))
+def suites(job, seeds=None):
+    """One for each group of truths. ``seeds`` is a range."""
+    trial, groups, settings, count = JOBS[job]
+    return {
+        group: {
+            f"{name} {setting}": [partial(trial, name, truth, *setting, seed) for seed in seeds or range(count)]
+            for (name, truth), setting in product(getattr(truths, group).items(), product(*settings))
+        }
+        for group in groups
+    }
 
 
 if __name__ == "__main__":
-    report(*sys.argv[1:])
+    for title, suite in suites(sys.argv[1], range(int(sys.argv[2])) if sys.argv[2:] else None).items():
+        report(title, suite)

@@ -1,0 +1,155 @@
+"""Known truths behind awkward input. The special rules of the estimators exist for these, and are measured here.
+
+python -m benchmarks.awkward curve|density|spectrum
+"""
+
+import sys
+from functools import partial
+
+import numpy as np
+from scipy import signal, stats
+
+from benchmarks import truths
+from benchmarks.accuracy import gaussian_series
+from benchmarks.trials import Trial, generator, run
+from statsmodels_nnspline import NonnegSpline, NonnegSplineDensity, NonnegSplineSpectrum
+
+# Densities: the error is that of the cdf at the truth's percentiles.
+
+
+def from_density(truth, read, rng):
+    levels = (np.arange(200) + 0.5) / 200
+    x = np.quantile(truth(400_000, np.random.default_rng(0)), levels)
+    return Trial(read(partial(truth, rng=rng)), lambda results: np.mean((results.cdf(x) - levels) ** 2))
+
+
+def table(size, edges, with_mean=False, **options):
+    def read(draw):
+        sample = draw(size)
+        known = {"mean": sample.mean()} if with_mean else {}
+        return NonnegSplineDensity(np.histogram(sample, edges)[0], edges, **known, **options)
+
+    return read
+
+
+def survey_table(rng):
+    """A table with its mean, weighted up from a small survey. The truth is that survey's population."""
+    incomes, weights = rng.lognormal(3.8, 0.8, 600), rng.integers(5, 30, 600)
+    people, levels = np.repeat(incomes, weights), (np.arange(200) + 0.5) / 200
+    model = table(0, INCOME_EDGES, with_mean=True)(lambda size: people)
+    return Trial(model, lambda results: np.mean((results.cdf(np.quantile(people, levels)) - levels) ** 2))
+
+
+def drawn_from(*parts):
+    def draw(size, rng):
+        sizes = rng.multinomial(size, [weight for weight, _ in parts])
+        return np.concatenate(
+            [part.rvs(count, random_state=rng) for count, (_, part) in zip(sizes, parts, strict=True)]
+        )
+
+    return draw
+
+
+INCOME_EDGES = [0, 10, 15, 20, 25, 30, 35, 40, 45, 50, 60, 75, 100, 125, 150, 200, np.inf]
+INCOME, GAMMA = drawn_from((1, stats.lognorm(0.8, scale=45))), drawn_from((1, stats.gamma(3)))
+DECAY, BLOCK = drawn_from((1, stats.expon())), drawn_from((1, stats.uniform(3, 4)))
+PEAK = drawn_from((0.95, stats.expon(0, 20)), (0.05, stats.norm(30, 0.2)))
+COMB = drawn_from(*[(1 / 16, stats.norm(k, 0.2)) for k in range(16)])
+DENSITIES = {
+    "open top": (INCOME, table(5000, INCOME_EDGES)),
+    "open top, with its mean": (INCOME, table(5000, INCOME_EDGES, with_mean=True)),
+    "five bins, with its mean": (INCOME, table(1000, [0, 20, 40, 60, 100, np.inf], with_mean=True)),
+    "a generous bound": (INCOME, table(1000, [0, 20, 40, 60, 100, np.inf], support=(0, 1e4))),
+    "two bins": (DECAY, table(1000, [0, 1, 8])),
+    "three bins": (GAMMA, table(1000, [0, 2, 4, 14])),
+    "twenty values": (GAMMA, table(20, np.linspace(0, 12, 13))),
+    "mostly empty bins": (GAMMA, table(1000, np.linspace(-100, 100, 101))),
+    "doubling bins": (INCOME, table(2000, 2.0 ** np.arange(16))),
+    "cliffs": (BLOCK, table(50_000, np.arange(11))),
+    "decreasing": (DECAY, table(300, np.linspace(0, 9, 19), shape="decreasing")),
+    "decreasing, half empty": (DECAY, table(300, np.linspace(0, 20, 21), shape="decreasing")),
+    "3,000 bins and a peak": (PEAK, table(50_000, np.linspace(0, 250, 3001))),
+    "sixteen modes": (COMB, table(20_000, np.linspace(-1, 16, 86))),
+    "a sample with an outlier": (GAMMA, lambda draw: NonnegSplineDensity.from_samples(np.r_[draw(2000), 1e7])),
+    "a sample with a peak": (PEAK, lambda draw: NonnegSplineDensity.from_samples(draw(5000))),
+}
+
+# Spectra: the error is in dB, plus the squared relative error of the power about a line.
+
+
+def multitaper(series):
+    tapers = signal.windows.dpss(len(series), 4, 7)
+    return np.fft.rfftfreq(len(series)), np.mean([signal.periodogram(series, window=w)[1] for w in tapers], axis=0)
+
+
+READERS = {
+    "series": NonnegSplineSpectrum.from_series,
+    "periodogram": lambda series: NonnegSplineSpectrum(*signal.periodogram(series)),
+    "Hann": lambda series: NonnegSplineSpectrum(*signal.periodogram(series, window="hann")),
+    "padded Hann": lambda series: NonnegSplineSpectrum(*signal.periodogram(series, 1, "hann", 3 * len(series))),
+    "Welch": lambda series: NonnegSplineSpectrum(*signal.welch(series), dof=len(series) / 64 - 2),
+    "Welch without dof": lambda series: NonnegSplineSpectrum(*signal.welch(series)),
+    "multitaper": lambda series: NonnegSplineSpectrum(*multitaper(series), dof=14),
+}
+
+
+def from_spectrum(level, length, read, line, rng):
+    """``line`` is its power over the noise's, and its frequency or None for a random one."""
+    series, f = gaussian_series(level, length, rng), np.linspace(0.01, 0.49, 2000)
+    power, frequency = line[0] * series.var(), line[1] or rng.uniform(0.1, 0.4)
+    wave = np.cos(2 * np.pi * frequency * np.arange(length) + rng.uniform(0, 1))
+
+    def error(results):
+        smooth = np.mean(np.log10(results.psd(f) / (2 * level(f))) ** 2)
+        return smooth + ((results.band_power() - series.var()) / power - 1) ** 2 if power else smooth
+
+    return Trial(read(series + np.sqrt(power) * wave / wave.std()), error)
+
+
+def resonance(width):
+    return lambda f: 1 + 100 / (1 + ((f - 0.2) / width) ** 2)
+
+
+AR2, NO_LINE = truths.SPECTRA["AR(2)"], (0, None)
+SPECTRA = {
+    **{f"{name}, no line": (AR2, 2048, read, NO_LINE) for name, read in READERS.items() if name != "series"},
+    **{f"{name}, a strong line": (AR2, 2048, read, (100, None)) for name, read in READERS.items()},
+    **{f"{name}, a weak line": (AR2, 2048, READERS[name], (0.3, None)) for name in ("series", "periodogram", "Hann")},
+    **{f"{name}, a line at Nyquist": (AR2, 512, READERS[name], (2, 0.5)) for name in ("series", "Hann")},
+    **{f"{name}, a resonance": (resonance(7e-4), 2048, READERS[name], NO_LINE) for name in ("series", "Hann")},
+    "120 dB": (lambda f: 1 / truths.gain(np.poly([0.95] * 4), f), 1024, READERS["series"], NO_LINE),
+    "long, a resonance": (resonance(2e-4), 2**16, READERS["series"], NO_LINE),
+    "long, rhythms on 1/f": (truths.DEVELOPMENT_SPECTRA["rhythms on 1/f"], 2**16, READERS["series"], NO_LINE),
+}
+
+# Curves.
+
+
+def from_curve(function, x, noise, rng):
+    y = function(x) + noise * rng.normal(size=len(x))
+    return Trial(NonnegSpline(y, x), lambda results: np.mean((results.predict(x) - function(x)) ** 2))
+
+
+CURVES = {
+    "five places, replicated": (lambda x: 1 + x % 2, np.repeat(np.arange(5.0), 3), 0.1),
+    "rush hours, replicated": (lambda x: 5 + 2 * np.isin(x, (8, 17)), np.repeat(np.arange(24.0), 50), 0.5),
+    "300 cycles": (lambda x: 2 + np.sin(600 * np.pi * x), np.linspace(0, 1, 10_000), 0.3),
+    "60 cycles": (lambda x: 2 + np.sin(120 * np.pi * x), np.linspace(0, 1, 10_000), 0.03),
+}
+
+
+def _seeded(name, make, seed):
+    return make(generator(name, seed))
+
+
+def suite(job, seeds=range(6)):
+    trial, cases = {"curve": (from_curve, CURVES), "density": (from_density, DENSITIES)}.get(
+        job, (from_spectrum, SPECTRA)
+    )
+    makers = {name: partial(trial, *case) for name, case in cases.items()}
+    makers |= {"a survey's table, with its mean": survey_table} if job == "density" else {}
+    return {name: [partial(_seeded, name, make, seed) for seed in seeds] for name, make in makers.items()}
+
+
+if __name__ == "__main__":
+    print(run(suite(sys.argv[1])).to_string())

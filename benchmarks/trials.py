@@ -1,0 +1,52 @@
+"""What the accuracy benchmarks share: a trial, suites of them, and a table of their errors.
+
+A suite maps the name of each scenario to its repeats, and a repeat is a function that makes a `Trial`.
+"""
+
+import warnings
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import joblib
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+
+@dataclass
+class Trial:
+    model: object
+    error: Callable  # of the default fit's results
+    peers: dict[str, Callable] = field(default_factory=dict)  # each gives that estimator's error
+    checks: Callable = lambda results: {}  # other figures, which are averaged
+
+
+def generator(name, *numbers):
+    return np.random.default_rng([zlib.crc32(name.encode()), *numbers])
+
+
+def measure(make, with_peers=True):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        trial = make()
+        results = trial.model.fit(solver="banded")
+        peers = {f"/ {name}": error() for name, error in trial.peers.items()} if with_peers else {}
+        return {"error": trial.error(results), **peers, **trial.checks(results), "converged": results.converged}
+
+
+def run(suite, measure=measure):
+    """A row for each scenario: the mean over its repeats. A column "/ peer" is our error over that peer's."""
+    names, makers = zip(*((name, make) for name, repeats in suite.items() for make in repeats), strict=True)
+    rows = joblib.Parallel(-1)(joblib.delayed(measure)(make) for make in makers)
+    table = pd.DataFrame(rows, dtype=float).groupby(list(names), sort=False).mean()
+    for peer in table.filter(like="/ "):
+        table[peer] = table["error"] / table[peer]
+    return table
+
+
+def report(title, suite):
+    """Print every scenario, the losses too; then geometric means of the ratios, and means of the rest."""
+    table = run(suite).drop(columns="error")
+    overall = table.apply(lambda column: stats.gmean(column) if column.name.startswith("/") else column.mean())
+    print(title, pd.concat([table, overall.to_frame("OVERALL").T]).round(3).to_string(), "", sep="\n", flush=True)
