@@ -43,9 +43,7 @@ def survey_table(rng):
 def drawn_from(*parts):
     def draw(size, rng):
         sizes = rng.multinomial(size, [weight for weight, _ in parts])
-        return np.concatenate(
-            [part.rvs(count, random_state=rng) for count, (_, part) in zip(sizes, parts, strict=True)]
-        )
+        return np.concatenate([part.rvs(n, random_state=rng) for n, (_, part) in zip(sizes, parts, strict=True)])
 
     return draw
 
@@ -138,14 +136,15 @@ CURVES = {
 }
 
 
+JOBS = {"curve": (from_curve, CURVES), "density": (from_density, DENSITIES), "spectrum": (from_spectrum, SPECTRA)}
+
+
 def _seeded(name, make, seed):
     return make(generator(name, seed))
 
 
 def suite(job, seeds=range(6)):
-    trial, cases = {"curve": (from_curve, CURVES), "density": (from_density, DENSITIES)}.get(
-        job, (from_spectrum, SPECTRA)
-    )
+    trial, cases = JOBS[job]
     makers = {name: partial(trial, *case) for name, case in cases.items()}
     makers |= {"a survey's table, with its mean": survey_table} if job == "density" else {}
     return {name: [partial(_seeded, name, make, seed) for seed in seeds] for name, make in makers.items()}

@@ -6,9 +6,9 @@ from functools import cached_property
 from pathlib import Path
 
 import statsmodels_nnspline as package
-from statsmodels_nnspline._models.model import SplineModel
-from statsmodels_nnspline._models.prediction import Prediction
-from statsmodels_nnspline._models.results import KKT, SplineResults
+from statsmodels_nnspline._base.model import SplineModel
+from statsmodels_nnspline._base.prediction import Prediction
+from statsmodels_nnspline._base.results import KKT, SplineResults
 
 PAGE = Path(__file__).with_name("api.md")
 

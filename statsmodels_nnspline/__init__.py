@@ -1,12 +1,13 @@
 """Exactly nonnegative smoothing splines, densities and spectra for statsmodels."""
 
-from ._models.batch import fit_many
-from ._models.curve import NonnegSpline, NonnegSplineResults
-from ._models.density import NonnegSplineDensity
-from ._models.density_results import NonnegSplineDensityResults
-from ._models.results import from_state
-from ._models.spectrum import NonnegSplineSpectrum
-from ._models.spectrum_results import NonnegSplineSpectrumResults
+from ._base.batch import fit_many
+from ._base.results import from_state
+from ._curve.model import NonnegSpline
+from ._curve.results import NonnegSplineResults
+from ._density.model import NonnegSplineDensity
+from ._density.results import NonnegSplineDensityResults
+from ._spectrum.model import NonnegSplineSpectrum
+from ._spectrum.results import NonnegSplineSpectrumResults
 
 __version__ = "0.1.0"
 

@@ -1,34 +1,49 @@
 import ast
+from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "statsmodels_nnspline"
-LAYERS = ["_splines", "_optimization", "_estimation", "_models"]
+SHARED = ["_splines", "_optimization", "_estimation", "_base"]  # from the bottom up
+MODELS = ["_curve", "_density", "_spectrum"]
+USER_FACING = {"model.py", "results.py", "histograms.py", "periodograms.py"}
+USER_LIBRARIES = {"pandas", "statsmodels", "matplotlib"}
 
 
 def imported_by(path):
-    """The top-level name of everything that a module imports, other layers included."""
-    names = set()
+    """The top-level name of every library, and of every package of ours, that a module imports."""
+    here, names = ".".join(path.relative_to(PACKAGE.parent).parts[:-1]), set()
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
             names |= {alias.name for alias in node.names}
-        elif isinstance(node, ast.ImportFrom) and node.level != 1:
-            names |= {node.module} if node.module else {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            source = resolve_name("." * node.level + (node.module or ""), here)
+            names |= {f"{source}.{alias.name}" for alias in node.names}
     return {name.removeprefix("statsmodels_nnspline.").split(".")[0] for name in names}
 
 
-@pytest.mark.parametrize("layer", LAYERS[:-1])
-def test_a_layer_imports_only_from_below(layer):
-    imported = set().union(*map(imported_by, (PACKAGE / layer).glob("*.py")))
+def imported_in(package, skipping=()):
+    imported = set().union(*(imported_by(p) for p in (PACKAGE / package).rglob("*.py") if p.name not in skipping))
     assert "numpy" in imported
-    assert not imported & {
-        *LAYERS[LAYERS.index(layer) + 1 :],
-        "statsmodels_nnspline",
-        "pandas",
-        "statsmodels",
-        "matplotlib",
-    }
+    return imported - {package}
+
+
+def test_every_package_has_its_place():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == {*SHARED, *MODELS}
+
+
+@pytest.mark.parametrize("package", SHARED + MODELS)
+def test_a_package_imports_only_from_below_and_no_model_imports_another(package):
+    below = SHARED[: SHARED.index(package)] if package in SHARED else SHARED
+    ours = {name for name in imported_in(package) if (PACKAGE / name).is_dir() or name == PACKAGE.name}
+    assert ours <= set(below)
+    assert bool(ours) == bool(below)
+
+
+@pytest.mark.parametrize("package", SHARED[:-1] + MODELS)
+def test_only_what_faces_the_user_touches_pandas_or_statsmodels(package):
+    assert not imported_in(package, skipping=USER_FACING if package in MODELS else ()) & USER_LIBRARIES
 
 
 def test_cvxpy_is_imported_in_one_file():

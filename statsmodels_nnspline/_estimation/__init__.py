@@ -1,1 +1,1 @@
-"""Losses, pilot fits, the choice of smoothing and covariances, in normalised units."""
+"""What the fits share: likelihoods, Newton steps, smoothing, pilot averaging and covariance."""

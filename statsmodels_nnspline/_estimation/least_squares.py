@@ -50,7 +50,7 @@ class Points:
         return cls(places, means, totals, float(scatter), len(x) - len(places))
 
 
-def fit_curve(points: Points, request: Request, shapes: tuple[str, ...] = (), upper: float | None = None) -> Estimate:
+def fit_points(points: Points, request: Request, shapes: tuple[str, ...] = (), upper: float | None = None) -> Estimate:
     """With automatic knots, take four times as many for as long as the fit uses them up or leaves structure."""
     pieces = max(_FIRST_PIECES, int(_PIECES_PER_EDF * (request.edf or 0)) + 1)
     trial = _Trial(points, request, pieces, shapes, upper)

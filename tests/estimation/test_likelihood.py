@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 from scipy import optimize
 
+from statsmodels_nnspline._density.region import density_region
 from statsmodels_nnspline._estimation.likelihoods import Multinomial, Whittle
 from statsmodels_nnspline._estimation.newton import maximize_likelihood
-from statsmodels_nnspline._estimation.regions import curve_region, density_region
+from statsmodels_nnspline._estimation.regions import curve_region
 from statsmodels_nnspline._optimization.objective import Quadratic, Squares
 from statsmodels_nnspline._optimization.outcome import Options
 from statsmodels_nnspline._splines.space import SplineSpace

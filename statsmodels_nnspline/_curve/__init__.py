@@ -1,0 +1,1 @@
+"""The smoother for (x, y) data."""

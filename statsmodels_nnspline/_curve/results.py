@@ -1,0 +1,77 @@
+"""The result of a smoother's fit."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from .._base import plots
+from .._base.results import SplineResults
+from .._base.summary import Pairs
+from .._splines.arrays import Floats
+from .model import NonnegSpline
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class NonnegSplineResults(SplineResults):
+    """The result of `NonnegSpline.fit`."""
+
+    _title = "Nonnegative Spline Results"
+
+    @property
+    def ssr(self) -> float:
+        """The weighted sum of squared residuals."""
+        return self._record.loss
+
+    @property
+    def df_resid(self) -> float:
+        """``nobs - edf``."""
+        return self.nobs - self.edf
+
+    @property
+    def scale(self) -> float:
+        """The estimated variance of an observation of weight 1; NaN if the curve interpolates."""
+        return self.ssr / self.df_resid if self.df_resid > 1e-5 else np.nan
+
+    def plot(self, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
+        """Draw the data, the curve and its ``1 - alpha`` band."""
+        model, x = self.model, self._plot_grid()
+        clock, band = model._labels.clock, self._band(x, alpha)
+        is_dated = clock and isinstance(clock.origin, pd.Timestamp)
+        ax = plots.axes(ax, model._labels.x + (" (days)" if clock and not is_dated else ""), model._labels.y)
+        if model.endog is not None:
+            plots.draw_points(
+                ax, clock.to_times(model.exog[:, 0]) if is_dated else model.exog[:, 0], model.endog, "data"
+            )
+        plots.draw_curve(ax, clock.to_times(x) if is_dated else x, band, alpha)
+        if is_dated:
+            plots.shorten_dates(ax, clock.origin.tz)
+        return plots.finish(ax)
+
+    @property
+    def _limits(self) -> tuple[float, float]:
+        low, high = super()._limits
+        return low, high if self.method == "unconstrained" else self.model.upper or high
+
+    @property
+    def _noise_dof(self) -> float:  # type: ignore[override]
+        return max(self.df_resid, 1.0)
+
+    def _noise(self, x: Floats, mean: Floats) -> float:
+        return float(np.sqrt(self.scale / self._record.cost_scale) * self._record.y_scale)
+
+    def _data_rows(self) -> Pairs:
+        upper = [] if self.model.upper is None else [f"<= {self.model.upper:g}"]
+        asked = "none" if self.method == "unconstrained" else ", ".join([">= 0", *upper, *self.model.shape])
+        return [("No. Observations", str(self.nobs)), ("Constraints", asked)]
+
+    def _fit_rows(self) -> Pairs:
+        return [("Df Residuals", f"{self.df_resid:.2f}"), ("Residual std. error", f"{np.sqrt(self.scale):.5g}")]
+
+
+NonnegSplineResults._describes(NonnegSpline)

@@ -1,0 +1,41 @@
+"""The feasible region of a density: a curve's, with unit mass and perhaps a known mean."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import optimize, sparse
+
+from .._estimation.regions import curve_region
+from .._optimization.region import Inequality, Region
+from .._splines.arrays import Floats
+from .._splines.space import SplineSpace
+
+
+def density_region(
+    space: SplineSpace, shapes: tuple[str, ...], mean: float | None, level: Floats | None = None
+) -> Region:
+    curve = curve_region(space, shapes, None, level)
+    anchor = curve.anchor / (space.masses @ curve.anchor)
+    if mean is None:
+        return Region(space, curve.inequalities, space.masses[None], np.ones(1), anchor)
+    moments = space.masses * space.centroids
+    shift = mean - moments @ anchor
+    extreme = _extreme_density(space, curve.inequalities, -moments if shift > 0 else moments)
+    share = shift / (moments @ extreme - moments @ anchor)
+    if not 0 <= share < 1 - 1e-6:
+        shaped = f"{' and '.join(shapes)} " if shapes else ""
+        raise ValueError(f"no {shaped}density on these knots has this mean: check mean, or widen support")
+    anchor = (1 - share) * anchor + share * extreme
+    return Region(space, curve.inequalities, np.array([space.masses, moments]), np.array([1, mean]), anchor)
+
+
+def _extreme_density(space: SplineSpace, inequalities: tuple[Inequality, ...], costs: Floats) -> Floats:
+    """The density of least ``costs . c`` among those whose Bernstein coefficients meet the inequalities."""
+    if len(inequalities) == 1:
+        return (np.arange(space.size) == np.argmin(costs / space.masses)) / space.masses
+    rows = [space.bernstein_rows(inequality.der).scale_rows(-inequality.sign) for inequality in inequalities]
+    matrix = sparse.vstack([part.scale_rows(1 / np.abs(part.values).max(axis=1)).matrix for part in rows])
+    found = optimize.linprog(costs, matrix, np.zeros(matrix.shape[0]), space.masses[None], [1], bounds=(None, None))
+    if not found.success:
+        raise ValueError("shape and mean could not be reconciled on these knots: drop one, or use fewer knots")
+    return found.x / (space.masses @ found.x)

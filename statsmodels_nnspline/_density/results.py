@@ -1,0 +1,191 @@
+"""The result of a density fit: a full probability distribution."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from .._base import inputs, plots
+from .._base.piecewise import prominent
+from .._base.results import SplineResults
+from .._base.summary import Pairs, Section, two_columns
+from .._splines.arrays import Floats
+from .distribution import Distribution, SplineDistribution
+from .model import NonnegSplineDensity
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class NonnegSplineDensityResults(SplineResults):
+    """The result of `NonnegSplineDensity.fit`. ``predict`` is the density; ``fittedvalues`` match ``counts``."""
+
+    _title = "Nonnegative Spline Density Results"
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The interval outside which the density is zero."""
+        return self.model._axis.low, self.model._axis.high
+
+    @property
+    def deviance(self) -> float:
+        """The multinomial deviance of the counts: about `df_resid` if the density fits."""
+        return self._record.extras["deviance"]
+
+    @property
+    def df_resid(self) -> float:
+        """The number of bins, less 1 and `edf`."""
+        return max(self._record.extras["bins"] - 1 - self.edf, 0.0)
+
+    def pdf(self, x: Any) -> Any:
+        """The density; 0 outside the support."""
+        points, index = self._points(x)
+        return self._like(self._pdf(points), index, "pdf")
+
+    def logpdf(self, x: Any) -> Any:
+        """The log of the density."""
+        points, index = self._points(x)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self._like(np.log(self._pdf(points)), index, "logpdf")
+
+    def cdf(self, x: Any) -> Any:
+        """The probability of a value up to ``x``."""
+        points, index = self._points(x)
+        return self._like(self._distribution.cdf(points), index, "cdf")
+
+    def sf(self, x: Any) -> Any:
+        """The probability of a value above ``x``, accurate in the far tail."""
+        points, index = self._points(x)
+        return self._like(self._distribution.mirrored().cdf(-points), index, "sf")
+
+    def ppf(self, q: Any) -> Any:
+        """The least x with ``cdf(x) >= q``; NaN for ``q`` outside [0, 1]."""
+        if self.min_value < 0:
+            raise ValueError("this unconstrained fit goes negative, so it has no quantiles: use the default method")
+        levels, index = self._points(q, name="q")
+        return self._like(self._distribution.ppf(levels), index, "ppf")
+
+    def rvs(self, size: int | tuple[int, ...] | None = None, rng: Any = None) -> Any:
+        """Random draws. ``rng`` is a seed, a ``Generator`` or a ``RandomState``; NumPy's global state is not used."""
+        try:
+            generator = rng if isinstance(rng, np.random.RandomState) else np.random.default_rng(rng)
+            levels = np.asarray(generator.random(size))
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"size must be a count or a shape, and rng a seed or a Generator ({error})") from error
+        return np.reshape(self.ppf(levels.ravel()), levels.shape)[()]
+
+    def mean(self) -> float:
+        """The mean."""
+        return self.support[0] + self._distribution.moment(1, self.support[0])
+
+    def median(self) -> float:
+        """The median."""
+        return float(self.ppf(0.5))
+
+    def var(self) -> float:
+        """The variance."""
+        return self._distribution.moment(2, self.mean())
+
+    def std(self) -> float:
+        """The standard deviation."""
+        return float(np.sqrt(self.var()))
+
+    def moment(self, k: int) -> float:
+        """The expectation of ``x ** k``."""
+        return self._distribution.moment(inputs.integer(k, "k", 0, 200))
+
+    def modes(self, prominence: float = 0.01) -> Floats:
+        """Where the density peaks, in increasing x, ends included.
+
+        A peak must rise above its valleys by ``prominence`` times the greatest height.
+        """
+        x, values = self._curve.turning_points()
+        least = inputs.number(prominence, "prominence", minimum=0) * values.max()
+        return x[prominent(np.pad(values, 1, constant_values=min(values.min(), 0)), least)[0] - 1]
+
+    def rebin(self, edges: Any) -> Floats:
+        """Nonnegative counts in new bins. Over the support they sum as ``counts`` did; heights, to ``nobs``."""
+        limits = inputs.as_vector(edges, "edges")
+        if len(limits) < 2 or not np.all(limits[1:] > limits[:-1]):
+            raise ValueError("edges must be at least two strictly increasing values")
+        return self._record.extras["total"] * self._shares(limits)
+
+    def to_scipy(self) -> Any:
+        """A frozen ``scipy.stats`` distribution, for ``kstest``, ``sm.ProbPlot`` and the like."""
+        return SplineDistribution(self, a=self.support[0], b=self.support[1], name="nnspline")()
+
+    def plot(self, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
+        """Draw the histogram, the density and its ``1 - alpha`` band."""
+        x = self._plot_grid()
+        band, ax = self._band(x, alpha), plots.axes(ax, self.model._labels.x, "density")
+        if self.model.endog is not None:
+            counts, edges, _ = self.model._closed()
+            ax.stairs(counts / counts.sum() / np.diff(edges), edges, fill=True, color="0.85", label="histogram")
+        plots.draw_curve(ax, x, band, alpha)
+        return plots.finish(ax)
+
+    @cached_property
+    def _distribution(self) -> Distribution:
+        return Distribution(self._curve)
+
+    def _pdf(self, x: Floats) -> Floats:
+        values = self._evaluate(x)
+        return np.where(np.isnan(values) & ~np.isnan(x), 0.0, values)
+
+    def _shares(self, edges: Floats) -> Floats:
+        below = self._distribution.cdf(edges)
+        return np.diff(below if self.min_value < 0 else np.maximum.accumulate(below))
+
+    def _fitted(self) -> Floats:
+        masses = self.model._masses().sum() * self._shares(self.model.edges)
+        return masses / np.diff(self.model.edges) if self.model.density else masses
+
+    def _noise(self, x: Floats, mean: Floats) -> Floats | float:
+        record = self._record
+        if self.model.loss == "likelihood":
+            return record.y_scale
+        # Least squares gives one variance for all heights; that of a count grows with the density.
+        spare = max(self.df_resid, 1)
+        return np.sqrt(record.loss / spare * np.maximum(mean / record.y_scale, 1 / record.extras["bins"]))
+
+    def _data_rows(self) -> Pairs:
+        return [
+            ("Sample size", f"{self.nobs:.12g}" if self.nobs % 1 == 0 else f"{self.nobs:.1f}"),
+            ("Bins", str(self._record.extras["bins"])),
+            ("Loss", self.model.loss),
+            ("Shape", ", ".join(self.model.shape) or "any"),
+        ]
+
+    def _fit_rows(self) -> Pairs:
+        return [("Deviance", f"{self.deviance:.5g}"), ("Goodness of fit (p)", f"{self._p_value:.3g}")]
+
+    @property
+    def _p_value(self) -> float:
+        """Unknown for shares without a sample size."""
+        return float(special.chdtrc(max(self.df_resid, 1), self.deviance)) if self.nobs > 1.5 else np.nan
+
+    def _sections(self) -> list[Section]:
+        spread = np.sqrt(max(self.var(), 0))
+        digits = int(np.clip(4 + np.log10(abs(self.mean()) / (spread or 1) + 1), 6, 12))
+        rows = [("Support from", self.support[0]), ("Support to", self.support[1])]
+        rows += [("Mean" if self.model.mean is None else "Mean (given)", self.mean()), ("Std. deviation", spread)]
+        rows += [("Highest mode", max(self.modes(), key=self.pdf))]
+        if self.min_value >= 0:
+            rows += [
+                ("Median" if q == 0.5 else f"{q:.0%} quantile", self.ppf(q)) for q in (0.05, 0.25, 0.5, 0.75, 0.95)
+            ]
+        return [two_columns("Distribution", [(label, f"{value:.{digits}g}") for label, value in rows])]
+
+    def _notes(self) -> list[str]:
+        if not self._p_value < 1e-3:
+            return []
+        asked = [name for name in ("mean", "shape") if getattr(self.model, name) not in (None, ())]
+        cause = f"the given {' or '.join(asked)} may be at odds with them, or " if asked else ""
+        return [f"The density fits the counts poorly: {cause}nobs may overstate the effective sample size."]
+
+
+NonnegSplineDensityResults._describes(NonnegSplineDensity)

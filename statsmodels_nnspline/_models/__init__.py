@@ -1,1 +1,0 @@
-"""The statsmodels models and results: input checks, units, summaries, plots and storage."""

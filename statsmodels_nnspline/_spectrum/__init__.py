@@ -1,0 +1,1 @@
+"""Power spectra from periodograms and series."""

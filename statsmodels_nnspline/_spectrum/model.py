@@ -1,0 +1,203 @@
+"""The model of a power spectrum from a periodogram."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from .._base import inputs
+from .._base.model import LOSSES, MAX_PIECES_FOR_PILOT, Labels, SplineModel
+from .._base.record import Units
+from .._estimation.estimate import Estimate, Request
+from .._estimation.least_squares import Points, fit_points
+from .._splines.arrays import Floats
+from .._splines.knots import distinct
+from . import periodograms, separation
+from .fit import fit_spectrum
+from .lines.sinusoids import lightest_taper
+from .pilots import Ordinates
+from .tapers import TaperedSeries
+
+
+class NonnegSplineSpectrum(SplineModel):
+    """A smooth power spectral density from a periodogram: nonnegative at every frequency.
+
+    Parameters
+    ----------
+    freqs, power : array_like
+        As from ``scipy.signal.periodogram`` or ``welch``: power per unit of frequency, not dB. Any order, spacing
+        or sub-band will do. A two-sided spectrum is folded if it is symmetric.
+    dof : float or array_like
+        Degrees of freedom of each ordinate: 2 for a periodogram, and about twice the number of segments or tapers
+        for an average.
+    fs : float, optional
+        The sampling rate, for `autocovariance`. By default the highest frequency is taken as Nyquist.
+    loss : {"likelihood", "squares"}
+        Whittle's likelihood, or the paper's least squares on the ordinates as they are.
+    lines : bool
+        Whether to detect spectral lines and keep them out of the smooth part. Least squares never does.
+    false_alarm : float
+        The chance that the test finds a line anywhere in noise with a smooth spectrum.
+    degree, knots
+        As in `NonnegSpline`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from statsmodels_nnspline import NonnegSplineSpectrum
+    >>> hum = 5 * np.sin(2 * np.pi * 50 * np.arange(2000) / 1000)
+    >>> series = hum + np.random.default_rng(0).normal(size=2000)
+    >>> res = NonnegSplineSpectrum.from_series(series, fs=1000).fit()
+    >>> res.lines["frequency"].round().tolist()
+    [50.0]
+    """
+
+    _settings = ("degree", "knots", "fs", "loss", "lines", "false_alarm")
+    _data_attributes = ("dof", "series")
+
+    def __init__(
+        self,
+        freqs: Any,
+        power: Any,
+        *,
+        dof: Any = 2,
+        fs: float | None = None,
+        loss: str = "likelihood",
+        lines: bool = True,
+        false_alarm: float = 0.01,
+        degree: int = 4,
+        knots: Any = "auto",
+    ) -> None:
+        f, p, self.dof = periodograms.checked(freqs, power, dof)
+        index = inputs.common_index(freqs=freqs, power=power)
+        self.loss, self.lines = inputs.one_of(loss, "loss", LOSSES), inputs.flag(lines, "lines")
+        self.false_alarm = inputs.probability(false_alarm, "false_alarm")
+        self.fs = None if fs is None else inputs.number(fs, "fs", positive=True)
+        if self.fs and np.ptp(f) > self.fs:
+            raise ValueError(f"fs={self.fs:g} is less than the span of freqs, {np.ptp(f):g}: check their units")
+        self.series: dict[str, Any] | None = None
+        labels = Labels(inputs.name_of(power, "power"), inputs.name_of(freqs, "frequency"), index, index is not None)
+        super().__init__(p, f, labels, degree, knots)
+        if self.loss == "likelihood" and not p.any():
+            raise ValueError("power is all zero: there is no spectrum to estimate")
+        self._set_band(*self._ordinates()[0][[0, -1]])
+
+    @classmethod
+    def from_series(
+        cls,
+        series: Any,
+        fs: float = 1.0,
+        window: Any = "auto",
+        nfft: int | None = None,
+        detrend: Any = "constant",
+        **options: Any,
+    ) -> Self:
+        """Make a model from an evenly sampled real series.
+
+        Parameters
+        ----------
+        series : array_like
+            At least 16 values, with no gaps.
+        fs, window, nfft, detrend
+            As in ``scipy.signal.periodogram``. ``window="auto"`` is a 20% cosine taper, or a heavier one where that
+            would leak.
+        **options
+            For the constructor.
+        """
+        if "dof" in options:
+            raise ValueError("dof does not apply to from_series, which makes a single periodogram: leave it out")
+        fs, nfft = inputs.number(fs, "fs", positive=True), None if nfft is None else inputs.integer(nfft, "nfft", 16)
+        values, trend = periodograms.checked_series(series, detrend, nfft)
+        if isinstance(window, str) and window == "auto":
+            with np.errstate(all="ignore"):
+                taper = lightest_taper(values / np.abs(values).max(), trend, 0.01 if options.get("lines", True) else 0)
+        else:
+            taper = periodograms.taper_of(window, len(values))
+        tapered = TaperedSeries(values, taper, nfft or len(values), trend)
+        power = tapered.periodogram(values) / fs
+        model = cls(np.arange(len(power)) / tapered.length * fs, power, fs=fs, **options)
+        model.series = {"values": values, "taper": taper, "length": tapered.length, "trend": trend}
+        model._rename(inputs.name_of(series, "power"))
+        model._set_band(0, fs / 2)
+        return model
+
+    @classmethod
+    def _from_columns(
+        cls, y: pd.Series, x: pd.Series, frame: pd.DataFrame, subset: Any, options: dict[str, Any]
+    ) -> Self:
+        frequencies = inputs.as_vector(x, "freqs")
+        columns = (inputs.as_vector(column, "data") for _, column in frame.loc[x.index].select_dtypes("number").items())
+        if x.name not in frame and not any(_is_proportional(frequencies, column) for column in columns):
+            raise ValueError(
+                "formula may rescale a column of frequencies but not warp it: power is per unit of frequency"
+            )
+        return cls(x, y, **options)
+
+    def _set_band(self, low: float, high: float) -> None:
+        self._set_domain(low, high, MAX_PIECES_FOR_PILOT if self.loss == "likelihood" else None)
+        if max(low - self._axis.low, self._axis.high - high) > 1.01 * np.diff(self._ordinates()[0]).max():
+            raise ValueError(f"knots must end where the frequencies do, at {low:g} and {high:g}: beyond is no power")
+
+    def _is_folded(self) -> bool:
+        return periodograms.is_mirrored(self.exog[:, 0], self.endog) if self.exog.min() < 0 else False
+
+    def _ordinates(self) -> tuple[Floats, Floats, Floats]:
+        """Frequencies, power and dof, in increasing order and folded if they are symmetric."""
+        freqs, power, dof = self.exog[:, 0], self.endog, np.broadcast_to(self.dof, self.endog.shape)
+        if self._is_folded():
+            freqs, power, dof = periodograms.folded(freqs, power, dof)
+        order = np.argsort(freqs, kind="stable")
+        return freqs[order], power[order], dof[order]
+
+    def _data_knots(self) -> Floats:
+        return distinct(self._ordinates()[0])[0]
+
+    def _units(self) -> Units:
+        level = float(self.endog.mean()) or 1.0
+        if not 1e-140 < level < 1e140:
+            raise ValueError(f"power is of size {level:g}, too extreme for its square: rescale it")
+        if self.loss == "likelihood":
+            return Units(level)
+        return Units(float(self.endog.max()) or 1.0, float(self.endog.max() or 1.0) ** 2, self._axis.length**3)
+
+    def _estimate(self, request: Request) -> tuple[Estimate, float, list[str], dict[str, Any]]:
+        (freqs, power, dof), axis, level = self._ordinates(), self._axis, self._units().y
+        notes = ["The two-sided spectrum was symmetric, and was folded to one side."] if self._is_folded() else []
+        widths = np.gradient(freqs) * (freqs != 0)  # zero frequency may hold the mean
+        extras: dict[str, Any] = {
+            "periodogram_power": float(power @ widths),
+            "dof": float(np.median(dof)),
+            "inflation": 1.0,
+        }
+        extras |= {"fs": self._sampling_rate(freqs), "lines": np.zeros((0, 2))}
+        if self.loss == "squares":
+            points = Points.pooled(axis.to_unit(freqs), power / level, np.ones(len(freqs)))
+            return fit_points(points, request), len(freqs), notes, extras
+
+        false_alarm, rate = self.false_alarm * self.lines, self.fs if self.series and self.fs else 1.0
+        if self.series:
+            series = TaperedSeries(**{**self.series, "values": self.series["values"] / np.sqrt(level * rate)})
+            usable = separation.from_series(series, false_alarm)
+        else:
+            usable = separation.from_ordinates(freqs, power / level, dof, false_alarm)
+        if usable.scatter.dof:
+            notes.append(
+                f"power scatters less than dof={dof[0]:g} implies; a measured {usable.scatter.dof:.3g} was used."
+            )
+        extras |= {"dof": usable.scatter.dof or extras["dof"], "inflation": usable.scatter.inflation}
+        extras["lines"] = usable.lines * [rate, level * rate]
+        ordinates = Ordinates(axis.to_unit(usable.freqs * rate), usable.power, usable.shapes, -axis.low / axis.length)
+        return fit_spectrum(ordinates, request), len(freqs), notes, extras
+
+    def _sampling_rate(self, freqs: Floats) -> float | None:
+        """Given, or read off frequencies that reach from about zero to Nyquist."""
+        given = self.exog[:, 0]
+        if self.fs or freqs[0] > 0.1 * freqs[-1]:
+            return self.fs
+        return float(np.ptp(given) * len(given) / (len(given) - 1) if given.min() < 0 else 2 * freqs[-1])
+
+
+def _is_proportional(first: Floats, second: Floats) -> bool:
+    return np.allclose(first * np.abs(second).max(), second * np.abs(first).max(), rtol=1e-6, atol=0)

@@ -1,0 +1,147 @@
+import copy
+import io
+import json
+import os
+import pickle
+import pickletools
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+
+from statsmodels_nnspline import NonnegSpline, NonnegSplineResults, from_state
+from statsmodels_nnspline._base import plain
+from tests.samples import KINDS, POINTS, make
+
+FIXTURES = Path(__file__).parents[1] / "models" / "saved"
+
+
+def assert_same(loaded, results, points):
+    assert str(loaded.summary()) == str(results.summary())
+    pd.testing.assert_frame_equal(*(each.get_prediction(points).summary_frame() for each in (loaded, results)))
+    assert (loaded.fit_history["cost"], loaded.distance_bound) == (results.fit_history["cost"], results.distance_bound)
+
+
+@pytest.mark.parametrize("solver", ["banded", "clarabel", "scs"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_round_trip(kind, solver, tmp_path):
+    results, path = make(kind).fit(solver=solver), tmp_path / "fit.pickle"
+    results.save(path)
+    for loaded in results.load(path), sm.load(str(path)), pickle.loads(pickle.dumps(results)), copy.deepcopy(results):
+        assert_same(loaded, results, POINTS[kind])
+        assert pd.Series(loaded.resid).equals(pd.Series(results.resid))
+    assert loaded.model.fit(solver=solver).cost == results.cost
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_remove_data(kind):
+    model, stream = make(kind), io.BytesIO()
+    results, whole = model.fit(), model.fit()
+    results.save(stream, remove_data=True)
+    for stripped in results, results.load(io.BytesIO(stream.getvalue())):
+        assert_same(stripped, whole, POINTS[kind])
+        assert (stripped.model.endog, stripped.resid) == (None, None)
+        assert stripped.plot().axes[0].lines
+        with pytest.raises(ValueError, match="remove_data"):
+            stripped.predict()
+    assert whole.resid is not None
+    assert len(stream.getvalue()) < len(pickle.dumps(whole))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_file_names_one_public_function_and_nothing_else(kind):
+    named = []
+
+    class Spy(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.append((module, name))
+            return super().find_class(module, name)
+
+    payload = pickle.dumps(make(kind).fit())
+    Spy(io.BytesIO(payload)).load()
+    assert named == [("statsmodels_nnspline", "from_state")]
+    assert not any("._" in text for _, text, _ in pickletools.genops(payload) if isinstance(text, str))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_files_of_format_1_open_whole(kind):
+    """These files are the promise: never regenerate them."""
+    results = NonnegSplineResults.load(FIXTURES / f"{kind}-1.pickle")
+    expected = json.loads((FIXTURES / "expected-1.json").read_text())[kind]
+    assert_allclose(results.get_prediction(POINTS[kind]).summary_frame(), expected["prediction"], rtol=1e-9, atol=1e-14)
+    assert_allclose(results.resid, expected["resid"], atol=1e-9)
+    assert_allclose([results.cost, results.lam, results.edf, results.distance_bound], expected["scalars"], rtol=1e-6)
+    assert "response" in str(results.summary())
+    assert results.model.fit().converged
+
+
+def test_a_newer_format_is_refused():
+    with pytest.raises(ValueError, match=r"format 99.*upgrade"):
+        from_state({**make("curve").fit().to_state(), "format": 99})
+
+
+@pytest.mark.parametrize("payload", [b"", b"not a pickle", pickle.dumps([1])])
+def test_other_files_are_refused(payload):
+    with pytest.raises(ValueError, match="not a saved"):
+        NonnegSplineResults.load(io.BytesIO(payload))
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def full_disk(descriptor):
+        raise OSError("no space left")
+
+    path = tmp_path / "fit.pickle"
+    path.write_bytes(b"old")
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        make("curve").fit().save(path)
+    assert [(file.name, file.read_bytes()) for file in tmp_path.iterdir()] == [("fit.pickle", b"old")]
+
+
+def test_a_formula_with_a_local_function_still_opens():
+    def double(values):
+        return 2 * values
+
+    results = NonnegSpline.from_formula("y ~ double(x)", {"x": [1, 2, 3], "y": [1, 2, 3]}).fit()
+    loaded = pickle.loads(pickle.dumps(results))
+    assert loaded.predict(5, transform=False) == pytest.approx(2.5)
+    with pytest.raises(ValueError, match="transform=False"):
+        loaded.predict({"x": [1]})
+
+
+def test_times_survive():
+    times = pd.date_range("2024-03-29", periods=5, tz="Europe/Paris")
+    results = NonnegSpline([1, 2, 4, 2, 1], times).fit(0.1)
+    loaded = pickle.loads(pickle.dumps(results))
+    assert loaded.knots.equals(times.as_unit(loaded.knots.unit))
+    assert loaded.predict(times).equals(results.predict(times))
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.RangeIndex(2, 8, 2, name="n"),
+        pd.Index(["a", "b"]),
+        pd.Index([1, None], dtype="Int64"),
+        pd.Index([1, "a", (2, 3)], tupleize_cols=False),
+        pd.date_range("2020", periods=3, freq="MS"),
+        pd.DatetimeIndex(["2020-01-01T00:00+05:30"]),
+        pd.period_range("2020", periods=2, freq="Q"),
+        pd.to_timedelta([1, 2], "h"),
+        pd.Index(pd.date_range("2020", periods=2).date),
+        pd.MultiIndex.from_product([["a"], [1.5, 2]], names=["u", None]),
+        pd.CategoricalIndex(pd.cut(np.array([1, 5]), [0, 2, 9])),
+    ],
+)
+def test_indexes_survive(index):
+    pd.testing.assert_index_equal(plain.decode(plain.encode(index)), index)
+
+
+def test_a_formula_keeps_the_plain_values_that_it_names():
+    data = pd.DataFrame({"t": pd.date_range("2024", periods=5), "y": [1, 2, 4, 2, 1]})
+    start, day, scales = data["t"][0], np.timedelta64(1, "D"), (1, 2)  # noqa: F841
+    results = NonnegSpline.from_formula("y ~ I((t - start) / day * scales[1])", data).fit(0.1)
+    assert pickle.loads(pickle.dumps(results)).predict(data).equals(results.predict(data))
