@@ -6,20 +6,40 @@ import sys
 import warnings
 from collections.abc import Iterable
 from dataclasses import fields
-from typing import Any
+from typing import Any, Literal, overload
 
 import joblib
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from . import inputs
 from .fit_options import FitOptions
-from .model import SplineModel
+from .model import ResultsT, SplineModel
 
 _PROGRESS_DELAY = 2.0
 
 
+@overload
 def fit_many(
-    models: Iterable[SplineModel],
+    models: Iterable[SplineModel[ResultsT]],
+    n_jobs: int | None = ...,
+    progress: bool | str = ...,
+    errors: Literal["raise"] = ...,
+    **fit_options: Any,
+) -> list[ResultsT]: ...
+
+
+@overload
+def fit_many(
+    models: Iterable[SplineModel[ResultsT]],
+    n_jobs: int | None = ...,
+    progress: bool | str = ...,
+    errors: str = ...,
+    **fit_options: Any,
+) -> list[ResultsT | Exception]: ...
+
+
+def fit_many(
+    models: Iterable[SplineModel[ResultsT]],
     n_jobs: int | None = None,
     progress: bool | str = "auto",
     errors: str = "raise",
@@ -68,7 +88,7 @@ def fit_many(
     results = list(outcomes)
     for model, result in zip(models, results, strict=True):
         if not isinstance(result, Exception):  # a worker's copy may lack a formula's local functions
-            result._results.model = model
+            result.model = model
 
     failed = [index for index, result in enumerate(results) if isinstance(result, Exception)]
     if failed and errors == "raise":

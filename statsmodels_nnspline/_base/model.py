@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,18 +13,22 @@ import patsy
 from statsmodels.base.model import Model
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._estimation.estimate import Estimate
+from .._estimation.estimate import Estimate, Request
 from .._splines.arrays import Floats
 from .._splines.knots import CLOSEST
 from . import formula as formulas
-from . import inputs
+from . import inputs, storage
 from .axis import Axis, Clock
 from .fit_options import FitOptions
 from .record import Record, Units, solve_fields
+from .results import SplineResults
+from .types import Data
 
 MAX_PIECES_TIMES_WORK = 33_000_000  # pieces * (degree ** 2 - 1), the entries of the roughness matrix
 MAX_PIECES_FOR_PILOT = 10_000
 LOSSES = ("likelihood", "squares")
+
+ResultsT = TypeVar("ResultsT", bound=SplineResults)
 
 
 @dataclass(frozen=True)
@@ -39,10 +43,11 @@ class Labels:
     regressor: formulas.Regressor | None = None
 
 
-class SplineModel(Model):
-    _results_class: ClassVar[Any]
+class SplineModel(Model, Generic[ResultsT]):
+    _results_class: type[ResultsT]
     _settings: ClassVar[tuple[str, ...]]  # constructor arguments that are kept as attributes
     _data_attributes: ClassVar[tuple[str, ...]]
+    _derived: ClassVar[tuple[str, ...]] = ()  # cached properties that hold data too
     _axis: Axis
 
     def __init__(self, endog: Floats, exog: Floats, labels: Labels, degree: int, knots: Any) -> None:
@@ -51,6 +56,11 @@ class SplineModel(Model):
         self._labels = labels
         self.degree = inputs.integer(degree, "degree", 3, 10)
         self.knots = self._checked_knots(knots)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if SplineModel in cls.__bases__:
+            storage.KINDS[cls.__name__] = cls
 
     def __repr__(self) -> str:
         size = "data removed" if self.endog is None else f"{len(self.endog)} values"
@@ -61,7 +71,13 @@ class SplineModel(Model):
 
     @classmethod
     def from_formula(
-        cls, formula: str, data: Any, subset: Any = None, *, eval_env: int | patsy.EvalEnvironment = 0, **options: Any
+        cls,
+        formula: str,
+        data: pd.DataFrame | dict[str, Data],
+        subset: Data | None = None,
+        *,
+        eval_env: int | patsy.EvalEnvironment = 0,
+        **options: Any,
     ) -> Self:
         """Make a model from a formula with one variable on each side, such as ``"y ~ np.log(x)"``.
 
@@ -103,7 +119,7 @@ class SplineModel(Model):
         tol: float = 1e-9,
         maxiter: int | None = None,
         verbose: bool = False,
-    ) -> Any:
+    ) -> ResultsT:
         """Fit the spline.
 
         Parameters
@@ -132,19 +148,21 @@ class SplineModel(Model):
         Returns
         -------
         NonnegSplineResults, NonnegSplineDensityResults or NonnegSplineSpectrumResults
-            In a statsmodels results wrapper. A fit that did not converge also gives a ``ConvergenceWarning``.
+            A fit that did not converge also gives a ``ConvergenceWarning``.
         """
         results = self._fit(FitOptions(lam, edf, method, solver, roots, cuts, tol, maxiter, verbose))
         if not results.converged:
             warnings.warn(results._failure_message(), ConvergenceWarning, stacklevel=2)
         return results
 
-    def _fit(self, options: FitOptions) -> Any:
+    def _fit(self, options: FitOptions) -> ResultsT:
         if self.endog is None:
             raise ValueError("this model's data were removed by remove_data: build a new model to fit again")
         with np.errstate(all="ignore"):  # trial steps may overflow; the answer is checked below
             units = self._units()
-            estimate, nobs, notes, extras = self._estimate(options.request(self.degree, self._unit_knots(), units))
+            estimate, nobs, notes, extras = self._estimate(
+                options.request(self.degree, self._unit_knots(), units), units
+            )
         if not np.isfinite(estimate.solution.coef).all():
             raise FloatingPointError("the fit lost all precision: use fewer knots, or a lam nearer the automatic one")
         lam = estimate.choice.lam * units.lam
@@ -160,7 +178,7 @@ class SplineModel(Model):
             notes=notes + estimate.notes + _edge_notes(estimate),
             extras=extras,
         )
-        return self._results_class._wrapped(self, record, estimate.posterior)
+        return self._results_class(self, record, estimate.posterior)
 
     @classmethod
     def _from_columns(
@@ -171,7 +189,7 @@ class SplineModel(Model):
     def _units(self) -> Units:
         raise NotImplementedError
 
-    def _estimate(self, request: Any) -> tuple[Estimate, float, list[str], dict[str, Any]]:
+    def _estimate(self, request: Request, units: Units) -> tuple[Estimate, float, list[str], dict[str, Any]]:
         """The estimate, the number of observations, notes for the summary, and the record's extras."""
         raise NotImplementedError
 
@@ -263,6 +281,8 @@ class SplineModel(Model):
         model = copy.copy(self)
         model.data, model._labels = copy.copy(self.data), replace(self._labels, index=None)
         model.__dict__.update(dict.fromkeys(("endog", "exog", *self._data_attributes)))
+        for name in self._derived:
+            model.__dict__.pop(name, None)
         model.data.__dict__.update(dict.fromkeys(("endog", "exog", "orig_endog", "orig_exog")))
         return model
 

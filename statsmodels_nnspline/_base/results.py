@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from .piecewise import Piecewise
 from .prediction import Prediction
 from .record import Record
 from .summary import Pairs, Section, SplineSummary, two_columns
+from .types import Array, Column, Places, Values
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,7 +34,7 @@ _METHOD_NOTES = {
 }
 
 
-class SplineResults(Results):
+class SplineResults(Results, ResultsWrapper):
     """What every result has.
 
     Attributes
@@ -62,13 +63,17 @@ class SplineResults(Results):
     """
 
     model: Any
-    params: Any
+    params: Column
     _title: ClassVar[str]
-    _kinds: ClassVar[dict[str, tuple[type[SplineResults], Any]]] = {}
+
+    # Each result is its own statsmodels wrapper, so that code which expects one works and nothing hides the class.
+    # It attaches its own labels, because statsmodels would need the data that `remove_data` drops.
+    __getattribute__ = object.__getattribute__
+    __dir__ = object.__dir__
 
     def __init__(self, model: Any, record: Record, uncertainty: Posterior | tuple[Floats, float]) -> None:
         self._record, self._uncertainty = record, uncertainty
-        super().__init__(model, record.coef * record.y_scale)
+        Results.__init__(self, model, record.coef * record.y_scale)
         if model._labels.is_pandas:
             self.params = pd.Series(self.params, pd.RangeIndex(len(record.coef), name="basis"), name=model._labels.y)
         self.cost, self.gap, self.lam, self.nobs = record.cost, record.gap, record.lam, record.nobs
@@ -77,14 +82,9 @@ class SplineResults(Results):
         self.fit_history = {name: list(values) for name, values in record.history.items()}
         self.cost_trajectory = np.array(record.history["cost"])
 
-    @classmethod
-    def _describes(cls, model_class: Any) -> None:
-        model_class._results_class = cls
-        cls._kinds[model_class.__name__] = cls, model_class
-
-    @classmethod
-    def _wrapped(cls, model: Any, record: Record, uncertainty: Posterior | tuple[Floats, float]) -> Any:
-        return SplineResultsWrapper(cls(model, record, uncertainty))
+    @property
+    def _results(self) -> Self:
+        return self
 
     def __repr__(self) -> str:
         labels, state = self.model._labels, "converged" if self.converged else "NOT CONVERGED"
@@ -94,7 +94,7 @@ class SplineResults(Results):
         )
 
     @property
-    def knots(self) -> Floats | pd.Index:
+    def knots(self) -> Array | pd.Index:
         """The breakpoints, as times if x was."""
         clock = self.model._labels.clock
         return clock.to_times(self._record.knots) if clock else self._record.knots.copy()
@@ -106,7 +106,7 @@ class SplineResults(Results):
         return BSpline(knot_vector(record.knots, record.degree), record.coef * record.y_scale, record.degree, False)
 
     @property
-    def bernstein(self) -> Floats:
+    def bernstein(self) -> Array:
         """The ``(pieces, degree + 1)`` Bernstein coefficients. Unless unconstrained, exactly nonnegative pieces."""
         return self._curve.coef.T.copy()
 
@@ -138,18 +138,24 @@ class SplineResults(Results):
         return float(np.sqrt(2 * self.gap) / np.sqrt(self.strong_convexity))
 
     @property
-    def fittedvalues(self) -> Any:
+    def fittedvalues(self) -> Column | None:
         """The fit to each value of the data, in its units and order; None after `remove_data`."""
         return None if self.model.endog is None else self._by_row(self._fitted())
 
     @property
-    def resid(self) -> Any:
+    def resid(self) -> Column | None:
         """The data less `fittedvalues`; None after `remove_data`."""
         return None if self.model.endog is None else self._by_row(self.model.endog - self._fitted())
 
     def predict(
-        self, x: Any = None, der: int = 0, *, extrapolate: str | None = None, transform: bool = True, exog: Any = None
-    ) -> Any:
+        self,
+        x: Places | None = None,
+        der: int = 0,
+        *,
+        extrapolate: str | None = None,
+        transform: bool = True,
+        exog: Places | None = None,
+    ) -> Values:
         """The curve or a derivative.
 
         Parameters
@@ -169,7 +175,9 @@ class SplineResults(Results):
         values = self._evaluate(points, inputs.integer(der, "der", 0), extrapolate)
         return self._like(values, index, self.model._labels.y)
 
-    def get_prediction(self, x: Any = None, *, transform: bool = True, exog: Any = None) -> Prediction:
+    def get_prediction(
+        self, x: Places | None = None, *, transform: bool = True, exog: Places | None = None
+    ) -> Prediction:
         """The curve with pointwise intervals within its bounds; see `Prediction`. Arguments as in `predict`."""
         points, index = self._points(_either(x, exog), transform)
         points = points.ravel()
@@ -219,16 +227,16 @@ class SplineResults(Results):
         storage.write(self, fname)
 
     @classmethod
-    def load(cls, fname: storage.File) -> Any:
+    def load(cls, fname: storage.File) -> Self:
         """Read a saved result. The file is a pickle, so load only files that you trust."""
         results = storage.read(fname)
-        if not isinstance(results, SplineResultsWrapper):
+        if not isinstance(results, SplineResults):
             raise ValueError(f"fname holds a {type(results).__name__}, not a saved statsmodels-nnspline result")
-        return results
+        return cast("Self", results)
 
     def to_state(self) -> dict[str, Any]:
         """The whole result as versioned built-in data, which `from_state` turns back."""
-        kind = next(name for name, (_, model_class) in self._kinds.items() if isinstance(self.model, model_class))
+        kind = next(name for name, model_class in storage.KINDS.items() if isinstance(self.model, model_class))
         state = {"record": vars(self._record), "covariance": self._covariance, "edf": self.edf}
         return storage.pack({"kind": kind, "model": self.model._to_state(), **state})
 
@@ -294,10 +302,10 @@ class SplineResults(Results):
         return points[:, 0] if points.ndim == 2 and points.shape[1] == 1 else points, index
 
     @staticmethod
-    def _like(values: Floats, index: pd.Index | None, name: str) -> Any:
+    def _like(values: Floats, index: pd.Index | None, name: str) -> Values:
         return values[()] if index is None else pd.Series(values, index, name=name)
 
-    def _by_row(self, values: Floats) -> Any:
+    def _by_row(self, values: Floats) -> Column:
         return self._like(values, self.model._labels.index, self.model._labels.y)
 
     def _plot_grid(self) -> Floats:
@@ -350,29 +358,12 @@ def _either(x: Any, exog: Any) -> Any:
     return exog if x is None else x
 
 
-class SplineResultsWrapper(ResultsWrapper):
-    """Results attach their own labels, because statsmodels would need the data that `remove_data` drops."""
-
-    def __repr__(self) -> str:
-        return repr(self._results)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return self._results.__reduce__()
-
-    def save(self, fname: storage.File, remove_data: bool = False) -> None:
-        self._results.save(fname, remove_data)
-
-    @classmethod
-    def load(cls, fname: storage.File) -> Any:
-        return SplineResults.load(fname)
-
-
-def from_state(state: dict[str, Any]) -> Any:
+def from_state(state: dict[str, Any]) -> SplineResults:
     """Rebuild a result from what its ``to_state`` returned. Every saved file calls this function."""
     state = storage.unpack(state)
-    results_class, model_class = SplineResults._kinds[state["kind"]]
+    model = storage.KINDS[state["kind"]]._from_state(state["model"])
     uncertainty = state["covariance"], state["edf"]
-    return results_class._wrapped(model_class._from_state(state["model"]), Record(**state["record"]), uncertainty)
+    return model._results_class(model, Record(**state["record"]), uncertainty)
 
 
 from_state.__module__ = "statsmodels_nnspline"  # pickles must name the public place

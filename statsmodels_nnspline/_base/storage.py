@@ -13,6 +13,8 @@ from . import plain
 
 FORMAT = 1
 
+KINDS: dict[str, Any] = {}  # the model classes by name; each enters itself, since this package cannot import them
+
 File = str | os.PathLike[str] | IO[bytes]
 
 

@@ -11,13 +11,15 @@ from .._base import inputs
 from .._base.axis import Clock
 from .._base.model import Labels, SplineModel
 from .._base.record import Units
+from .._base.types import Data, DataOrTimes
 from .._estimation.estimate import Estimate, Request
 from .._splines.arrays import Floats
 from .._splines.knots import distinct
 from .fit import fit_curve
+from .results import NonnegSplineResults
 
 
-class NonnegSpline(SplineModel):
+class NonnegSpline(SplineModel[NonnegSplineResults]):
     """A smoothing spline that is nonnegative at every x.
 
     It minimises ``sum(weights * (endog - s(exog)) ** 2) + lam * integral(s'' ** 2)`` over the C2 splines with
@@ -50,17 +52,18 @@ class NonnegSpline(SplineModel):
     (True, True)
     """
 
+    _results_class = NonnegSplineResults
     _settings = ("degree", "knots", "shape", "upper")
     _data_attributes = ("weights",)
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
+        endog: Data,
+        exog: DataOrTimes,
         *,
-        weights: Any = None,
+        weights: Data | None = None,
         degree: int = 4,
-        knots: Any = "auto",
+        knots: DataOrTimes = "auto",
         missing: str = "raise",
         shape: str | tuple[str, ...] | None = None,
         upper: float | None = None,
@@ -125,8 +128,8 @@ class NonnegSpline(SplineModel):
             raise ValueError(f"endog is of size {y_scale:g}, too extreme for its square: rescale it")
         return Units(y_scale, weight * y_scale**2, weight * self._axis.length**3)
 
-    def _estimate(self, request: Request) -> tuple[Estimate, float, list[str], dict[str, Any]]:
-        y_scale, used = self._units().y, self.weights > 0
+    def _estimate(self, request: Request, units: Units) -> tuple[Estimate, float, list[str], dict[str, Any]]:
+        y_scale, used = units.y, self.weights > 0
         x, weights = self._axis.to_unit(self.exog[used, 0]), self.weights[used] / self.weights.max()
         upper = self.upper and self.upper / y_scale
         estimate = fit_curve(x, self.endog[used] / y_scale, weights, request, self.shape, upper)

@@ -11,16 +11,18 @@ from .._base import plots
 from .._base.results import SplineResults
 from .._base.summary import Pairs
 from .._splines.arrays import Floats
-from .model import NonnegSpline
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from .model import NonnegSpline
+
 
 class NonnegSplineResults(SplineResults):
     """The result of `NonnegSpline.fit`."""
 
+    model: NonnegSpline
     _title = "Nonnegative Spline Results"
 
     @property
@@ -42,15 +44,14 @@ class NonnegSplineResults(SplineResults):
         """Draw the data, the curve and its ``1 - alpha`` band."""
         model, x = self.model, self._plot_grid()
         clock, band = model._labels.clock, self._band(x, alpha)
-        is_dated = clock and isinstance(clock.origin, pd.Timestamp)
-        ax = plots.axes(ax, model._labels.x + (" (days)" if clock and not is_dated else ""), model._labels.y)
+        calendar = clock if clock and isinstance(clock.origin, pd.Timestamp) else None
+        shown = calendar.to_times if calendar else np.asarray
+        ax = plots.axes(ax, model._labels.x + (" (days)" if clock and not calendar else ""), model._labels.y)
         if model.endog is not None:
-            plots.draw_points(
-                ax, clock.to_times(model.exog[:, 0]) if is_dated else model.exog[:, 0], model.endog, "data"
-            )
-        plots.draw_curve(ax, clock.to_times(x) if is_dated else x, band, alpha)
-        if is_dated:
-            plots.shorten_dates(ax, clock.origin.tz)
+            plots.draw_points(ax, shown(model.exog[:, 0]), model.endog, "data")
+        plots.draw_curve(ax, shown(x), band, alpha)
+        if calendar:
+            plots.shorten_dates(ax, calendar.origin.tz)
         return plots.finish(ax)
 
     @property
@@ -72,6 +73,3 @@ class NonnegSplineResults(SplineResults):
 
     def _fit_rows(self) -> Pairs:
         return [("Df Residuals", f"{self.df_resid:.2f}"), ("Residual std. error", f"{np.sqrt(self.scale):.5g}")]
-
-
-NonnegSplineResults._describes(NonnegSpline)

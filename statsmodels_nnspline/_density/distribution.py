@@ -63,14 +63,20 @@ class Distribution:
 
 
 class SplineDistribution(stats.rv_continuous):
-    """SciPy freezes a distribution by running its constructor again, so the results travel as one of its arguments."""
+    """A fitted density for SciPy, through the methods that ``rv_continuous`` documents for subclasses."""
 
-    def __init__(self, results: Any, **options: Any) -> None:
-        self.results = results
-        super().__init__(**options)
+    results: Any
 
-    def _updated_ctor_param(self) -> dict[str, Any]:
-        return {**super()._updated_ctor_param(), "results": self.results}
+    @classmethod
+    def of(cls, results: Any) -> SplineDistribution:
+        distribution = cls(a=results.support[0], b=results.support[1], name="nnspline")
+        distribution.results = results
+        return distribution
+
+    def freeze(self, *args: Any, **options: Any) -> Any:
+        frozen = super().freeze(*args, **options)
+        frozen.dist.results = self.results  # freezing builds a new instance from the constructor's arguments alone
+        return frozen
 
     def _pdf(self, x: Floats) -> Floats:
         return self.results.pdf(x)

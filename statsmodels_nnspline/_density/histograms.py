@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,17 @@ from .._splines.arrays import Floats
 
 _TAIL_LENGTHS = 8  # an exponential tail keeps 0.03% of its mass beyond this many mean lengths
 _NARROWEST_BIN = 1e-12
+
+
+class Plottable(Protocol):
+    """A histogram of the UHI protocol."""
+
+    @property
+    def axes(self) -> Any: ...
+
+    def values(self) -> Any: ...
+
+    def variances(self) -> Any: ...
 
 
 def checked(counts: Any, edges: Any) -> tuple[Floats, Floats]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -10,15 +11,17 @@ import pandas as pd
 from .._base import inputs
 from .._base.model import LOSSES, MAX_PIECES_FOR_PILOT, Labels, SplineModel
 from .._base.record import Units
+from .._base.types import Data, Support
 from .._estimation.estimate import Estimate, Request
 from .._splines.arrays import Floats
 from . import binning, histograms
 from .fit import Histogram, fit_density, fit_density_by_squares
+from .results import NonnegSplineDensityResults
 
 _MOST_COEFFICIENTS_IN_A_BIN = 1000
 
 
-class NonnegSplineDensity(SplineModel):
+class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
     """A smooth density from a histogram: nonnegative at every x, with mass exactly 1.
 
     Parameters
@@ -49,21 +52,23 @@ class NonnegSplineDensity(SplineModel):
     (2.3, 1.0)
     """
 
+    _results_class = NonnegSplineDensityResults
     _settings = ("degree", "knots", "shape", "nobs", "density", "support", "mean", "loss")
     _data_attributes = ("edges",)
+    _derived = ("_closed",)
 
     def __init__(
         self,
-        counts: Any,
-        edges: Any,
+        counts: Data,
+        edges: Data,
         *,
         nobs: float | None = None,
         density: bool = False,
-        support: tuple[float | None, float | None] | None = None,
+        support: Support | None = None,
         mean: float | None = None,
         loss: str = "likelihood",
         degree: int = 4,
-        knots: Any = "auto",
+        knots: Data = "auto",
         shape: str | tuple[str, ...] | None = None,
     ) -> None:
         values, self.edges = histograms.checked(counts, edges)
@@ -76,7 +81,7 @@ class NonnegSplineDensity(SplineModel):
         if self.nobs is None and self.loss == "likelihood":
             histograms.require_sample_size(values, self.edges, self.density)
         self.endog = values
-        limits = self._closed()[1]
+        limits = self._closed[1]
         if self.mean is not None and not limits[0] < self.mean < limits[-1]:
             raise ValueError(
                 f"mean={self.mean:g} lies outside the support, {limits[0]:g} to {limits[-1]:g}: check its units"
@@ -91,7 +96,7 @@ class NonnegSplineDensity(SplineModel):
 
     @classmethod
     def from_samples(
-        cls, sample: Any, weights: Any = None, support: tuple[float | None, float | None] | None = None, **options: Any
+        cls, sample: Data, weights: Data | None = None, support: Support | None = None, **options: Any
     ) -> Self:
         """Make a model from raw observations, by binning them finely.
 
@@ -126,7 +131,7 @@ class NonnegSplineDensity(SplineModel):
         return cls(counts, pd.Series(edges, name=inputs.name_of(sample, "x")), **options)
 
     @classmethod
-    def from_histogram(cls, histogram: Any, **options: Any) -> Self:
+    def from_histogram(cls, histogram: histograms.Plottable | pd.Series, **options: Any) -> Self:
         """Make a model from another library's histogram.
 
         Parameters
@@ -148,6 +153,7 @@ class NonnegSplineDensity(SplineModel):
     def _masses(self) -> Floats:
         return self.endog * np.diff(self.edges) if self.density else self.endog
 
+    @cached_property
     def _closed(self) -> tuple[Floats, Floats, list[str]]:
         """Counts that sum to the sample size, finite edges, and notes on how they were closed."""
         masses = self._masses()
@@ -164,14 +170,14 @@ class NonnegSplineDensity(SplineModel):
                 raise ValueError("knots puts far more pieces in one bin than its count can inform: use fewer knots")
 
     def _data_knots(self) -> Floats:
-        return self._closed()[1]
+        return self._closed[1]
 
     def _units(self) -> Units:
         length = self._axis.length
         return Units(1 / length) if self.loss == "likelihood" else Units(1 / length, length**-2, length**3)
 
-    def _estimate(self, request: Request) -> tuple[Estimate, float, list[str], dict[str, Any]]:
-        counts, edges, notes = self._closed()
+    def _estimate(self, request: Request, units: Units) -> tuple[Estimate, float, list[str], dict[str, Any]]:
+        counts, edges, notes = self._closed
         mean = None if self.mean is None else (self.mean - self._axis.low) / self._axis.length
         histogram = Histogram(counts, self._axis.to_unit(edges), mean, self.shape)
         estimate = (fit_density if self.loss == "likelihood" else fit_density_by_squares)(histogram, request)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
@@ -12,18 +12,22 @@ from .._base import inputs, plots
 from .._base.piecewise import prominent
 from .._base.results import SplineResults
 from .._base.summary import Pairs, Section, two_columns
+from .._base.types import Array, Data, Seed, Values
 from .._splines.arrays import Floats
 from .distribution import Distribution, SplineDistribution
-from .model import NonnegSplineDensity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from scipy.stats.distributions import rv_frozen
+
+    from .model import NonnegSplineDensity
 
 
 class NonnegSplineDensityResults(SplineResults):
     """The result of `NonnegSplineDensity.fit`. ``predict`` is the density; ``fittedvalues`` match ``counts``."""
 
+    model: NonnegSplineDensity
     _title = "Nonnegative Spline Density Results"
 
     @property
@@ -41,35 +45,35 @@ class NonnegSplineDensityResults(SplineResults):
         """The number of bins, less 1 and `edf`."""
         return max(self._record.extras["bins"] - 1 - self.edf, 0.0)
 
-    def pdf(self, x: Any) -> Any:
+    def pdf(self, x: Data) -> Values:
         """The density; 0 outside the support."""
         points, index = self._points(x)
         return self._like(self._pdf(points), index, "pdf")
 
-    def logpdf(self, x: Any) -> Any:
+    def logpdf(self, x: Data) -> Values:
         """The log of the density."""
         points, index = self._points(x)
         with np.errstate(divide="ignore", invalid="ignore"):
             return self._like(np.log(self._pdf(points)), index, "logpdf")
 
-    def cdf(self, x: Any) -> Any:
+    def cdf(self, x: Data) -> Values:
         """The probability of a value up to ``x``."""
         points, index = self._points(x)
         return self._like(self._distribution.cdf(points), index, "cdf")
 
-    def sf(self, x: Any) -> Any:
+    def sf(self, x: Data) -> Values:
         """The probability of a value above ``x``, accurate in the far tail."""
         points, index = self._points(x)
         return self._like(self._distribution.mirrored().cdf(-points), index, "sf")
 
-    def ppf(self, q: Any) -> Any:
+    def ppf(self, q: Data) -> Values:
         """The least x with ``cdf(x) >= q``; NaN for ``q`` outside [0, 1]."""
         if self.min_value < 0:
             raise ValueError("this unconstrained fit goes negative, so it has no quantiles: use the default method")
         levels, index = self._points(q, name="q")
         return self._like(self._distribution.ppf(levels), index, "ppf")
 
-    def rvs(self, size: int | tuple[int, ...] | None = None, rng: Any = None) -> Any:
+    def rvs(self, size: int | tuple[int, ...] | None = None, rng: Seed = None) -> np.float64 | Array:
         """Random draws. ``rng`` is a seed, a ``Generator`` or a ``RandomState``; NumPy's global state is not used."""
         try:
             generator = rng if isinstance(rng, np.random.RandomState) else np.random.default_rng(rng)
@@ -98,7 +102,7 @@ class NonnegSplineDensityResults(SplineResults):
         """The expectation of ``x ** k``."""
         return self._distribution.moment(inputs.integer(k, "k", 0, 200))
 
-    def modes(self, prominence: float = 0.01) -> Floats:
+    def modes(self, prominence: float = 0.01) -> Array:
         """Where the density peaks, in increasing x, ends included.
 
         A peak must rise above its valleys by ``prominence`` times the greatest height.
@@ -107,23 +111,23 @@ class NonnegSplineDensityResults(SplineResults):
         least = inputs.number(prominence, "prominence", minimum=0) * values.max()
         return x[prominent(np.pad(values, 1, constant_values=min(values.min(), 0)), least)[0] - 1]
 
-    def rebin(self, edges: Any) -> Floats:
+    def rebin(self, edges: Data) -> Array:
         """Nonnegative counts in new bins. Over the support they sum as ``counts`` did; heights, to ``nobs``."""
         limits = inputs.as_vector(edges, "edges")
         if len(limits) < 2 or not np.all(limits[1:] > limits[:-1]):
             raise ValueError("edges must be at least two strictly increasing values")
         return self._record.extras["total"] * self._shares(limits)
 
-    def to_scipy(self) -> Any:
+    def to_scipy(self) -> rv_frozen:
         """A frozen ``scipy.stats`` distribution, for ``kstest``, ``sm.ProbPlot`` and the like."""
-        return SplineDistribution(self, a=self.support[0], b=self.support[1], name="nnspline")()
+        return SplineDistribution.of(self).freeze()
 
     def plot(self, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
         """Draw the histogram, the density and its ``1 - alpha`` band."""
         x = self._plot_grid()
         band, ax = self._band(x, alpha), plots.axes(ax, self.model._labels.x, "density")
         if self.model.endog is not None:
-            counts, edges, _ = self.model._closed()
+            counts, edges, _ = self.model._closed
             ax.stairs(counts / counts.sum() / np.diff(edges), edges, fill=True, color="0.85", label="histogram")
         plots.draw_curve(ax, x, band, alpha)
         return plots.finish(ax)
@@ -176,7 +180,8 @@ class NonnegSplineDensityResults(SplineResults):
         rows += [("Highest mode", max(self.modes(), key=self.pdf))]
         if self.min_value >= 0:
             rows += [
-                ("Median" if q == 0.5 else f"{q:.0%} quantile", self.ppf(q)) for q in (0.05, 0.25, 0.5, 0.75, 0.95)
+                ("Median" if q == 0.5 else f"{q:.0%} quantile", float(self.ppf(q)))
+                for q in (0.05, 0.25, 0.5, 0.75, 0.95)
             ]
         return [two_columns("Distribution", [(label, f"{value:.{digits}g}") for label, value in rows])]
 
@@ -186,6 +191,3 @@ class NonnegSplineDensityResults(SplineResults):
         asked = [name for name in ("mean", "shape") if getattr(self.model, name) not in (None, ())]
         cause = f"the given {' or '.join(asked)} may be at odds with them, or " if asked else ""
         return [f"The density fits the counts poorly: {cause}nobs may overstate the effective sample size."]
-
-
-NonnegSplineDensityResults._describes(NonnegSplineDensity)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 from scipy.linalg import lapack
 
-from .._optimization.objective import Bordered, Squares
+from .._optimization.objective import Bordered, Quadratic, Squares
 from .._optimization.region import Region
 from .._optimization.solve import solve
 from .._splines import knots
@@ -20,11 +21,14 @@ from .posterior import Posterior
 from .regions import curve_region
 from .smoothing import Smoother, lam_for_edf
 
-_FIRST_PIECES = 200
-_MOST_PIECES = 50_000
-_PIECES_PER_EDF = 3
-_FEW_POINTS = 10
-_MANY_REPLICATES = 4
+_FIRST_PIECES = 200  # enough for most curves, and quick however many the points
+_MOST_PIECES = 50_000  # beyond this, a search for lam takes minutes
+_PIECES_PER_EDF = 3  # with fewer, the knots rather than the penalty limit the fit
+_FEW_POINTS = 10  # fewer distinct x cannot tell signal from noise by their means alone
+_MANY_REPLICATES = 4  # spare rows per x, from which their scatter is trusted over the criterion
+_LACK_OF_FIT_LEVEL = 1e-4  # strict, since ties often share an error that their scatter does not show
+_AGREEMENT_FOR_KNOTS = 4  # z-scores of `_agreement`. Trying more knots only costs time,
+_AGREEMENT_FOR_NOTE = 5  # and a false note costs trust
 
 
 @dataclass(frozen=True)
@@ -55,13 +59,13 @@ def fit_points(points: Points, request: Request, shapes: tuple[str, ...] = (), u
     pieces = max(_FIRST_PIECES, int(_PIECES_PER_EDF * (request.edf or 0)) + 1)
     trial = _Trial(points, request, pieces, shapes, upper)
     most = min(len(points.x) - 1, _MOST_PIECES) if request.breaks is None and not request.edf else 0
-    while pieces < most and trial.needs_more_knots():
+    while pieces < most and trial.draft.needs_more_knots():
         pieces = min(4 * pieces, _MOST_PIECES)
         finer = _Trial(points, request, pieces, shapes, upper, refining=True)
-        if finer.choice.edge == "smooth":  # the new knots found nothing
+        if finer.draft.choice.edge == "smooth":  # the new knots found nothing
             break
         trial = finer
-    return replace(_estimate(trial.whole, trial.choice, trial.region, request), notes=trial.notes())
+    return replace(_estimate(trial.whole, trial.draft.choice, trial.region, request), notes=trial.draft.notes())
 
 
 class _Trial:
@@ -77,59 +81,84 @@ class _Trial:
         refining: bool = False,
     ) -> None:
         breaks = knots.among(np.r_[0, points.x[1:-1], 1], pieces) if request.breaks is None else request.breaks
-        self.points, self.region = points, curve_region(SplineSpace(breaks, request.degree), shapes, upper)
-        self.design, root = self.region.space.design(points.x), np.sqrt(points.weights)
-        loss = _compressed(self.design.scale_rows(root), root * points.y)
+        self.region = curve_region(SplineSpace(breaks, request.degree), shapes, upper)
+        design, root = self.region.space.design(points.x), np.sqrt(points.weights)
+        loss = _compressed(design.scale_rows(root), root * points.y)
         pooled = replace(loss, constant=loss.constant + points.scatter) if points.replicates else loss
         self.whole = _with_roughness(pooled, len(points.x) + points.replicates, self.region, float(np.ptp(points.y)))
 
         # The choice does not depend on the level of y, but its rounding would.
-        self.centre, total = float(np.average(points.y, weights=points.weights)), float(points.weights.sum())
-        target = loss.target - self.centre * loss.rows.values.sum(axis=1)
+        centre, total = float(np.average(points.y, weights=points.weights)), float(points.weights.sum())
+        target = loss.target - centre * loss.rows.values.sum(axis=1)
         centred = Squares(loss.rows, target, loss.constant + 1e3 * EPS**2 * total)
-        self.smoother = replace(self.whole, loss=centred, observations=len(points.x))
-        self.choice = _choose(self.smoother, request, self.region, refining)
+
+        def chosen_by(smoother: Smoother) -> _Draft:
+            choice = _choose(smoother, request, self.region, refining)
+            return _Draft(replace(points, y=points.y - centre), design, self.region.space, smoother, choice)
+
+        self.draft = chosen_by(replace(self.whole, loss=centred, observations=len(points.x)))
         # Ties count as their means, unless those are too few to tell signal from noise, or plainly misread as noise.
         is_few, is_replicated = len(points.x) < _FEW_POINTS, points.replicates >= _MANY_REPLICATES * len(points.x)
-        if points.replicates and self.choice.tried and (is_few or (is_replicated and self._lacks_fit())):
-            centred = replace(centred, constant=centred.constant + points.scatter)
-            self.smoother = replace(self.whole, loss=centred)
-            self.choice = _choose(self.smoother, request, self.region, refining)
+        if points.replicates and self.draft.choice.tried and (is_few or (is_replicated and self.draft.lacks_fit)):
+            with_scatter = replace(centred, constant=centred.constant + points.scatter)
+            self.draft = chosen_by(replace(self.whole, loss=with_scatter))
+
+
+@dataclass(frozen=True, eq=False)
+class _Draft:
+    """The fit without its inequalities at a chosen ``lam``, and what its residuals say of that choice."""
+
+    points: Points
+    design: Rows
+    space: SplineSpace
+    smoother: Smoother
+    choice: Choice
 
     def needs_more_knots(self) -> bool:
-        space, residual = self.region.space, self._residual()
-        if self._is_exact(residual):
+        if self._is_exact:
             return False
-        if _PIECES_PER_EDF * self.smoother.edf(self.choice.lam) > space.pieces * min(space.stride, 2):
+        if _PIECES_PER_EDF * self._edf > self.space.pieces * min(self.space.stride, 2):
             return True
-        return bool(self.choice.tried) and _agreement(residual, len(residual) // space.pieces) > 4
+        points_per_piece = len(self._residual) // self.space.pieces
+        return bool(self.choice.tried) and _agreement(self._residual, points_per_piece) > _AGREEMENT_FOR_KNOTS
 
     def notes(self) -> list[str]:
         """What an automatic choice seems to have missed."""
-        if not self.choice.tried or self.choice.edge == "rough" or self._is_exact(residual := self._residual()):
+        if not self.choice.tried or self.choice.edge == "rough" or self._is_exact:
             return []
-        if _agreement(residual, 1) > 5:
+        if _agreement(self._residual, 1) > _AGREEMENT_FOR_NOTE:
             return ["Neighbouring residuals agree: errors are correlated, or fast structure is missed (try lam='gcv')."]
-        if self._lacks_fit():
+        if self.lacks_fit:
             return ["The curve misses the means of ties by more than their scatter explains: try a smaller lam."]
         return []
 
-    def _residual(self) -> Floats:
-        objective = self.smoother.objective(self.choice.lam)
-        coef = Bordered(objective.factor, self.region.equalities).minimize(objective, self.region.targets)
-        return np.sqrt(self.points.weights) * (self.points.y - self.centre - self.design @ coef)
-
-    def _is_exact(self, residual: Floats) -> bool:
-        return bool(np.abs(residual).max() < 1e-7 * np.ptp(self.points.y) + 1e-13)
-
-    def _lacks_fit(self) -> bool:
+    @cached_property
+    def lacks_fit(self) -> bool:
         """The F test of the means' residuals against the scatter within ties. Mere copies have no scatter."""
         points = self.points
         if points.scatter <= 1e-24 * points.weights.sum():
             return False
-        spare = max(len(points.x) - self.smoother.edf(self.choice.lam), 1)
-        ratio = np.sum(self._residual() ** 2) / spare / (points.scatter / points.replicates)
-        return bool(special.fdtrc(spare, points.replicates, ratio) < 1e-4)
+        spare = max(len(points.x) - self._edf, 1)
+        ratio = np.sum(self._residual**2) / spare / (points.scatter / points.replicates)
+        return bool(special.fdtrc(spare, points.replicates, ratio) < _LACK_OF_FIT_LEVEL)
+
+    @cached_property
+    def _objective(self) -> Quadratic:
+        return self.smoother.objective(self.choice.lam)
+
+    @cached_property
+    def _edf(self) -> float:
+        return Posterior.of(self._objective, self.smoother.equalities).edf
+
+    @cached_property
+    def _residual(self) -> Floats:
+        system = Bordered(self._objective.factor, self.smoother.equalities)
+        coef = system.minimize(self._objective, self.smoother.targets)
+        return np.sqrt(self.points.weights) * (self.points.y - self.design @ coef)
+
+    @cached_property
+    def _is_exact(self) -> bool:
+        return bool(np.abs(self._residual).max() < 1e-7 * np.ptp(self.points.y) + 1e-13)
 
 
 def fit_squares(loss: Squares, observations: int, region: Region, request: Request) -> Estimate:

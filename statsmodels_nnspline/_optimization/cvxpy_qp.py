@@ -107,13 +107,11 @@ class CvxpySolver:
         if len(self.region.equalities):
             equalities = self.region.equalities * self.columns
             constraints.append(equalities / np.linalg.norm(equalities, axis=1, keepdims=True) @ self.x == 0)
-        self.problem = _QuietProblem(cp.Minimize(cost / 2), constraints)
+        self.problem = cp.Problem(cp.Minimize(cost / 2), constraints)
 
     def _run(self) -> tuple[Floats, Floats]:
         try:  # Clarabel gains nothing from a warm start, and would keep its old settings
-            self.problem.solve(
-                self.name, warm_start=self.name != "CLARABEL", enforce_dpp=True, **_SETTINGS.get(self.name, {})
-            )
+            self.problem.solve(method=_UNJUDGED, name=self.name, warm_start=self.name != "CLARABEL")
         except cp.SolverError as error:
             raise SolverFailure(f"{self.name} failed ({error})") from error
         x, duals = self.x.value, self.problem.constraints[0].dual_value
@@ -124,11 +122,15 @@ class CvxpySolver:
         return np.ravel(x), np.ravel(duals)
 
 
-class _QuietProblem(cp.Problem):
-    """Leaves accuracy for our certificate to judge. Filtering CVXPY's warning instead would not be thread-safe."""
+def _solve_unjudged(problem: cp.Problem, name: str, warm_start: bool) -> None:
+    """CVXPY's own steps, less its warning of inaccuracy: our certificate judges that, and no filter is thread-safe."""
+    settings = dict(_SETTINGS.get(name, {}))
+    data, chain, inverse_data = problem.get_problem_data(name, enforce_dpp=True, solver_opts=settings)
+    solution = chain.invert(chain.solve_via_data(problem, data, warm_start, solver_opts=settings), inverse_data)
+    if solution.status in cp.settings.ERROR:
+        raise cp.SolverError("no solution was returned")
+    problem.unpack(solution)
 
-    def unpack_results(self, solution: Any, chain: Any, inverse_data: Any) -> None:
-        solution = chain.invert(solution, inverse_data)
-        if solution.status in cp.settings.ERROR:
-            raise cp.SolverError("no solution was returned")
-        self.unpack(solution)
+
+_UNJUDGED = "statsmodels_nnspline"
+cp.Problem.register_solve(_UNJUDGED, _solve_unjudged)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +12,7 @@ import pandas as pd
 from .._base import inputs
 from .._base.model import LOSSES, MAX_PIECES_FOR_PILOT, Labels, SplineModel
 from .._base.record import Units
+from .._base.types import Data
 from .._estimation.estimate import Estimate, Request
 from .._estimation.least_squares import Points, fit_points
 from .._splines.arrays import Floats
@@ -18,10 +21,11 @@ from . import periodograms, separation
 from .fit import fit_spectrum
 from .lines.sinusoids import lightest_taper
 from .pilots import Ordinates
+from .results import NonnegSplineSpectrumResults
 from .tapers import TaperedSeries
 
 
-class NonnegSplineSpectrum(SplineModel):
+class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
     """A smooth power spectral density from a periodogram: nonnegative at every frequency.
 
     Parameters
@@ -54,21 +58,23 @@ class NonnegSplineSpectrum(SplineModel):
     [50.0]
     """
 
+    _results_class = NonnegSplineSpectrumResults
     _settings = ("degree", "knots", "fs", "loss", "lines", "false_alarm")
     _data_attributes = ("dof", "series")
+    _derived = ("_ordinates",)
 
     def __init__(
         self,
-        freqs: Any,
-        power: Any,
+        freqs: Data,
+        power: Data,
         *,
-        dof: Any = 2,
+        dof: Data = 2,
         fs: float | None = None,
         loss: str = "likelihood",
         lines: bool = True,
         false_alarm: float = 0.01,
         degree: int = 4,
-        knots: Any = "auto",
+        knots: Data = "auto",
     ) -> None:
         f, p, self.dof = periodograms.checked(freqs, power, dof)
         index = inputs.common_index(freqs=freqs, power=power)
@@ -82,16 +88,16 @@ class NonnegSplineSpectrum(SplineModel):
         super().__init__(p, f, labels, degree, knots)
         if self.loss == "likelihood" and not p.any():
             raise ValueError("power is all zero: there is no spectrum to estimate")
-        self._set_band(*self._ordinates()[0][[0, -1]])
+        self._set_band(*self._ordinates[0][[0, -1]])
 
     @classmethod
     def from_series(
         cls,
-        series: Any,
+        series: Data,
         fs: float = 1.0,
-        window: Any = "auto",
+        window: str | tuple[Any, ...] | Data | None = "auto",
         nfft: int | None = None,
-        detrend: Any = "constant",
+        detrend: str | bool | Callable[[Floats], Data] | None = "constant",
         **options: Any,
     ) -> Self:
         """Make a model from an evenly sampled real series.
@@ -137,22 +143,24 @@ class NonnegSplineSpectrum(SplineModel):
 
     def _set_band(self, low: float, high: float) -> None:
         self._set_domain(low, high, MAX_PIECES_FOR_PILOT if self.loss == "likelihood" else None)
-        if max(low - self._axis.low, self._axis.high - high) > 1.01 * np.diff(self._ordinates()[0]).max():
+        if max(low - self._axis.low, self._axis.high - high) > 1.01 * np.diff(self._ordinates[0]).max():
             raise ValueError(f"knots must end where the frequencies do, at {low:g} and {high:g}: beyond is no power")
 
+    @cached_property
     def _is_folded(self) -> bool:
         return periodograms.is_mirrored(self.exog[:, 0], self.endog) if self.exog.min() < 0 else False
 
+    @cached_property
     def _ordinates(self) -> tuple[Floats, Floats, Floats]:
         """Frequencies, power and dof, in increasing order and folded if they are symmetric."""
         freqs, power, dof = self.exog[:, 0], self.endog, np.broadcast_to(self.dof, self.endog.shape)
-        if self._is_folded():
+        if self._is_folded:
             freqs, power, dof = periodograms.folded(freqs, power, dof)
         order = np.argsort(freqs, kind="stable")
         return freqs[order], power[order], dof[order]
 
     def _data_knots(self) -> Floats:
-        return distinct(self._ordinates()[0])[0]
+        return distinct(self._ordinates[0])[0]
 
     def _units(self) -> Units:
         level = float(self.endog.mean()) or 1.0
@@ -162,9 +170,9 @@ class NonnegSplineSpectrum(SplineModel):
             return Units(level)
         return Units(float(self.endog.max()) or 1.0, float(self.endog.max() or 1.0) ** 2, self._axis.length**3)
 
-    def _estimate(self, request: Request) -> tuple[Estimate, float, list[str], dict[str, Any]]:
-        (freqs, power, dof), axis, level = self._ordinates(), self._axis, self._units().y
-        notes = ["The two-sided spectrum was symmetric, and was folded to one side."] if self._is_folded() else []
+    def _estimate(self, request: Request, units: Units) -> tuple[Estimate, float, list[str], dict[str, Any]]:
+        (freqs, power, dof), axis, level = self._ordinates, self._axis, units.y
+        notes = ["The two-sided spectrum was symmetric, and was folded to one side."] if self._is_folded else []
         widths = np.gradient(freqs) * (freqs != 0)  # zero frequency may hold the mean
         extras: dict[str, Any] = {
             "periodogram_power": float(power @ widths),

@@ -6,17 +6,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from .._base import inputs, plots
 from .._base.piecewise import prominent
 from .._base.results import SplineResults
 from .._base.summary import Pairs, Section
+from .._base.types import Data, Values
 from .._splines.arrays import TINY, Floats
-from .model import NonnegSplineSpectrum
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from .model import NonnegSplineSpectrum
 
 _MOST_LISTED = 6
 
@@ -24,6 +27,7 @@ _MOST_LISTED = 6
 class NonnegSplineSpectrumResults(SplineResults):
     """The result of `NonnegSplineSpectrum.fit`. The spline is the smooth part of the spectrum, without the lines."""
 
+    model: NonnegSplineSpectrum
     _title = "Nonnegative Spline Spectrum Results"
 
     @property
@@ -37,7 +41,7 @@ class NonnegSplineSpectrumResults(SplineResults):
         total = self._record.extras["periodogram_power"]
         return self.band_power() / total if total else np.nan
 
-    def psd(self, f: Any) -> Any:
+    def psd(self, f: Data) -> Values:
         """The smooth spectral density at the frequencies ``f``; NaN outside the fitted band."""
         points, index = self._points(f, name="f")
         return self._like(self._evaluate(points), index, "psd")
@@ -73,7 +77,7 @@ class NonnegSplineSpectrumResults(SplineResults):
         table = pd.DataFrame({"frequency": f[index], "psd": values[index], "prominence": rise})
         return table.sort_values("psd", ascending=False, ignore_index=True)
 
-    def autocovariance(self, lags: Any) -> Any:
+    def autocovariance(self, lags: Data) -> Values | np.complex128 | NDArray[np.complex128]:
         """The autocovariance at ``lags``, counted in samples, lines included; complex for a two-sided fit.
 
         The spectrum is nonnegative, so any Toeplitz matrix of these values is positive semidefinite.
@@ -99,7 +103,7 @@ class NonnegSplineSpectrumResults(SplineResults):
             return _decibels(np.maximum(values, floor / 10)) if db else np.maximum(values, floor / 10)
 
         if self.model.endog is not None:
-            freqs, power, _ = self.model._ordinates()
+            freqs, power, _ = self.model._ordinates
             plots.draw_points(ax, freqs, shown(power), "periodogram")
             top, floor = np.fmax(top, power.max()), max(floor, np.quantile(power, 0.01) / 3)
         plots.draw_curve(ax, f, shown(band), alpha)
@@ -114,10 +118,10 @@ class NonnegSplineSpectrumResults(SplineResults):
         return self.model.loss == "likelihood"
 
     def _data_points(self) -> Floats:
-        return np.abs(self.model.exog[:, 0]) if self.model._is_folded() else self.model.exog[:, 0]
+        return np.abs(self.model.exog[:, 0]) if self.model._is_folded else self.model.exog[:, 0]
 
     def _fitted(self) -> Floats:
-        return self._evaluate(self._data_points()) / (1 + self.model._is_folded())
+        return self._evaluate(self._data_points()) / (1 + self.model._is_folded)
 
     def _noise(self, x: Floats, mean: Floats) -> Floats | float:
         # Least squares gives every ordinate the variance 1; that of a chi-square grows with its mean.
@@ -170,6 +174,3 @@ def _decibels(power: Any) -> Any:
 
 def _period(frequency: float) -> str:
     return f"{1 / frequency:.5g}" if frequency else "inf"
-
-
-NonnegSplineSpectrumResults._describes(NonnegSplineSpectrum)

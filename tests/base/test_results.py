@@ -2,10 +2,13 @@
 
 import csv
 import io
+import pickle
+import pydoc
 import subprocess
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from typing import get_args
 
 import matplotlib
 import matplotlib.pyplot as plt
@@ -17,6 +20,7 @@ from statsmodels.base.model import Model, Results
 from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.iolib.summary import Summary
 
+import statsmodels_nnspline
 from statsmodels_nnspline import NonnegSpline, NonnegSplineDensity, NonnegSplineSpectrum
 from tests import peers
 from tests.samples import KINDS, make
@@ -164,3 +168,13 @@ def test_a_spectrum_refuses_what_would_change_its_power():
         NonnegSplineSpectrum(DATA["x"], DATA["y"], knots=[1, 10, 40])
     with pytest.raises(ValueError, match="fs=1 is less"):
         NonnegSplineSpectrum(DATA["x"], DATA["y"], fs=1)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_fit_gives_its_own_results_class(kind):
+    model = make(kind)
+    results, wanted = model.fit(), getattr(statsmodels_nnspline, f"{type(model).__name__}Results")
+    assert type(results) is type(pickle.loads(pickle.dumps(results))) is wanted
+    assert get_args(type(model).__orig_bases__[0]) == (wanted,)
+    assert {"predict", "summary", "cost", "plot"} <= set(dir(results))
+    assert wanted.plot.__doc__ in pydoc.render_doc(results)

@@ -1,3 +1,5 @@
+import pickle
+
 import boost_histogram as bh
 import cvxpy as cp
 import numpy as np
@@ -169,6 +171,7 @@ def test_draws_and_scipy():
     assert stats.kstest(draws, frozen.cdf).pvalue > 0.01
     assert np.corrcoef(sm.ProbPlot(draws, dist=frozen).theoretical_quantiles, np.sort(draws))[0, 1] > 0.99
     assert frozen.stats("mvs") == pytest.approx((GAPPED.mean(), GAPPED.var(), stats.skew(draws)), rel=0.05)
+    assert pickle.loads(pickle.dumps(frozen)).cdf(3) == frozen.dist(loc=1).cdf(4) == GAPPED.cdf(3)
 
 
 def test_modes_and_rebinning():
