@@ -7,16 +7,17 @@ from dataclasses import replace
 import numpy as np
 
 from .._optimization.certificate import Certificate, certify
+from .._optimization.convergence import verdict
 from .._optimization.objective import Bordered, Quadratic, Squares
 from .._optimization.outcome import History, Options, Solution
 from .._optimization.region import Region
-from .._optimization.relaxation import ACCEPTED_GAP
 from .._optimization.solve import solve
 from .._splines.arrays import Floats
 from .likelihoods import Likelihood
 
-_TIGHT_GAP = 1e-8
-_TO_BOUNDARY = 0.9
+_TIGHT_GAP = 1e-8  # of the cost plus 1: ten times what each quadratic solve aims for
+_NO_GAIN = 1e-13  # of the same: a step that gains less is rounding
+_TO_BOUNDARY = 0.9  # the most that one step takes off an expected value that must stay positive
 
 
 def maximize_likelihood(likelihood: Likelihood, first: Quadratic, region: Region, options: Options) -> Solution:
@@ -27,33 +28,28 @@ def maximize_likelihood(likelihood: Likelihood, first: Quadratic, region: Region
     history, coef, objective = History(options), region.anchor, first
     # Like any search, "auto" runs on the banded solver and leaves only the last solve to CVXPY.
     inner = replace(options, on_round=None, solver="banded" if options.solver == "auto" else options.solver)
-    solution, last_cost = None, np.inf
-    while True:
+    solution, last_cost, stopped = None, np.inf, ""
+    while not stopped:
         solution = solve(objective, region, inner, solution)
         coef = _line_search(likelihood, first.penalty, first.lam, coef, solution.coef)
         objective = replace(first, loss=likelihood.model(likelihood.rows @ coef))
         certificate = _certify(likelihood, objective, region, solution, coef)
         history.record(certificate.cost, len(solution.cuts), certificate.kkt)
         scale, gain, last_cost = abs(certificate.cost) + 1, last_cost - certificate.cost, certificate.cost
-        allowed = solution.certificate.gap + 100 * certificate.resolution  # what the quadratic solve itself left
-        if certificate.gap <= _TIGHT_GAP * scale + 2 * allowed or gain <= 1e-13 * scale:
-            if inner.solver != options.solver and not solution.failure and len(history.rounds) < options.maxiter:
-                inner = replace(inner, solver=options.solver)
-                continue
-            closed = certificate.gap <= ACCEPTED_GAP * scale + 2 * allowed
-            failure = solution.failure or ("" if closed else "the Newton steps stalled")
-        elif len(history.rounds) >= options.maxiter:
-            failure = f"maxiter={options.maxiter} Newton steps were not enough"
-        else:
-            continue
-        return Solution(
-            region.repair(coef, 0.0) if options.method != "unconstrained" else coef,
-            solution.cuts,
-            certificate,
-            history.rounds,
-            solution.solver,
-            failure,
-        )
+        inherited = 2 * solution.certificate.gap  # what the quadratic solve left, and was itself judged on
+        has_steps_left = len(history.rounds) < options.maxiter
+        if certificate.gap <= _TIGHT_GAP * scale + inherited or gain <= _NO_GAIN * scale:
+            if inner.solver == options.solver or solution.failure or not has_steps_left:
+                break
+            inner = replace(inner, solver=options.solver)
+        elif not has_steps_left:
+            stopped = f"maxiter={options.maxiter} Newton steps were not enough"
+    assert solution is not None
+    certificate, failure = verdict(
+        objective, coef, certificate, stopped or solution.failure, "the Newton steps stalled", inherited
+    )
+    coef = coef if options.method == "unconstrained" else region.repair(coef, 0.0)
+    return Solution(coef, solution.cuts, certificate, history.rounds, solution.solver, failure)
 
 
 def _line_search(likelihood: Likelihood, penalty: Squares, lam: float, coef: Floats, proposal: Floats) -> Floats:
@@ -86,4 +82,4 @@ def _certify(likelihood: Likelihood, model: Quadratic, region: Region, solution:
     certificate = certify(model, region, system, solution.cuts, coef, region.violations(coef).worst)
     is_near = _largest_fall(likelihood, coef, -certificate.step) <= 0.5
     bound = certificate.lower_bound - certificate.decrement if is_near else 0.0
-    return replace(certificate, lower_bound=min(bound, certificate.cost))
+    return replace(certificate, lower_bound=bound)

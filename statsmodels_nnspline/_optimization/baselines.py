@@ -9,7 +9,7 @@ from .._splines.rows import Rows
 from .cuts import Cuts, SolverFailure
 from .outcome import Solution
 from .region import Region
-from .relaxation import ACCEPTED_GAP, Relaxation
+from .relaxation import Relaxation
 
 _MAX_SOLVES = 4
 
@@ -35,10 +35,7 @@ def sufficient(problem: Relaxation) -> Solution:
         latest = problem.certify(cuts, coef, 0.0)
     worst = _worst(cuts, latest.coef)
     lifted = region.repair(latest.coef, worst + 64 * EPS if worst else 0.0)
-    final = problem.record(cuts, lifted, region.violations(lifted).worst)
-    if not failure and not final.certificate.gap_is_within(ACCEPTED_GAP):
-        failure = problem.open_gap
-    return problem.solution(final, failure)
+    return problem.solution(problem.record(cuts, lifted, region.violations(lifted).worst), failure)
 
 
 def _worst(cuts: Cuts, coef: Floats) -> float:

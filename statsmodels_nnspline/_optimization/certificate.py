@@ -53,9 +53,6 @@ class Certificate:
     def gap(self) -> float:
         return self.cost - self.lower_bound
 
-    def gap_is_within(self, share: float) -> bool:
-        return abs(self.gap) <= share * abs(self.cost) + 30 * self.resolution
-
 
 def certify(
     objective: Quadratic, region: Region, system: Bordered, cuts: Cuts, coef: Floats, worst: float

@@ -13,6 +13,7 @@ from scipy import linalg, optimize
 from .._splines import bernstein
 from .._splines.arrays import Floats
 from .._splines.minima import candidates
+from .convergence import gap_is_within
 from .cuts import Cuts, SolverFailure
 from .outcome import Solution
 from .relaxation import Relaxation
@@ -44,7 +45,7 @@ def lrsqp(problem: Relaxation, start: Floats) -> Solution:
         worst = region.violations(coef, options.numeric_roots).worst
         latest = problem.record(cuts, coef, worst)
         bound = problem.best_bound - worst * float(cuts.multipliers.sum())  # allowing for the lift
-        if worst < 1e-4 and replace(latest.certificate, lower_bound=bound).gap_is_within(_KKT_TOLERANCE):  # (iv)
+        if worst < 1e-4 and gap_is_within(replace(latest.certificate, lower_bound=bound), _KKT_TOLERANCE):  # (iv)
             break
         if len(problem.history.rounds) == options.maxiter:
             failure = f"maxiter={options.maxiter} steps were not enough"

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from .._splines.arrays import EPS
-from .relaxation import TIGHT_GAP, Iterate, Relaxation
+from .convergence import TIGHT_GAP
+from .relaxation import Iterate, Relaxation
 
 
 class Progress:

@@ -9,13 +9,11 @@ from typing import NamedTuple
 from .._splines.arrays import Floats
 from .banded_qp import BandedSolver
 from .certificate import Certificate, certify
+from .convergence import TIGHT_GAP, verdict
 from .cuts import Cuts, QPSolver
 from .objective import Bordered, Quadratic
 from .outcome import History, Options, Solution
 from .region import Region
-
-TIGHT_GAP = 1e-9
-ACCEPTED_GAP = 1e-4  # beyond this share of the cost, an answer does not count as converged
 
 
 class Iterate(NamedTuple):
@@ -41,10 +39,6 @@ class Relaxation:
         from .cvxpy_qp import CvxpySolver  # importing CVXPY takes longer than most fits
 
         return CvxpySolver(self.objective, self.region, self.options.solver)
-
-    @property
-    def open_gap(self) -> str:
-        return f"solver {self.options.solver!r} could not close the gap"
 
     def without_cuts(self) -> Floats:
         return self.system.minimize(self.objective, self.region.targets)
@@ -83,21 +77,13 @@ class Relaxation:
             final = self.certify(relaxed.cuts, lifted, self.region.violations(lifted).worst)
         else:
             final = relaxed._replace(coef=lifted)
-        judged = (
-            [final, relaxed] if TIGHT_GAP < self.options.tol >= worst else [final]
-        )  # a generous tol is the caller's choice
-        certificates = [replace(each.certificate, lower_bound=self.best_bound) for each in judged]
-        is_exact = abs(certificates[0].gap) <= 1e6 * self.objective.negligible  # data that the spline passes through
-        if not is_exact and not any(certificate.gap_is_within(ACCEPTED_GAP) for certificate in certificates):
-            failure = failure or self.open_gap
-        return self.solution(final, failure)
+        is_callers_choice = self.options.tol > TIGHT_GAP and worst <= self.options.tol
+        lift_cost = max(final.certificate.cost - relaxed.certificate.cost, 0.0)
+        return self.solution(final, failure, excused=lift_cost if is_callers_choice else 0.0)
 
-    def solution(self, final: Iterate, failure: str = "") -> Solution:
-        fitted = self.objective.loss.rows @ final.coef
-        harmless = 0.03 * ACCEPTED_GAP * abs(final.certificate.cost) + 1e-12 * (fitted @ fitted)
-        if final.certificate.resolution > harmless + 2 * self.objective.negligible:
-            failure = failure or "some knots are so close that rounding swamps the penalty"
-        certificate = replace(
-            final.certificate, lower_bound=min(self.best_bound, final.certificate.cost - final.certificate.resolution)
-        )
+    def solution(self, final: Iterate, failure: str = "", excused: float = 0.0) -> Solution:
+        """Judge the answer against the best bound of any round."""
+        certificate = replace(final.certificate, lower_bound=self.best_bound)
+        open_gap = f"solver {self.options.solver!r} could not close the gap"
+        certificate, failure = verdict(self.objective, final.coef, certificate, failure, open_gap, excused)
         return Solution(final.coef, final.cuts, certificate, self.history.rounds, self.options.solver, failure)

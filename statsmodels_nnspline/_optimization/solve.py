@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from .baselines import sufficient, unconstrained
+from .convergence import gap_is_within
 from .cutting_plane import cutting_plane
 from .lrsqp import lrsqp
 from .objective import Quadratic
@@ -23,7 +24,7 @@ def solve(objective: Quadratic, region: Region, options: Options, previous: Solu
         if sites <= _INTERACTIVE_SITES and objective.rounding_error < 1e-7 and options.method != "lrsqp":
             solution = solve(objective, region, replace(options, solver="clarabel"), previous)
             cut_short = len(solution.rounds) == options.maxiter
-            if cut_short or (not solution.failure and solution.certificate.gap_is_within(1e-7 + 100 * options.tol)):
+            if cut_short or (not solution.failure and gap_is_within(solution.certificate, 1e-7 + 100 * options.tol)):
                 return solution
         options = replace(options, solver="banded")
     problem = Relaxation(objective, region, options)
