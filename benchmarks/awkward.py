@@ -40,6 +40,12 @@ def survey_table(rng):
     return Trial(model, lambda results: np.mean((results.cdf(np.quantile(people, levels)) - levels) ** 2))
 
 
+def generous_bound(rng):
+    """A far bound on an open bin should not move the mean. The error is the mean's, relative."""
+    model = table(1000, [0, 20, 40, 60, 100, np.inf], support=(0, 1e6))(partial(INCOME, rng=rng))
+    return Trial(model, lambda results: (results.mean() / stats.lognorm(0.8, scale=45).mean() - 1) ** 2)
+
+
 def drawn_from(*parts):
     def draw(size, rng):
         sizes = rng.multinomial(size, [weight for weight, _ in parts])
@@ -52,12 +58,15 @@ INCOME_EDGES = [0, 10, 15, 20, 25, 30, 35, 40, 45, 50, 60, 75, 100, 125, 150, 20
 INCOME, GAMMA = drawn_from((1, stats.lognorm(0.8, scale=45))), drawn_from((1, stats.gamma(3)))
 DECAY, BLOCK = drawn_from((1, stats.expon())), drawn_from((1, stats.uniform(3, 4)))
 PEAK = drawn_from((0.95, stats.expon(0, 20)), (0.05, stats.norm(30, 0.2)))
+CLIFF_AND_HUMP = drawn_from((0.25, stats.lognorm(1.2, 0, 0.9)), (0.75, stats.beta(3, 2, 0, 100)))
 COMB = drawn_from(*[(1 / 16, stats.norm(k, 0.2)) for k in range(16)])
 DENSITIES = {
     "open top": (INCOME, table(5000, INCOME_EDGES)),
     "open top, with its mean": (INCOME, table(5000, INCOME_EDGES, with_mean=True)),
     "five bins, with its mean": (INCOME, table(1000, [0, 20, 40, 60, 100, np.inf], with_mean=True)),
     "a generous bound": (INCOME, table(1000, [0, 20, 40, 60, 100, np.inf], support=(0, 1e4))),
+    "two humps in quantile bins": (CLIFF_AND_HUMP, table(10_000, [0, 0.5, 1, 15, 40, 60, 70, 80, 90, 100])),
+    "one bin, with its mean": (DECAY, table(1000, [0, 8], with_mean=True)),
     "two bins": (DECAY, table(1000, [0, 1, 8])),
     "three bins": (GAMMA, table(1000, [0, 2, 4, 14])),
     "twenty values": (GAMMA, table(20, np.linspace(0, 12, 13))),
@@ -87,6 +96,9 @@ READERS = {
     "padded Hann": lambda series: NonnegSplineSpectrum(*signal.periodogram(series, 1, "hann", 3 * len(series))),
     "Welch": lambda series: NonnegSplineSpectrum(*signal.welch(series), dof=len(series) / 64 - 2),
     "Welch without dof": lambda series: NonnegSplineSpectrum(*signal.welch(series)),
+    "Hann, with the mean left in": lambda series: NonnegSplineSpectrum(
+        *signal.periodogram(series + 10, window="hann", detrend=False)
+    ),
     "multitaper": lambda series: NonnegSplineSpectrum(*multitaper(series), dof=14),
 }
 
@@ -104,6 +116,43 @@ def from_spectrum(level, length, read, line, rng):
     return Trial(read(series + np.sqrt(power) * wave / wave.std()), error)
 
 
+def hum_with_sidebands(rng):
+    """A strong line, and weak ones a few ordinates from it. The error is that of the floor."""
+    time = np.arange(2048)
+    steps, amplitudes = 400 + rng.uniform() + np.array([-7, 0, 7]), np.array([0.7, 3, 0.7])
+    series = rng.normal(size=2048) + amplitudes @ np.cos(np.outer(2 * np.pi * steps / 2048, time) + rng.uniform(0, 6))
+    model = READERS["Hann"](series)
+    return Trial(model, lambda results: np.mean(np.log10(results.psd(np.linspace(0.01, 0.49, 2000)) / 2) ** 2))
+
+
+def drifting_line(rng):
+    """The error is that of the total power, relative."""
+    time = np.arange(2048)
+    series = rng.normal(size=2048) + 5 * np.sin(2 * np.pi * (rng.uniform(0.1, 0.4) * time + 4e-7 * time**2))
+    return Trial(READERS["series"](series), lambda results: (results.band_power() / series.var() - 1) ** 2)
+
+
+def close_harmonics(rng):
+    """Twenty lines, each among the next one's neighbours. The error is that of the floor."""
+    cycles = np.outer((300 + rng.uniform() + 9.3 * np.arange(20)) / 2048, np.arange(2048))
+    series = rng.normal(size=2048) + np.cos(2 * np.pi * (cycles + rng.uniform(size=(20, 1)))).sum(axis=0)
+    model = READERS["series"](series)
+    return Trial(model, lambda results: np.mean(np.log10(results.psd(np.linspace(0.01, 0.49, 2000)) / 2) ** 2))
+
+
+def two_sided(rng):
+    f = np.linspace(-0.5, 0.5, 256, endpoint=False)
+    truth = np.exp(np.sin(2 * np.pi * f))
+    model = NonnegSplineSpectrum(f, truth * rng.exponential(size=len(f)))
+    return Trial(model, lambda results: np.mean(np.log10(results.psd(f) / truth) ** 2))
+
+
+def long_flicker(rng):
+    """Scored evenly in log frequency, as such a spectrum is read."""
+    series, f = gaussian_series(lambda f: 1 / (f + 1e-6), 2**16, rng), np.geomspace(5e-5, 0.4, 200)
+    return Trial(READERS["series"](series), lambda results: np.mean(np.log10(results.psd(f) * f / 2) ** 2))
+
+
 def resonance(width):
     return lambda f: 1 + 100 / (1 + ((f - 0.2) / width) ** 2)
 
@@ -112,6 +161,7 @@ AR2, NO_LINE = truths.SPECTRA["AR(2)"], (0, None)
 SPECTRA = {
     **{f"{name}, no line": (AR2, 2048, read, NO_LINE) for name, read in READERS.items() if name != "series"},
     **{f"{name}, a strong line": (AR2, 2048, read, (100, None)) for name, read in READERS.items()},
+    "periodogram, a very strong line": (AR2, 1024, READERS["periodogram"], (1e4, None)),
     **{f"{name}, a weak line": (AR2, 2048, READERS[name], (0.3, None)) for name in ("series", "periodogram", "Hann")},
     **{f"{name}, a line at Nyquist": (AR2, 512, READERS[name], (2, 0.5)) for name in ("series", "Hann")},
     **{f"{name}, a resonance": (resonance(7e-4), 2048, READERS[name], NO_LINE) for name in ("series", "Hann")},
@@ -137,6 +187,16 @@ CURVES = {
 
 
 JOBS = {"curve": (from_curve, CURVES), "density": (from_density, DENSITIES), "spectrum": (from_spectrum, SPECTRA)}
+SPECIAL = {
+    "density": {"a survey's table, with its mean": survey_table, "a far bound": generous_bound},
+    "spectrum": {
+        "Hann, sidebands": hum_with_sidebands,
+        "long, 1/f": long_flicker,
+        "a drifting line": drifting_line,
+        "series, close harmonics": close_harmonics,
+        "two-sided": two_sided,
+    },
+}
 
 
 def _seeded(name, make, seed):
@@ -146,7 +206,7 @@ def _seeded(name, make, seed):
 def suite(job, seeds=range(6)):
     trial, cases = JOBS[job]
     makers = {name: partial(trial, *case) for name, case in cases.items()}
-    makers |= {"a survey's table, with its mean": survey_table} if job == "density" else {}
+    makers |= SPECIAL.get(job, {})
     return {name: [partial(_seeded, name, make, seed) for seed in seeds] for name, make in makers.items()}
 
 

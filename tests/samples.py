@@ -9,6 +9,15 @@ KINDS = ["curve", "density", "spectrum"]
 POINTS = {"curve": pd.DataFrame({"dose": [2.0, 9.5, 20]}), "density": [0.5, 2.5, 4.0], "spectrum": [1.0, 3.0, 4.5]}
 
 
+def make_binding(kind):
+    """The same under least squares, where the constraint binds and a QP solver runs."""
+    if kind == "density":
+        return NonnegSplineDensity([0, 31, 52, 1, 0, 0, 24], np.arange(8), loss="squares")
+    if kind == "spectrum":
+        return NonnegSplineSpectrum(np.arange(11) / 2, [0, 0, 0.1, 9, 7, 0.1, 0, 0, 3, 0, 0], loss="squares")
+    return make(kind)
+
+
 def make(kind, name="response"):
     rng = np.random.default_rng(0)
     if kind == "curve":

@@ -6,11 +6,14 @@ import numpy as np
 
 from .._splines.arrays import Floats
 
-_CORE_BINS = 48
-_TAIL_GROWTH = 1.4
-_LARGEST_SHARE = 0.04
+_CORE_BINS = 48  # over the bulk of a sample of up to `_LARGE_SAMPLE`; more only cost time
+_LARGE_SAMPLE = 10_000  # from which they grow as the fourth root of its size, a little faster than a smooth fit's edf
+_FENCE = 3  # interquartile ranges beyond the quartiles, Tukey's "far out": there the bulk ends
+_TAIL_GROWTH = 1.4  # from one bin to the next beyond it, so that a far outlier adds few bins
+_LARGEST_SHARE, _CROWDED = 0.04, 20  # a bin is halved while it holds over this share, and over this count
 _MOST_HALVINGS = 20
 _MOST_PLAUSIBLE_REPEATS = 10
+_ON_GRID, _MOSTLY = 0.02, 0.95  # rounded values have gaps this close to multiples of a step, this often
 
 
 def are_repeats(sample: Floats, weights: Floats) -> bool:
@@ -35,14 +38,14 @@ def bin_edges(sample: Floats, weights: Floats, support: tuple[float, float]) -> 
     first, third = values[np.searchsorted(below[1:], np.array([0.25, 0.75]) * count * (1 - 1e-12))]
     if first == third:
         first, third = np.quantile(values, [0.25, 0.75])
-    core = max(low, first - 3 * (third - first)), min(high, third + 3 * (third - first))
-    edges = np.linspace(*core, int(_CORE_BINS * np.clip(count / 10_000, 1, 1e4) ** 0.25) + 1)
+    core = max(low, first - _FENCE * (third - first)), min(high, third + _FENCE * (third - first))
+    edges = np.linspace(*core, int(_CORE_BINS * np.clip(count / _LARGE_SAMPLE, 1, 1e4) ** 0.25) + 1)
     width = edges[1] - edges[0]
     edges = np.concatenate([core[0] - _tail(core[0] - low, width)[::-1], edges, core[1] + _tail(high - core[1], width)])
     edges[[0, -1]] = low, high
     for _ in range(_MOST_HALVINGS):
         place = np.append(np.searchsorted(values, edges[:-1]), len(values))
-        crowded = (np.diff(below[place]) > max(_LARGEST_SHARE * count, 20)) & (np.diff(place) > 1)
+        crowded = (np.diff(below[place]) > max(_LARGEST_SHARE * count, _CROWDED)) & (np.diff(place) > 1)
         crowded &= np.diff(edges) > 1e-10 * (high - low)
         edges = np.union1d(edges, (edges[1:] + edges[:-1])[crowded] / 2)
     if step:  # an edge that cuts a rounding interval would give it to one side
@@ -62,7 +65,7 @@ def _rounding_step(values: Floats, count: float) -> float:
         near = multiples < 50
         if (
             near.sum() >= min(3, len(gaps))
-            and np.mean(np.abs(multiples[near] - np.round(multiples[near])) < 0.02) > 0.95
+            and np.mean(np.abs(multiples[near] - np.round(multiples[near])) < _ON_GRID) > _MOSTLY
         ):
             return float(gaps[near].sum() / np.round(multiples[near]).sum())
     return 0.0

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
+from scipy.interpolate import CubicSpline, PchipInterpolator
 
-from .._estimation.likelihoods import gamma_deviance, poisson_deviances
+from .._estimation.candidates import LOG, Candidate, Scale, fit_penalized
+from .._estimation.likelihoods import gamma_deviance, poisson_deviances, signed_roots
 from .._splines import bernstein
-from .._splines.arrays import Floats, Ints
+from .._splines.arrays import TINY, Floats, Ints
+from .._splines.space import locate
 
 TRACE = 1e-9  # expected in every bin, so that a stray count never has likelihood zero
-_LOOSENESS_PRICE = 5.0
-_TAIL_PRIOR = 5.0  # worth this many observations
+_LOOSENESS_PRICE = 5.0  # per unit of log variance: higher favours stiff candidates, lower ones that swing within bins
+_TAIL_PRIOR = 5.0  # observations' worth of belief that a very wide end bin holds no second population
+_TAIL_REACH = 4  # mean lengths of a tail that this belief leaves alone
+_MEAN_PRECISION = 3  # a known mean counts as this many times more precise than the sample's own
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +30,7 @@ class BinnedCounts:
     edges: Floats
     cells: Floats
     mean: float | None
+    guess: Floats | None = None  # a first fit at the nodes, for the others to start from
 
     @cached_property
     def nodes(self) -> Floats:
@@ -45,9 +51,15 @@ class BinnedCounts:
 
     @cached_property
     def heights(self) -> Floats:
-        """The histogram at the nodes, with a little in the empty bins."""
+        """The histogram at the nodes, with up to half a count added to every bin."""
         padded = self.counts + min(0.5, self.counts.sum() / 20)
         return (padded / np.diff(self.edges) / padded.sum())[self.owner]
+
+    @cached_property
+    def from_near_edge(self) -> tuple[Floats, float]:
+        """How far the nodes and the mean are from the end of the range that the mean is nearer to."""
+        centre = self.mean or float(np.average(self.nodes, weights=self.start * self.weights))
+        return (1 - self.nodes, 1 - centre) if centre > 0.5 + 1e-6 else (self.nodes, centre)
 
     @cached_property
     def to_counts(self) -> Floats:
@@ -59,23 +71,47 @@ class BinnedCounts:
         if self.mean is None:
             return np.zeros(len(self.nodes))
         offsets = self.weights * (self.nodes - self.mean)
-        return offsets * 3 * np.sqrt(self.counts.sum() / (self.heights @ (offsets * (self.nodes - self.mean))))
+        return (
+            offsets
+            * _MEAN_PRECISION
+            * np.sqrt(self.counts.sum() / (self.heights @ (offsets * (self.nodes - self.mean))))
+        )
 
     @cached_property
     def remoteness(self) -> Floats:
-        """How far a node in an end bin lies beyond four times the length of a tail that goes on from the next bin."""
+        """How far a node in an end bin lies beyond the reach of a tail that goes on from the next bin."""
         beyond, widths = np.zeros(len(self.nodes)), np.diff(self.edges)
         for end, inner in [(0, 1), (len(widths) - 1, -2)] if self.mean is None and len(widths) > 1 else []:
             if self.counts[end] and self.counts[inner]:
-                reach = 4 * widths[inner] * max(self.counts[end] / self.counts[inner], 1)
+                reach = _TAIL_REACH * widths[inner] * max(self.counts[end] / self.counts[inner], 1)
                 beyond += (self.owner == end) * np.maximum(np.abs(self.nodes - self.edges[inner]) / reach - 1, 0)
         return beyond
+
+    @cached_property
+    def start(self) -> Floats:
+        """The guess, or else the histogram, with a tail in a very wide end bin, where a flat start would stall."""
+        level = self.heights if self.guess is None else self.guess + 1e-4 * self.heights  # never quite zero
+        return level / (1 + self.remoteness) ** 4
 
     @cached_property
     def to_stray_mass(self) -> Floats:
         """A weak prior, acting as an empty bin, that a very wide end bin holds a tail and no second population."""
         shares = self.to_counts.sum(axis=0) / np.where(self.remoteness > 0, self.counts[self.owner], 1)
         return _TAIL_PRIOR * self.remoteness * shares
+
+    def interpolate(self, values: Floats, x: Floats) -> Floats:
+        """A density through the values at the nodes, rescaled in any bin where it would miss their mass."""
+        root, (places, shares) = CubicSpline(self.nodes, np.sqrt(values)), bernstein.gauss_legendre(4)
+        widths = np.diff(self.cells)
+        by_cell = root(self.cells[:-1, None] + widths[:, None] * places).clip(0) ** 2 @ shares * widths
+        masses = np.bincount(self.owner, self.weights * values), np.bincount(self.owner[::2], by_cell)
+        return root(x).clip(0) ** 2 * (masses[0] / (masses[1] + TINY))[locate(self.edges, x)[0]]
+
+    def fit(self, basis: Floats, root: Floats, scale: Scale = LOG, lam: float | None = None) -> Candidate:
+        """A penalised composite link model (Eilers 2007)."""
+        counts_at_nodes = self.start * self.weights * self.counts.sum()
+        trust = np.minimum(counts_at_nodes + 1e-3, 10)  # capped, so that the start is smoothed across a bin's edges
+        return fit_penalized(self, basis, root, scale, self.start, trust, lam)
 
     def deviance(self, values: Floats) -> float:
         expected, (seen, counts, unseen) = self._observed @ values + TRACE, self._seen
@@ -86,6 +122,13 @@ class BinnedCounts:
         spread = np.sqrt(np.abs(expected))
         spread[-1] = 1
         return self._observed @ jacobian / spread[:, None], (self._targets - expected) / spread
+
+    def deviance_residuals(self, values: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
+        expected = self._observed @ values + TRACE
+        spread = np.append(np.sqrt(expected[:-1]), 1)
+        deviances = np.append(poisson_deviances(self._targets[:-1], expected[:-1]), expected[-1] ** 2)
+        roots, factor = signed_roots(deviances, (expected - self._targets) / spread)
+        return roots, lambda jacobian: self._observed @ jacobian * (factor / spread)[:, None]
 
     def score(self, values: Floats, root: Floats, leverages: Floats) -> float:
         """Each bin predicted from the others, plus a price for each degree of freedom and for a loose curve.

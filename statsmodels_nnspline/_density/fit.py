@@ -2,29 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-from scipy.interpolate import CubicSpline
-from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from .._estimation.estimate import Estimate, Request
 from .._estimation.grouping import group_limits, poisson_fit
 from .._estimation.guided import Guide, GuidedProblem
 from .._estimation.least_squares import fit_squares
 from .._estimation.likelihoods import Multinomial, poisson_deviances
-from .._estimation.projection import Projection, interpolate_rows
+from .._estimation.projection import Projection, knots_for
 from .._optimization.objective import Squares
-from .._optimization.region import Region
 from .._splines import knots
-from .._splines.arrays import TINY, Floats
+from .._splines.arrays import TINY, Floats, Mask
 from .._splines.space import SplineSpace
 from .counts import BinnedCounts
 from .pilots import DensityPilots
 from .region import density_region
 
-_FEWEST_PIECES = 48
-_MOST_GROUPS = 256
+_FEWEST_PIECES = 48  # enough for the spline to follow any pilot of a coarse table
+_MOST_GROUPS = 256  # bins that the pilots see: their time grows with the square of this
+_CLIFF = 4.1  # a ratio of neighbouring heights that one piece for each bin cannot follow
+_PIECES_AT_A_CLIFF = 4
+_PROJECTION_ERROR = 0.03  # of a piece's highest value
 
 
 @dataclass(frozen=True)
@@ -53,45 +54,56 @@ def fit_density_by_squares(histogram: Histogram, request: Request) -> Estimate:
 
 
 def fit_density(histogram: Histogram, request: Request) -> Estimate:
+    # Propose: a pilot on bins that it can afford.
     counts, edges = _grouped(histogram)
-    if len(counts) == 1 and histogram.mean is None:
+    if len(counts) == 1 and histogram.mean is None:  # one bin leaves the tilt open: call it flat
         counts, edges = np.repeat(counts / 2, 2), np.array([0, 0.5, 1])
-    data = BinnedCounts(counts, edges, _cells(counts, edges), histogram.mean)
-    pilots, total = DensityPilots(data), float(counts.sum())
-    space = SplineSpace(data.cells if request.breaks is None else request.breaks, request.degree)
-    projection = Projection(space)
-    # Where the pilot is near zero, sizes are floored at a fraction of a count, and beside taller neighbours.
-    trace = min(0.1 / total, 1e-3) / (space.size * np.interp(projection.x, space.greville, space.masses))
+    pilots = DensityPilots(BinnedCounts(counts, edges, _cells(counts, edges), histogram.mean))
+
+    # Solve: the likelihood of the bins as given, about that pilot.
+    breaks = request.breaks
+    if breaks is None:
+        pilot = partial(pilots.data.interpolate, pilots.automatic.values)
+        breaks = knots_for(pilot, pilots.data.cells, request.degree, partial(_is_rough, counts.sum()))
+    return _problem(histogram, pilots, SplineSpace(breaks, request.degree)).fit(request)
+
+
+def _problem(histogram: Histogram, pilots: DensityPilots, space: SplineSpace) -> GuidedProblem:
+    nodes, total, projection = pilots.data.nodes, float(histogram.counts.sum()), Projection(space)
+    floor = _unseen_level(space, total)
+    level = np.interp(space.greville, nodes, pilots.automatic.values) + floor
+    region = density_region(space, histogram.shapes, histogram.mean, level)
 
     def guide(stiffening: float) -> Guide:
-        pilot = pilots.pilot(stiffening)
-        values = CubicSpline(data.nodes, np.sqrt(pilot.values))(projection.x).clip(0) ** 2
-        roots = interpolate_rows(projection.x, data.nodes, np.hstack([pilot.within, pilot.between]))
-        size = np.sqrt(np.repeat(projection.piece_maximum(values + trace) / space.widths, space.degree + 1))
-        coef = projection.coefficients(np.column_stack([values, roots]), size)
-        within, between = np.hsplit(coef[:, 1:], [pilot.within.shape[1]])
-        return Guide(
-            _without_deep_dips(coef[:, 0], region), within, between, pilot.edf - len(region.targets), pilot.weights
-        )
+        pilot = pilots.automatic if stiffening == 1 else pilots.stiffened(stiffening)
+        values = pilots.data.interpolate(pilot.values, projection.x)
+        piece_level = projection.piece_maximum(values + np.interp(projection.x, space.greville, floor))
+        noise = np.repeat(_noise(piece_level, space.widths), space.degree + 1)
+        spline = projection.guide(pilot, values, projection.roots_of(pilot, nodes), noise)
+        return replace(spline, coef=spline.coef / (space.masses @ spline.coef), edf=pilot.edf - len(region.targets))
 
-    level = np.interp(
-        space.greville, data.nodes, pilots.pilot(1).values + 1e-3 * data.heights * (counts[data.owner] > 0)
-    )
-    level += np.interp(space.greville, projection.x, trace)
-    level += 1e-3 * maximum_filter1d(level, 2 * space.degree + 1)
-    widths = np.exp(gaussian_filter1d(np.log(space.masses), 2 * space.degree, mode="nearest"))
     likelihood = Multinomial(space.integrals(histogram.edges).scale_rows(total), histogram.counts)
-    region = density_region(space, histogram.shapes, histogram.mean, level)
-    level += 0.05 * bool(histogram.shapes)  # a shape may need mass where the pilot has none
-    return GuidedProblem(likelihood, region, guide, np.sqrt(level / (widths * space.size))).fit(request)
+    return GuidedProblem(likelihood, region, guide, _noise(level, space.masses * space.size))
 
 
-def _without_deep_dips(coef: Floats, region: Region) -> Floats:
-    """A steep tail makes the projection ring. Left to the stiff penalty, lifting that would spread mass far away."""
-    space, sites = region.space, region.violations(coef).deeper_than(0.01).site
-    ringing = space.stride * sites[sites < space.pieces, None] + np.arange(space.degree + 1)
-    coef[ringing] = np.maximum(coef[ringing], 0)
-    return coef / (space.masses @ coef)
+def _noise(level: Floats, width: Floats) -> Floats:
+    """The sampling error of a density's average over a stretch, up to a common factor."""
+    return np.sqrt(level / width)
+
+
+def _unseen_level(space: SplineSpace, total: float) -> Floats:
+    """Coefficients too low for the data to tell from zero: a tenth of a count, or 0.1%, shared among them all."""
+    return min(0.1 / total, 1e-3) / (space.size * space.masses)
+
+
+def _is_rough(total: float, projection: Projection, values: Floats) -> Mask:
+    """Whether the spline would miss the pilot. In a steep tail it then rings below zero, and the stiff penalty
+    makes the lift of that dip spread mass far away.
+    """
+    space = projection.space
+    level = projection.piece_maximum(values + np.interp(projection.x, space.greville, _unseen_level(space, total)))
+    noise = _noise(level, space.widths)
+    return projection.error(values, np.repeat(noise, space.degree + 1)) * noise > _PROJECTION_ERROR * level
 
 
 def _grouped(histogram: Histogram) -> tuple[Floats, Floats]:
@@ -108,7 +120,9 @@ def _cells(counts: Floats, edges: Floats) -> Floats:
     """The edges, subdivided to enough pieces, and further beside a cliff or a much narrower bin."""
     widths = np.diff(edges)
     parts = np.round(_FEWEST_PIECES * np.maximum(widths, 1 / len(widths)) + 1e-3).clip(1)
-    spread = 3 * np.sqrt(counts + 1)
+    spread = 3 * np.sqrt(counts + 1)  # so that noise makes no cliff
     low, high = (counts - spread) / widths, (counts + spread) / widths
-    cliff = np.pad((low[1:] > 4.1 * high[:-1]) | (low[:-1] > 4.1 * high[1:]), 1)
-    return knots.graded(knots.subdivide(edges, np.maximum(parts, 4 * (cliff[1:] | cliff[:-1])).astype(int)))
+    cliff = np.pad((low[1:] > _CLIFF * high[:-1]) | (low[:-1] > _CLIFF * high[1:]), 1)
+    return knots.graded(
+        knots.subdivide(edges, np.maximum(parts, _PIECES_AT_A_CLIFF * (cliff[1:] | cliff[:-1])).astype(int))
+    )

@@ -10,7 +10,7 @@ from scipy.special import xlogy
 from .._splines.arrays import Floats, Ints
 
 Fit = Callable[[Floats, Floats], Floats]  # twice the log-likelihood of a constant level, from a total and its size
-_GROUPS_PER_SEGMENT = 4
+_GROUPS_PER_SEGMENT = 4  # a stretch that passes for level may still hold the flank of a peak
 
 
 def poisson_fit(total: Floats, width: Floats) -> Floats:
@@ -23,7 +23,7 @@ def gamma_fit(total: Floats, shape: Floats) -> Floats:
 
 def level_changes(totals: Floats, sizes: Floats, fit: Fit, most: float = np.inf) -> Ints:
     """Indexes that bound at most ``most`` stretches of about constant level."""
-    price = 2 * np.log(len(totals)) + 4
+    price = 2 * np.log(len(totals)) + 4  # the largest gain that noise gives in so many tries, and a margin
     while len(segments := _segments(totals, sizes, fit, price)) > most:
         price *= 3
     return segments

@@ -20,9 +20,11 @@ from .newton import maximize_likelihood
 from .posterior import Posterior
 from .smoothing import Smoother, lam_for_edf
 
-_LONGEST_RANGE = 24  # pieces over which a departure from the pilot is expected to persist
-_EVIDENCE = 4.0  # the pilot has seen the same data, so a departure must gain this much in the criterion
-_STIFFEST = 1e10
+_LONGEST_RANGE = 24  # pieces over which a departure from the pilot persists; longer ones stiffen the solve
+_STIFFEST = 1e10  # times the automatic lam: the pilot is then as smooth as it can be
+_SEARCH_STEP = np.log(100)  # coarse, since the pilot usually needs no correction
+_NO_SMOOTHING = 1e-6  # the penalty's weight beside the data's, on a single piece, at the lowest lam
+_NO_CORRECTION = 30  # and on the whole curve at the highest
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class GuidedProblem:
 
     def fit(self, request: Request) -> Estimate:
         criterion = request.lam if isinstance(request.lam, str) else "reml"
-        automatic = self._automatic(criterion)
+        automatic = self._smoother.choose(criterion, self._lowest, self._highest, _SEARCH_STEP)
         if request.edf is not None:
             choice = lam_for_edf(
                 lambda lam: self._fit(Choice(lam), automatic.lam, Options()).posterior.edf,
@@ -75,23 +77,17 @@ class GuidedProblem:
             self.region.space, solution, choice, posterior, self.likelihood.deviance(expected), guide.weights
         )
 
-    def _automatic(self, criterion: str) -> Choice:
-        smoother = self._smoother
-        choice = smoother.choose(criterion, self._lowest, self._highest, step=np.log(100))
-        if choice.tried[-1][1] - min(score for _, score in choice.tried) < _EVIDENCE:
-            choice = Choice(choice.tried[-1][0], choice.tried, "smooth")
-        return choice
-
     def _shaped(self, smoother: Smoother, guide: Guide) -> Smoother:
         """Recentre on the nearest curve of the required shape, of which the pilot knows nothing."""
         expected = self.likelihood.rows @ guide.coef
         ideal = replace(self.likelihood, data=np.where(expected > 1e-9 * expected.sum(), expected, 0))
-        loose = smoother.objective(self._information / max(self._range, 1) ** 4)
+        loose = smoother.objective(self._balanced)
         nearest = maximize_likelihood(ideal, loose, self.region, Options(tol=1e-7)).coef
         return self._centred_on(nearest)
 
     def _centred_on(self, centre: Floats) -> Smoother:
         rows, region = self._departure, self.region
+        # The centre may ring below zero, where no variance exists; the anchor never does.
         expected = np.maximum(self.likelihood.rows @ centre, 1e-3 * (self.likelihood.rows @ region.anchor))
         return Smoother(
             self.likelihood.working(expected),
@@ -128,9 +124,14 @@ class GuidedProblem:
         return float(np.sum((self._smoother.loss.rows @ self.spread) ** 2) / self.region.space.pieces)
 
     @property
+    def _balanced(self) -> float:
+        """The lam at which the roughness of a single piece weighs as much as its data."""
+        return self._information / max(self._range, 1) ** 4
+
+    @property
     def _highest(self) -> float:
-        return 30 * self._information * self.region.space.pieces / self._range
+        return _NO_CORRECTION * self._information * self.region.space.pieces / self._range
 
     @property
     def _lowest(self) -> float:
-        return 1e-6 * self._information / max(self._range, 1) ** 4
+        return _NO_SMOOTHING * self._balanced

@@ -19,6 +19,12 @@ def poisson_deviances(counts: Floats, expected: Floats) -> Floats:
     return 2 * np.where(seen, counts * (ratio - 1 - np.log(ratio)), expected)
 
 
+def signed_roots(deviances: Floats, pearson: Floats) -> tuple[Floats, Floats]:
+    """Deviance residuals, and the factor that turns the derivative of Pearson's, at a fixed variance, into theirs."""
+    roots = np.copysign(np.sqrt(np.maximum(deviances, 0)), pearson)
+    return roots, np.divide(pearson, roots, out=np.ones_like(roots), where=np.abs(roots) > 1e-4)
+
+
 def gamma_deviance(ratio: Floats, shapes: Floats) -> float:
     return float(2 * shapes @ (ratio - 1 - np.log(ratio)))
 

@@ -2,11 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
-from .._splines.arrays import Floats
+from .._splines import knots
+from .._splines.arrays import Floats, Mask
 from .._splines.banded import Factor
 from .._splines.space import SplineSpace
+from .guided import Guide
+from .pilots import Pilot
+
+Roughness = Callable[["Projection", Floats], Mask]  # from the pilot's values at the projection's x, by piece
+
+_MOST_HALVINGS, _FINEST = 24, 1e-10
+_MOST_PIECES = 4000  # the time of a fit grows in proportion
 
 
 class Projection:
@@ -19,18 +29,39 @@ class Projection:
 
     def coefficients(self, columns: Floats, size: Floats) -> Floats:
         rows = self.design.scale_rows(1 / size)
-        factor = Factor.cholesky(rows.gram() * np.append(1 + 1e-13, np.ones(self.space.degree))) or Factor.from_rows(
-            rows
-        )
+        gram = rows.gram()
+        gram[:, 0] *= 1 + 1e-13  # positive definite in floating point too
+        factor = Factor.cholesky(gram) or Factor.from_rows(rows)
         return factor.solve(rows.transposed @ (columns / size[:, None]))
+
+    def guide(self, pilot: Pilot, values: Floats, roots: Floats, size: Floats) -> Guide:
+        """The pilot as a spline, from its ``values`` and both ``roots`` of its covariance at ``x``."""
+        coef = self.coefficients(np.column_stack([values, roots]), size)
+        within, between = np.hsplit(coef[:, 1:], [pilot.within.shape[1]])
+        return Guide(coef[:, 0], within, between, pilot.edf, pilot.weights)
+
+    def roots_of(self, pilot: Pilot, nodes: Floats) -> Floats:
+        """The roots of the pilot's covariance at ``x``: linear between its nodes, and constant beyond."""
+        place, roots = np.interp(self.x, nodes, np.arange(len(nodes))), np.hstack([pilot.within, pilot.between])
+        left = np.minimum(place.astype(int), len(nodes) - 2)
+        share = (place - left)[:, None]
+        return (1 - share) * roots[left] + share * roots[left + 1]
+
+    def error(self, values: Floats, size: Floats) -> Floats:
+        """The largest on each piece, over ``size``."""
+        fitted = self.design @ self.coefficients(values[:, None], size)[:, 0]
+        return self.piece_maximum(np.abs(fitted - values) / size)
 
     def piece_maximum(self, values: Floats) -> Floats:
         return values.reshape(self.space.pieces, -1).max(axis=1)
 
 
-def interpolate_rows(x: Floats, nodes: Floats, matrix: Floats) -> Floats:
-    """Linear interpolation of every column, constant beyond the nodes."""
-    place = np.interp(x, nodes, np.arange(len(nodes)))
-    left = np.minimum(place.astype(int), len(nodes) - 2)
-    share = (place - left)[:, None]
-    return (1 - share) * matrix[left] + share * matrix[left + 1]
+def knots_for(pilot: Callable[[Floats], Floats], breaks: Floats, degree: int, is_rough: Roughness) -> Floats:
+    """``breaks``, with pieces halved until ``is_rough`` finds none on which a spline fails to follow the pilot."""
+    for _ in range(_MOST_HALVINGS):
+        projection = Projection(SplineSpace(breaks, degree))
+        rough = is_rough(projection, pilot(projection.x)) & (np.diff(breaks) > _FINEST)
+        if not rough.any() or len(breaks) + rough.sum() > _MOST_PIECES:
+            break
+        breaks = knots.graded(knots.subdivide(breaks, 1 + rough))
+    return breaks

@@ -16,8 +16,10 @@ from .objective import Quadratic
 from .region import Region
 
 _ROUGH_GAIN = 0.01  # a rough solve shrinks the gap about as much as the next fan of cuts shrinks the violation
-_WINDOW_DECAY = 1e-4
+_WINDOW_DECAY = 1e-4  # of a force's effect, at the edge of a window: less makes windows wide, more costs rounds
 _NEGLIGIBLE_DEPTH = 1e-11
+_ABOVE_TARGET = 3  # the start's gap over the wanted one, at least, so that some step is taken
+_LONGEST_PUSH = 1e3  # over the slack of a cut whose slack and multiplier are in balance
 
 
 class BandedSolver:
@@ -110,14 +112,19 @@ def _restricted(program: BandedProgram, z: Floats, free: Ints, chosen: Mask) -> 
 
 
 def _starting_point(program: BandedProgram, z: Floats, depth: Floats, least_gap: float) -> tuple[Floats, Floats]:
-    """Slacks and multipliers pushed off the boundary by about as much as the solution has still to move."""
-    slack, root = program.slack, np.sqrt(program.stiffness)
-    if not z.any():
-        z, depth = program.stiffness * np.maximum(-slack, 0) + root * np.mean(root * depth), np.zeros_like(depth)
-        gap = z @ np.abs(slack)
-    else:
-        gap = z @ (np.abs(slack) + depth) + program.decrement(z)
-    share = max(gap, 3 * least_gap) / len(z)
-    push = min(share / (np.mean(z / root) + np.sqrt(TINY)), 1e3 * np.sqrt(share))  # in each cut's own units
-    s = np.maximum(slack, 0) + depth + push / 2 / root
+    """Slacks ``s`` and multipliers ``z`` for the interior-point method, from the last round's.
+
+    That method wants every product ``s z`` near one value. Too small a value jams it against the boundary, and too
+    large a one throws the last round away, so each cut gets an equal share of the gap that is still to be closed.
+    """
+    root = np.sqrt(program.stiffness)  # a slack times this, and a multiplier over it, are comparable between cuts
+    if z.any():  # each cut has still to move by its site's deepest violation, against its multiplier
+        gap = z @ (np.abs(program.slack) + depth) + program.decrement(z)
+    else:  # guess the force that mends each cut on its own, plus the average one, so that none is zero
+        z = program.stiffness * np.maximum(-program.slack, 0) + root * np.mean(root * depth)
+        gap, depth = z @ np.abs(program.slack), np.zeros_like(depth)
+    share = max(gap, _ABOVE_TARGET * least_gap) / len(z)
+    # The slack at which a typical multiplier has that share; capped, for when all multipliers are near zero.
+    typical_slack = min(share / (np.mean(z / root) + np.sqrt(TINY)), _LONGEST_PUSH * np.sqrt(share))
+    s = np.maximum(program.slack, 0) + depth + typical_slack / 2 / root
     return s, np.maximum(z, share / s)

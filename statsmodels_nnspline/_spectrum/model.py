@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -19,8 +20,7 @@ from .._splines.arrays import Floats
 from .._splines.knots import distinct
 from . import periodograms, separation
 from .fit import fit_spectrum
-from .lines.sinusoids import lightest_taper
-from .pilots import Ordinates
+from .ordinates import Ordinates
 from .results import NonnegSplineSpectrumResults
 from .tapers import TaperedSeries
 
@@ -61,7 +61,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
     _results_class = NonnegSplineSpectrumResults
     _settings = ("degree", "knots", "fs", "loss", "lines", "false_alarm")
     _data_attributes = ("dof", "series")
-    _derived = ("_ordinates",)
+    _derived = ("_ordinates", "_series_ordinates")
 
     def __init__(
         self,
@@ -116,15 +116,21 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
             raise ValueError("dof does not apply to from_series, which makes a single periodogram: leave it out")
         fs, nfft = inputs.number(fs, "fs", positive=True), None if nfft is None else inputs.integer(nfft, "nfft", 16)
         values, trend = periodograms.checked_series(series, detrend, nfft)
-        if isinstance(window, str) and window == "auto":
+        is_automatic = isinstance(window, str) and window == "auto"
+        taper = periodograms.taper_of(None if is_automatic else window, len(values))
+        tapered, usable = TaperedSeries(values, taper, nfft or len(values), trend), None
+        if is_automatic:
+            false_alarm = inputs.probability(options.get("false_alarm", 0.01), "false_alarm")
             with np.errstate(all="ignore"):
-                taper = lightest_taper(values / np.abs(values).max(), trend, 0.01 if options.get("lines", True) else 0)
-        else:
-            taper = periodograms.taper_of(window, len(values))
-        tapered = TaperedSeries(values, taper, nfft or len(values), trend)
+                normalized, usable = separation.under_lightest_taper(
+                    tapered.normalized(), false_alarm if options.get("lines", True) else 0
+                )
+            tapered = replace(tapered, taper=normalized.taper)
         power = tapered.periodogram(values) / fs
         model = cls(np.arange(len(power)) / tapered.length * fs, power, fs=fs, **options)
-        model.series = {"values": values, "taper": taper, "length": tapered.length, "trend": trend}
+        model.series = {"values": values, "taper": tapered.taper, "length": tapered.length, "trend": trend}
+        if usable:
+            model._series_ordinates = usable
         model._rename(inputs.name_of(series, "power"))
         model._set_band(0, fs / 2)
         return model
@@ -159,6 +165,12 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         order = np.argsort(freqs, kind="stable")
         return freqs[order], power[order], dof[order]
 
+    @cached_property
+    def _series_ordinates(self) -> separation.Usable:
+        """Those of the normalised series. Choosing the taper may have found them already."""
+        assert self.series
+        return separation.from_series(TaperedSeries(**self.series).normalized(), self.false_alarm * self.lines)
+
     def _data_knots(self) -> Floats:
         return distinct(self._ordinates[0])[0]
 
@@ -186,8 +198,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
 
         false_alarm, rate = self.false_alarm * self.lines, self.fs if self.series and self.fs else 1.0
         if self.series:
-            series = TaperedSeries(**{**self.series, "values": self.series["values"] / np.sqrt(level * rate)})
-            usable = separation.from_series(series, false_alarm)
+            usable = self._series_ordinates.scaled(np.abs(self.series["values"]).max() ** 2 / (level * rate))
         else:
             usable = separation.from_ordinates(freqs, power / level, dof, false_alarm)
         if usable.scatter.dof:

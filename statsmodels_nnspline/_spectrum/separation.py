@@ -5,15 +5,20 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import signal
 
 from .._splines.arrays import Floats
-from .lines.detection import LineTest, Separated, mask_lines
+from .lines.detection import LineTest, Separated
 from .lines.kernel import remove_leakage
+from .lines.masking import mask_lines
 from .lines.sinusoids import subtract_lines
 from .scatter import Scatter, measure_scatter
-from .tapers import TaperedSeries
+from .tapers import TaperedSeries, leaks
 
 FEWEST_ORDINATES = 4
+_WINDOWS = ("tukey", 0.2), "hann", ("kaiser", 14)  # each keeps about half the information of the one before
+_UNTAPERED = 1.6  # an inflation below a Hann window's 1.94, by about the error of measuring it
+_SMEARED = 0.75  # times the inflation: ordinates that an unknown window mixes with zero frequency and Nyquist
 _WIDEST_RANGE = 1e-24  # 240 dB: rounding in the transform lies not far below
 
 
@@ -25,29 +30,51 @@ class Usable:
     lines: Floats  # rows of frequency and power
     scatter: Scatter
 
+    def scaled(self, factor: float) -> Usable:
+        return replace(self, power=self.power * factor, lines=self.lines * [1, factor])
+
     def with_line(self, frequency: float, power: float) -> Usable:
         return replace(self, lines=np.vstack([self.lines, [frequency, power]]))
 
 
 def from_series(series: TaperedSeries, false_alarm: float) -> Usable:
     """Frequencies are in cycles per sample."""
+    return _separate(series, false_alarm)[0]
+
+
+def under_lightest_taper(series: TaperedSeries, false_alarm: float) -> tuple[TaperedSeries, Usable | None]:
+    """The series under the first of `_WINDOWS` that does not leak, and its separation if deciding took one.
+
+    Steep spectra need a heavy taper. Lines do not, since they are subtracted.
+    """
+    tapers = (signal.get_window(window, len(series.values)) for window in _WINDOWS)
+    series = replace(series, taper=next(tapers))
+    for heavier in tapers:
+        if not leaks(series.values, series.taper, heavier):
+            break
+        usable, rest = _separate(series, false_alarm)
+        if not leaks(rest, series.taper, heavier):
+            return series, usable
+        series = replace(series, taper=heavier)
+    return series, None
+
+
+def _separate(series: TaperedSeries, false_alarm: float) -> tuple[Usable, Floats]:
+    """Also the series without its lines."""
+    test, at_nyquist = LineTest(2, series.inflation, false_alarm), 0.0
     alternating = (-1.0) ** np.arange(len(series.values))
     amplitude = (series.taper * alternating) @ series.values / series.taper.sum()
-    rest = replace(series, values=series.values - amplitude * alternating)
+    rest = series.values - amplitude * alternating
     height = 2 * (amplitude * series.taper.sum()) ** 2 / (series.taper @ series.taper)
-    if false_alarm and LineTest(2, series.inflation, false_alarm).is_at_nyquist(height, rest.ordinates(rest.values)):
-        return _series_below_nyquist(rest, false_alarm).with_line(0.5, amplitude**2)
-    return _series_below_nyquist(series, false_alarm)
-
-
-def _series_below_nyquist(series: TaperedSeries, false_alarm: float) -> Usable:
+    if false_alarm and test.is_at_nyquist(height, series.ordinates(rest)):
+        series, at_nyquist = replace(series, values=rest), amplitude**2
     power = _floored(series.ordinates(series.values))
-    freqs = series.frequency(np.arange(len(power)))
+    separated, rest = Separated(power, np.ones(len(power)), []), series.values
     if false_alarm:
-        separated = subtract_lines(series, power, LineTest(2, series.inflation, false_alarm))[0]
-    else:
-        separated = Separated(power, np.ones(len(power)), [])
-    return _usable(freqs, separated, np.full(len(power), 2.0), Scatter(series.inflation))
+        separated, rest = subtract_lines(series, power, test)
+    freqs = series.frequency(np.arange(len(power)))
+    usable = _usable(freqs, separated, np.full(len(power), 2.0), Scatter(series.inflation))
+    return usable.with_line(0.5, at_nyquist) if at_nyquist else usable, rest
 
 
 def from_ordinates(freqs: Floats, power: Floats, dof: Floats, false_alarm: float) -> Usable:
@@ -83,12 +110,12 @@ def _ordinates_below_nyquist(freqs: Floats, power: Floats, dof: Floats, false_al
     if false_alarm and is_even and first > 0 and abs(first - round(first)) < 1e-3 and np.all(dof == 2):
         unmixed = remove_leakage(power[kept], round(first), is_whole, LineTest(2, 1, false_alarm))
         left = unmixed and measure_scatter(unmixed.power[unmixed.weights > 0], 2)
-        if unmixed and left and not left.dof and left.inflation < 1.6:  # no taper, padding or averaging
+        if unmixed and left and not left.dof and left.inflation < _UNTAPERED:  # no taper, padding or averaging
             return _usable(freqs[kept], unmixed, dof[kept], Scatter(1.0))
 
     scatter = _scatter(power[kept], dof)
     if is_even:  # the window smears those two into their neighbours
-        margin = (min(0.75 * scatter.inflation, len(freqs) / 8) - 1e-3) * spacing.mean()
+        margin = (min(_SMEARED * scatter.inflation, len(freqs) / 8) - 1e-3) * spacing.mean()
         kept &= (np.abs(freqs) > margin) & ((freqs < freqs[-1] - margin) | (not is_whole))
     freqs, power, dof = freqs[kept], power[kept], dof[kept]
     separated = Separated(power, np.ones(len(power)), [])

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import fft, signal
 
 from .._splines.arrays import TINY, Floats
+
+_SMEARED = 0.6  # times the inflation: ordinates that share in the removed mean
+_LEAK_STRETCH = 1 / 8  # of the band, over which two tapers are compared
+_LEAK_TOLERANCE = 0.25  # in the mean log power: about 1 dB
+_LEAK_NOISE = 5.5  # over the root of the stretch's length: the most by which noise alone makes the two differ
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +31,11 @@ class TaperedSeries:
     @property
     def first(self) -> int:
         """The first ordinate that is clear of zero frequency; as many are left out at Nyquist."""
-        return max(round(self.length / len(self.values)), int(np.ceil(0.6 * self.inflation)))
+        return max(round(self.length / len(self.values)), int(np.ceil(_SMEARED * self.inflation)))
+
+    def normalized(self) -> TaperedSeries:
+        """With 1 as its largest size, so that no power overflows."""
+        return replace(self, values=self.values / np.abs(self.values).max())
 
     def frequency(self, place: Floats) -> Floats:
         return (place + self.first) / self.length
@@ -35,10 +44,8 @@ class TaperedSeries:
         return signal.detrend(values, type=self.trend) if self.trend else values
 
     def periodogram(self, values: Floats) -> Floats:
-        """One-sided, per cycle per sample, as ``scipy.signal.periodogram`` gives it."""
-        power = np.abs(fft.rfft(self.taper * values, self.length)) ** 2 / (self.taper @ self.taper)
-        power[1 : (self.length + 1) // 2] *= 2
-        return power
+        """One-sided, per cycle per sample."""
+        return signal.periodogram(values, window=self.taper, nfft=self.length, detrend=False)[1]
 
     def ordinates(self, values: Floats) -> Floats:
         return self.periodogram(values)[self.first : (self.length + 1) // 2 - self.first + 1]
@@ -49,6 +56,8 @@ def leaks(values: Floats, taper: Floats, heavier: Floats) -> bool:
     logs = [
         np.log(np.abs(fft.rfft(window * values)[1:]) ** 2 / (window @ window) + TINY) for window in (taper, heavier)
     ]
-    stretch = max(len(logs[0]) // 8, min(16, len(logs[0])))
+    stretch = max(int(_LEAK_STRETCH * len(logs[0])), min(16, len(logs[0])))
     excess = np.cumsum(np.append(0, logs[0] - logs[1]))
-    return bool(np.max(excess[stretch:] - excess[:-stretch]) / stretch > 0.25 + 5.5 / np.sqrt(stretch))
+    return bool(
+        np.max(excess[stretch:] - excess[:-stretch]) / stretch > _LEAK_TOLERANCE + _LEAK_NOISE / np.sqrt(stretch)
+    )

@@ -6,6 +6,7 @@ import pickle
 import pickletools
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,7 +15,7 @@ from numpy.testing import assert_allclose
 
 from statsmodels_nnspline import NonnegSpline, NonnegSplineResults, from_state
 from statsmodels_nnspline._base import plain
-from tests.samples import KINDS, POINTS, make
+from tests.samples import KINDS, POINTS, make, make_binding
 
 FIXTURES = Path(__file__).parents[1] / "models" / "saved"
 
@@ -25,15 +26,19 @@ def assert_same(loaded, results, points):
     assert (loaded.fit_history["cost"], loaded.distance_bound) == (results.fit_history["cost"], results.distance_bound)
 
 
-@pytest.mark.parametrize("solver", ["banded", "clarabel", "scs"])
+@pytest.mark.parametrize("solver", [None, "banded", "clarabel", "scs"])
 @pytest.mark.parametrize("kind", KINDS)
-def test_round_trip(kind, solver, tmp_path):
-    results, path = make(kind).fit(solver=solver), tmp_path / "fit.pickle"
+def test_round_trip(kind, solver, tmp_path, monkeypatch):
+    solved, solve = [], cp.Problem.solve
+    monkeypatch.setattr(cp.Problem, "solve", lambda self, **kw: solved.append(kw["name"]) or solve(self, **kw))
+    model, options = (make_binding(kind), {"lam": 1e-3, "solver": solver}) if solver else (make(kind), {})
+    results, path = model.fit(**options), tmp_path / "fit.pickle"
+    assert solver in (None, "banded") or set(solved) == {solver.upper()}
     results.save(path)
     for loaded in results.load(path), sm.load(str(path)), pickle.loads(pickle.dumps(results)), copy.deepcopy(results):
         assert_same(loaded, results, POINTS[kind])
         assert pd.Series(loaded.resid).equals(pd.Series(results.resid))
-    assert loaded.model.fit(solver=solver).cost == results.cost
+    assert loaded.model.fit(**options).cost == results.cost
 
 
 @pytest.mark.parametrize("kind", KINDS)

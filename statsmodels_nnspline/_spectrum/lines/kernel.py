@@ -9,13 +9,16 @@ from scipy import optimize, special
 from scipy.ndimage import gaussian_filter1d, median_filter
 
 from ..._splines.arrays import Floats
-from .detection import Line, LineTest, Separated, mask_lines
+from .detection import Line, LineTest, Separated
+from .masking import mask_lines
 
-_MOST_FITTED = 12
-_MOST_REFITTED = 3
-_SMOOTHING = 8
+_MOST_FITTED = 12  # lines, each of which costs several nonlinear fits; further ones are masked
+_MOST_REFITTED = 3  # of the latest lines, after each new one
+_SMOOTHING = 8  # ordinates over which the noise under a skirt is taken as level
 _STRONG = 25  # a peak this far above its neighbours has a skirt that shows above the noise
-_NEAR, _FAR = 12, 2000
+_NEAR, _FAR = 12, 2000  # ordinates on each side for the first fit, and for the refit
+_CORE = 1.5  # ordinates on each side that the fit uses up
+_WORST_RESIDUAL = 3, 0.01  # of a steady sinusoid: in deviations of the noise, plus a share of the peak
 
 
 def remove_leakage(power: Floats, first: int, reaches_nyquist: bool, test: LineTest) -> Separated | None:
@@ -38,7 +41,8 @@ def remove_leakage(power: Floats, first: int, reaches_nyquist: bool, test: LineT
         return None
     cores = np.zeros(len(power), bool)
     for place, _, _ in fit.lines:
-        cores |= np.abs(index - place) < 1.5
+        cores |= np.abs(index - place) < _CORE
+    # The stand-ins have heavier tails than true ordinates, so the test on them is stricter.
     rest = mask_lines(np.where(cores, level, noise), replace(test, false_alarm=test.false_alarm / 100), cores)
     lines = [Line(float(place - first), float(np.exp(2 * log_amplitude))) for place, log_amplitude, _ in fit.lines]
     return Separated(noise, weights * rest.weights * ~cores, lines + rest.lines)
@@ -56,7 +60,7 @@ class _KernelFit:
         """Fit a line at ``peak``, unless its shape is that of another window or of no steady sinusoid."""
         flat = np.full(len(self.moduli), min(background, 1e-4 * self.moduli[peak] ** 2))
         line, misfit = self._best(_starts(remaining, peak, self.index[0]), self.field, _NEAR, flat)
-        if misfit * np.sqrt(flat[0]) > 3 * np.sqrt(background) + 0.01 * self.moduli[peak]:
+        if misfit * np.sqrt(flat[0]) > np.dot(_WORST_RESIDUAL, [np.sqrt(background), self.moduli[peak]]):
             return False
         if abs(line[0] - self.index[peak]) > 1:
             return False

@@ -3,36 +3,19 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import signal
 
 from ..._splines.arrays import Floats
-from ..tapers import TaperedSeries, leaks
+from ..tapers import TaperedSeries
 from .detection import MOST_LINES, Line, LineTest, Separated
 
-_WINDOWS = ("tukey", 0.2), "hann", ("kaiser", 14)
+_HOLE = 0.7  # Fourier steps on each side, whose noise a fitted sinusoid takes with it
 _PASSES = 4  # a strong line's leakage can hide a weaker one until it is gone
-
-
-def lightest_taper(values: Floats, trend: str, false_alarm: float) -> Floats:
-    """A 20% cosine taper keeps most of the information. Steep spectra need more; lines do not, once subtracted."""
-    tapers = (signal.get_window(window, len(values)) for window in _WINDOWS)
-    taper = next(tapers)
-    for heavier in tapers:
-        if not leaks(values, taper, heavier):
-            break
-        series = TaperedSeries(values, taper, len(values), trend)
-        if false_alarm:
-            rest = subtract_lines(series, series.ordinates(values), LineTest(2, series.inflation, false_alarm))[1]
-            if not leaks(rest, taper, heavier):
-                break
-        taper = heavier
-    return taper
 
 
 def subtract_lines(series: TaperedSeries, power: Floats, test: LineTest) -> tuple[Separated, Floats]:
     """The ordinates and the series without their lines."""
     padding = series.length / len(series.values)
-    hole = int(np.ceil(0.7 * padding))
+    hole = int(np.ceil(_HOLE * padding))
     tested, places, residual = np.zeros(len(power), bool), np.zeros(0), power
     rest = series.values
     amplitudes, noise = np.zeros(0, complex), np.zeros(0)
@@ -54,7 +37,7 @@ def subtract_lines(series: TaperedSeries, power: Floats, test: LineTest) -> tupl
             residual = series.ordinates(rest)
     weights = np.ones(len(power))
     for place in places:  # the fit took the noise there with it
-        weights[max(int(np.ceil(place - 0.7 * padding)), 0) : int(place + 0.7 * padding) + 1] = 0
+        weights[max(int(np.ceil(place - _HOLE * padding)), 0) : int(place + _HOLE * padding) + 1] = 0
     areas = np.abs(amplitudes) ** 2 / 2 * (1 - noise) * series.length
     return Separated(
         residual, weights, [Line(*line) for line in zip(places.tolist(), areas.tolist(), strict=True)]

@@ -1,0 +1,147 @@
+"""Each pilot candidate, prior and special rule: how to take it out, and a scenario that it rescues.
+
+`benchmarks.ablation` measures them all, and `tests/test_mechanisms.py` fails for any that stops paying its way.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+from unittest import mock
+
+import numpy as np
+
+from statsmodels_nnspline._density import pilots as density_pilots
+from statsmodels_nnspline._spectrum import arma
+from statsmodels_nnspline._spectrum import pilots as spectrum_pilots
+
+
+class Mechanism(NamedTuple):
+    taken_out: Callable  # gives a context in which the package lacks it
+    rescues: str  # a scenario of `benchmarks.accuracy` or `benchmarks.awkward`
+
+
+def replaced(name, value):
+    return partial(mock.patch, f"statsmodels_nnspline.{name}", value)
+
+
+def without_spline(module, name):
+    return partial(
+        mock.patch.object, module, "SPLINES", {key: row for key, row in module.SPLINES.items() if key != name}
+    )
+
+
+def without_order(*order):
+    return partial(mock.patch.object, arma, "ORDERS", [each for each in arma.ORDERS if each != order])
+
+
+def returning(value):
+    return lambda *arguments, **options: value
+
+
+def akaike(data, values, root, leverages):
+    return data.deviance(values) + 3 * leverages.sum() + 5 * np.log(data.weights @ np.sum(root**2, axis=1) + 1e-300)
+
+
+def even_groups(totals, sizes, fit, base, most):
+    return np.unique(np.append(base, len(totals)).astype(int))
+
+
+def masked(series, power, test):
+    from statsmodels_nnspline._spectrum.lines.masking import mask_lines
+
+    return mask_lines(power, test), series.values
+
+
+DENSITY_SPLINES = {
+    "log-linear": "exponential (12, 50000)",
+    "square root": "two betas (12, 50000)",
+    "by bin": "two humps in quantile bins",
+    "skewed": "Pareto (12, 50000)",
+    "lognormal": "lognormal (12, 50000)",
+    "gamma": "gamma (12, 50000)",
+}
+DENSITY = {
+    **{
+        f"{name} candidate": Mechanism(without_spline(density_pilots, name), scenario)
+        for name, scenario in DENSITY_SPLINES.items()
+    },
+    "normal mixtures": Mechanism(replaced("_density.mixtures._MOST_NORMALS", 0), "separated (40, 50000)"),
+    "a third normal": Mechanism(replaced("_density.mixtures._MOST_NORMALS", 2), "trimodal (40, 50000)"),
+    "as tabulated": Mechanism(replaced("_density.tabulated._ROUGH_LEVEL", 0), "a survey's table, with its mean"),
+    "the mean in the pilot": Mechanism(
+        replaced("_density.counts._MEAN_PRECISION", 0), "a survey's table, with its mean"
+    ),
+    "a finer basis when used up": Mechanism(replaced("_density.pilots._USED_UP", np.inf), "claw (40, 50000)"),
+    "starting from a first fit": Mechanism(
+        replaced("_density.pilots.replace", lambda data, guess: data), "mostly empty bins"
+    ),
+    "only a tilt for two bins": Mechanism(replaced("_density.pilots._FEWEST_BINS", 0), "one bin, with its mean"),
+    "knots that follow the pilot": Mechanism(replaced("_density.fit._PROJECTION_ERROR", np.inf), "sixteen modes"),
+    "leaving bins out in the score": Mechanism(
+        replaced("_density.counts.BinnedCounts.score", akaike), "uniform (12, 200)"
+    ),
+    "the price of looseness": Mechanism(replaced("_density.counts._LOOSENESS_PRICE", 0), "uniform (12, 200)"),
+    "the prior on wide end bins": Mechanism(replaced("_density.counts._TAIL_REACH", np.inf), "a far bound"),
+    "more pieces at a cliff": Mechanism(replaced("_density.fit._PIECES_AT_A_CLIFF", 0), "very skewed (40, 50000)"),
+    "recentring on the shape": Mechanism(
+        replaced("_estimation.guided.GuidedProblem._shaped", lambda self, smoother, guide: smoother), "decreasing"
+    ),
+}
+
+SPECTRUM_SPLINES = {
+    "log-frequency spline": "1/f (2048,)",
+    "low-frequency spline": "von Karman (2048,)",
+    "sharp spline": "band-limited (2048,)",
+}
+ARMA_ORDERS = {
+    (0, 0): "white (2048,)",
+    (1, 0): "AR(1) (2048,)",
+    (2, 0): "Hann, no line",
+    (4, 0): "AR(4) (256,)",
+    (8, 0): "formants (2048,)",
+    (0, 1): "MA(1) (256,)",
+    (0, 4): "MA(4) (2048,)",
+    (0, 8): "echo (2048,)",
+    (1, 1): "1/f^2 on a floor (256,)",
+    (2, 2): "long, a resonance",
+    (4, 4): "a drifting line",
+}
+LINE_TEST = "_spectrum.lines.detection.LineTest"
+SPECTRUM = {
+    **{name: Mechanism(without_spline(spectrum_pilots, name), scenario) for name, scenario in SPECTRUM_SPLINES.items()},
+    **{f"ARMA{order}": Mechanism(without_order(*order), scenario) for order, scenario in ARMA_ORDERS.items()},
+    "twice Akaike's price": Mechanism(replaced("_spectrum.ordinates._PRICE", 2), "white (2048,)"),
+    "groups that follow the level": Mechanism(replaced("_spectrum.fit.group_limits", even_groups), "long, a resonance"),
+    "finer groups at low frequencies": Mechanism(replaced("_spectrum.fit._LOW_GROUPS", 1), "long, 1/f"),
+    "heavier tapers": Mechanism(replaced("_spectrum.separation.leaks", returning(False)), "band-limited (2048,)"),
+    "measuring the scatter": Mechanism(replaced("_spectrum.scatter._FEWEST_ORDINATES", np.inf), "multitaper, no line"),
+    "a margin at zero frequency": Mechanism(
+        replaced("_spectrum.separation._SMEARED", 0.01), "Hann, with the mean left in, no line"
+    ),
+    "subtracting sinusoids": Mechanism(
+        replaced("_spectrum.separation.subtract_lines", masked), "series, close harmonics"
+    ),
+    "fitting the Dirichlet kernel": Mechanism(
+        replaced("_spectrum.separation.remove_leakage", returning(None)), "periodogram, a very strong line"
+    ),
+    "masking a line's skirt": Mechanism(
+        replaced("_spectrum.lines.masking._skirt_length", lambda outwards, test: min(test.guard, len(outwards) - 1)),
+        "Hann, sidebands",
+    ),
+    "lines at Nyquist": Mechanism(replaced(f"{LINE_TEST}.is_at_nyquist", returning(False)), "Hann, a line at Nyquist"),
+    "telling resonances from lines": Mechanism(
+        replaced(f"{LINE_TEST}.is_narrow", returning(True)), "Hann, a resonance"
+    ),
+    "a background without other lines": Mechanism(
+        replaced(f"{LINE_TEST}.tamed", lambda self, power: power), "series, close harmonics"
+    ),
+}
+
+SQUARES = "_estimation.least_squares"
+CURVE = {
+    "scatter within few ties": Mechanism(replaced(f"{SQUARES}._FEW_POINTS", 0), "five places, replicated"),
+    "scatter within many ties": Mechanism(replaced(f"{SQUARES}._MANY_REPLICATES", np.inf), "rush hours, replicated"),
+    "more knots where residuals agree": Mechanism(replaced(f"{SQUARES}._AGREEMENT_FOR_KNOTS", np.inf), "300 cycles"),
+}
+
+MECHANISMS = {"curve": CURVE, "density": DENSITY, "spectrum": SPECTRUM}

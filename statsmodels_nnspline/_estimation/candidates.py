@@ -1,0 +1,212 @@
+"""Small dense fits on a transformed scale, penalised or parametric: the candidates for a pilot."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import optimize
+from scipy.interpolate import BSpline
+from scipy.linalg import lapack
+
+from .._splines.arrays import Floats
+
+Curve = Callable[[Floats], tuple[Floats, Floats]]  # parameters to values at the nodes and their Jacobian
+
+_MOST_STEPS = 40  # of either kind of fit; one that needs more is rarely a contender
+_SETTLED = 0.05  # a step that gains less deviance than this changes a weight by under 2%
+_SETTLED_SHARE = 1e-6  # the same as a share of the deviance, for huge counts
+_RIDGE = 1e-6  # keeps the coefficients of empty stretches from running away
+
+# REML is redone at each scoring step, on a grid of multiples of the current lam.
+_GRID_STEP = 0.5
+_LOG_MULTIPLES = np.arange(-10, 14, _GRID_STEP)
+_MULTIPLES = np.exp(_LOG_MULTIPLES)
+_LONGEST_MOVE = 6.0  # in log lam: further, and the step's Gaussian approximation is not to be trusted
+_SMALL_MOVE = 0.7  # a factor of 2 in lam barely changes a fit
+_SMALL_GAIN = 10.0  # of deviance: after such a step, the approximation and so its lam are about the same
+_UNDAMPED_STEPS, _CHOOSING_STEPS = 5, 15  # moves are halved after the first, and end after the second, to break cycles
+_PLATEAU = 0.01  # REML scores this close are equal
+_LAM_RANGE = 1e-8, 1e10  # beyond which the penalty, or its null space, is lost to rounding
+
+
+class Observations(Protocol):
+    """Data, as seen by a curve given at fixed nodes."""
+
+    def deviance(self, values: Floats) -> float: ...
+
+    def linearize(self, values: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
+        """The Jacobian of the expected data and the residuals, both in standard deviations."""
+
+    def deviance_residuals(self, values: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
+        """Signed roots of the deviance's terms, and the map from a Jacobian of the values to theirs."""
+
+    def score(self, values: Floats, root: Floats, leverages: Floats) -> float:
+        """The expected error of a fit on new data, on the scale of a deviance."""
+
+
+@dataclass(frozen=True)
+class Candidate:
+    values: Floats
+    root: Floats  # of the covariance of the values
+    edf: float
+    score: float
+    parameters: Floats
+    converged: bool
+    lam: float = 0.0
+
+
+class Scale(NamedTuple):
+    """The scale on which a candidate is a spline."""
+
+    to_values: Callable[[Floats], tuple[Floats, Floats]]  # and their derivatives
+    from_values: Callable[[Floats], Floats]
+
+
+def safe_exp(exponent: Floats) -> Floats:
+    """Neither 0 nor infinite, even when squared, however wild a trial step is."""
+    return np.exp(np.minimum(np.maximum(exponent, -200), 50))
+
+
+LOG = Scale(lambda spline: (values := safe_exp(spline), values), np.log)
+SQUARE_ROOT = Scale(lambda spline: ((root := np.maximum(spline, 0)) ** 2, 2 * root), np.sqrt)
+IDENTITY = Scale(lambda spline: (spline, np.ones_like(spline)), lambda values: values)
+
+
+def cubic_basis(u: Floats, spans: int) -> Floats:
+    return BSpline(np.arange(-3, spans + 4) / spans, np.eye(spans + 3), 3)(u)
+
+
+def differences(size: int, order: int) -> Floats:
+    return np.diff(np.eye(size), order, axis=0)
+
+
+def log_axis(distance: Floats, offset: float) -> Floats:
+    """Distances from 0 to 1 on an axis that is linear up to about ``offset``, and logarithmic beyond."""
+    return np.log1p(distance / offset) / np.log1p(1 / offset)
+
+
+def fit_penalized(
+    data: Observations,
+    basis: Floats,
+    root: Floats,
+    scale: Scale,
+    start: Floats,
+    trust: Floats,
+    lam: float | None = None,
+) -> Candidate:
+    """Fisher scoring under the penalty ``|root c|^2``, with ``lam`` chosen anew by REML at each step unless given.
+
+    The first coefficients are a lightly smoothed fit to the values ``start``, with weights ``trust``.
+    """
+    penalty, size = root.T @ root, basis.shape[1]
+    penalty *= size / np.trace(penalty)
+    ridge = _RIDGE * (basis.T @ basis / len(basis) + 1e-3 * np.eye(size))
+    coef = _solve((basis.T * trust) @ basis + 0.01 * penalty + ridge, basis.T @ (trust * scale.from_values(start)))
+    is_choosing, lam = lam is None, min(lam or 1.0, _LAM_RANGE[1])
+    values, slopes = scale.to_values(basis @ coef)
+    deviance, gain, move, converged = data.deviance(values), np.inf, np.inf, False
+    for iteration in range(_MOST_STEPS):
+        jacobian, residuals = data.linearize(values, basis * slopes[:, None])
+        information, gradient = jacobian.T @ jacobian, jacobian.T @ residuals
+        if not is_choosing or iteration >= _CHOOSING_STEPS or (gain < _SMALL_GAIN and abs(move) < _SMALL_MOVE):
+            move = 0.0
+        else:
+            move = _reml_move(information + ridge, gradient + information @ coef, lam * penalty, len(root))
+            moved = float(np.clip(lam * np.exp(move if iteration < _UNDAMPED_STEPS else move / 2), *_LAM_RANGE))
+            lam, move = moved, np.log(moved / lam)
+        prior = lam * penalty + ridge
+        before = deviance + float(coef @ prior @ coef)
+        step = _solve(information + prior, gradient - prior @ coef)
+        for _ in range(30):  # halve the step until it gains
+            trial = coef + step
+            fitted = scale.to_values(basis @ trial)
+            after = (trial_deviance := data.deviance(fitted[0])) + float(trial @ prior @ trial)
+            if after <= before:
+                coef, (values, slopes), deviance = trial, fitted, trial_deviance
+                break
+            step /= 2
+        gain = before - after
+        if converged := not gain > _SETTLED + _SETTLED_SHARE * before and abs(move) < _SMALL_MOVE:
+            break
+    return _candidate(data, values, basis * slopes[:, None], prior, coef, converged, lam)
+
+
+def fit_parametric(data: Observations, curve: Curve, start: Floats, prior: Floats) -> Candidate:
+    parameters, _, converged = descend(data, curve, start, prior, _MOST_STEPS)
+    return _candidate(data, *curve(parameters), np.diag(prior), parameters, converged)
+
+
+def descend(data: Observations, curve: Curve, start: Floats, prior: Floats, steps: int) -> tuple[Floats, float, bool]:
+    """The parameters, their deviance and whether they converged, by MINPACK's Levenberg-Marquardt.
+
+    ``prior`` is a weak precision about ``start``, which keeps idle parameters still.
+    """
+    pull = np.diag(np.sqrt(prior))
+
+    @lru_cache(maxsize=1)
+    def at(key: bytes) -> tuple[Floats, Callable[[], Floats]]:
+        parameters = np.frombuffer(key)
+        values, slopes = curve(parameters)
+        residuals, chain = data.deviance_residuals(values)
+        return np.append(residuals, pull @ (parameters - start)), lambda: np.vstack([chain(slopes), pull])
+
+    parameters, _, report, _, status = optimize.leastsq(
+        lambda trial: at(trial.tobytes())[0],
+        start,
+        Dfun=lambda trial: at(trial.tobytes())[1](),
+        full_output=True,
+        ftol=_SETTLED / len(at(start.tobytes())[0]),  # a good fit's deviance is about its number of terms
+        maxfev=steps,
+    )
+    return parameters, float(report["fvec"] @ report["fvec"]), status != 5  # 5: out of steps
+
+
+def _candidate(
+    data: Observations,
+    values: Floats,
+    slopes: Floats,
+    prior: Floats,
+    parameters: Floats,
+    converged: bool,
+    lam: float = 0.0,
+) -> Candidate:
+    jacobian = data.linearize(values, slopes)[0]
+    inverse_root = lapack.dtrtri(np.linalg.cholesky(_conditioned(jacobian.T @ jacobian + prior)), lower=1)[0].T
+    leverages, root = np.sum((jacobian @ inverse_root) ** 2, axis=1), slopes @ inverse_root
+    score = data.score(values, root, leverages)
+    return Candidate(values, root, float(leverages.sum()), score, parameters, converged, lam)
+
+
+def _reml_move(information: Floats, pull: Floats, penalty: Floats, rank: int) -> float:
+    """The log of the best multiple of ``penalty`` for the Gaussian approximation.
+
+    In the basis that makes both matrices diagonal, the score at every multiple is a sum over directions.
+    """
+    shares, vectors, failed = lapack.dsygvd(penalty, _conditioned(information + penalty))
+    if failed:
+        return 0.0
+    shares, pull = np.minimum(np.maximum(shares[-rank:], 0), 1 - 1e-12), pull @ vectors[:, -rank:]
+    gains = shares * (_MULTIPLES[:, None] - 1)
+    scores = np.log(1 + gains).sum(axis=1) + gains / (1 + gains) @ pull**2 - rank * _LOG_MULTIPLES
+    best = int(scores.argmin())
+    if scores[-1] <= scores[best] + _PLATEAU:  # go only as far as the plateau starts
+        return min(max(float(_LOG_MULTIPLES[np.argmax(scores <= scores[best] + _PLATEAU)]), 0), _LONGEST_MOVE)
+    move = float(_LOG_MULTIPLES[best])
+    if best and (bend := scores[best - 1] - 2 * scores[best] + scores[best + 1]) > 0:  # the vertex of a parabola
+        move += _GRID_STEP * (scores[best - 1] - scores[best + 1]) / (2 * bend)
+    return min(max(move, -_LONGEST_MOVE), _LONGEST_MOVE)
+
+
+def _conditioned(matrix: Floats) -> Floats:
+    """Changed in place, to be positive definite in floating point too."""
+    matrix.flat[:: len(matrix) + 1] *= 1 + 1e-13
+    return matrix
+
+
+def _solve(matrix: Floats, right: Floats) -> Floats:
+    _, solution, failed = lapack.dposv(_conditioned(matrix), right)
+    return np.linalg.lstsq(matrix, right, rcond=None)[0] if failed else solution
