@@ -173,16 +173,16 @@ SPECTRA = {
 # Curves.
 
 
-def from_curve(function, x, noise, rng):
+def from_curve(function, x, noise, knots, rng):
     y = function(x) + noise * rng.normal(size=len(x))
-    return Trial(NonnegSpline(y, x), lambda results: np.mean((results.predict(x) - function(x)) ** 2))
+    return Trial(NonnegSpline(y, x, knots=knots), lambda results: np.mean((results.predict(x) - function(x)) ** 2))
 
 
 CURVES = {
-    "five places, replicated": (lambda x: 1 + x % 2, np.repeat(np.arange(5.0), 3), 0.1),
-    "rush hours, replicated": (lambda x: 5 + 2 * np.isin(x, (8, 17)), np.repeat(np.arange(24.0), 50), 0.5),
-    "300 cycles": (lambda x: 2 + np.sin(600 * np.pi * x), np.linspace(0, 1, 10_000), 0.3),
-    "60 cycles": (lambda x: 2 + np.sin(120 * np.pi * x), np.linspace(0, 1, 10_000), 0.03),
+    "five places, replicated": (lambda x: 1 + x % 2, np.repeat(np.arange(5.0), 3), 0.1, "auto"),
+    "rush hours, replicated": (lambda x: 5 + 2 * np.isin(x, (8, 17)), np.repeat(np.arange(24.0), 50), 0.5, "data"),
+    "300 cycles": (lambda x: 2 + np.sin(600 * np.pi * x), np.linspace(0, 1, 10_000), 0.3, "auto"),
+    "60 cycles": (lambda x: 2 + np.sin(120 * np.pi * x), np.linspace(0, 1, 10_000), 0.03, "auto"),
 }
 
 

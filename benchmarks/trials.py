@@ -26,13 +26,18 @@ def generator(name, *numbers):
     return np.random.default_rng([zlib.crc32(name.encode()), *numbers])
 
 
+def was_refined(results):
+    return len(results._record.extras.get("refined", ())) > 0
+
+
 def measure(make, with_peers=True):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         trial = make()
         results = trial.model.fit(solver="banded")
         peers = {f"/ {name}": error() for name, error in trial.peers.items()} if with_peers else {}
-        return {"error": trial.error(results), **peers, **trial.checks(results), "converged": results.converged}
+        status = {"converged": results.converged, "misfit": len(results.misfits) > 0, "refined": was_refined(results)}
+        return {"error": trial.error(results), **peers, **trial.checks(results), **status}
 
 
 def run(suite, measure=measure):

@@ -62,7 +62,7 @@ class Clock:
 
     def to_times(self, days: Floats) -> pd.Index:
         """Rounded to microseconds, unless the span is short enough for floats to hold nanoseconds."""
-        unit, per_second = ("ns", 1e9) if self.origin.unit == "ns" and np.abs(days).max() < 30 else ("us", 1e6)
+        unit, per_second = ("ns", 1e9) if self.origin.unit == "ns" and np.abs(days).max(initial=0) < 30 else ("us", 1e6)
         ticks = np.round(days * (_SECONDS_PER_DAY * per_second)).astype(np.int64)
         return self.origin + pd.TimedeltaIndex(ticks.view(f"m8[{unit}]"))
 

@@ -12,7 +12,7 @@ from .._optimization.solve import METHODS
 from .._splines.arrays import Floats
 from .._splines.minima import MAX_CLOSED_FORM_DEGREE
 from . import inputs
-from .record import Units, history_row
+from .record import NEVER_BOUND, NO_CONSTRAINT, Units, history_row
 
 
 @dataclass
@@ -67,6 +67,8 @@ class FitOptions:
 
 
 def _solver(name: Any) -> str:
+    if isinstance(name, str) and name in (NEVER_BOUND, NO_CONSTRAINT):  # so that fit(solver=results.solver) works
+        return "auto"
     if isinstance(name, str) and name.lower() in ("auto", "banded", "clarabel", "scs"):
         return name.lower()
     from .._optimization.cvxpy_qp import installed_solvers  # importing CVXPY takes longer than most fits
@@ -76,6 +78,6 @@ def _solver(name: Any) -> str:
 
 def _print_round(units: Units, number: int, entry: Round) -> None:
     print(
-        "round {:3d}  cost {cost:.10g}  cuts {cuts}  violation {violation:.1e}  stationarity {stationarity:.1e}  "
-        "{seconds:.3f} s".format(number + 1, **history_row(entry, units))
+        "{} {:3d}  cost {cost:.10g}  cuts {cuts}  violation {violation:.1e}  stationarity {stationarity:.1e}  "
+        "{seconds:.3f} s".format("Newton step" if entry.inner else "round", number + 1, **history_row(entry, units))
     )

@@ -13,9 +13,11 @@ import patsy
 from statsmodels.base.model import Model
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._estimation.estimate import Estimate, Request
+from .._estimation.estimate import Estimate, Findings, Request
+from .._estimation.refinement import Evidence
 from .._splines.arrays import Floats
 from .._splines.knots import CLOSEST
+from .._splines.space import SplineSpace
 from . import formula as formulas
 from . import inputs, storage
 from .axis import Axis, Clock
@@ -126,14 +128,17 @@ class SplineModel(Model, Generic[ResultsT]):
         ----------
         lam : float or {"auto", "reml", "gcv", "aic"}
             The weight of the penalty, or the criterion that chooses it; ``"auto"`` is REML. Under least squares it
-            is in the data's units, as in ``scipy.interpolate.make_smoothing_spline``. Under a likelihood it has none.
+            is in the data's units, as in ``scipy.interpolate.make_smoothing_spline``. Under a likelihood it has none,
+            and ``"gcv"`` is ``"aic"``. With a criterion and automatic knots, a fit that fails its check is refined.
         edf : float, optional
             Choose ``lam`` to give this many effective degrees of freedom.
         method : {"cutting-plane", "sufficient", "lrsqp", "unconstrained"}
             The exact method, or a baseline from the paper. Only ``"unconstrained"`` may go negative.
         solver : str
             For the quadratic programs: ``"banded"``, or any installed CVXPY solver such as ``"clarabel"`` or
-            ``"scs"``. ``"auto"`` is Clarabel up to 250 pieces, and banded above that or if Clarabel falls short.
+            ``"scs"``. ``"auto"`` is Clarabel for a small and well conditioned program, and otherwise banded, as it is
+            if Clarabel falls short. Small is up to 250 for the pieces times the inequalities (nonnegativity, each
+            shape, a ceiling), plus a quarter of any cuts carried over from a Newton step.
         roots : {"auto", "closed-form", "numeric"}
             How the minimum of a piece is found. Closed forms exist, and are the default, up to degree 5.
         cuts : {"auto", "published"}
@@ -143,7 +148,7 @@ class SplineModel(Model, Generic[ResultsT]):
         maxiter : int, optional
             The most rounds: 200 by default, and 2,000 for ``"lrsqp"``.
         verbose : bool
-            Print a line for each round.
+            Print a line for each round, and under a likelihood for each Newton step after its rounds.
 
         Returns
         -------
@@ -168,15 +173,19 @@ class SplineModel(Model, Generic[ResultsT]):
         lam = estimate.choice.lam * units.lam
         if options.criterion == "fixed" and not np.isclose(lam, options.lam, rtol=1e-9, atol=0):
             notes.append(f"lam={options.lam:g} was solved as {lam:.3g}, beyond which the curve no longer changes.")
+        criterion = options.criterion
+        if criterion == "gcv" and estimate.pilots:
+            criterion = "aic"
+            notes.append("Under a likelihood the noise is known, so lam='gcv' is AIC.")
         record = Record(
             **solve_fields(estimate, units),
             knots=self._user_knots(estimate.space.breaks),
             method=options.method,
             lam=options.lam if options.criterion == "fixed" else lam,
-            criterion=options.criterion,
+            criterion=criterion,
             nobs=nobs,
             notes=notes + estimate.notes + _edge_notes(estimate),
-            extras=extras,
+            extras=extras | self._check(estimate.space, estimate.solution.coef, estimate.findings),
         )
         return self._results_class(self, record, estimate.posterior)
 
@@ -192,6 +201,28 @@ class SplineModel(Model, Generic[ResultsT]):
     def _estimate(self, request: Request, units: Units) -> tuple[Estimate, float, list[str], dict[str, Any]]:
         """The estimate, the number of observations, notes for the summary, and the record's extras."""
         raise NotImplementedError
+
+    def _evidence(self) -> Evidence | None:
+        """The data for the check; None if their noise is unknown."""
+        raise NotImplementedError
+
+    def _check(self, space: SplineSpace, coef: Floats, findings: Findings | None = None) -> dict[str, Any]:
+        """The extras of a record that say how a spline agrees with the data. A fit may have the findings already."""
+        with np.errstate(all="ignore"):
+            if not findings and (evidence := self._evidence()):
+                findings = evidence.findings(space, coef)
+        if not findings:
+            return {"misfits": None}
+        places, levels, p_values = np.hsplit(findings.misfits, [2, 4])
+        return {
+            "misfits": np.hstack([self._axis.from_unit(places), levels * self._level_unit(), p_values]),
+            "dispersion": findings.dispersion,
+            "refined": self._axis.from_unit(findings.refined),
+        }
+
+    def _level_unit(self) -> float:
+        """The factor from the levels that the check reports to the user's."""
+        return self._units().y
 
     def _data_knots(self) -> Floats:
         """Sorted and distinct, from one end of the data to the other."""
@@ -273,6 +304,7 @@ class SplineModel(Model, Generic[ResultsT]):
         labels["regressor"] = labels["regressor"] and formulas.Regressor.from_state(labels["regressor"])
         endog, exog = (np.zeros(1), np.zeros(1)) if data["endog"] is None else (data["endog"], data["exog"])
         SplineModel.__init__(model, endog, exog, Labels(**labels), state["settings"]["degree"], "auto")
+        data = dict.fromkeys(cls._data_attributes) | data  # older files lack the newer ones
         model.__dict__.update(state["settings"], **data, _axis=Axis(*state["domain"]))
         return model
 

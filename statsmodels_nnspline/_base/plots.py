@@ -43,6 +43,12 @@ def draw_curve(ax: Axes, x: Any, frame: pd.DataFrame, alpha: float) -> None:
     ax.fill_between(x, *band, color=colour, alpha=0.3, linewidth=0, label=f"{100 * (1 - alpha):g}% interval", zorder=2)
 
 
+def mark_misfits(ax: Axes, stretches: Any) -> None:
+    """Shade each stretch. The outline keeps one of no width visible."""
+    for number, (start, end) in enumerate(stretches):
+        ax.axvspan(start, end, color="C1", alpha=0.25, linewidth=1.5, zorder=0, label=None if number else "misfit")
+
+
 def shorten_dates(ax: Axes, zone: Any) -> None:
     from matplotlib.dates import ConciseDateFormatter
 

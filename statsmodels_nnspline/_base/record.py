@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +11,8 @@ import numpy as np
 from .._estimation.estimate import Estimate
 from .._optimization.outcome import Round
 from .._splines.arrays import Floats
+
+NEVER_BOUND, NO_CONSTRAINT = "none (constraint never bound)", "none (no constraint)"
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class Record:
     gap: float
     loss: float
     kkt: dict[str, float]
-    history: dict[str, list[float]]
+    history: dict[str, list[Any]]
     method: str
     solver: str
     failure: str
@@ -58,10 +61,26 @@ def history_row(entry: Round, units: Units) -> dict[str, float]:
     }
 
 
+def _history(rounds: Sequence[Round], units: Units) -> dict[str, list[Any]]:
+    rows = [history_row(entry, units) for entry in rounds]
+    history: dict[str, list[Any]] = {name: [row[name] for row in rows] for name in rows[0]}
+    if rounds[0].inner:
+        history["rounds"] = [len(entry.inner) for entry in rounds]
+        history["cutting_plane"] = [_history(entry.inner, units) for entry in rounds]
+    return history
+
+
+def solver_in_words(record: Record) -> str:
+    """Older files name the solver that was asked for, whether or not it ran."""
+    steps = [record.history, *record.history.get("cutting_plane", [])]
+    if record.solver and any(any(step["cuts"]) for step in steps):
+        return record.solver
+    return NO_CONSTRAINT if record.method == "unconstrained" else NEVER_BOUND
+
+
 def solve_fields(estimate: Estimate, units: Units) -> dict[str, Any]:
     """The fields of a record that come straight from an estimate."""
     solution, certificate = estimate.solution, estimate.solution.certificate
-    rows = [history_row(entry, units) for entry in solution.rounds]
     return {
         "degree": estimate.space.degree,
         "breaks": estimate.space.breaks,
@@ -73,7 +92,7 @@ def solve_fields(estimate: Estimate, units: Units) -> dict[str, Any]:
         "gap": certificate.gap * units.cost,
         "loss": estimate.loss * units.cost,
         "kkt": certificate.kkt._asdict(),
-        "history": {name: [row[name] for row in rows] for name in rows[0]},
+        "history": _history(solution.rounds, units),
         "solver": solution.solver,
         "failure": solution.failure,
         "lam_path": np.reshape(estimate.choice.tried, (-1, 2)) * [units.lam, 1],

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
@@ -17,10 +18,10 @@ from .._splines.arrays import Floats
 from .._splines.banded import Factor
 from .._splines.minima import lowest_value
 from .._splines.space import SplineSpace, knot_vector
-from . import inputs, plots, storage
+from . import agreement, inputs, plots, storage
 from .piecewise import Piecewise
 from .prediction import Prediction
-from .record import Record
+from .record import Record, solver_in_words
 from .summary import Pairs, Section, SplineSummary, two_columns
 from .types import Array, Column, Places, Values
 
@@ -49,7 +50,9 @@ class SplineResults(Results, ResultsWrapper):
         The residuals ``stationarity``, ``primal``, ``equality``, ``dual`` and ``complementarity``.
     converged : bool
     fit_history : dict of lists
-        By round: ``cost``, ``cuts``, ``violation``, the five KKT residuals, and ``seconds``.
+        By round: ``cost``, ``cuts``, ``violation``, the five KKT residuals, and ``seconds``. Under a likelihood
+        these are by Newton step; ``rounds`` then counts each step's cutting-plane rounds, and ``cutting_plane`` holds
+        their history.
     cost_trajectory : ndarray
         By round. Under least squares, the relaxed cost, which rises to the optimum. Under a likelihood, the cost
         after each Newton step, which falls to it.
@@ -57,7 +60,9 @@ class SplineResults(Results, ResultsWrapper):
         As given, even where an extreme value was solved as the nearest one that still changes the curve.
     criterion : str
         What chose ``lam``: ``"reml"``, ``"gcv"``, ``"aic"``, ``"edf"`` or ``"fixed"``.
-    method, solver : str
+    method : str
+    solver : str
+        What solved the last quadratic program with cuts, or ``"none (constraint never bound)"``.
     degree : int
     nobs : float
     """
@@ -65,6 +70,7 @@ class SplineResults(Results, ResultsWrapper):
     model: Any
     params: Column
     _title: ClassVar[str]
+    _size_argument: ClassVar[str] = ""  # the one that says how much data there are
 
     # Each result is its own statsmodels wrapper, so that code which expects one works and nothing hides the class.
     # It attaches its own labels, because statsmodels would need the data that `remove_data` drops.
@@ -77,9 +83,9 @@ class SplineResults(Results, ResultsWrapper):
         if model._labels.is_pandas:
             self.params = pd.Series(self.params, pd.RangeIndex(len(record.coef), name="basis"), name=model._labels.y)
         self.cost, self.gap, self.lam, self.nobs = record.cost, record.gap, record.lam, record.nobs
-        self.method, self.solver, self.criterion = record.method, record.solver, record.criterion
+        self.method, self.solver, self.criterion = record.method, solver_in_words(record), record.criterion
         self.degree, self.kkt, self.converged = record.degree, KKT(**record.kkt), not record.failure
-        self.fit_history = {name: list(values) for name, values in record.history.items()}
+        self.fit_history = copy.deepcopy(record.history)
         self.cost_trajectory = np.array(record.history["cost"])
 
     @property
@@ -88,6 +94,7 @@ class SplineResults(Results, ResultsWrapper):
 
     def __repr__(self) -> str:
         labels, state = self.model._labels, "converged" if self.converged else "NOT CONVERGED"
+        state += f", MISFITS: {len(self._misfit_rows)}" if len(self._misfit_rows) else ""
         return (
             f"<{type(self).__name__}: {labels.y} ~ {labels.x}, {len(self._record.breaks) - 1} pieces, "
             f"lam={self.lam:.4g}, edf={self.edf:.1f}, cost={self.cost:.6g}, {state}>"
@@ -119,6 +126,20 @@ class SplineResults(Results, ResultsWrapper):
     def edf(self) -> float:
         """The effective degrees of freedom, not counting the inequalities."""
         return self._uncertainty.edf if isinstance(self._uncertainty, Posterior) else self._uncertainty[1]
+
+    @property
+    def misfits(self) -> pd.DataFrame:
+        """The stretches where the curve contradicts the data; empty if it agrees with them.
+
+        The columns are ``start``, ``end``, ``observed``, ``fitted`` and ``p_value``, which is family-wise and below
+        0.01. ``observed`` and ``fitted`` are counts for a density, and means over the stretch otherwise.
+        """
+        if "misfits" not in self._findings:
+            raise ValueError("this result was saved without its data, by a release that had no misfits: fit it again")
+        table, clock = pd.DataFrame(self._misfit_rows.copy(), columns=agreement.COLUMNS), self.model._labels.clock
+        if clock:
+            table["start"], table["end"] = (clock.to_times(days) for days in self._misfit_rows[:, :2].T)
+        return table
 
     @property
     def lam_path(self) -> pd.DataFrame:
@@ -196,21 +217,13 @@ class SplineResults(Results, ResultsWrapper):
             ("Effective df (edf)", f"{self.edf:.2f}"),
             *self._fit_rows(),
         ]
-        solver = self.solver if any(record.history["cuts"]) else "none needed"
-        proof = [("Converged", "yes" if self.converged else "NO"), ("Method", self.method), ("Solver", solver)]
-        proof += [("Rounds", str(len(self.cost_trajectory))), ("Cost", f"{self.cost:.8g}"), ("Gap", f"{self.gap:.1e}")]
-        proof += [("Minimum value", f"{self.min_value:.3g}")]
-        proof += [(f"KKT {name}", f"{value:.1e}") for name, value in record.kkt.items()]
+        fit += [("Agrees with data", agreement.verdict(self._findings.get("misfits")))]
+        misfits = [agreement.section(self._misfit_rows, self._place)] if len(self._misfit_rows) else []
         notes = [] if self.converged else [self._failure_message()]
-        notes += (
-            [note for method, note in _METHOD_NOTES.items() if method == self.method] + record.notes + self._notes()
-        )
-        if record.pilots:
-            leading = sorted(record.pilots.items(), key=lambda item: -item[1])[:3]
-            notes.append("Leading pilot fits: " + ", ".join(f"{name} {weight:.0%}" for name, weight in leading) + ".")
-        return SplineSummary(
-            [two_columns(self._title, fit), *self._sections(), two_columns("Certificate", proof)], notes
-        )
+        notes += self._agreement_notes() + [note for method, note in _METHOD_NOTES.items() if method == self.method]
+        notes += [*record.notes, *self._notes(), self._scope_note()]
+        sections = [two_columns(self._title, fit), *misfits, *self._sections()]
+        return SplineSummary([*sections, two_columns("Certificate", self._certificate_rows())], notes)
 
     def plot_diagnostics(self, fig: Figure | None = None) -> Figure:
         """Draw the cost, the worst violation and the KKT residuals by round."""
@@ -242,6 +255,19 @@ class SplineResults(Results, ResultsWrapper):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return from_state, (self.to_state(),)
+
+    @cached_property
+    def _findings(self) -> dict[str, Any]:
+        """Older files lack the check, but it can be made from their data."""
+        record = self._record
+        if "misfits" in record.extras or self.model.endog is None:
+            return record.extras
+        return self.model._check(self._space, record.coef)
+
+    @property
+    def _misfit_rows(self) -> Floats:
+        rows = self._findings.get("misfits")
+        return np.zeros((0, len(agreement.COLUMNS))) if rows is None else rows
 
     @cached_property
     def _space(self) -> SplineSpace:
@@ -319,6 +345,58 @@ class SplineResults(Results, ResultsWrapper):
     def _band(self, x: Floats, alpha: float) -> pd.DataFrame:
         clock = self.model._labels.clock
         return self.get_prediction(clock.to_times(x) if clock else x, transform=False).summary_frame(alpha)
+
+    def _certificate_rows(self) -> Pairs:
+        history = self._record.history
+        rounds = sum(history["rounds"]) if "rounds" in history else len(history["cost"])
+        steps = (
+            f" in {len(history['cost'])} Newton step{'s' * (len(history['cost']) > 1)}" if "rounds" in history else ""
+        )
+        rows = [("Converged", "yes" if self.converged else "NO"), ("Method", self.method), ("Solver", self.solver)]
+        rows += [("Rounds", f"{rounds}{steps}"), ("Cost", f"{self.cost:.8g}"), ("Gap", f"{self.gap:.1e}")]
+        rows += [("Minimum value", f"{self.min_value:.3g}")]
+        return rows + [(f"KKT {name}", f"{value:.1e}") for name, value in self._record.kkt.items()]
+
+    def _scope_note(self) -> str:
+        """What is certified, and what is only estimated."""
+        pilots, given = self._record.pilots, "lam and the knots"
+        if pilots:
+            leading = sorted(pilots.items(), key=lambda item: -item[1])[:3]
+            given = (
+                f"lam, the knots and a first estimate ({', '.join(f'{name} {share:.0%}' for name, share in leading)})"
+            )
+        return (
+            f"The certificate proves only that the spline is the best one that meets the constraints, given {given}; "
+            "how near it lies to the truth, and its intervals, are estimates."
+        )
+
+    def _agreement_notes(self) -> list[str]:
+        findings, notes = self._findings, []
+        if len(self._misfit_rows):
+            notes.append(agreement.advice(self._settings_to_drop() + self._cures() or ["with a smaller lam"]))
+        if len(findings.get("refined", ())):
+            notes.append(agreement.refinement(findings["refined"], self._place))
+        return notes + agreement.overdispersion(findings.get("dispersion", 1), self._size_argument)
+
+    def _settings_to_drop(self) -> list[str]:
+        """Those that keep a fit from being refined."""
+        given = {
+            "with automatic smoothing": self.criterion in ("fixed", "edf"),
+            "with automatic knots": not isinstance(self.model.knots, str) or self.model.knots != "auto",
+            "with loss='likelihood'": getattr(self.model, "loss", None) == "squares",
+        }
+        return [cure for cure, applies in given.items() if applies]
+
+    def _cures(self) -> list[str]:
+        """For misfits, apart from those settings: each goes on from "Try a fit"."""
+        return []
+
+    def _place(self, x: float) -> str:
+        clock = self.model._labels.clock
+        if clock:
+            return str(clock.to_times(np.array([x]))[0].round("s")).removesuffix(" 00:00:00")
+        axis = self.model._axis
+        return f"{x:.{5 + max(int(np.log10(abs(x) / axis.length + 1)), 0)}g}"
 
     def _failure_message(self) -> str:
         cure = (

@@ -31,8 +31,7 @@ class SplineSummary(Summary):
     def __init__(self, sections: list[Section], notes: list[str]) -> None:
         super().__init__()
         self._sections, self._notes = sections, [f"[{number}] {note}" for number, note in enumerate(notes, 1)]
-        layout = {"data_fmts": ["%s", "%s", "  %s", "%s"], "data_aligns": "lrlr", "colwidths": [20, 17, 21, 17]}
-        self.tables = [SimpleTable(rows, title=title, txt_fmt=layout) for title, rows in sections]
+        self.tables = [SimpleTable(rows, title=title, txt_fmt=_layout(rows)) for title, rows in sections]
         if notes:
             self.add_extra_txt(
                 ["Notes:", *(textwrap.fill(note, _WIDTH, subsequent_indent="    ") for note in self._notes)]
@@ -67,6 +66,14 @@ class SplineSummary(Summary):
         rows = [row for title, rows in self._sections for row in ([title], *rows)] + [[note] for note in self._notes]
         csv.writer(stream, lineterminator="\n").writerows([*map(_inert, row), *[""] * (4 - len(row))] for row in rows)
         return stream.getvalue()
+
+
+def _layout(rows: list[list[str]]) -> dict[str, object]:
+    """Columns as wide as their cells, with what is left of the page shared among them."""
+    widths = [max(len(row[column]) for row in rows) + 2 * (column == 2) for column in range(4)]
+    spare = max(_WIDTH - 3 - sum(widths), 0)
+    widths = [width + (spare + column) // 4 for column, width in enumerate(widths)]
+    return {"data_fmts": ["%s", "%s", "  %s", "%s"], "data_aligns": "lrlr", "colwidths": widths}
 
 
 def _latex(text: str) -> str:

@@ -15,6 +15,7 @@ from .._base.types import Data, DataOrTimes
 from .._estimation.estimate import Estimate, Request
 from .._splines.arrays import Floats
 from .._splines.knots import distinct
+from .evidence import PointEvidence
 from .fit import fit_curve
 from .results import NonnegSplineResults
 
@@ -128,9 +129,18 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
             raise ValueError(f"endog is of size {y_scale:g}, too extreme for its square: rescale it")
         return Units(y_scale, weight * y_scale**2, weight * self._axis.length**3)
 
+    def _normalized(self, units: Units) -> tuple[Floats, Floats, Floats]:
+        """x, y and the weights of the rows that count."""
+        used = self.weights > 0
+        return (
+            self._axis.to_unit(self.exog[used, 0]),
+            self.endog[used] / units.y,
+            self.weights[used] / self.weights.max(),
+        )
+
+    def _evidence(self) -> PointEvidence:
+        return PointEvidence.of(*self._normalized(self._units()))
+
     def _estimate(self, request: Request, units: Units) -> tuple[Estimate, float, list[str], dict[str, Any]]:
-        y_scale, used = units.y, self.weights > 0
-        x, weights = self._axis.to_unit(self.exog[used, 0]), self.weights[used] / self.weights.max()
-        upper = self.upper and self.upper / y_scale
-        estimate = fit_curve(x, self.endog[used] / y_scale, weights, request, self.shape, upper)
-        return estimate, int(used.sum()), [], {}
+        x, y, weights = self._normalized(units)
+        return fit_curve(x, y, weights, request, self.shape, self.upper and self.upper / units.y), len(x), [], {}

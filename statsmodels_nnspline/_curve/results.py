@@ -50,6 +50,7 @@ class NonnegSplineResults(SplineResults):
         if model.endog is not None:
             plots.draw_points(ax, shown(model.exog[:, 0]), model.endog, "data")
         plots.draw_curve(ax, shown(x), band, alpha)
+        plots.mark_misfits(ax, [shown(row[:2]) for row in self._misfit_rows])
         if calendar:
             plots.shorten_dates(ax, calendar.origin.tz)
         return plots.finish(ax)
@@ -65,6 +66,10 @@ class NonnegSplineResults(SplineResults):
 
     def _noise(self, x: Floats, mean: Floats) -> float:
         return float(np.sqrt(self.scale / self._record.cost_scale) * self._record.y_scale)
+
+    def _cures(self) -> list[str]:
+        asked = [name for name in ("shape", "upper") if getattr(self.model, name)]
+        return [*(f"without the given {name}" for name in asked), "without any outlying or negative values there"]
 
     def _data_rows(self) -> Pairs:
         upper = [] if self.model.upper is None else [f"<= {self.model.upper:g}"]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,12 +13,17 @@ from .._estimation.grouping import group_limits, poisson_fit
 from .._estimation.guided import Guide, GuidedProblem
 from .._estimation.least_squares import fit_squares
 from .._estimation.likelihoods import Multinomial, poisson_deviances
+from .._estimation.patches import Correction
+from .._estimation.pilots import Pilot
 from .._estimation.projection import Projection, knots_for
+from .._estimation.refinement import Solver, checked
 from .._optimization.objective import Squares
 from .._splines import knots
 from .._splines.arrays import TINY, Floats, Mask
 from .._splines.space import SplineSpace
 from .counts import BinnedCounts
+from .dispersion import dispersion_of_counts
+from .evidence import CountEvidence
 from .pilots import DensityPilots
 from .region import density_region
 
@@ -28,16 +34,55 @@ _PIECES_AT_A_CLIFF = 4
 _PROJECTION_ERROR = 0.03  # of a piece's highest value
 
 
+class Sample(NamedTuple):
+    values: Floats  # sorted
+    counts: Floats  # their weights, which sum as the histogram does
+    lumpiness: float  # how many times more than a count's the tails of a sum of these weights reach
+
+
 @dataclass(frozen=True)
 class Histogram:
     counts: Floats
     edges: Floats
     mean: float | None
     shapes: tuple[str, ...]
+    sample: Sample | None = None  # the values that were binned
+    is_size_given: bool = False  # whether the user vouched for the counts' total as the effective sample size
 
     def deviance(self, estimate: Estimate) -> float:
         expected = self.counts.sum() * (estimate.space.integrals(self.edges) @ estimate.solution.coef)
         return float(poisson_deviances(self.counts, np.maximum(expected, TINY)).sum())
+
+    def evidence(self) -> CountEvidence:
+        if self.sample:
+            return CountEvidence.of_sample(self.sample.values, self.sample.counts / self.sample.lumpiness)
+        return CountEvidence(self.counts, self.edges)
+
+    @property
+    def may_be_heaped(self) -> bool:
+        """A sample with few ties cannot be: what its bins scatter by is structure."""
+        return not self.sample or len(np.unique(self.sample.values)) < 0.95 * self.counts.sum()
+
+    def thinned(self, factor: float) -> Histogram:
+        sample = self.sample and self.sample._replace(counts=self.sample.counts / factor)
+        return replace(self, counts=self.counts / factor, sample=sample)
+
+    def without(self, bumps: Correction) -> Histogram:
+        """What is left has another mean, so none is known."""
+        if not bumps:
+            return self
+        values, counts = self.sample[:2] if self.sample else ((self.edges[1:] + self.edges[:-1]) / 2, self.counts)
+        left = np.histogram(values, self.edges, weights=counts * np.exp(-bumps(values)))[0]
+        return replace(self, counts=left, mean=None, sample=None)
+
+    def split_at(self, places: Floats) -> Histogram:
+        """A sample in finer bins, whose new edges lie halfway between the values about those places."""
+        if not self.sample or not len(places):
+            return self
+        values, counts, _ = self.sample
+        above = np.searchsorted(values, places).clip(1, len(values) - 1)
+        edges = np.union1d(self.edges, (values[above - 1] + values[above]) / 2)
+        return replace(self, counts=np.histogram(values, edges, weights=counts)[0], edges=edges)
 
 
 def fit_density_by_squares(histogram: Histogram, request: Request) -> Estimate:
@@ -54,36 +99,64 @@ def fit_density_by_squares(histogram: Histogram, request: Request) -> Estimate:
 
 
 def fit_density(histogram: Histogram, request: Request) -> Estimate:
-    # Propose: a pilot on bins that it can afford.
-    counts, edges = _grouped(histogram)
-    if len(counts) == 1 and histogram.mean is None:  # one bin leaves the tilt open: call it flat
-        counts, edges = np.repeat(counts / 2, 2), np.array([0, 0.5, 1])
-    pilots = DensityPilots(BinnedCounts(counts, edges, _cells(counts, edges), histogram.mean))
+    # Read: counts that scatter too much are worth less. With a mean, they may describe a population: see `tabulated`.
+    notes = []
+    if request.is_automatic and not histogram.is_size_given and histogram.mean is None and histogram.may_be_heaped:
+        dispersion = dispersion_of_counts(histogram.counts, np.diff(histogram.edges))
+        if dispersion > 1:
+            histogram = histogram.thinned(dispersion)
+            notes.append(
+                f"Neighbouring bins scatter {dispersion:.3g} times more than counts would, as with weights or heaping, "
+                f"so they were smoothed as a sample of {histogram.counts.sum():.0f}. Pass nobs to set that size."
+            )
 
-    # Solve: the likelihood of the bins as given, about that pilot.
-    breaks = request.breaks
+    def propose(bumps: Correction) -> Solver:
+        calm = histogram.without(bumps)
+        counts, edges = _grouped(calm)
+        if len(counts) == 1 and calm.mean is None:  # one bin leaves the tilt open: call it flat
+            counts, edges = np.repeat(counts / 2, 2), np.array([0, 0.5, 1])
+        pilots = DensityPilots(BinnedCounts(counts, edges, _cells(counts, edges), calm.mean))
+        return lambda correction: _problem(histogram.split_at(correction.nodes), pilots, correction, request).fit(
+            request
+        )
+
+    estimate = checked(histogram.evidence(), propose, request.is_automatic)
+    return replace(estimate, notes=notes + estimate.notes)
+
+
+def _problem(histogram: Histogram, pilots: DensityPilots, correction: Correction, request: Request) -> GuidedProblem:
+    nodes, total, breaks = pilots.data.nodes, float(histogram.counts.sum()), request.breaks
+
+    def factor(x: Floats) -> Floats:
+        return np.exp(correction(x)) * (pilots.data.counts.sum() / total)  # the pilot may have seen only a part
+
+    def corrected(pilot: Pilot, x: Floats) -> Floats:
+        return pilots.data.interpolate(pilot.values, x) * factor(x)
+
     if breaks is None:
-        pilot = partial(pilots.data.interpolate, pilots.automatic.values)
-        breaks = knots_for(pilot, pilots.data.cells, request.degree, partial(_is_rough, counts.sum()))
-    return _problem(histogram, pilots, SplineSpace(breaks, request.degree)).fit(request)
-
-
-def _problem(histogram: Histogram, pilots: DensityPilots, space: SplineSpace) -> GuidedProblem:
-    nodes, total, projection = pilots.data.nodes, float(histogram.counts.sum()), Projection(space)
-    floor = _unseen_level(space, total)
-    level = np.interp(space.greville, nodes, pilots.automatic.values) + floor
+        first = knots.graded(knots.merged(pilots.data.cells, correction.nodes))
+        breaks = knots_for(partial(corrected, pilots.automatic), first, request.degree, partial(_is_rough, total))
+    space = SplineSpace(breaks, request.degree)
+    projection, floor = Projection(space), _unseen_level(space, total)
+    level = np.interp(space.greville, nodes, pilots.automatic.values) * factor(space.greville) + floor
     region = density_region(space, histogram.shapes, histogram.mean, level)
 
     def guide(stiffening: float) -> Guide:
         pilot = pilots.automatic if stiffening == 1 else pilots.stiffened(stiffening)
-        values = pilots.data.interpolate(pilot.values, projection.x)
-        piece_level = projection.piece_maximum(values + np.interp(projection.x, space.greville, floor))
-        noise = np.repeat(_noise(piece_level, space.widths), space.degree + 1)
-        spline = projection.guide(pilot, values, projection.roots_of(pilot, nodes), noise)
-        return replace(spline, coef=spline.coef / (space.masses @ spline.coef), edf=pilot.edf - len(region.targets))
+        values = corrected(pilot, projection.x)
+        roots = projection.roots_of(pilot, nodes) * factor(projection.x)[:, None]
+        noise = np.repeat(_noise(_piece_levels(total, projection, values), space.widths), space.degree + 1)
+        spline = projection.guide(pilot, values, roots, noise, correction)
+        mass = float(space.masses @ spline.coef)
+        return replace(spline, coef=spline.coef / mass, edf=spline.edf - len(region.targets), scale=mass)
 
     likelihood = Multinomial(space.integrals(histogram.edges).scale_rows(total), histogram.counts)
     return GuidedProblem(likelihood, region, guide, _noise(level, space.masses * space.size))
+
+
+def _piece_levels(total: float, projection: Projection, values: Floats) -> Floats:
+    space = projection.space
+    return projection.piece_maximum(values + np.interp(projection.x, space.greville, _unseen_level(space, total)))
 
 
 def _noise(level: Floats, width: Floats) -> Floats:
@@ -100,8 +173,7 @@ def _is_rough(total: float, projection: Projection, values: Floats) -> Mask:
     """Whether the spline would miss the pilot. In a steep tail it then rings below zero, and the stiff penalty
     makes the lift of that dip spread mass far away.
     """
-    space = projection.space
-    level = projection.piece_maximum(values + np.interp(projection.x, space.greville, _unseen_level(space, total)))
+    space, level = projection.space, _piece_levels(total, projection, values)
     noise = _noise(level, space.widths)
     return projection.error(values, np.repeat(noise, space.degree + 1)) * noise > _PROJECTION_ERROR * level
 

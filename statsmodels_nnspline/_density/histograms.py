@@ -41,18 +41,28 @@ def checked(counts: Any, edges: Any) -> tuple[Floats, Floats]:
     return values, limits
 
 
+def are_counts(values: Floats, edges: Floats, density: bool) -> bool:
+    return not _other_kind(values, edges, density)
+
+
 def require_sample_size(counts: Floats, edges: Floats, density: bool) -> None:
     """Without ``nobs``, the values must be counts, since the smoothing depends on how many there are."""
-    if not density and np.abs(counts - np.round(counts)).max() < 1e-9 and counts.sum() > 0.5:
-        return
-    total, area = float(counts.sum()), float(counts @ np.diff(edges)) if np.isfinite(edges).all() else np.nan
-    if density or total < 1.5 or abs(total - 100) < 1 or abs(area - 1) < 1e-3:
-        kind = "heights" if density or (abs(area - 1) < 1e-3 < abs(total - 1)) else "shares or percentages"
+    if kind := _other_kind(counts, edges, density):
         also = " and density=True" if kind == "heights" and not density else ""
         raise ValueError(
             f"counts holds {kind}, and the smoothing depends on the sample size: pass nobs{also} "
             "(for weighted counts, their effective number)"
         )
+
+
+def _other_kind(values: Floats, edges: Floats, density: bool) -> str:
+    """What the values plainly are, if not counts."""
+    if not density and np.abs(values - np.round(values)).max() < 1e-9 and values.sum() > 0.5:
+        return ""
+    total, area = float(values.sum()), float(values @ np.diff(edges)) if np.isfinite(edges).all() else np.nan
+    if density or abs(area - 1) < 1e-3 < abs(total - 1):
+        return "heights"
+    return "shares or percentages" if total < 1.5 or abs(total - 100) < 1 else ""
 
 
 def parse_support(support: Any) -> tuple[float, float]:

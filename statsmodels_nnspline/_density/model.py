@@ -13,9 +13,10 @@ from .._base.model import LOSSES, MAX_PIECES_FOR_PILOT, Labels, SplineModel
 from .._base.record import Units
 from .._base.types import Data, Support
 from .._estimation.estimate import Estimate, Request
+from .._estimation.refinement import Evidence
 from .._splines.arrays import Floats
 from . import binning, histograms
-from .fit import Histogram, fit_density, fit_density_by_squares
+from .fit import Histogram, Sample, fit_density, fit_density_by_squares
 from .results import NonnegSplineDensityResults
 
 _MOST_COEFFICIENTS_IN_A_BIN = 1000
@@ -54,7 +55,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
 
     _results_class = NonnegSplineDensityResults
     _settings = ("degree", "knots", "shape", "nobs", "density", "support", "mean", "loss")
-    _data_attributes = ("edges",)
+    _data_attributes = ("edges", "_sample")
     _derived = ("_closed",)
 
     def __init__(
@@ -81,6 +82,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         if self.nobs is None and self.loss == "likelihood":
             histograms.require_sample_size(values, self.edges, self.density)
         self.endog = values
+        self._sample: Floats | None = None  # rows of the sorted values that were binned, and of their weights
         limits = self._closed[1]
         if self.mean is not None and not limits[0] < self.mean < limits[-1]:
             raise ValueError(
@@ -128,7 +130,9 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
             options = {"nobs": relative.sum() ** 2 / (relative @ relative), **options}
         edges = binning.bin_edges(values, masses, bounds)
         counts = np.bincount(np.searchsorted(edges[1:-1], values, side="right"), masses, len(edges) - 1)
-        return cls(counts, pd.Series(edges, name=inputs.name_of(sample, "x")), **options)
+        model = cls(counts, pd.Series(edges, name=inputs.name_of(sample, "x")), **options)
+        model._sample = np.array([values, masses])[:, np.argsort(values)]
+        return model
 
     @classmethod
     def from_histogram(cls, histogram: histograms.Plottable | pd.Series, **options: Any) -> Self:
@@ -176,14 +180,29 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         length = self._axis.length
         return Units(1 / length) if self.loss == "likelihood" else Units(1 / length, length**-2, length**3)
 
+    def _histogram(self) -> Histogram:
+        (counts, edges, _), axis, sample = self._closed, self._axis, None
+        mean = None if self.mean is None else (self.mean - axis.low) / axis.length
+        if self._sample is not None:
+            values, weights = self._sample
+            scaled = weights * (counts.sum() / weights.sum())
+            lumpiness = 1.0 if self.nobs is None else max(np.sum(scaled**3) / np.sum(scaled**2), 1.0)
+            sample = Sample(axis.to_unit(values), scaled, lumpiness)
+        return Histogram(counts, axis.to_unit(edges), mean, self.shape, sample, self.nobs is not None)
+
+    def _evidence(self) -> Evidence | None:
+        is_size_known = self.nobs is not None or histograms.are_counts(self.endog, self.edges, self.density)
+        return self._histogram().evidence() if is_size_known else None
+
+    def _level_unit(self) -> float:
+        return self.nobs or 1.0 if self.density else float(self.endog.sum())
+
     def _estimate(self, request: Request, units: Units) -> tuple[Estimate, float, list[str], dict[str, Any]]:
-        counts, edges, notes = self._closed
-        mean = None if self.mean is None else (self.mean - self._axis.low) / self._axis.length
-        histogram = Histogram(counts, self._axis.to_unit(edges), mean, self.shape)
+        (counts, _, notes), histogram = self._closed, self._histogram()
         estimate = (fit_density if self.loss == "likelihood" else fit_density_by_squares)(histogram, request)
         extras = {
-            "total": self.nobs or 1.0 if self.density else float(self.endog.sum()),
+            "total": self._level_unit(),
             "bins": len(counts),
-            "deviance": estimate.loss if self.loss == "likelihood" else histogram.deviance(estimate),
+            "deviance": histogram.deviance(estimate),
         }
-        return estimate, self.nobs or float(counts.sum()), notes, extras
+        return estimate, self.nobs or float(counts.sum()), list(notes), extras

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import special
 
 from .._base import inputs, plots
 from .._base.piecewise import prominent
@@ -28,6 +27,7 @@ class NonnegSplineDensityResults(SplineResults):
     """The result of `NonnegSplineDensity.fit`. ``predict`` is the density; ``fittedvalues`` match ``counts``."""
 
     model: NonnegSplineDensity
+    _size_argument = "nobs"
     _title = "Nonnegative Spline Density Results"
 
     @property
@@ -130,6 +130,7 @@ class NonnegSplineDensityResults(SplineResults):
             counts, edges, _ = self.model._closed
             ax.stairs(counts / counts.sum() / np.diff(edges), edges, fill=True, color="0.85", label="histogram")
         plots.draw_curve(ax, x, band, alpha)
+        plots.mark_misfits(ax, self._misfit_rows[:, :2])
         return plots.finish(ax)
 
     @cached_property
@@ -165,12 +166,7 @@ class NonnegSplineDensityResults(SplineResults):
         ]
 
     def _fit_rows(self) -> Pairs:
-        return [("Deviance", f"{self.deviance:.5g}"), ("Goodness of fit (p)", f"{self._p_value:.3g}")]
-
-    @property
-    def _p_value(self) -> float:
-        """Unknown for shares without a sample size."""
-        return float(special.chdtrc(max(self.df_resid, 1), self.deviance)) if self.nobs > 1.5 else np.nan
+        return [("Deviance", f"{self.deviance:.5g}")]
 
     def _sections(self) -> list[Section]:
         spread = np.sqrt(max(self.var(), 0))
@@ -185,9 +181,6 @@ class NonnegSplineDensityResults(SplineResults):
             ]
         return [two_columns("Distribution", [(label, f"{value:.{digits}g}") for label, value in rows])]
 
-    def _notes(self) -> list[str]:
-        if not self._p_value < 1e-3:
-            return []
+    def _cures(self) -> list[str]:
         asked = [name for name in ("mean", "shape") if getattr(self.model, name) not in (None, ())]
-        cause = f"the given {' or '.join(asked)} may be at odds with them, or " if asked else ""
-        return [f"The density fits the counts poorly: {cause}nobs may overstate the effective sample size."]
+        return [f"without the given {name}" for name in asked]

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from .._optimization.outcome import Options, Solution
 from .._splines.arrays import Floats
 from .._splines.space import SplineSpace
@@ -22,6 +24,11 @@ class Request:
     edf: float | None
     options: Options
 
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the user left both the smoothing and the knots to us."""
+        return self.breaks is None and self.edf is None and isinstance(self.lam, str)
+
 
 @dataclass(frozen=True)
 class Choice:
@@ -33,11 +40,22 @@ class Choice:
 
 
 @dataclass(frozen=True)
+class Findings:
+    """What the check of a fit against its data found."""
+
+    misfits: Floats  # rows of start, end, observed, fitted and p-value
+    dispersion: float  # the general overdispersion that it allowed for
+    refined: Floats = field(default_factory=lambda: np.zeros((0, 2)))  # rows of start and end
+
+
+@dataclass(frozen=True)
 class Estimate:
     space: SplineSpace
     solution: Solution
     choice: Choice
     posterior: Posterior
     loss: float  # the sum of squares, or the deviance
+    proposal: Floats  # the coefficients before the solve: the pilot's, or those of the fit without inequalities
     pilots: dict[str, float] = field(default_factory=dict)  # the weight of each
     notes: list[str] = field(default_factory=list)  # doubts for the summary
+    findings: Findings | None = None  # None if the data do not tell their noise

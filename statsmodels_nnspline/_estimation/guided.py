@@ -36,6 +36,8 @@ class Guide:
     between: Floats
     edf: float
     weights: dict[str, float]
+    notes: list[str]
+    scale: float = 1.0  # what it was divided by, to meet an equality
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +75,16 @@ class GuidedProblem:
         expected = self.likelihood.rows @ solution.coef
         at_fit = replace(first, loss=self.likelihood.working(expected))
         posterior = Posterior.of(at_fit, self.region.equalities).with_pilot(guide.within, guide.between, guide.edf)
+        deviance = self.likelihood.deviance(expected)
         return Estimate(
-            self.region.space, solution, choice, posterior, self.likelihood.deviance(expected), guide.weights
+            self.region.space,
+            solution,
+            choice,
+            posterior,
+            deviance,
+            guide.scale * guide.coef,
+            guide.weights,
+            guide.notes,
         )
 
     def _shaped(self, smoother: Smoother, guide: Guide) -> Smoother:

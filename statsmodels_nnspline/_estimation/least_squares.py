@@ -14,10 +14,13 @@ from .._optimization.region import Region
 from .._optimization.solve import solve
 from .._splines import knots
 from .._splines.arrays import EPS, TINY, Floats
+from .._splines.banded import band_of_outer
 from .._splines.rows import Rows
 from .._splines.space import SplineSpace
 from .estimate import Choice, Estimate, Request
+from .patches import NO_CORRECTION, Correction
 from .posterior import Posterior
+from .projection import Projection
 from .regions import curve_region
 from .smoothing import Smoother, lam_for_edf
 
@@ -54,18 +57,33 @@ class Points:
         return cls(places, means, totals, float(scatter), len(x) - len(places))
 
 
-def fit_points(points: Points, request: Request, shapes: tuple[str, ...] = (), upper: float | None = None) -> Estimate:
-    """With automatic knots, take four times as many for as long as the fit uses them up or leaves structure."""
+def fit_points(
+    points: Points,
+    request: Request,
+    shapes: tuple[str, ...] = (),
+    upper: float | None = None,
+    correction: Correction = NO_CORRECTION,
+) -> Estimate:
+    """With automatic knots, take four times as many for as long as the fit uses them up or leaves structure.
+
+    The penalty is on the roughness of the spline less the ``correction``.
+    """
     pieces = max(_FIRST_PIECES, int(_PIECES_PER_EDF * (request.edf or 0)) + 1)
-    trial = _Trial(points, request, pieces, shapes, upper)
+    trial = _Trial(points, request, pieces, shapes, upper, correction)
     most = min(len(points.x) - 1, _MOST_PIECES) if request.breaks is None and not request.edf else 0
     while pieces < most and trial.draft.needs_more_knots():
         pieces = min(4 * pieces, _MOST_PIECES)
-        finer = _Trial(points, request, pieces, shapes, upper, refining=True)
+        finer = _Trial(points, request, pieces, shapes, upper, correction, refining=True)
         if finer.draft.choice.edge == "smooth":  # the new knots found nothing
             break
         trial = finer
-    return replace(_estimate(trial.whole, trial.draft.choice, trial.region, request), notes=trial.draft.notes())
+    estimate = _estimate(trial.whole, trial.draft.choice, trial.region, request)
+    posterior = estimate.posterior
+    if correction:
+        errors = correction.error(estimate.space.greville)[:, None]
+        inherited = band_of_outer(errors, request.degree + 1)
+        posterior = replace(posterior, inherited=inherited / trial.draft.variance, inherited_edf=correction.edf)
+    return replace(estimate, posterior=posterior, notes=trial.draft.notes())
 
 
 class _Trial:
@@ -78,30 +96,39 @@ class _Trial:
         pieces: int,
         shapes: tuple[str, ...],
         upper: float | None,
+        correction: Correction,
         refining: bool = False,
     ) -> None:
         breaks = knots.among(np.r_[0, points.x[1:-1], 1], pieces) if request.breaks is None else request.breaks
-        self.region = curve_region(SplineSpace(breaks, request.degree), shapes, upper)
+        self.region = curve_region(SplineSpace(knots.merged(breaks, correction.nodes), request.degree), shapes, upper)
         design, root = self.region.space.design(points.x), np.sqrt(points.weights)
         loss = _compressed(design.scale_rows(root), root * points.y)
         pooled = replace(loss, constant=loss.constant + points.scatter) if points.replicates else loss
-        self.whole = _with_roughness(pooled, len(points.x) + points.replicates, self.region, float(np.ptp(points.y)))
+        self.whole = plain = _with_roughness(
+            pooled, len(points.x) + points.replicates, self.region, float(np.ptp(points.y))
+        )
 
         # The choice does not depend on the level of y, but its rounding would.
-        centre, total = float(np.average(points.y, weights=points.weights)), float(points.weights.sum())
-        target = loss.target - centre * loss.rows.values.sum(axis=1)
+        total = float(points.weights.sum())
+        centre = np.full(self.region.space.size, np.average(points.y, weights=points.weights))
+        if correction:
+            projection, rough = Projection(self.region.space), self.whole.penalty.rows
+            shift = projection.coefficients(correction(projection.x)[:, None], np.ones(len(projection.x)))[:, 0]
+            self.whole, centre = replace(self.whole, penalty=Squares(rough, rough @ shift)), centre + shift
+        about_centre, target = replace(points, y=points.y - design @ centre), loss.target - loss.rows @ centre
         centred = Squares(loss.rows, target, loss.constant + 1e3 * EPS**2 * total)
 
-        def chosen_by(smoother: Smoother) -> _Draft:
+        def chosen_by(loss: Squares, observations: int) -> _Draft:
+            smoother = replace(plain, loss=loss, observations=observations)
             choice = _choose(smoother, request, self.region, refining)
-            return _Draft(replace(points, y=points.y - centre), design, self.region.space, smoother, choice)
+            return _Draft(about_centre, design, self.region.space, smoother, choice)
 
-        self.draft = chosen_by(replace(self.whole, loss=centred, observations=len(points.x)))
+        self.draft = chosen_by(centred, len(points.x))
         # Ties count as their means, unless those are too few to tell signal from noise, or plainly misread as noise.
         is_few, is_replicated = len(points.x) < _FEW_POINTS, points.replicates >= _MANY_REPLICATES * len(points.x)
         if points.replicates and self.draft.choice.tried and (is_few or (is_replicated and self.draft.lacks_fit)):
             with_scatter = replace(centred, constant=centred.constant + points.scatter)
-            self.draft = chosen_by(replace(self.whole, loss=with_scatter))
+            self.draft = chosen_by(with_scatter, len(points.x) + points.replicates)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,14 +150,22 @@ class _Draft:
         return bool(self.choice.tried) and _agreement(self._residual, points_per_piece) > _AGREEMENT_FOR_KNOTS
 
     def notes(self) -> list[str]:
-        """What an automatic choice seems to have missed."""
+        """A doubt that the check of windows cannot raise, since no one place shows it."""
         if not self.choice.tried or self.choice.edge == "rough" or self._is_exact:
             return []
-        if _agreement(self._residual, 1) > _AGREEMENT_FOR_NOTE:
-            return ["Neighbouring residuals agree: errors are correlated, or fast structure is missed (try lam='gcv')."]
-        if self.lacks_fit:
-            return ["The curve misses the means of ties by more than their scatter explains: try a smaller lam."]
-        return []
+        residual = self._residual
+        if _agreement(residual, 1) <= _AGREEMENT_FOR_NOTE:
+            return []
+        return [
+            f"Neighbouring residuals agree (correlation {residual[1:] @ residual[:-1] / (residual @ residual):.2f}), "
+            "which the intervals do not allow for. lam='gcv' follows faster structure."
+        ]
+
+    @property
+    def variance(self) -> float:
+        """Of an observation of weight 1."""
+        spare = len(self._residual) + self.points.replicates - self._edf
+        return float(self._residual @ self._residual + self.points.scatter) / max(spare, 1) + TINY
 
     @cached_property
     def lacks_fit(self) -> bool:
@@ -197,7 +232,8 @@ def _estimate(smoother: Smoother, choice: Choice, region: Region, request: Reque
     objective = smoother.objective(choice.lam)
     solution = solve(objective, region, request.options)
     posterior = Posterior.of(objective, region.equalities)
-    return Estimate(region.space, solution, choice, posterior, smoother.loss.value(solution.coef))
+    free = Bordered(objective.factor, region.equalities).minimize(objective, region.targets)
+    return Estimate(region.space, solution, choice, posterior, smoother.loss.value(solution.coef), free)
 
 
 def _agreement(residual: Floats, longest_block: int) -> float:

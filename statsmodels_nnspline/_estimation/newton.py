@@ -27,14 +27,15 @@ def maximize_likelihood(likelihood: Likelihood, first: Quadratic, region: Region
     """
     history, coef, objective = History(options), region.anchor, first
     # Like any search, "auto" runs on the banded solver and leaves only the last solve to CVXPY.
-    inner = replace(options, on_round=None, solver="banded" if options.solver == "auto" else options.solver)
-    solution, last_cost, stopped = None, np.inf, ""
+    inner = replace(options, solver="banded" if options.solver == "auto" else options.solver)
+    solution, last_cost, stopped, solver = None, np.inf, "", ""
     while not stopped:
         solution = solve(objective, region, inner, solution)
         coef = _line_search(likelihood, first.penalty, first.lam, coef, solution.coef)
         objective = replace(first, loss=likelihood.model(likelihood.rows @ coef))
         certificate = _certify(likelihood, objective, region, solution, coef)
-        history.record(certificate.cost, len(solution.cuts), certificate.kkt)
+        history.record(certificate.cost, len(solution.cuts), certificate.kkt, tuple(solution.rounds))
+        solver = solution.solver or solver
         scale, gain, last_cost = abs(certificate.cost) + 1, last_cost - certificate.cost, certificate.cost
         inherited = 2 * solution.certificate.gap  # what the quadratic solve left, and was itself judged on
         has_steps_left = len(history.rounds) < options.maxiter
@@ -49,7 +50,7 @@ def maximize_likelihood(likelihood: Likelihood, first: Quadratic, region: Region
         objective, coef, certificate, stopped or solution.failure, "the Newton steps stalled", inherited
     )
     coef = coef if options.method == "unconstrained" else region.repair(coef, 0.0)
-    return Solution(coef, solution.cuts, certificate, history.rounds, solution.solver, failure)
+    return Solution(coef, solution.cuts, certificate, history.rounds, solver, failure)
 
 
 def _line_search(likelihood: Likelihood, penalty: Squares, lam: float, coef: Floats, proposal: Floats) -> Floats:

@@ -22,10 +22,15 @@ class Pilot:
     between: Floats
     edf: float
     weights: dict[str, float]
+    notes: list[str]
 
 
 def average(candidates: dict[str, Candidate], oversmoothed: Candidate | None = None, share: float = 0.0) -> Pilot:
-    """Weight candidates by their scores, then hand ``share`` of the weight to an ``oversmoothed`` one."""
+    """Weight candidates by their scores, then hand ``share`` of the weight to an ``oversmoothed`` one.
+
+    Those that did not converge are dropped, unless none did.
+    """
+    candidates = {name: fit for name, fit in candidates.items() if fit.converged} or candidates
     scores = np.nan_to_num([candidate.score for candidate in candidates.values()], nan=np.inf, posinf=np.inf)
     odds = np.maximum(np.exp((scores.min() - scores) / _TEMPERATURE) - _LEAST_ODDS, 0)
     weights = dict(zip(candidates, (1 - share) * odds / odds.sum(), strict=True))
@@ -38,4 +43,6 @@ def average(candidates: dict[str, Candidate], oversmoothed: Candidate | None = N
         [np.sqrt(weight) * (candidates[name].values - values) for name, weight in weights.items()]
     )
     edf = sum(weight * candidates[name].edf for name, weight in weights.items())
-    return Pilot(values, within, between, edf, weights)
+    unsettled = ", ".join(name for name in weights if not candidates[name].converged)
+    notes = [f"These pilot fits did not converge, and were used for want of others: {unsettled}."] if unsettled else []
+    return Pilot(values, within, between, edf, weights, notes)

@@ -11,12 +11,13 @@ from .._splines.arrays import Floats, Mask
 from .._splines.banded import Factor
 from .._splines.space import SplineSpace
 from .guided import Guide
+from .patches import Correction
 from .pilots import Pilot
 
 Roughness = Callable[["Projection", Floats], Mask]  # from the pilot's values at the projection's x, by piece
 
 _MOST_HALVINGS, _FINEST = 24, 1e-10
-_MOST_PIECES = 4000  # the time of a fit grows in proportion
+_MOST_PIECES = 10_000  # the time of a fit grows in proportion
 
 
 class Projection:
@@ -34,11 +35,12 @@ class Projection:
         factor = Factor.cholesky(gram) or Factor.from_rows(rows)
         return factor.solve(rows.transposed @ (columns / size[:, None]))
 
-    def guide(self, pilot: Pilot, values: Floats, roots: Floats, size: Floats) -> Guide:
-        """The pilot as a spline, from its ``values`` and both ``roots`` of its covariance at ``x``."""
-        coef = self.coefficients(np.column_stack([values, roots]), size)
+    def guide(self, pilot: Pilot, values: Floats, roots: Floats, size: Floats, correction: Correction) -> Guide:
+        """The pilot as a spline, from its corrected ``values`` and both ``roots`` of its covariance at ``x``."""
+        of_correction = [correction.error(self.x) * values] if correction else []
+        coef = self.coefficients(np.column_stack([values, roots, *of_correction]), size)
         within, between = np.hsplit(coef[:, 1:], [pilot.within.shape[1]])
-        return Guide(coef[:, 0], within, between, pilot.edf, pilot.weights)
+        return Guide(coef[:, 0], within, between, pilot.edf + correction.edf, pilot.weights, pilot.notes)
 
     def roots_of(self, pilot: Pilot, nodes: Floats) -> Floats:
         """The roots of the pilot's covariance at ``x``: linear between its nodes, and constant beyond."""

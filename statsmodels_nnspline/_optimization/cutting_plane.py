@@ -28,7 +28,7 @@ def cutting_plane(problem: Relaxation, previous: Solution | None = None) -> Solu
             return problem.finish(progress.best, f"maxiter={options.maxiter} rounds were not enough")
 
         if slider and (slid := slider.step(progress.latest, found, tol)):
-            coef, cuts = slid
+            (coef, cuts), problem.last_solver = slid, "banded"
         else:
             if resume:
                 coef, cuts, resume = resume.coef, resume.cuts, None

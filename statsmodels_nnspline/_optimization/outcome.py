@@ -17,6 +17,7 @@ class Round(NamedTuple):
     cuts: int
     kkt: KKT
     seconds: float
+    inner: tuple[Round, ...] = ()  # for a Newton step, the rounds of its quadratic program
 
 
 @dataclass(frozen=True)
@@ -41,9 +42,9 @@ class History:
     rounds: list[Round] = field(default_factory=list)
     _clock: float = field(default_factory=perf_counter)
 
-    def record(self, cost: float, cuts: int, kkt: KKT) -> None:
+    def record(self, cost: float, cuts: int, kkt: KKT, inner: tuple[Round, ...] = ()) -> None:
         started, self._clock = self._clock, perf_counter()
-        self.rounds.append(Round(cost, cuts, kkt, self._clock - started))
+        self.rounds.append(Round(cost, cuts, kkt, self._clock - started, inner))
         if self.options.on_round:
             self.options.on_round(len(self.rounds) - 1, self.rounds[-1])
 
@@ -54,5 +55,5 @@ class Solution:
     cuts: Cuts
     certificate: Certificate
     rounds: list[Round]
-    solver: str
+    solver: str  # the last that ran; empty if none did
     failure: str  # empty if the solve converged

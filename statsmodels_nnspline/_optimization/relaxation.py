@@ -31,6 +31,7 @@ class Relaxation:
         self.system = Bordered(objective.factor, region.equalities)
         self.is_spent = False  # whether the cuts were last solved by a solver that cannot improve on its answer
         self.best_bound = -float("inf")
+        self.last_solver = ""
 
     @cached_property
     def solver(self) -> QPSolver:
@@ -44,6 +45,7 @@ class Relaxation:
         return self.system.minimize(self.objective, self.region.targets)
 
     def solve(self, cuts: Cuts, start: Floats, gap: float, rough: bool) -> tuple[Floats, Cuts]:
+        self.last_solver = self.options.solver
         coef, multipliers = self.solver.solve(cuts, start, gap, rough)
         self.is_spent = not self.options.is_banded
         if len(self.region.equalities):  # a loose solver must not cost us the exact mass
@@ -86,4 +88,4 @@ class Relaxation:
         certificate = replace(final.certificate, lower_bound=self.best_bound)
         open_gap = f"solver {self.options.solver!r} could not close the gap"
         certificate, failure = verdict(self.objective, final.coef, certificate, failure, open_gap, excused)
-        return Solution(final.coef, final.cuts, certificate, self.history.rounds, self.options.solver, failure)
+        return Solution(final.coef, final.cuts, certificate, self.history.rounds, self.last_solver, failure)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 from scipy.interpolate import Akima1DInterpolator
 
@@ -9,11 +12,15 @@ from .._estimation.estimate import Estimate, Request
 from .._estimation.grouping import gamma_fit, group_limits
 from .._estimation.guided import Guide, GuidedProblem
 from .._estimation.likelihoods import Whittle
+from .._estimation.patches import Correction
+from .._estimation.pilots import Pilot
 from .._estimation.projection import Projection, knots_for
+from .._estimation.refinement import Solver, checked
 from .._estimation.regions import curve_region
 from .._splines import knots
-from .._splines.arrays import Floats, Mask
+from .._splines.arrays import Floats, Ints, Mask
 from .._splines.space import SplineSpace
+from .evidence import OrdinateEvidence
 from .ordinates import Ordinates
 from .pilots import SpectrumPilots
 
@@ -25,36 +32,61 @@ _PROJECTION_ERROR = 0.005  # relative: far below the sampling error of any likel
 
 
 def fit_spectrum(ordinates: Ordinates, request: Request) -> Estimate:
-    # Propose: a pilot on groups that it can afford, and knots that follow it.
-    data = _grouped(ordinates)
-    pilots = SpectrumPilots(data)
-    log_pilot = _interpolant(data.nodes, pilots.automatic.values)
-    first = knots.among(np.unique(np.concatenate([[0, 1], data.nodes])), _FIRST_PIECES)
-    breaks = knots_for(log_pilot, first, request.degree, _is_rough) if request.breaks is None else request.breaks
+    """``ordinates`` have been read, and their lines separated: see `separation`."""
+
+    def propose(bumps: Correction) -> Solver:
+        calm = replace(ordinates, power=ordinates.power * np.exp(-bumps(ordinates.nodes)))
+        limits = _group_limits(calm)
+        pilots = SpectrumPilots(_grouped(calm, limits))
+
+        def solve(correction: Correction) -> Estimate:
+            finer = np.union1d(limits, np.searchsorted(ordinates.nodes, correction.nodes))
+            return _problem(_grouped(ordinates, finer), pilots, correction, request).fit(request)
+
+        return solve
+
+    return checked(OrdinateEvidence(ordinates), propose, request.is_automatic)
+
+
+def _problem(data: Ordinates, pilots: SpectrumPilots, correction: Correction, request: Request) -> GuidedProblem:
+    """The noise of an ordinate is in proportion to its level, and so are the penalty and the tolerances."""
+    nodes = pilots.data.nodes
+
+    def corrected(pilot: Pilot) -> Callable[[Floats], Floats]:
+        interpolant = _interpolant(nodes, pilot.values)
+        return lambda x: interpolant(x) + correction(x)
+
+    log_pilot, breaks = corrected(pilots.automatic), request.breaks
+    if breaks is None:
+        first = knots.merged(knots.among(np.unique(np.concatenate([[0, 1], nodes])), _FIRST_PIECES), correction.nodes)
+        breaks = knots_for(log_pilot, knots.graded(first) if correction else first, request.degree, _is_rough)
     space = SplineSpace(breaks, request.degree)
     projection = Projection(space)
 
     def guide(stiffening: float) -> Guide:
         pilot = pilots.automatic if stiffening == 1 else pilots.stiffened(stiffening)
-        values = np.exp(_interpolant(data.nodes, pilot.values)(projection.x))
-        return projection.guide(pilot, values, projection.roots_of(pilot, data.nodes) * values[:, None], values)
+        values = np.exp(corrected(pilot)(projection.x))
+        return projection.guide(pilot, values, projection.roots_of(pilot, nodes) * values[:, None], values, correction)
 
-    # Solve: the noise of an ordinate is in proportion to its level, and so are the penalty and the tolerances.
     level = np.exp(log_pilot(space.greville))
     likelihood = Whittle(space.design(data.nodes), data.power, data.shapes)
-    return GuidedProblem(likelihood, curve_region(space, (), None, level), guide, level).fit(request)
+    return GuidedProblem(likelihood, curve_region(space, (), None, level), guide, level)
 
 
-def _grouped(data: Ordinates) -> Ordinates:
-    """Means of runs of ordinates: single ones at low frequencies and in sharp features, long runs elsewhere."""
+def _group_limits(data: Ordinates) -> Ints:
+    """Groups hold single ordinates at low frequencies and in sharp features, and long runs elsewhere."""
     count = len(data.nodes)
     if count <= _MOST_ORDINATES:
-        return data
-    totals = data.shapes * data.power
+        return np.arange(count + 1)
     base = np.concatenate([np.linspace(0, count, _EVEN_GROUPS + 1), np.geomspace(1, count, _LOW_GROUPS)])
-    limits = group_limits(totals, data.shapes, gamma_fit, base, _DETAIL_GROUPS)
+    return group_limits(data.shapes * data.power, data.shapes, gamma_fit, base, _DETAIL_GROUPS)
+
+
+def _grouped(data: Ordinates, limits: Ints) -> Ordinates:
+    if len(limits) > len(data.nodes):
+        return data
     nodes, power, shapes = (
-        np.add.reduceat(values, limits[:-1]) for values in (data.shapes * data.nodes, totals, data.shapes)
+        np.add.reduceat(data.shapes * values, limits[:-1]) for values in (data.nodes, data.power, 1)
     )
     return Ordinates(nodes / shapes, power / shapes, shapes, data.origin)
 

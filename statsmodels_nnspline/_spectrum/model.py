@@ -19,6 +19,7 @@ from .._estimation.least_squares import Points, fit_points
 from .._splines.arrays import Floats
 from .._splines.knots import distinct
 from . import periodograms, separation
+from .evidence import OrdinateEvidence
 from .fit import fit_spectrum
 from .ordinates import Ordinates
 from .results import NonnegSplineSpectrumResults
@@ -129,7 +130,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         power = tapered.periodogram(values) / fs
         model = cls(np.arange(len(power)) / tapered.length * fs, power, fs=fs, **options)
         model.series = {"values": values, "taper": tapered.taper, "length": tapered.length, "trend": trend}
-        if usable:
+        if usable and model.loss == "likelihood":
             model._series_ordinates = usable
         model._rename(inputs.name_of(series, "power"))
         model._set_band(0, fs / 2)
@@ -169,7 +170,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
     def _series_ordinates(self) -> separation.Usable:
         """Those of the normalised series. Choosing the taper may have found them already."""
         assert self.series
-        return separation.from_series(TaperedSeries(**self.series).normalized(), self.false_alarm * self.lines)
+        return separation.from_series(TaperedSeries(**self.series).normalized(), self._lines_sought)
 
     def _data_knots(self) -> Floats:
         return distinct(self._ordinates[0])[0]
@@ -196,19 +197,36 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
             points = Points.pooled(axis.to_unit(freqs), power / level, np.ones(len(freqs)))
             return fit_points(points, request), len(freqs), notes, extras
 
-        false_alarm, rate = self.false_alarm * self.lines, self.fs if self.series and self.fs else 1.0
-        if self.series:
-            usable = self._series_ordinates.scaled(np.abs(self.series["values"]).max() ** 2 / (level * rate))
-        else:
-            usable = separation.from_ordinates(freqs, power / level, dof, false_alarm)
+        usable = self._usable(units)
         if usable.scatter.dof:
             notes.append(
                 f"power scatters less than dof={dof[0]:g} implies; a measured {usable.scatter.dof:.3g} was used."
             )
         extras |= {"dof": usable.scatter.dof or extras["dof"], "inflation": usable.scatter.inflation}
-        extras["lines"] = usable.lines * [rate, level * rate]
-        ordinates = Ordinates(axis.to_unit(usable.freqs * rate), usable.power, usable.shapes, -axis.low / axis.length)
-        return fit_spectrum(ordinates, request), len(freqs), notes, extras
+        extras["lines"] = usable.lines * [1, level]
+        return fit_spectrum(self._on_unit_axis(usable), request), len(freqs), notes, extras
+
+    def _usable(self, units: Units) -> separation.Usable:
+        """In the user's frequencies, with power over ``units.y``."""
+        if self.series and self.fs:
+            return self._series_ordinates.scaled(np.abs(self.series["values"]).max() ** 2 / units.y, self.fs)
+        freqs, power, dof = self._ordinates
+        return separation.from_ordinates(freqs, power / units.y, dof, self._lines_sought)
+
+    def _on_unit_axis(self, usable: separation.Usable) -> Ordinates:
+        axis = self._axis
+        return Ordinates(axis.to_unit(usable.freqs), usable.power, usable.shapes, -axis.low / axis.length)
+
+    def _evidence(self) -> OrdinateEvidence | None:
+        try:
+            return OrdinateEvidence(self._on_unit_axis(self._usable(self._units())))
+        except ValueError:  # no power between 0 and Nyquist, which least squares can still fit
+            return None
+
+    @property
+    def _lines_sought(self) -> float:
+        """The false-alarm rate, or 0."""
+        return self.false_alarm if self.lines and self.loss == "likelihood" else 0.0
 
     def _sampling_rate(self, freqs: Floats) -> float | None:
         """Given, or read off frequencies that reach from about zero to Nyquist."""

@@ -28,6 +28,7 @@ class NonnegSplineSpectrumResults(SplineResults):
     """The result of `NonnegSplineSpectrum.fit`. The spline is the smooth part of the spectrum, without the lines."""
 
     model: NonnegSplineSpectrum
+    _size_argument = "dof"
     _title = "Nonnegative Spline Spectrum Results"
 
     @property
@@ -107,6 +108,7 @@ class NonnegSplineSpectrumResults(SplineResults):
             plots.draw_points(ax, freqs, shown(power), "periodogram")
             top, floor = np.fmax(top, power.max()), max(floor, np.quantile(power, 0.01) / 3)
         plots.draw_curve(ax, f, shown(band), alpha)
+        plots.mark_misfits(ax, self._misfit_rows[:, :2])
         for number, frequency in enumerate(self.lines["frequency"]):
             ax.axvline(frequency, color="C3", linestyle=":", linewidth=1, label=None if number else "line")
         ax.set_yscale("linear" if db else "log")
@@ -161,10 +163,7 @@ class NonnegSplineSpectrumResults(SplineResults):
             return []
         notes = ["Whittle's likelihood is not convex: the gap bounds its convex model at this stationary point."]
         if not 0.8 < self.power_share < 1.25:
-            notes.append(
-                f"The fit holds {self.power_share:.0%} of the periodogram's power, so do not rely on band_power: "
-                "a few ordinates dominate, as with a trend, a drifting line or a very narrow peak."
-            )
+            notes.append(f"The fit holds {self.power_share:.0%} of the periodogram's power: do not rely on band_power.")
         return notes
 
 

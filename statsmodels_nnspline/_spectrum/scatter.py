@@ -29,7 +29,7 @@ class Scatter:
 
 
 def measure_scatter(power: Floats, dof: float) -> Scatter:
-    logs = np.log(power[-_MOST_ORDINATES:])
+    logs = np.log(power[power > power.min()][-_MOST_ORDINATES:])  # exact zeros, raised to a floor, do not scatter
     if len(logs) < _FEWEST_ORDINATES:
         return Scatter(1.0)
     inflation = _sum_of_correlations(logs, dof, int(np.clip(len(logs) // 10, _SHORTEST_REACH, _LONGEST_REACH)))

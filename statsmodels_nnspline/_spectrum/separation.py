@@ -30,8 +30,10 @@ class Usable:
     lines: Floats  # rows of frequency and power
     scatter: Scatter
 
-    def scaled(self, factor: float) -> Usable:
-        return replace(self, power=self.power * factor, lines=self.lines * [1, factor])
+    def scaled(self, variance: float, rate: float) -> Usable:
+        """For a series with so many times the variance, sampled at this rate."""
+        freqs, power = self.freqs * rate, self.power * (variance / rate)
+        return replace(self, freqs=freqs, power=power, lines=self.lines * [rate, variance])
 
     def with_line(self, frequency: float, power: float) -> Usable:
         return replace(self, lines=np.vstack([self.lines, [frequency, power]]))

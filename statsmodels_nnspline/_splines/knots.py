@@ -58,3 +58,9 @@ def _uncrowded(x: Floats) -> Floats:
     nearby = np.minimum(np.minimum(widest[: len(gaps)], widest[_NEARBY + 1 :]), 1 / len(gaps))
     crowded = np.flatnonzero(gaps < np.maximum(_CROWDED * nearby, _FINEST))
     return np.delete(x, np.minimum(crowded + 1, len(x) - 2))
+
+
+def merged(breaks: Floats, more: Floats) -> Floats:
+    """``breaks`` and those of ``more`` that lie inside, without any that crowds its neighbour."""
+    inside = more[(more > 0) & (more < 1)]
+    return _uncrowded(np.union1d(breaks, inside)) if len(inside) else breaks

@@ -86,6 +86,10 @@ class SplineSpace:
     def design(self, x: Floats, der: int = 0) -> Rows:
         return self.rows_at(*locate(self.breaks, x), der)
 
+    def evaluate(self, coef: Floats, x: Floats) -> Floats:
+        piece, tau = locate(self.breaks, x)
+        return bernstein.evaluate(self.to_bernstein(coef)[:, piece], tau)
+
     def bernstein_rows(self, der: int = 0) -> Rows:
         """One functional for each distinct Bernstein coefficient, in order: neighbours share their ends."""
         degree = self.degree - der

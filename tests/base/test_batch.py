@@ -17,8 +17,9 @@ def models():
 
 def assert_as_serial(results, models):
     for many, model in zip(results, models, strict=True):
-        assert (many.solver, many.model) == ("banded", model)
-        assert_allclose(many.fittedvalues, model.fit(solver="banded").fittedvalues, rtol=1e-6, atol=1e-9)
+        serial = model.fit(solver="banded")
+        assert (many.solver, many.model) == (serial.solver, model)
+        assert_allclose(many.fittedvalues, serial.fittedvalues, rtol=1e-6, atol=1e-9)
 
 
 @pytest.mark.parametrize("n_jobs", [None, 2])

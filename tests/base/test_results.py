@@ -23,7 +23,7 @@ from statsmodels.iolib.summary import Summary
 import statsmodels_nnspline
 from statsmodels_nnspline import NonnegSpline, NonnegSplineDensity, NonnegSplineSpectrum
 from tests import peers
-from tests.samples import KINDS, make
+from tests.samples import KINDS, make, make_binding
 
 DATA = pd.DataFrame({"x": np.arange(1.0, 21), "w": np.arange(20) % 3}, index=list("abcdefghijklmnopqrst"))
 DATA["y"] = np.sqrt(DATA["x"]) + np.cos(DATA["x"]) / 9
@@ -178,3 +178,33 @@ def test_fit_gives_its_own_results_class(kind):
     assert get_args(type(model).__orig_bases__[0]) == (wanted,)
     assert {"predict", "summary", "cost", "plot"} <= set(dir(results))
     assert wanted.plot.__doc__ in pydoc.render_doc(results)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_solver_is_named_only_if_it_ran(kind):
+    slack = NonnegSpline(DATA["y"], DATA["x"]) if kind == "curve" else make(kind)
+    for results, solver in (
+        (slack.fit(solver="scs"), "none (constraint never bound)"),
+        (make_binding(kind).fit(1e-3, solver="scs"), "scs"),
+        (make_binding(kind).fit(1e-3, method="unconstrained"), "none (no constraint)"),
+    ):
+        assert results.solver == solver
+        assert f"Solver: {solver}" in " ".join(str(results.summary()).split())
+        assert "proves only" in str(results.summary())
+    assert slack.fit(solver=slack.fit().solver).converged
+
+
+def test_a_likelihood_shows_the_rounds_inside_each_newton_step(capsys):
+    results = NonnegSplineDensity([0, 40, 90, 0, 0, 60, 0], range(8), knots="data").fit(verbose=True)
+    history, lines = results.fit_history, capsys.readouterr().out.splitlines()
+    assert [len(step["cost"]) for step in history["cutting_plane"]] == history["rounds"]
+    assert max(history["rounds"]) > 1
+    kinds = [kind for rounds in history["rounds"] for kind in ["round"] * rounds + ["Newton"]]
+    assert [line.split()[0] for line in lines] == kinds
+    assert results.solver in ("clarabel", "banded")
+
+
+def test_gcv_under_a_likelihood_says_that_it_is_aic():
+    results = make("density").fit("gcv")
+    assert (results.criterion, results.lam) == ("aic", make("density").fit("aic").lam)
+    assert "lam='gcv' is AIC" in str(results.summary())

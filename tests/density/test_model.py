@@ -111,8 +111,8 @@ def test_a_wider_support_adds_empty_bins():
 def test_a_mean_at_odds_with_the_counts_shows_in_the_summary():
     results = NonnegSplineDensity(COUNTS, EDGES, mean=3.8).fit()
     assert results.mean() == pytest.approx(3.8)
-    assert "at odds" in " ".join(str(results.summary()).split())
-    assert "poorly" not in str(NonnegSplineDensity(COUNTS, EDGES, mean=SAMPLE.mean()).fit().summary())
+    assert "without the given mean" in " ".join(str(results.summary()).split())
+    assert NonnegSplineDensity(COUNTS, EDGES, mean=SAMPLE.mean()).fit().misfits.empty
 
 
 def test_a_rough_table_with_its_mean_is_reproduced():

@@ -1,0 +1,58 @@
+"""General overdispersion of counts, as weights, clustered sampling and heaping cause. It is noise, not structure."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from .._splines.arrays import TINY, Floats
+
+_FEWEST_TRIPLES = 8
+_ISOLATED = 6  # triples that two narrow peaks would upset. What recurs more often is heaping, or overdispersion
+_FEWEST_BINS = 20  # to tell noise from structure with no fit to go by
+_LOW_ORDER, _HIGH_ORDER = 2, 6  # of differences
+_CLEAR = 2.5  # the dispersion from which a fit would chase the noise
+_WHITE = 2.5  # noise gives both orders the same estimate, to within this factor; smooth peaks give the low one more
+
+
+def dispersion_of_counts(counts: Floats, widths: Floats) -> float:
+    """From the counts alone. 1 unless most neighbours clearly differ too much, and as white noise would."""
+    if np.count_nonzero(counts) < _FEWEST_BINS:
+        return 1.0
+    roots, variances = np.sqrt(counts / widths), 1 / (4 * widths)
+    estimates = []
+    for order in _LOW_ORDER, _HIGH_ORDER:
+        squares = np.diff(roots, order) ** 2 / np.convolve(
+            variances, special.comb(order, np.arange(order + 1)) ** 2, "valid"
+        )
+        around = np.convolve(counts, np.ones(order + 1), "valid")
+        estimates.append(float(np.average(squares, weights=around)))
+    typical = np.median(squares[around > 0]) / special.chdtri(1, 0.5)
+    is_general = typical > _CLEAR and estimates[0] < _WHITE * estimates[1]
+    return max(estimates[1], 1.0) if is_general else 1.0
+
+
+def dispersion_about_fit(counts: Floats, expected: Floats) -> float:
+    """From each cell's share of the three about it, which a smooth misfit hardly moves; 1 unless clearly more.
+
+    Triples weigh by their counts, since heaping grows with them.
+    """
+    if len(counts) < _FEWEST_TRIPLES + 2:
+        return 1.0
+    totals, around = (np.convolve(values, np.ones(3), "valid") for values in (counts, expected))
+    share = expected[1:-1] / around
+    weighted = (counts[1:-1] - totals * share) ** 2 / np.maximum(share * (1 - share), 1e-3)  # Pearson's, times totals
+    dropped = min(_ISOLATED, int(_effective(np.minimum(totals, np.sort(totals)[-_ISOLATED])) / 4))
+    kept = np.argpartition(-weighted, dropped)[dropped:]
+    effective = _effective(totals[kept])
+    if effective < _FEWEST_TRIPLES:
+        return 1.0
+    cut = special.chdtri(1, dropped / (dropped + effective))
+    trimmed_mean = special.chdtr(3, cut) / special.chdtr(1, cut)  # of a chi-square whose top is dropped likewise
+    estimate = float(weighted[kept].sum() / totals[kept].sum() / trimmed_mean)
+    return estimate if estimate > 1 + 4 / np.sqrt(effective) else 1.0  # two standard errors
+
+
+def _effective(weights: Floats) -> float:
+    """Kish's number of equal weights."""
+    return float(weights.sum() ** 2 / (weights @ weights + TINY))

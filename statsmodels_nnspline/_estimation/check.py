@@ -1,0 +1,97 @@
+"""The check of a fit against its data: a test of every window of every dyadic length, at one family-wise level.
+
+The idea is Davies and Kovac's ("Densities, spectral densities and modality", 2004). Windows overlap by half, so there
+are about three for each cell.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._splines.arrays import Floats, Ints, Mask
+from .comparison import Comparison
+
+LEVEL = 0.01
+_NEAR_MISS = 1.0  # a window as extreme as chance gives this many of, at its length
+_WORTH_TESTING = 2.0  # a smaller excess is never significant, and most windows have one
+
+
+class Windows(NamedTuple):
+    """Runs of cells, from ``start`` up to but not including ``stop``."""
+
+    start: Ints
+    stop: Ints
+    excess: Floats
+    p_value: Floats  # family-wise
+
+    def take(self, index: np.ndarray | slice) -> Windows:
+        return Windows(*(column[index] for column in self))
+
+    @property
+    def number(self) -> int:
+        return len(self.start)
+
+
+def failing_windows(comparison: Comparison) -> Windows:
+    """Each length gets an equal part of `LEVEL`: half for its windows singly, and half for its near misses together."""
+    count, found = len(comparison.seen), []
+    tests = 2 * (max((count - 1).bit_length(), 1) + 1)
+    for length, start, seen, size in _sums(comparison):
+        stop = np.minimum(start + length, count)
+        seen = comparison.in_doubt(seen, size, start, stop)
+        excess, as_extreme = comparison.excess(seen, size), np.full(len(start), np.inf)
+        tested = np.abs(excess) > _WORTH_TESTING
+        # How many windows of this length, in either tail, chance would make as extreme: Bonferroni's p-value.
+        as_extreme[tested] = 2 * len(start) * comparison.tail(seen[tested], size[tested], length)
+        p_value = tests * np.minimum(as_extreme, _jointly(as_extreme < _NEAR_MISS))
+        found.append(Windows(start, stop, excess, p_value).take(p_value < LEVEL))
+    return Windows(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def _jointly(is_near_miss: Mask) -> Floats:
+    """For each near miss, the chance of so many separate ones. A comb of faint peaks shows in no other way."""
+    separate = np.count_nonzero(np.diff(is_near_miss.astype(int), prepend=0) == 1)
+    return np.where(is_near_miss, special.gammainc(max(separate, 1), _NEAR_MISS), np.inf)  # Poisson's upper tail
+
+
+def stretches(windows: Windows) -> Windows:
+    """Failing windows as a reader wants them: the worst that do not overlap, in order, joined where they touch."""
+    if not windows.number:
+        return windows
+    kept = _worst_apart(windows)
+    kept = kept.take(np.argsort(kept.start))
+    continues = (kept.start[1:] == kept.stop[:-1]) & (np.sign(kept.excess[1:]) == np.sign(kept.excess[:-1]))
+    first = np.flatnonzero(np.append(True, ~continues))
+    excess = np.copysign(np.sqrt(np.add.reduceat(kept.excess**2, first)), kept.excess[first])
+    return Windows(
+        kept.start[first], np.maximum.reduceat(kept.stop, first), excess, np.minimum.reduceat(kept.p_value, first)
+    )
+
+
+def _sums(comparison: Comparison) -> Iterator[tuple[int, Ints, Floats, Floats]]:
+    """For each length, the starts and the sums. Sums are built by pairs, which keeps small ones beside huge ones."""
+    blocks, length = np.array([comparison.seen, comparison.size]), 1
+    yield length, np.arange(blocks.shape[1]), blocks[0], blocks[1]
+    while blocks.shape[1] > 1:
+        pairs = blocks[:, :-1] + blocks[:, 1:]
+        yield 2 * length, length * np.arange(pairs.shape[1]), pairs[0], pairs[1]
+        blocks, length = np.add.reduceat(blocks, np.arange(0, blocks.shape[1], 2), axis=1), 2 * length
+
+
+def _worst_apart(windows: Windows) -> Windows:
+    """Greedily, the worst first. After each batch, all that overlap those taken are dropped at once, for speed."""
+    taken, kept, batch = np.zeros(windows.stop.max(), bool), [], 16
+    waiting = np.argsort(-np.abs(windows.excess), kind="stable")
+    while len(waiting):
+        for index in waiting[:batch]:
+            cells = slice(windows.start[index], windows.stop[index])
+            if not taken[cells].any():
+                taken[cells] = True
+                kept.append(index)
+        below, waiting, batch = np.append(0, np.cumsum(taken)), waiting[batch:], 2 * batch
+        waiting = waiting[below[windows.stop[waiting]] == below[windows.start[waiting]]]
+    return windows.take(np.array(kept))

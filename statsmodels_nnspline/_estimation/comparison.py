@@ -1,0 +1,127 @@
+"""Data beside a curve, cell by cell, in a form that any run of cells can be summed in.
+
+Each kind of noise has two additive statistics, ``seen`` and ``size``. Their sums over a window give its test, and the
+likelihood of shifting the curve there. Both are already divided by any general overdispersion, which is not structure.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from .._splines.arrays import Floats, Ints
+from .candidates import safe_exp
+
+_NEGLIGIBLE_RATIO = 1e-3  # a relative error that no one would call a misfit, however many the data
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison(ABC):
+    left: Floats  # each cell's extent in x, in order
+    right: Floats
+    seen: Floats
+    size: Floats
+
+    @abstractmethod
+    def excess(self, seen: Floats, size: Floats) -> Floats:
+        """The signed root of the deviance: positive where the data lie above the curve, 0 if they differ negligibly."""
+
+    @abstractmethod
+    def tail(self, seen: Floats, size: Floats, cells: int) -> Floats:
+        """The one-sided chance of sums like these over so many cells."""
+
+    @abstractmethod
+    def under_shift(self, seen: Floats, size: Floats, shift: Floats) -> tuple[Floats, Floats, Floats]:
+        """Minus the log-likelihood of a curve shifted on its natural scale, with two derivatives."""
+
+    @abstractmethod
+    def shifted(self, shift: Floats) -> Self:
+        """The comparison with such a curve."""
+
+    def best_shift(self, seen: float, size: float) -> float:
+        """The shift that reconciles these sums; finite, even for an empty window."""
+        return float(np.log((seen + 0.1) / (size + 0.1)))
+
+    def in_doubt(self, seen: Floats, size: Floats, starts: Ints, stops: Ints) -> Floats:
+        """``seen`` over these windows, given the benefit of any doubt."""
+        return seen
+
+
+@dataclass(frozen=True, eq=False)
+class Counts(Comparison):
+    """``seen`` is a count and ``size`` its expectation. The shift is in the log."""
+
+    on_edges: Floats | None = None  # what lies exactly on each edge, and was shared between the cells beside it
+
+    def excess(self, seen: Floats, size: Floats) -> Floats:
+        return _relative_excess(seen, size, special.kl_div(seen, size))
+
+    def tail(self, seen: Floats, size: Floats, cells: int) -> Floats:
+        total = self.seen.sum()
+        share, rest = np.minimum(size / total, 1), np.maximum(total - seen, 1e-9)
+        at_least, at_most = special.betainc(seen + 1e-9, rest + 1, share), special.betaincc(seen + 1, rest, share)
+        return np.where(seen > size, at_least, at_most)
+
+    def under_shift(self, seen: Floats, size: Floats, shift: Floats) -> tuple[Floats, Floats, Floats]:
+        expected = size * safe_exp(shift)
+        return special.kl_div(seen, expected), expected - seen, expected
+
+    def shifted(self, shift: Floats) -> Self:
+        return replace(self, size=self.size * np.exp(shift))
+
+    def in_doubt(self, seen: Floats, size: Floats, starts: Ints, stops: Ints) -> Floats:
+        """A rounded value on a window's edge could belong to either side."""
+        if self.on_edges is None:
+            return seen
+        doubt = (self.on_edges[starts] + self.on_edges[stops]) / 2
+        return np.clip(size, seen - doubt, seen + doubt)
+
+
+class Gammas(Comparison):
+    """``seen`` is an ordinate over the curve, times ``size``, its gamma shape. The shift is in the log."""
+
+    def excess(self, seen: Floats, size: Floats) -> Floats:
+        return _relative_excess(seen, size, special.kl_div(size, seen))
+
+    def tail(self, seen: Floats, size: Floats, cells: int) -> Floats:
+        return np.where(seen > size, special.gammaincc(size, seen), special.gammainc(size, seen))
+
+    def under_shift(self, seen: Floats, size: Floats, shift: Floats) -> tuple[Floats, Floats, Floats]:
+        relative = seen * safe_exp(-shift)
+        return special.kl_div(size, relative), size - relative, relative
+
+    def shifted(self, shift: Floats) -> Self:
+        return replace(self, seen=self.seen * np.exp(-shift))
+
+
+@dataclass(frozen=True, eq=False)
+class Normals(Comparison):
+    """``seen`` is a residual times ``size``, its precision. The shift is added."""
+
+    dof: float  # of the estimate of that precision
+    negligible: float  # a mean residual too small to matter
+
+    def excess(self, seen: Floats, size: Floats) -> Floats:
+        return seen / np.sqrt(size) * (np.abs(seen) > self.negligible * size)
+
+    def tail(self, seen: Floats, size: Floats, cells: int) -> Floats:
+        return special.stdtr(max(self.dof, cells / 2), -np.abs(seen) / np.sqrt(size))
+
+    def under_shift(self, seen: Floats, size: Floats, shift: Floats) -> tuple[Floats, Floats, Floats]:
+        slope = size * shift - seen
+        return slope**2 / size / 2, slope, size
+
+    def shifted(self, shift: Floats) -> Self:
+        return replace(self, seen=self.seen - self.size * shift)
+
+    def best_shift(self, seen: float, size: float) -> float:
+        return seen / size
+
+
+def _relative_excess(seen: Floats, size: Floats, half_deviance: Floats) -> Floats:
+    matters = np.abs(seen - size) > _NEGLIGIBLE_RATIO * size
+    return np.copysign(np.sqrt(2 * np.maximum(half_deviance, 0)), seen - size) * matters
