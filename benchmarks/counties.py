@@ -13,13 +13,6 @@ import pandas as pd
 
 from statsmodels_nnspline import NonnegSplineDensity, fit_many
 
-
-def gini(results):
-    x = np.linspace(*results.support, 20_001)
-    squares = results.sf(x) ** 2
-    return 1 - np.mean(squares[1:] + squares[:-1]) / 2 * (x[-1] - x[0]) / results.mean()
-
-
 if __name__ == "__main__":
     table = pd.read_csv(sys.argv[1])
     counts = table.filter(like="from_")
@@ -29,5 +22,5 @@ if __name__ == "__main__":
     ]
     fits = fit_many(models, n_jobs=-1)
     print(f"{sum(fit.converged for fit in fits)} of {len(fits)} converged")
-    for name, estimates in ("median", [fit.median() for fit in fits]), ("gini", [gini(fit) for fit in fits]):
+    for name, estimates in ("median", [fit.median() for fit in fits]), ("gini", [fit.gini() for fit in fits]):
         print(f"{name}: RMS relative error {np.sqrt(np.mean((estimates / table[name] - 1) ** 2)):.3%}")

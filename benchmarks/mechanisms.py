@@ -39,7 +39,11 @@ def returning(value):
 
 
 def akaike(data, values, root, leverages):
-    return data.deviance(values) + 3 * leverages.sum() + 5 * np.log(data.weights @ np.sum(root**2, axis=1) + 1e-300)
+    return (
+        data.deviance(values)
+        + 3 * leverages.sum()
+        + 3 * np.log(data.weights @ (np.sum(root**2, axis=1) / data.heights) + 1e-300)
+    )
 
 
 def even_groups(totals, sizes, fit, base, most):
@@ -53,7 +57,7 @@ def masked(series, power, test):
 
 
 DENSITY_SPLINES = {
-    "log-linear": "exponential (12, 50000)",
+    "uniform": "uniform (12, 2000)",
     "square root": "two betas (12, 50000)",
     "by bin": "two humps in quantile bins",
     "skewed": "Pareto (12, 50000)",
@@ -68,21 +72,20 @@ DENSITY = {
     "normal mixtures": Mechanism(replaced("_density.mixtures._MOST_NORMALS", 0), "separated (40, 50000)"),
     "a third normal": Mechanism(replaced("_density.mixtures._MOST_NORMALS", 2), "trimodal (40, 50000)"),
     "as tabulated": Mechanism(replaced("_density.tabulated._ROUGH_LEVEL", 0), "a survey's table, with its mean"),
-    "the mean in the pilot": Mechanism(
-        replaced("_density.counts._MEAN_PRECISION", 0), "a survey's table, with its mean"
-    ),
+    "the mean in the pilot": Mechanism(replaced("_density.counts._MEAN_PRECISION", 0), "one bin, with its mean"),
     "a finer basis when used up": Mechanism(replaced("_density.pilots._USED_UP", np.inf), "claw (40, 50000)"),
     "starting from a first fit": Mechanism(
-        replaced("_density.pilots.replace", lambda data, guess: data), "mostly empty bins"
+        replaced("_density.counts.BinnedCounts.start", property(lambda self: self.heights)), "mostly empty bins"
     ),
-    "only a tilt for two bins": Mechanism(replaced("_density.pilots._FEWEST_BINS", 0), "one bin, with its mean"),
     "knots that follow the pilot": Mechanism(replaced("_density.fit._PROJECTION_ERROR", np.inf), "sixteen modes"),
     "leaving bins out in the score": Mechanism(
         replaced("_density.counts.BinnedCounts.score", akaike), "uniform (12, 200)"
     ),
     "the price of looseness": Mechanism(replaced("_density.counts._LOOSENESS_PRICE", 0), "uniform (12, 200)"),
-    "the prior on wide end bins": Mechanism(replaced("_density.counts._TAIL_REACH", np.inf), "a far bound"),
-    "more pieces at a cliff": Mechanism(replaced("_density.fit._PIECES_AT_A_CLIFF", 0), "very skewed (40, 50000)"),
+    "tails in wide end bins": Mechanism(replaced("_density.regrouping._WIDE", np.inf), "a far bound"),
+    "more pieces at a cliff": Mechanism(
+        replaced("_density.regrouping._PIECES_AT_A_CLIFF", 0), "very skewed (40, 50000)"
+    ),
     "recentring on the shape": Mechanism(
         replaced("_estimation.guided.GuidedProblem._shaped", lambda self, smoother, guide: smoother), "decreasing"
     ),

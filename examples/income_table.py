@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from scipy.integrate import trapezoid
 
 from statsmodels_nnspline import NonnegSplineDensity
 
@@ -17,8 +16,7 @@ print(table, end="\n\n")
 results = NonnegSplineDensity.from_histogram(table, mean=income.mean()).fit()
 print(results.summary(), end="\n\n")
 
-x = np.linspace(*results.support, 10_001)
-from_table = [*results.ppf([0.1, 0.5, 0.9]), 1 - trapezoid(results.sf(x) ** 2, x) / results.mean()]
+from_table = [*results.ppf([0.1, 0.5, 0.9]), results.gini()]
 differences = np.abs(np.subtract.outer(income.to_numpy(), income.to_numpy()))
 from_households = [*income.quantile([0.1, 0.5, 0.9]), differences.mean() / (2 * income.mean())]
 print(pd.DataFrame({"table": from_table, "households": from_households}, ["10%", "median", "90%", "Gini"]).round(3))

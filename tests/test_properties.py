@@ -75,5 +75,8 @@ def test_any_histogram(seed, bins, size, scale, is_even):
     rng = np.random.default_rng(seed)
     edges = 10.0**scale * np.cumsum(np.ones(bins + 1) if is_even else rng.lognormal(size=bins + 1))
     counts = rng.multinomial(size, rng.dirichlet(np.full(bins, rng.choice([0.2, 20]))))
-    results = fit_and_check(NonnegSplineDensity(counts, edges), solver="banded")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "counts never fall")
+        model = NonnegSplineDensity(counts, edges, nobs=size)
+    results = fit_and_check(model, solver="banded")
     assert abs(results.spline.integrate(edges[0], edges[-1]) - 1) < 1e-9

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import inspect
 import numbers
+import warnings
 from collections.abc import Collection
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._estimation.regions import SHAPES
 from .._splines.arrays import Floats
@@ -128,10 +131,22 @@ def one_of(value: Any, name: str, choices: Collection[str]) -> str:
     return value.lower()
 
 
-def shapes_of(shape: Any) -> tuple[str, ...]:
+def shapes_of(shape: Any, may_be_unimodal: bool = False) -> tuple[str, ...]:
     requested = () if shape is None else shape if isinstance(shape, tuple | list | set | frozenset) else (shape,)
-    shapes = {one_of(item, "shape", SHAPES) for item in requested}
+    shapes = {one_of(item, "shape", [*SHAPES, *["unimodal"] * may_be_unimodal]) for item in requested}
     for first, second, only in ("increasing", "decreasing", "a constant"), ("convex", "concave", "a straight line"):
         if {first, second} <= shapes:
             raise ValueError(f"shape asks for both {first!r} and {second!r}, which only {only} is: drop one")
-    return tuple(name for name in SHAPES if name in shapes)
+    if {"unimodal", "convex"} <= shapes and not {"increasing", "decreasing"} & shapes:
+        raise ValueError("shape asks for 'unimodal' and 'convex', which is monotone: say 'increasing' or 'decreasing'")
+    return tuple(name for name in SHAPES if name in shapes) or tuple(shapes)  # any of the others implies one mode
+
+
+def warn(message: str) -> None:
+    """About the input, at the line of the caller's code that passed it."""
+    frame, level = inspect.currentframe(), 1
+    while (
+        frame and frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == __name__.partition(".")[0]
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ValueWarning, stacklevel=level)

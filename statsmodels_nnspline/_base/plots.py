@@ -43,6 +43,15 @@ def draw_curve(ax: Axes, x: Any, frame: pd.DataFrame, alpha: float) -> None:
     ax.fill_between(x, *band, color=colour, alpha=0.3, linewidth=0, label=f"{100 * (1 - alpha):g}% interval", zorder=2)
 
 
+def draw_atoms(ax: Axes, values: Any, masses: Any) -> None:
+    """Stems, labelled with their mass. A density's scale has no place for them, so they stand on that of the axes."""
+    for number, (value, mass) in enumerate(zip(values, masses, strict=True)):
+        style: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "color": "C3"}
+        height = 0.05 + 0.85 * mass
+        ax.plot([value, value], [0, height], marker="o", markevery=[1], label=None if number else "atom", **style)
+        ax.text(value, height, f"  {mass:.1%}", va="center", **style)
+
+
 def mark_misfits(ax: Axes, stretches: Any) -> None:
     """Shade each stretch. The outline keeps one of no width visible."""
     for number, (start, end) in enumerate(stretches):

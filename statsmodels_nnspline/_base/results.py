@@ -201,7 +201,7 @@ class SplineResults(Results, ResultsWrapper):
     ) -> Prediction:
         """The curve with pointwise intervals within its bounds; see `Prediction`. Arguments as in `predict`."""
         points, index = self._points(_either(x, exog), transform)
-        points = points.ravel()
+        points = self._on_axis(points.ravel())
         mean, design = self._evaluate(points), self._space.rows_at(*self._curve.locate(points))
         variance = np.maximum(design.quadratic_forms(self._covariance), 0)
         se = np.where(np.isnan(mean), np.nan, np.sqrt(variance) * self._noise(points, mean))
@@ -295,7 +295,12 @@ class SplineResults(Results, ResultsWrapper):
         coef = self._space.to_bernstein(record.coef, der) * (record.y_scale / axis.length**der)
         return Piecewise(coef, record.breaks, axis)
 
+    def _on_axis(self, x: Floats) -> Floats:
+        """A periodic curve brings x into its first period."""
+        return x
+
     def _evaluate(self, x: Floats, der: int = 0, extrapolate: str | None = None) -> Floats:
+        x = self._on_axis(x)
         axis, values = self.model._axis, (self._derivative(der) if der else self._curve)(x)
         u = axis.to_unit(x)
         beyond = (u < 0) | (u > 1)

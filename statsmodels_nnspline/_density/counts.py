@@ -16,9 +16,7 @@ from .._splines.arrays import TINY, Floats, Ints
 from .._splines.space import locate
 
 TRACE = 1e-9  # expected in every bin, so that a stray count never has likelihood zero
-_LOOSENESS_PRICE = 5.0  # per unit of log variance: higher favours stiff candidates, lower ones that swing within bins
-_TAIL_PRIOR = 5.0  # observations' worth of belief that a very wide end bin holds no second population
-_TAIL_REACH = 4  # mean lengths of a tail that this belief leaves alone
+_LOOSENESS_PRICE = 3.0  # per unit of log variance: higher favours stiff candidates, lower ones that swing within bins
 _MEAN_PRECISION = 3  # a known mean counts as this many times more precise than the sample's own
 
 
@@ -78,26 +76,8 @@ class BinnedCounts:
         )
 
     @cached_property
-    def remoteness(self) -> Floats:
-        """How far a node in an end bin lies beyond the reach of a tail that goes on from the next bin."""
-        beyond, widths = np.zeros(len(self.nodes)), np.diff(self.edges)
-        for end, inner in [(0, 1), (len(widths) - 1, -2)] if self.mean is None and len(widths) > 1 else []:
-            if self.counts[end] and self.counts[inner]:
-                reach = _TAIL_REACH * widths[inner] * max(self.counts[end] / self.counts[inner], 1)
-                beyond += (self.owner == end) * np.maximum(np.abs(self.nodes - self.edges[inner]) / reach - 1, 0)
-        return beyond
-
-    @cached_property
     def start(self) -> Floats:
-        """The guess, or else the histogram, with a tail in a very wide end bin, where a flat start would stall."""
-        level = self.heights if self.guess is None else self.guess + 1e-4 * self.heights  # never quite zero
-        return level / (1 + self.remoteness) ** 4
-
-    @cached_property
-    def to_stray_mass(self) -> Floats:
-        """A weak prior, acting as an empty bin, that a very wide end bin holds a tail and no second population."""
-        shares = self.to_counts.sum(axis=0) / np.where(self.remoteness > 0, self.counts[self.owner], 1)
-        return _TAIL_PRIOR * self.remoteness * shares
+        return self.heights if self.guess is None else self.guess + 1e-4 * self.heights  # never quite zero
 
     def interpolate(self, values: Floats, x: Floats) -> Floats:
         """A density through the values at the nodes, rescaled in any bin where it would miss their mass."""
@@ -137,21 +117,21 @@ class BinnedCounts:
         """
         rest = np.maximum(1 - leverages[: len(self.counts)], 1e-7)
         deviances = poisson_deviances(self.counts, self.to_counts @ values + TRACE)
-        variance = self.weights @ np.einsum("ij,ij->i", root, root)
+        variance = self.weights @ (np.einsum("ij,ij->i", root, root) / self.heights)  # on the scale of a count
         left_out = self.deviance(values) + np.sum(deviances * (1 / rest - 1) - np.log(rest))
         return float(left_out + leverages.sum() + _LOOSENESS_PRICE * np.log(variance + 1e-300))
 
     @cached_property
     def _observed(self) -> Floats:
-        """One matrix for the counts, the stray mass and, last, the error in the mean: this is the inner loop."""
-        return np.vstack([self.to_counts, self.to_stray_mass, self.to_mean_error])
+        """One matrix for the counts and, last, the error in the mean: this is the inner loop."""
+        return np.vstack([self.to_counts, self.to_mean_error])
 
     @cached_property
     def _targets(self) -> Floats:
-        return np.append(self.counts, [0, 0])
+        return np.append(self.counts, 0)
 
     @cached_property
     def _seen(self) -> tuple[Ints, Floats, Floats]:
         """The bins with counts, those counts, and a 1 for each row that should be empty."""
         seen = np.flatnonzero(self.counts)
-        return seen, self.counts[seen], np.append(self.counts == 0, [1.0, 0.0])
+        return seen, self.counts[seen], np.append(self.counts == 0, 0.0)

@@ -9,7 +9,7 @@ from .._splines.arrays import TINY, Floats
 
 _FEWEST_TRIPLES = 8
 _ISOLATED = 6  # triples that two narrow peaks would upset. What recurs more often is heaping, or overdispersion
-_FEWEST_BINS = 20  # to tell noise from structure with no fit to go by
+_FEWEST_BINS = 25  # to tell noise from structure with no fit to go by
 _LOW_ORDER, _HIGH_ORDER = 2, 6  # of differences
 _CLEAR = 2.5  # the dispersion from which a fit would chase the noise
 _WHITE = 2.5  # noise gives both orders the same estimate, to within this factor; smooth peaks give the low one more

@@ -1,31 +1,37 @@
-"""A nonnegative spline of unit mass as a probability distribution, from exact polynomial integrals."""
+"""A nonnegative spline, with any atoms, as a probability distribution, from exact polynomial integrals."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Literal
 
 import numpy as np
 from scipy import stats
 
-from .._base.axis import Axis
 from .._base.piecewise import Piecewise
 from .._splines import bernstein
 from .._splines.arrays import EPS, Floats
 
 
-class Distribution:
+class Smooth:
+    """The part that has a density, scaled to mass 1."""
+
     def __init__(self, density: Piecewise) -> None:
         self.density, self.axis = density, density.axis
         self.partial = bernstein.antiderivative(density.coef) * density.widths
-        self.below = np.append(0, np.cumsum(self.partial[-1]))
-        self.partial, self.below = self.partial / self.below[-1], self.below / self.below[-1]
+        below = np.append(0, np.cumsum(self.partial[-1]))
+        self.mass = float(below[-1])
+        self.partial, self.below = self.partial / self.mass, below / self.mass
 
-    def mirrored(self) -> Distribution:
-        """That of ``-x``: its cdf is the survival function, with no cancellation in the far tail."""
-        density = self.density
-        return Distribution(
-            Piecewise(density.coef[::-1, ::-1], 1 - density.breaks[::-1], Axis(-self.axis.high, -self.axis.low))
-        )
+    def sf(self, x: Floats) -> Floats:
+        """Summed from the top, with no cancellation in the far tail."""
+        density, (piece, tau) = self.density, self.density.locate(x)
+        rest = bernstein.antiderivative(density.coef[::-1]) * density.widths / self.mass
+        above = np.append(np.cumsum(rest[-1][::-1])[::-1], 0)
+        values = above[piece + 1] + bernstein.evaluate(rest[:, piece], 1 - tau)
+        if np.all(np.diff(above) <= 0):
+            values = np.clip(values, above[piece + 1], np.minimum(above[piece], 1))
+        return np.where(x <= self.axis.low, 1.0, values)
 
     def cdf(self, x: Floats) -> Floats:
         piece, tau = self.density.locate(x)
@@ -59,7 +65,63 @@ class Distribution:
         nodes, weights = bernstein.gauss_legendre((len(density.coef) + order) // 2 + 1)
         offsets = (self.axis.low - about) + self.axis.length * density.breaks[:-1] + nodes[:, None] * density.widths
         values = bernstein.evaluate(density.coef, nodes[:, None] + 0 * density.widths)
-        return float(weights @ (values * offsets**order) @ density.widths)
+        return float(weights @ (values * offsets**order) @ density.widths) / self.mass
+
+
+class Distribution:
+    """A smooth part, and atoms: rows of a value and its probability, in increasing value."""
+
+    def __init__(self, density: Piecewise, atoms: Floats) -> None:
+        self.smooth, (self.values, self.masses) = Smooth(density), atoms.T
+        self.share, self.atoms_below = 1 - self.masses.sum(), np.append(0, np.cumsum(self.masses))
+        self.low, self.high = (
+            float(np.min([density.axis.low, *self.values])),
+            float(np.max([density.axis.high, *self.values])),
+        )
+
+    def cdf(self, x: Floats, side: Literal["left", "right"] = "right") -> Floats:
+        """With ``side="left"``, without any atom at ``x``."""
+        return self.share * self.smooth.cdf(x) + self.atoms_below[np.searchsorted(self.values, x, side)]
+
+    def sf(self, x: Floats) -> Floats:
+        above = self.atoms_below[-1] - self.atoms_below[np.searchsorted(self.values, x, "right")]
+        return self.share * self.smooth.sf(x) + above
+
+    def ppf(self, q: Floats) -> Floats:
+        if not len(self.values):
+            return self.smooth.ppf(q)
+        passed = np.searchsorted(self.cdf(self.values), q)  # atoms that lie wholly below q
+        x = self.smooth.ppf(np.clip((q - self.atoms_below[passed]) / self.share, 0, 1))
+        is_atom = q >= np.append(self.cdf(self.values, "left"), np.inf)[passed]
+        x = np.where(is_atom, np.append(self.values, np.nan)[passed], x)
+        return np.select([q == 0, q == 1, (q > 0) & (q < 1)], [self.low, self.high, x], np.nan)
+
+    def moment(self, order: int, about: float = 0.0) -> float:
+        return float(self.share * self.smooth.moment(order, about) + self.masses @ (self.values - about) ** order)
+
+    def mean(self) -> float:
+        return self.low + self.moment(1, self.low)
+
+    def gini(self) -> float:
+        """Half the mean absolute difference, which is the integral of ``F (1 - F)``, over the mean."""
+        return float(self._integrals(lambda x: self.cdf(x) * self.sf(x), self._cells()).sum() / self.mean())
+
+    def lorenz(self, p: Floats) -> Floats:
+        """By parts, the first moment below the quantile x is ``p x`` less the integral of ``F`` up to x."""
+        x = self.ppf(p)
+        cells = np.union1d(self._cells(), x[np.isfinite(x)])
+        areas = np.append(0, np.cumsum(self._integrals(self.cdf, cells)))
+        shares = (p * x - areas[np.minimum(np.searchsorted(cells, x), len(cells) - 1)]) / self.mean()
+        return np.where(p == 1, 1.0, shares)
+
+    def _cells(self) -> Floats:
+        """Places between which the cdf is a polynomial."""
+        return np.union1d(self.smooth.axis.from_unit(self.smooth.density.breaks), self.values)
+
+    def _integrals(self, function: Callable[[Floats], Floats], cells: Floats) -> Floats:
+        """Exact for the product of two such polynomials."""
+        nodes, weights = bernstein.gauss_legendre(len(self.smooth.density.coef) + 1)
+        return weights @ function(cells[:-1] + np.diff(cells) * nodes[:, None]) * np.diff(cells)
 
 
 class SplineDistribution(stats.rv_continuous):
@@ -77,6 +139,16 @@ class SplineDistribution(stats.rv_continuous):
         frozen = super().freeze(*args, **options)
         frozen.dist.results = self.results  # freezing builds a new instance from the constructor's arguments alone
         return frozen
+
+    def cdf(self, x: Any, *args: Any, **options: Any) -> Any:
+        return self._with_lowest_atom(super().cdf(x, *args, **options), 1, x, *args, **options)
+
+    def sf(self, x: Any, *args: Any, **options: Any) -> Any:
+        return self._with_lowest_atom(super().sf(x, *args, **options), -1, x, *args, **options)
+
+    def _with_lowest_atom(self, values: Any, sign: int, x: Any, loc: Any = 0, scale: Any = 1) -> Any:
+        """SciPy takes the cdf to be 0 at the low end of the support, without asking."""
+        return (values + sign * self.results.cdf(self.a) * ((np.asarray(x) - loc) / scale == self.a))[()]
 
     def _pdf(self, x: Floats) -> Floats:
         return self.results.pdf(x)

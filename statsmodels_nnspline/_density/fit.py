@@ -3,198 +3,174 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
 from .._estimation.estimate import Estimate, Request
-from .._estimation.grouping import group_limits, poisson_fit
 from .._estimation.guided import Guide, GuidedProblem
 from .._estimation.least_squares import fit_squares
-from .._estimation.likelihoods import Multinomial, poisson_deviances
+from .._estimation.likelihoods import Multinomial
 from .._estimation.patches import Correction
 from .._estimation.pilots import Pilot
 from .._estimation.projection import Projection, knots_for
 from .._estimation.refinement import Solver, checked
 from .._optimization.objective import Squares
+from .._optimization.region import Inequality, Region
 from .._splines import knots
-from .._splines.arrays import TINY, Floats, Mask
+from .._splines.arrays import Floats, Mask
+from .._splines.minima import lowest_value
 from .._splines.space import SplineSpace
-from .counts import BinnedCounts
+from .data import Histogram
 from .dispersion import dispersion_of_counts
-from .evidence import CountEvidence
-from .pilots import DensityPilots
+from .pilots import AS_TABULATED
+from .proposal import Proposal
 from .region import density_region
+from .regrouping import cells_of, pooled
+from .shapes import shown_by
 
-_FEWEST_PIECES = 48  # enough for the spline to follow any pilot of a coarse table
-_MOST_GROUPS = 256  # bins that the pilots see: their time grows with the square of this
-_CLIFF = 4.1  # a ratio of neighbouring heights that one piece for each bin cannot follow
-_PIECES_AT_A_CLIFF = 4
-_PROJECTION_ERROR = 0.03  # of a piece's highest value
-
-
-class Sample(NamedTuple):
-    values: Floats  # sorted
-    counts: Floats  # their weights, which sum as the histogram does
-    lumpiness: float  # how many times more than a count's the tails of a sum of these weights reach
-
-
-@dataclass(frozen=True)
-class Histogram:
-    counts: Floats
-    edges: Floats
-    mean: float | None
-    shapes: tuple[str, ...]
-    sample: Sample | None = None  # the values that were binned
-    is_size_given: bool = False  # whether the user vouched for the counts' total as the effective sample size
-
-    def deviance(self, estimate: Estimate) -> float:
-        expected = self.counts.sum() * (estimate.space.integrals(self.edges) @ estimate.solution.coef)
-        return float(poisson_deviances(self.counts, np.maximum(expected, TINY)).sum())
-
-    def evidence(self) -> CountEvidence:
-        if self.sample:
-            return CountEvidence.of_sample(self.sample.values, self.sample.counts / self.sample.lumpiness)
-        return CountEvidence(self.counts, self.edges)
-
-    @property
-    def may_be_heaped(self) -> bool:
-        """A sample with few ties cannot be: what its bins scatter by is structure."""
-        return not self.sample or len(np.unique(self.sample.values)) < 0.95 * self.counts.sum()
-
-    def thinned(self, factor: float) -> Histogram:
-        sample = self.sample and self.sample._replace(counts=self.sample.counts / factor)
-        return replace(self, counts=self.counts / factor, sample=sample)
-
-    def without(self, bumps: Correction) -> Histogram:
-        """What is left has another mean, so none is known."""
-        if not bumps:
-            return self
-        values, counts = self.sample[:2] if self.sample else ((self.edges[1:] + self.edges[:-1]) / 2, self.counts)
-        left = np.histogram(values, self.edges, weights=counts * np.exp(-bumps(values)))[0]
-        return replace(self, counts=left, mean=None, sample=None)
-
-    def split_at(self, places: Floats) -> Histogram:
-        """A sample in finer bins, whose new edges lie halfway between the values about those places."""
-        if not self.sample or not len(places):
-            return self
-        values, counts, _ = self.sample
-        above = np.searchsorted(values, places).clip(1, len(values) - 1)
-        edges = np.union1d(self.edges, (values[above - 1] + values[above]) / 2)
-        return replace(self, counts=np.histogram(values, edges, weights=counts)[0], edges=edges)
-
-
-def fit_density_by_squares(histogram: Histogram, request: Request) -> Estimate:
-    """The paper's loss, between each bin's height and the spline's average over the bin."""
-    space = SplineSpace(_cells(*_grouped(histogram)) if request.breaks is None else request.breaks, request.degree)
-    widths = np.diff(histogram.edges)
-    loss = Squares(
-        space.integrals(histogram.edges).scale_rows(1 / widths), histogram.counts / histogram.counts.sum() / widths
-    )
-    if len(widths) == 1:  # one bin leaves the tilt open: call it flat
-        loss = Squares(space.integrals(np.array([0, 0.5, 1])).scale_rows(2), np.ones(2))
-    region = density_region(space, histogram.shapes, histogram.mean)
-    return fit_squares(loss, len(loss.rows) - 1, region, request)
+_PROJECTION_ERROR = 0.03  # of a piece's highest value,
+_DEEP_VALLEY = 0.01  # or of this share of its bin's height, below which nothing shows in the bin's count
+_LARGEST_SIZE = 1e8  # shares are then good to 0.01%; more counts only make the solves chase the pilot's rounding
+_KEEPING_COUNTS = 1e-4  # a penalty so light that holding a pilot to the table's own slopes moves no mass between bins
+_MOST_GROWTH = 3  # of the pieces, to follow the pilot: a solve's time grows with the square of those in a bin
 
 
 def fit_density(histogram: Histogram, request: Request) -> Estimate:
-    # Read: counts that scatter too much are worth less. With a mean, they may describe a population: see `tabulated`.
-    notes = []
-    if request.is_automatic and not histogram.is_size_given and histogram.mean is None and histogram.may_be_heaped:
-        dispersion = dispersion_of_counts(histogram.counts, np.diff(histogram.edges))
-        if dispersion > 1:
-            histogram = histogram.thinned(dispersion)
-            notes.append(
-                f"Neighbouring bins scatter {dispersion:.3g} times more than counts would, as with weights or heaping, "
-                f"so they were smoothed as a sample of {histogram.counts.sum():.0f}. Pass nobs to set that size."
-            )
+    """``histogram`` has been read, and any atoms separated: see `tables` and `samples`."""
+    histogram, notes = _at_its_worth(histogram) if request.is_automatic else (histogram, [])
 
     def propose(bumps: Correction) -> Solver:
         calm = histogram.without(bumps)
-        counts, edges = _grouped(calm)
-        if len(counts) == 1 and calm.mean is None:  # one bin leaves the tilt open: call it flat
-            counts, edges = np.repeat(counts / 2, 2), np.array([0, 0.5, 1])
-        pilots = DensityPilots(BinnedCounts(counts, edges, _cells(counts, edges), calm.mean))
-        return lambda correction: _problem(histogram.split_at(correction.nodes), pilots, correction, request).fit(
-            request
-        )
+        proposal = Proposal(calm, calm.counts.sum() / histogram.counts.sum())
+        return lambda correction: _Solve(histogram.split_at(correction.nodes), proposal, correction, request).estimate()
 
     estimate = checked(histogram.evidence(), propose, request.is_automatic)
     return replace(estimate, notes=notes + estimate.notes)
 
 
-def _problem(histogram: Histogram, pilots: DensityPilots, correction: Correction, request: Request) -> GuidedProblem:
-    nodes, total, breaks = pilots.data.nodes, float(histogram.counts.sum()), request.breaks
-
-    def factor(x: Floats) -> Floats:
-        return np.exp(correction(x)) * (pilots.data.counts.sum() / total)  # the pilot may have seen only a part
-
-    def corrected(pilot: Pilot, x: Floats) -> Floats:
-        return pilots.data.interpolate(pilot.values, x) * factor(x)
-
-    if breaks is None:
-        first = knots.graded(knots.merged(pilots.data.cells, correction.nodes))
-        breaks = knots_for(partial(corrected, pilots.automatic), first, request.degree, partial(_is_rough, total))
-    space = SplineSpace(breaks, request.degree)
-    projection, floor = Projection(space), _unseen_level(space, total)
-    level = np.interp(space.greville, nodes, pilots.automatic.values) * factor(space.greville) + floor
-    region = density_region(space, histogram.shapes, histogram.mean, level)
-
-    def guide(stiffening: float) -> Guide:
-        pilot = pilots.automatic if stiffening == 1 else pilots.stiffened(stiffening)
-        values = corrected(pilot, projection.x)
-        roots = projection.roots_of(pilot, nodes) * factor(projection.x)[:, None]
-        noise = np.repeat(_noise(_piece_levels(total, projection, values), space.widths), space.degree + 1)
-        spline = projection.guide(pilot, values, roots, noise, correction)
-        mass = float(space.masses @ spline.coef)
-        return replace(spline, coef=spline.coef / mass, edf=spline.edf - len(region.targets), scale=mass)
-
-    likelihood = Multinomial(space.integrals(histogram.edges).scale_rows(total), histogram.counts)
-    return GuidedProblem(likelihood, region, guide, _noise(level, space.masses * space.size))
+def fit_density_by_squares(histogram: Histogram, request: Request) -> Estimate:
+    """The paper's loss, between each bin's height and the spline's average over the bin."""
+    counts, edges = np.maximum(histogram.counts, 0), histogram.edges
+    space = SplineSpace(cells_of(*pooled(counts, edges)) if request.breaks is None else request.breaks, request.degree)
+    heights = histogram.counts / histogram.counts.sum() / np.diff(edges)
+    loss = Squares(space.integrals(edges).scale_rows(1 / np.diff(edges)), heights)
+    if len(counts) == 1:  # one bin leaves the tilt open: call it flat
+        loss = Squares(space.integrals(np.array([0, 0.5, 1])).scale_rows(2), np.ones(2))
+    level = None
+    if "unimodal" in histogram.shapes:  # only to place the mode
+        level = np.interp(space.greville, (edges[1:] + edges[:-1]) / 2, np.maximum(heights, 0)) + 0.1
+    region = density_region(space, histogram.shapes, histogram.mean, level, is_periodic=histogram.is_periodic)
+    return fit_squares(loss, len(loss.rows) - 1, region, request)
 
 
-def _piece_levels(total: float, projection: Projection, values: Floats) -> Floats:
-    space = projection.space
-    return projection.piece_maximum(values + np.interp(projection.x, space.greville, _unseen_level(space, total)))
+def _at_its_worth(histogram: Histogram) -> tuple[Histogram, list[str]]:
+    """Counts that scatter too much are worth less. With a mean, they may describe a population: see `tabulated`."""
+    histogram = histogram.thinned(max(histogram.counts.sum() / _LARGEST_SIZE, 1))
+    if histogram.is_size_given or histogram.mean is not None or not histogram.may_be_heaped:
+        return histogram, []
+    dispersion = dispersion_of_counts(histogram.counts, np.diff(histogram.edges))
+    if dispersion == 1:
+        return histogram, []
+    return histogram.thinned(dispersion), [
+        f"Neighbouring bins scatter {dispersion:.3g} times more than counts would, as with weights or heaping, so they "
+        f"were smoothed as a sample of {histogram.counts.sum() / dispersion:.0f}. Pass nobs to set that size."
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class _Solve:
+    """The likelihood of the bins as given, under a penalty that is centred on a corrected proposal."""
+
+    histogram: Histogram
+    proposal: Proposal
+    correction: Correction
+    request: Request
+
+    def estimate(self) -> Estimate:
+        """Slopes that the table shows are imposed only if the fit breaks them: otherwise they would change nothing."""
+        estimate = self._fit(self._region())
+        slopes = self._slopes(estimate.solution.coef)
+        if not slopes or estimate.solution.failure or not self._breaks(slopes, estimate.solution.coef):
+            return estimate
+        try:
+            region = self._region(slopes)
+        except ValueError:  # a known mean needs a mode that the heights hide
+            return estimate
+        held = self._fit(region)
+        note = "The density was held to rise and fall where the bins' heights clearly do."
+        return estimate if held.solution.failure else replace(held, notes=[*held.notes, note])
+
+    def _slopes(self, coef: Floats) -> tuple[Inequality, ...]:
+        """Only in an automatic fit to a table: a sample, or a patch, can show a mode inside a bin."""
+        histogram, request = self.histogram, self.request
+        if histogram.shapes or histogram.sample or histogram.is_periodic or self.correction:
+            return ()
+        if not request.is_automatic or request.options.method == "unconstrained":
+            return ()
+        # A rough table's heights differ by more than sampling explains, so no one difference is clear.
+        is_rough, (counts, edges, _) = AS_TABULATED in self.proposal.pilot().weights, self.proposal.bins
+        return shown_by(counts, edges, self._space, coef, is_rough)
+
+    def _breaks(self, slopes: tuple[Inequality, ...], coef: Floats) -> bool:
+        derivative = self._space.to_bernstein(coef, 1)
+        return any(lowest_value(each.sign * derivative[:, each.applies(self._space)]) < 0 for each in slopes)
+
+    def _region(self, slopes: tuple[Inequality, ...] = ()) -> Region:
+        histogram = self.histogram
+        return density_region(self._space, histogram.shapes, histogram.mean, self._level, slopes, histogram.is_periodic)
+
+    def _fit(self, region: Region) -> Estimate:
+        space, histogram = self._space, self.histogram
+        likelihood = Multinomial(space.integrals(histogram.edges).scale_rows(histogram.counts.sum()), histogram.counts)
+        level = self._level + (1e-3 * region.anchor if histogram.shapes else 0)  # a shape may need mass
+        spread, reshaping = _noise(level, space.masses * space.size), 1.0 if histogram.shapes else _KEEPING_COUNTS
+        return GuidedProblem(likelihood, region, self._guide, spread, reshaping).fit(self.request)
+
+    def _guide(self, stiffening: float) -> Guide:
+        pilot, projection = self.proposal.pilot(stiffening), Projection(self._space)
+        values = self._density(pilot, projection.x)
+        roots = self.proposal.roots(pilot, projection.x) * np.exp(self.correction(projection.x))[:, None]
+        noise = _noise(self._piece_levels(projection, values), self._space.widths)
+        spline = projection.guide(pilot, values, roots, np.repeat(noise, self._space.degree + 1), self.correction)
+        mass, known = float(self._space.masses @ spline.coef), 1 + (self.histogram.mean is not None)
+        return replace(spline, coef=spline.coef / mass, edf=spline.edf - known, scale=mass)
+
+    @cached_property
+    def _space(self) -> SplineSpace:
+        breaks, degree = self.request.breaks, self.request.degree
+        if breaks is None:
+            first = knots.graded(knots.merged(self.proposal.cells, self.correction.nodes))
+            breaks = knots_for(
+                lambda x: self._density(self.proposal.pilot(), x),
+                first,
+                degree,
+                self._is_rough,
+                _MOST_GROWTH * len(first),
+            )
+        return SplineSpace(breaks, degree)
+
+    @cached_property
+    def _level(self) -> Floats:
+        return self._density(self.proposal.pilot(), self._space.greville) + self.proposal.floor(self._space)
+
+    def _density(self, pilot: Pilot, x: Floats) -> Floats:
+        return self.proposal.density(pilot, x) * np.exp(self.correction(x))
+
+    def _piece_levels(self, projection: Projection, values: Floats) -> Floats:
+        space = projection.space
+        return projection.piece_maximum(values + np.interp(projection.x, space.greville, self.proposal.floor(space)))
+
+    def _is_rough(self, projection: Projection, values: Floats) -> Mask:
+        """Whether the spline would miss the pilot. In a steep tail it then rings below zero, and the stiff penalty
+        makes the lift of that dip spread mass far away.
+        """
+        space, level = projection.space, self._piece_levels(projection, values)
+        level = level + _DEEP_VALLEY * self.proposal.height((space.breaks[1:] + space.breaks[:-1]) / 2)
+        noise = _noise(level, space.widths)
+        return projection.error(values, np.repeat(noise, space.degree + 1)) * noise > _PROJECTION_ERROR * level
 
 
 def _noise(level: Floats, width: Floats) -> Floats:
     """The sampling error of a density's average over a stretch, up to a common factor."""
     return np.sqrt(level / width)
-
-
-def _unseen_level(space: SplineSpace, total: float) -> Floats:
-    """Coefficients too low for the data to tell from zero: a tenth of a count, or 0.1%, shared among them all."""
-    return min(0.1 / total, 1e-3) / (space.size * space.masses)
-
-
-def _is_rough(total: float, projection: Projection, values: Floats) -> Mask:
-    """Whether the spline would miss the pilot. In a steep tail it then rings below zero, and the stiff penalty
-    makes the lift of that dip spread mass far away.
-    """
-    space, level = projection.space, _piece_levels(total, projection, values)
-    noise = _noise(level, space.widths)
-    return projection.error(values, np.repeat(noise, space.degree + 1)) * noise > _PROJECTION_ERROR * level
-
-
-def _grouped(histogram: Histogram) -> tuple[Floats, Floats]:
-    """The counts and edges, pooled if they are more than a dense pilot fit can afford."""
-    counts, edges = histogram.counts, histogram.edges
-    if len(counts) <= _MOST_GROUPS:
-        return counts, edges
-    base = np.linspace(0, len(counts), _MOST_GROUPS // 2 + 1)
-    limits = group_limits(counts, np.diff(edges), poisson_fit, base, _MOST_GROUPS)
-    return np.add.reduceat(counts, limits[:-1]), edges[limits]
-
-
-def _cells(counts: Floats, edges: Floats) -> Floats:
-    """The edges, subdivided to enough pieces, and further beside a cliff or a much narrower bin."""
-    widths = np.diff(edges)
-    parts = np.round(_FEWEST_PIECES * np.maximum(widths, 1 / len(widths)) + 1e-3).clip(1)
-    spread = 3 * np.sqrt(counts + 1)  # so that noise makes no cliff
-    low, high = (counts - spread) / widths, (counts + spread) / widths
-    cliff = np.pad((low[1:] > _CLIFF * high[:-1]) | (low[:-1] > _CLIFF * high[1:]), 1)
-    return knots.graded(
-        knots.subdivide(edges, np.maximum(parts, _PIECES_AT_A_CLIFF * (cliff[1:] | cliff[:-1])).astype(int))
-    )

@@ -1,44 +1,78 @@
-"""Histograms as people have them: checked, closed at open ends, or read from other libraries."""
+"""Histograms as people have them: checked, with warnings about what they are probably not."""
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._base import inputs
 from .._splines.arrays import Floats
 
-_TAIL_LENGTHS = 8  # an exponential tail keeps 0.03% of its mass beyond this many mean lengths
-_NARROWEST_BIN = 1e-12
+_FEWEST_TOTALS = 5  # fewer rise steadily by chance too often
+_LEVELLED = 0.5  # the last step over the largest
 
 
-class Plottable(Protocol):
-    """A histogram of the UHI protocol."""
-
-    @property
-    def axes(self) -> Any: ...
-
-    def values(self) -> Any: ...
-
-    def variances(self) -> Any: ...
-
-
-def checked(counts: Any, edges: Any) -> tuple[Floats, Floats]:
+def checked(counts: Any, edges: Any, may_be_negative: bool) -> tuple[Floats, Floats]:
     values, limits = inputs.as_vector(counts, "counts"), inputs.as_vector(edges, "edges")
     if len(values) == len(limits) + 1:
         raise ValueError("counts has one more value than edges, so they look swapped: pass counts first, then edges")
     if len(values) != len(limits) - 1:
-        cure = "these look like bin centres; pass the bins' boundaries" if len(values) == len(limits) else "check both"
+        cure = "check both"
+        if len(values) == len(limits):
+            cure = "for bin centres, pass the bins' boundaries; for running totals, pass cumulative=True"
         raise ValueError(f"edges must have one more value than counts, not {len(limits)} for {len(values)}: {cure}")
     inputs.require_none(~np.isfinite(values), "counts", "NaN, missing or infinite", "use 0 for an empty bin")
-    inputs.require_none(values < 0, "counts", "negative", "for a background-subtracted histogram use NonnegSpline")
+    if not may_be_negative:
+        inputs.require_none(values < 0, "counts", "negative", "for sums of signed weights, pass loss='squares'")
     inputs.require_none(np.isnan(limits), "edges", "NaN or missing", "use inf for an open end")
     inputs.require_none(limits[1:] <= limits[:-1], "edges", "unordered or repeated", "they must be strictly increasing")
     if not values.any():
         raise ValueError("counts are all zero: a density needs at least one observation")
+    if values.sum() <= 0:
+        raise ValueError("counts has negative values that outweigh the others: smooth them with NonnegSpline")
     return values, limits
+
+
+def differenced(totals: Any, edges: Any, lowest: float) -> tuple[Floats, Floats]:
+    """Counts and edges from running totals, one for each edge or for each edge but the first."""
+    values, limits = inputs.finite_vector(totals, "counts"), inputs.as_vector(edges, "edges")
+    if len(limits) - len(values) not in (0, 1):
+        raise ValueError(f"cumulative counts need one edge each, or one more, not {len(limits)} for {len(values)}")
+    if len(limits) == len(values):  # as from Prometheus, or from sieves, which are listed coarsest first
+        order = np.argsort(limits, kind="stable")
+        values, limits = values[order], limits[order]
+        start = lowest if np.isfinite(lowest) or limits[0] <= 0 else 0.0
+        values, limits = (values, np.append(start, limits)) if values[0] and start < limits[0] else (values, limits)
+        if len(values) == len(limits):
+            values = values[1:]  # nothing is below the first edge; what is at it goes to the first bin
+    counts = np.diff(values, prepend=0)
+    cure = "they must count all up to each edge; for what lies above, subtract them from the total"
+    inputs.require_none(counts < -1e-12 * np.abs(values).max(), "counts, as running totals,", "falling", cure)
+    return np.maximum(counts, 0), limits
+
+
+def doubts_about(counts: Floats, is_size_needed: bool, may_be_cumulative: bool) -> list[str]:
+    """Warnings about values that are probably not what they were passed as."""
+    doubts, steps = [], np.diff(counts, prepend=0)
+    if is_size_needed and not _are_whole(counts):
+        doubts.append(
+            f"counts are not whole numbers, and their total of {counts.sum():.6g} was taken for the sample size, on "
+            "which the smoothing depends: pass nobs (for sums of weights, their effective number)."
+        )
+    elif is_size_needed and round(counts.sum()) == 100:
+        doubts.append(
+            "counts sum to exactly 100. If they are percentages, pass the sample size as nobs; if not, nobs=100."
+        )
+    # Running totals never fall, and level off. A histogram that levels off is noisy there.
+    is_rising = len(counts) >= _FEWEST_TOTALS and steps.min() >= 0 and counts[0] < counts[-1] / 1.2
+    if may_be_cumulative and is_rising and steps[-1] < _LEVELLED * steps[1:].max():
+        doubts.append("counts never fall, and level off, as running totals do: if they are, pass cumulative=True.")
+    return doubts
+
+
+def _are_whole(values: Floats) -> bool:
+    return bool(np.abs(values - np.round(values)).max() < 1e-9)
 
 
 def are_counts(values: Floats, edges: Floats, density: bool) -> bool:
@@ -57,7 +91,7 @@ def require_sample_size(counts: Floats, edges: Floats, density: bool) -> None:
 
 def _other_kind(values: Floats, edges: Floats, density: bool) -> str:
     """What the values plainly are, if not counts."""
-    if not density and np.abs(values - np.round(values)).max() < 1e-9 and values.sum() > 0.5:
+    if not density and _are_whole(values) and values.sum() > 0.5:
         return ""
     total, area = float(values.sum()), float(values @ np.diff(edges)) if np.isfinite(edges).all() else np.nan
     if density or abs(area - 1) < 1e-3 < abs(total - 1):
@@ -73,94 +107,3 @@ def parse_support(support: Any) -> tuple[float, float]:
     if bounds.shape != (2,) or bounds[0] >= bounds[1] or bounds[0] == np.inf or bounds[1] == -np.inf:
         raise ValueError(f"support must be (low, high) with low < high, and None for an open end, not {support!r}")
     return float(np.fmax(bounds[0], -np.inf)), float(np.fmin(bounds[1], np.inf))
-
-
-def closed(
-    counts: Floats, edges: Floats, support: tuple[float, float], mean: float | None
-) -> tuple[Floats, Floats, list[str]]:
-    """The bins cut or padded to the support, with any end that is still open closed by rule, and a note on each."""
-    low, high = support
-    inside = (edges[1:] > low) & (edges[:-1] < high)
-    inputs.require_none(~inside & (counts > 0), "counts", "nonzero, outside support,", "widen support")
-    counts, edges = counts[inside], np.clip(np.append(edges[:-1][inside], edges[1:][inside][-1]), low, high)
-    if -np.inf < low < edges[0] - _NARROWEST_BIN * abs(low):
-        counts, edges = np.append(0, counts), np.append(low, edges)
-    if np.inf > high > edges[-1] + _NARROWEST_BIN * abs(high):
-        counts, edges = np.append(counts, 0), np.append(edges, high)
-    is_open, notes = np.isinf(edges[[0, -1]]), []
-    if is_open.any():
-        if np.isfinite(edges).sum() < 2:
-            raise ValueError("edges has no closed bin to give the open ones a scale: pass support=(low, high)")
-        ends = -_tail_end(counts[::-1], -edges[::-1], None if mean is None else -mean), _tail_end(counts, edges, mean)
-        edges[[0, -1]] = ends
-        rule = f"{_TAIL_LENGTHS} times its estimated mean length; pass support to set this"
-        notes = [
-            f"The open {side} bin was closed at {end:.6g}, {rule}."
-            for side, end, open_end in zip(("first", "last"), ends, is_open, strict=True)
-            if open_end
-        ]
-    if np.diff(edges).min() < _NARROWEST_BIN * (edges[-1] - edges[0]):
-        raise ValueError(
-            f"edges has a bin narrower than {_NARROWEST_BIN:g} of the range: merge it, or bin on a log scale"
-        )
-    return counts, edges, notes
-
-
-def _tail_end(counts: Floats, edges: Floats, mean: float | None) -> float:
-    """The last edge, or for an open bin the end of a tail that falls as it did across the last closed bins."""
-    if np.isfinite(edges[-1]):
-        return float(edges[-1])
-    finite = edges[np.isfinite(edges)]
-    start, span = finite[-1], finite[-1] - finite[0]
-    if not counts[-1]:
-        return float(2 * start - finite[-2])
-    beyond = np.cumsum(counts[::-1])[::-1][np.isfinite(edges[:-1])]
-    back = max(int(np.searchsorted(-beyond, -1.5 * counts[-1])) - 1, 0)  # far enough back to see a fall
-    fall = np.log(beyond[back] / counts[-1])
-    length = (start - finite[back]) / max(fall, 0.5 * (start - finite[back]) / span)
-    if mean is not None:
-        centres = np.clip((edges[:-1] + edges[1:]) / 2, finite[0], start)
-        length = max(length, (mean * counts.sum() - counts @ centres) / counts[-1])
-    return float(start + _TAIL_LENGTHS * length)
-
-
-def read(histogram: Any, nobs: float | None) -> tuple[Any, Floats, float | None]:
-    """The counts, the edges, and ``nobs`` or else the effective sample size of sums of weights."""
-    if isinstance(histogram, pd.Series):
-        return (*_read_series(histogram), nobs)
-    if not all(hasattr(histogram, name) for name in ("axes", "values", "variances")):
-        raise ValueError(
-            f"histogram must be a UHI histogram or a Series with an IntervalIndex, not {type(histogram).__name__}: "
-            "for arrays call NonnegSplineDensity(counts, edges)"
-        )
-    if len(histogram.axes) != 1:
-        raise ValueError(f"histogram has {len(histogram.axes)} axes: project it onto one, or slice it and use fit_many")
-    if getattr(histogram, "kind", "COUNT") != "COUNT":
-        raise ValueError("histogram is a profile of means, not of counts: smooth it with NonnegSpline")
-    bins = np.array(list(histogram.axes[0]))
-    if bins.ndim == 2:
-        edges = np.append(bins[:, 0], bins[-1, 1])
-    elif bins.dtype.kind == "i" and np.all(np.diff(bins) == 1):
-        edges = np.append(bins, bins[-1] + 1) - 0.5
-    else:
-        raise ValueError("histogram has a category axis: a density needs numeric bins")
-    values, variances = np.asarray(histogram.values(), float), histogram.variances()
-    if nobs is None and variances is None:
-        raise ValueError(
-            "histogram was weighted or scaled without variances: pass nobs, or fill it with Weight storage"
-        )
-    if nobs is None and np.any(variances) and values.sum() > 0 and not np.array_equal(variances, values):
-        nobs = float(values.sum() ** 2 / np.sum(variances))
-    return values, edges, nobs
-
-
-def _read_series(series: pd.Series) -> tuple[pd.Series, Floats]:
-    if pd.api.types.infer_dtype(np.asarray(series.index), skipna=False) != "interval":
-        raise ValueError("histogram must be indexed by intervals, as pd.cut(sample, bins).value_counts() is")
-    intervals = pd.IntervalIndex(list(series.index), name=series.index.name)
-    left, right = (inputs.as_vector(side, "the index of histogram") for side in (intervals.left, intervals.right))
-    order = np.argsort(left)
-    left, right = left[order], right[order]
-    if not np.allclose(left[1:], right[:-1], rtol=1e-12, atol=0):
-        raise ValueError("the intervals of histogram overlap or leave gaps: make them meet, with 0 in empty bins")
-    return series.iloc[order].set_axis(intervals[order]), np.append(left, right[-1])

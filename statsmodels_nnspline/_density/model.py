@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -15,9 +16,11 @@ from .._base.types import Data, Support
 from .._estimation.estimate import Estimate, Request
 from .._estimation.refinement import Evidence
 from .._splines.arrays import Floats
-from . import binning, histograms
-from .fit import Histogram, Sample, fit_density, fit_density_by_squares
+from . import histograms, samples, tables
+from .data import Histogram, Sample
+from .fit import fit_density, fit_density_by_squares
 from .results import NonnegSplineDensityResults
+from .support import closed, wrapped
 
 _MOST_COEFFICIENTS_IN_A_BIN = 1000
 
@@ -28,7 +31,8 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
     Parameters
     ----------
     counts : array_like
-        The count in each bin. Sums of weights are fine; shares and percentages need ``nobs``.
+        The count in each bin. Sums of weights, shares and percentages need ``nobs``. A Series that is indexed by
+        intervals may be in any order. Under ``loss="squares"`` some may be negative.
     edges : array_like
         One more than the counts, increasing. The first and last may be infinite.
     nobs : float, optional
@@ -43,20 +47,29 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
     loss : {"likelihood", "squares"}
         Multinomial, or the paper's least squares between the bins' heights and the curve's averages over them.
     degree, knots, shape
-        As in `NonnegSpline`. ``knots="data"`` is the edges.
+        As in `NonnegSpline`. ``knots="data"`` is the edges, and ``shape`` may also be ``"unimodal"``.
+    cumulative : bool
+        Whether ``counts`` holds running totals: one for each edge, in any order, or for each edge but the first.
+        What lies below the lowest of positive edges starts at 0, or at ``support``.
+    period : float, optional
+        For angles and times of day: the edges span one period, and the density is C2 across the seam.
 
     Examples
     --------
     >>> from statsmodels_nnspline import NonnegSplineDensity
-    >>> res = NonnegSplineDensity([8, 30, 41, 17, 4], [0, 1, 2, 3, 4, 5], mean=2.3).fit()
+    >>> res = NonnegSplineDensity([8, 30, 45, 17, 4], [0, 1, 2, 3, 4, 5], mean=2.3).fit()
     >>> round(res.mean(), 9), float(res.cdf(5))
     (2.3, 1.0)
     """
 
     _results_class = NonnegSplineDensityResults
-    _settings = ("degree", "knots", "shape", "nobs", "density", "support", "mean", "loss")
+    _settings = ("degree", "knots", "shape", "nobs", "density", "support", "mean", "loss", "period", "_atoms", "_notes")
     _data_attributes = ("edges", "_sample")
     _derived = ("_closed",)
+    period: float | None = None  # older files lack these
+    _atoms: Floats = np.zeros((0, 2))  # a row of the value and the weight for each
+    _is_vouched_for = False
+    _notes: tuple[str, ...] = ()  # on how the data were read
 
     def __init__(
         self,
@@ -71,24 +84,36 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         degree: int = 4,
         knots: Data = "auto",
         shape: str | tuple[str, ...] | None = None,
+        cumulative: bool = False,
+        period: float | None = None,
     ) -> None:
-        values, self.edges = histograms.checked(counts, edges)
         self.loss, self.density = inputs.one_of(loss, "loss", LOSSES), inputs.flag(density, "density")
-        self.support, self.shape = histograms.parse_support(support), inputs.shapes_of(shape)
+        self.support, self.shape = histograms.parse_support(support), inputs.shapes_of(shape, may_be_unimodal=True)
         self.mean = None if mean is None else inputs.number(mean, "mean")
         self.nobs = None if nobs is None else inputs.number(nobs, "nobs", minimum=1)
+        self.period = None if period is None else inputs.number(period, "period", positive=True)
+        doubts: list[str] = []
+        if tables.has_intervals(counts):
+            counts, doubts = tables.matched_to(counts, inputs.as_vector(edges, "edges"))
+        given = counts, edges
+        if inputs.flag(cumulative, "cumulative"):
+            if self.density:
+                raise ValueError("cumulative=True takes running totals, and density=True heights: pass only one")
+            given = histograms.differenced(counts, edges, self.support[0])
+        values, self.edges = histograms.checked(*given, may_be_negative=self.loss == "squares")
         if self.density and not np.isfinite(self.edges).all():
             raise ValueError("density=True needs finite edges, since an open bin has no height: pass shares instead")
-        if self.nobs is None and self.loss == "likelihood":
+        is_size_needed = self.nobs is None and self.loss == "likelihood"
+        if is_size_needed and not (self._is_vouched_for and values.sum() >= 1):
             histograms.require_sample_size(values, self.edges, self.density)
+        may_be_cumulative = not cumulative and "increasing" not in self.shape
+        if not self._is_vouched_for:
+            self._doubt(doubts + histograms.doubts_about(values, is_size_needed, may_be_cumulative))
         self.endog = values
         self._sample: Floats | None = None  # rows of the sorted values that were binned, and of their weights
         limits = self._closed[1]
-        if self.mean is not None and not limits[0] < self.mean < limits[-1]:
-            raise ValueError(
-                f"mean={self.mean:g} lies outside the support, {limits[0]:g} to {limits[-1]:g}: check its units"
-            )
-        index = inputs.common_index(counts=counts)
+        self._check_mean_and_period(limits)
+        index = None if cumulative else inputs.common_index(counts=counts)
         x_name = inputs.name_of(index if isinstance(index, pd.IntervalIndex) else edges, "x")
         labels = Labels(inputs.name_of(counts, "counts"), x_name, index, index is not None)
         clipped = np.clip(self.edges, limits[0], limits[-1])
@@ -105,12 +130,13 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         Parameters
         ----------
         sample : array_like
-            Rounded values and far outliers are allowed for.
+            Rounding, heaping and far outliers are allowed for. Piles of one value, such as zeros, become ``atoms``.
         weights : array_like, optional
             Whole numbers count as repeats if they average 10 at most, or tabulate distinct values on a grid. Other
             weights are relative, with Kish's effective sample size. ``nobs`` overrules both.
         support : (float, float), optional
-            Known bounds, which no mass passes; either may be None.
+            Known bounds, which no mass passes; either may be None. Otherwise the density ends where the tails have
+            died out, and data of one sign keep to it. With ``period``, the low bound is where a period starts.
         **options
             For the constructor.
         """
@@ -119,50 +145,115 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         inputs.require_same_length(sample=values, weights=masses)
         inputs.common_index(sample=sample, weights=weights)
         inputs.require_none(masses < 0, "weights", "negative", "use 0 to leave a value out")
+        if options.get("cumulative"):
+            raise ValueError("cumulative does not apply to from_samples, which takes raw values: leave it out")
+        if is_periodic := options.get("period") is not None:
+            values, bounds = wrapped(values, bounds, inputs.number(options["period"], "period", positive=True))
         inputs.require_none(
             (masses > 0) & ((values < bounds[0]) | (values > bounds[1])), "sample", "out-of-support", "widen support"
         )
         values, masses = values[masses > 0], masses[masses > 0]
         if not len(values) or values.min() == values.max():
             raise ValueError("sample needs at least two distinct values with positive weight")
-        if not binning.are_repeats(values, masses):
+        size = options.pop("nobs", None)
+        if size is None and not samples.are_repeats(values, masses):
             relative = masses / masses.max()
-            options = {"nobs": relative.sum() ** 2 / (relative @ relative), **options}
-        edges = binning.bin_edges(values, masses, bounds)
-        counts = np.bincount(np.searchsorted(edges[1:-1], values, side="right"), masses, len(edges) - 1)
-        model = cls(counts, pd.Series(edges, name=inputs.name_of(sample, "x")), **options)
-        model._sample = np.array([values, masses])[:, np.argsort(values)]
+            size = relative.sum() ** 2 / (relative @ relative)
+        with np.errstate(all="ignore"):
+            binned = samples.bin_sample(values, masses, bounds, is_periodic)
+        if (mean := options.get("mean")) is not None and len(binned.atoms):
+            options["mean"] = (
+                inputs.number(mean, "mean") * masses.sum() - binned.atoms.prod(axis=1).sum()
+            ) / binned.counts.sum()
+        edges = pd.Series(binned.edges, name=inputs.name_of(sample, "x"))
+        model = cls._of_known_counts(binned.counts, edges, size, options)
+        model._sample, model._atoms, model._notes, model.mean = binned.sample, binned.atoms, tuple(binned.notes), mean
+        if binned.are_small_counts and mean is None and not model.shape and "knots" not in options:
+            model.mean = float(np.average(values, weights=masses))
         return model
 
     @classmethod
-    def from_histogram(cls, histogram: histograms.Plottable | pd.Series, **options: Any) -> Self:
+    def from_histogram(cls, histogram: tables.Plottable | pd.Series, **options: Any) -> Self:
         """Make a model from another library's histogram.
 
         Parameters
         ----------
         histogram : UHI histogram or Series
-            One-dimensional, from boost-histogram, hist or uproot; or a Series indexed by intervals, in any order.
-            Underflow and overflow are left out, and the variances of weighted bins set the effective sample size.
+            One-dimensional, from boost-histogram, hist or uproot; or a Series in any order, indexed by intervals or
+            by labels such as "Under 1", "1-4" and "85+" (or, with ``cumulative=True``, by upper bounds). Underflow and
+            overflow are left out, the variances of weighted bins set the effective sample size, and a circular axis
+            sets ``period``.
         **options
             For the constructor.
         """
-        counts, edges, nobs = histograms.read(histogram, options.pop("nobs", None))
-        return cls(counts, edges, nobs=nobs, **options)
+        lowest = histograms.parse_support(options.get("support"))[0]
+        table = tables.read(histogram, options.get("nobs") is not None, bool(options.get("cumulative")), lowest)
+        if options.get("shape") or options.get("mean") is not None:
+            table.options.pop("period", None)  # these take the axis as a line
+        options = table.options | {name: value for name, value in options.items() if value is not None}
+        counts = table.counts
+        if table.are_counts:
+            model = cls._of_known_counts(counts, table.edges, options.pop("nobs", None), options)
+        else:  # its index has been read, so the constructor must not doubt it again
+            index = counts.index
+            model = cls(counts.reset_index(drop=True), pd.Series(table.edges, name=index.name), **options)
+            if not options.get("cumulative"):
+                model._labels = replace(model._labels, index=index)
+        model._doubt(table.doubts)
+        model._notes += tuple(table.notes)
+        return model
+
+    @classmethod
+    def _of_known_counts(cls, counts: Floats, edges: Data, nobs: float | None, options: dict[str, Any]) -> Self:
+        """They are counts, even if they sum to 100 or happen to rise steadily."""
+        model = cls.__new__(cls)
+        model._is_vouched_for = True
+        cls.__init__(model, counts, edges, nobs=nobs, **options)
+        return model
 
     @classmethod
     def from_formula(cls, *args: Any, **kwargs: Any) -> Self:
         """Not available: a histogram has one more edge than rows. Use `from_samples` on a column."""
         raise NotImplementedError("a density has no formula: use NonnegSplineDensity.from_samples(data['x'])")
 
+    def _doubt(self, doubts: list[str]) -> None:
+        self._notes += tuple(doubts)
+        for doubt in doubts:
+            inputs.warn(doubt)
+
     def _masses(self) -> Floats:
         return self.endog * np.diff(self.edges) if self.density else self.endog
+
+    def _total(self) -> float:
+        """Of the counts and the atoms, in the counts' units."""
+        return float(self._masses().sum() + self._atoms[:, 1].sum())
+
+    def _smooth_share(self) -> float:
+        return float(self._masses().sum()) / self._total()
 
     @cached_property
     def _closed(self) -> tuple[Floats, Floats, list[str]]:
         """Counts that sum to the sample size, finite edges, and notes on how they were closed."""
         masses = self._masses()
         counts = masses if self.nobs is None else masses / masses.sum() * self.nobs
-        return histograms.closed(counts, self.edges, self.support, self.mean)
+        with np.errstate(all="ignore"):
+            counts, edges, notes = closed(counts, self.edges, self.support, self.mean)
+        if "_axis" in vars(self):  # a saved model keeps the ends that its release gave its open bins
+            edges[[0, -1]] = self._axis.low, self._axis.high
+        return counts, edges, notes
+
+    def _check_mean_and_period(self, edges: Floats) -> None:
+        if self.mean is not None and not edges[0] < self.mean < edges[-1]:
+            raise ValueError(
+                f"mean={self.mean:g} lies outside the support, {edges[0]:g} to {edges[-1]:g}: check its units"
+            )
+        if self.period and (self.mean is not None or self.shape):
+            raise ValueError("period does not go with mean or shape, which depend on where the circle is cut: drop one")
+        if self.period and not abs(np.ptp(edges) / self.period - 1) < 1e-6:
+            raise ValueError(
+                f"period={self.period:g}, but the edges span {np.ptp(edges):g}: give bins for exactly one period, "
+                "with 0 in the empty ones"
+            )
 
     def _check_knots(self, edges: Floats) -> None:
         if self._axis.length > (1 + 1e-9) * (edges[-1] - edges[0]):
@@ -177,32 +268,41 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         return self._closed[1]
 
     def _units(self) -> Units:
-        length = self._axis.length
-        return Units(1 / length) if self.loss == "likelihood" else Units(1 / length, length**-2, length**3)
+        length, height = self._axis.length, self._smooth_share() / self._axis.length
+        return Units(height) if self.loss == "likelihood" else Units(height, height**2, length**3)
 
     def _histogram(self) -> Histogram:
-        (counts, edges, _), axis, sample = self._closed, self._axis, None
-        mean = None if self.mean is None else (self.mean - axis.low) / axis.length
+        """Of the part that is not in atoms."""
+        (counts, edges, _), axis, share = self._closed, self._axis, self._smooth_share()
+        counts, sample, mean = counts * (share if self.nobs else 1), None, None
+        if self.mean is not None:
+            mean = ((self.mean - self._atoms.prod(axis=1).sum() / self._total()) / share - axis.low) / axis.length
         if self._sample is not None:
             values, weights = self._sample
             scaled = weights * (counts.sum() / weights.sum())
             lumpiness = 1.0 if self.nobs is None else max(np.sum(scaled**3) / np.sum(scaled**2), 1.0)
             sample = Sample(axis.to_unit(values), scaled, lumpiness)
-        return Histogram(counts, axis.to_unit(edges), mean, self.shape, sample, self.nobs is not None)
+        origin, is_size_given = -axis.low / axis.length, self.nobs is not None
+        return Histogram(
+            counts, axis.to_unit(edges), mean, self.shape, sample, origin, bool(self.period), is_size_given
+        )
 
     def _evidence(self) -> Evidence | None:
-        is_size_known = self.nobs is not None or histograms.are_counts(self.endog, self.edges, self.density)
-        return self._histogram().evidence() if is_size_known else None
+        is_size_known = self.nobs is not None or self._sample is not None
+        if is_size_known or histograms.are_counts(self.endog, self.edges, self.density):
+            return self._histogram().evidence()
+        return None
 
     def _level_unit(self) -> float:
         return self.nobs or 1.0 if self.density else float(self.endog.sum())
 
     def _estimate(self, request: Request, units: Units) -> tuple[Estimate, float, list[str], dict[str, Any]]:
-        (counts, _, notes), histogram = self._closed, self._histogram()
+        histogram = self._histogram()
         estimate = (fit_density if self.loss == "likelihood" else fit_density_by_squares)(histogram, request)
         extras = {
-            "total": self._level_unit(),
-            "bins": len(counts),
+            "total": self._level_unit() / self._smooth_share(),
+            "bins": len(histogram.counts),
             "deviance": histogram.deviance(estimate),
+            "atoms": self._atoms / [1, self._total()],
         }
-        return estimate, self.nobs or float(counts.sum()), list(notes), extras
+        return estimate, self.nobs or self._total(), [*self._notes, *self._closed[2]], extras

@@ -9,15 +9,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._estimation.candidates import LOG, SQUARE_ROOT, Candidate, Scale, cubic_basis, differences, log_axis
+from .._estimation.candidates import (
+    LOG,
+    MILD,
+    SQUARE_ROOT,
+    Candidate,
+    Loosening,
+    Scale,
+    cubic_basis,
+    differences,
+    log_axis,
+)
 from .._estimation.pilots import Pilot, average
 from .._splines.arrays import Floats
 from .counts import BinnedCounts
 from .mixtures import normal_mixtures
 from .tabulated import as_tabulated
 
+AS_TABULATED = "as tabulated"
+
 _SPANS_PER_BIN = 0.8  # of a candidate's basis. More would let it swing within the bins, and cost time
 _FEWEST_SPANS, _MOST_SPANS = 32, 100
+_COMMON = 3.0  # the head start of the shapes that real data most often have, where the bins cannot tell them apart
 _USED_UP = 0.5  # degrees of freedom per span, from which the basis limits a fit
 _LOGNORMAL_OFFSET = 1 / 15  # of the mean's distance from the edge: smaller suits a spike there, larger a slope
 _POWER_OFFSET = 1 / 50  # the same for the power of that distance, whose pole lies this far outside
@@ -41,59 +54,81 @@ def logged(data: BinnedCounts) -> Floats:
     return log_axis(distance, _LOGNORMAL_OFFSET * centre)
 
 
+def power_of_distance(data: BinnedCounts) -> Floats:
+    distance, centre = data.from_near_edge
+    return np.log(distance + min(_POWER_OFFSET * centre, _LARGEST_POWER_OFFSET))[:, None]
+
+
+def first_harmonic(data: BinnedCounts) -> Floats:
+    return np.column_stack([np.cos(2 * np.pi * data.nodes), np.sin(2 * np.pi * data.nodes)])
+
+
 class Recipe(NamedTuple):
     axis: Callable[[BinnedCounts], Floats]  # the nodes' places on it
     scale: Scale
     order: int  # of the penalised differences: heavy smoothing leaves a polynomial of one degree less
-    with_power: bool = False  # whether a free power of the distance from the near edge multiplies it
+    free_terms: Callable[[BinnedCounts], Floats] | None = None  # unpenalised columns
+    loosening: Loosening | None = None
+    head_start: float = 0.0  # taken off its score
+    is_periodic: bool = False
 
 
 # Each is named after the family that it tends to under heavy smoothing, or after its axis or scale.
 SPLINES = {
-    "log-linear": Recipe(linear, LOG, 2),
+    "uniform": Recipe(by_bin, LOG, 1),
     "square root": Recipe(linear, SQUARE_ROOT, 3),
-    "by bin": Recipe(by_bin, LOG, 3),
+    "by bin": Recipe(by_bin, LOG, 2, loosening=MILD),
     "skewed": Recipe(mildly_logged, LOG, 3),
-    "lognormal": Recipe(logged, LOG, 3),
-    "gamma": Recipe(linear, LOG, 2, with_power=True),
+    "lognormal": Recipe(logged, LOG, 3, head_start=_COMMON),
+    "gamma": Recipe(linear, LOG, 2, power_of_distance, head_start=_COMMON),
 }
-_PROBE = Recipe(by_bin, LOG, 3)  # fitted first: it tells whether the basis is fine enough, and starts the others
+PERIODIC = {
+    "uniform": Recipe(linear, LOG, 2, is_periodic=True),
+    "von Mises": Recipe(linear, LOG, 3, first_harmonic, is_periodic=True),
+    "square root": Recipe(linear, SQUARE_ROOT, 3, is_periodic=True),
+}
+_RING = PERIODIC["uniform"]  # on a circle, it serves as both of the next two
+_PROBE = Recipe(by_bin, LOG, 2)  # fitted first: it tells whether the basis is fine enough, and starts the others
 _TILT = Recipe(linear, LOG, 2)  # what more smoothing than the automatic one tends to
-_FEWEST_BINS, _TILT_ONLY = 3, 1e6  # fewer bins say no more than how the density tilts: this lam leaves nothing else
 
 
 class DensityPilots:
-    def __init__(self, data: BinnedCounts) -> None:
+    def __init__(self, data: BinnedCounts, is_periodic: bool = False) -> None:
+        splines, first, self._tilt = (PERIODIC, _RING, _RING) if is_periodic else (SPLINES, _PROBE, _TILT)
         finest = min(len(data.counts), _MOST_SPANS)
         self._spans = int(np.clip(_SPANS_PER_BIN * len(data.counts), _FEWEST_SPANS, _MOST_SPANS))
-        probe = _fit(data, _PROBE, self._spans)
+        probe = _fit(data, first, self._spans)
         if self._spans < finest and probe.edf > _USED_UP * self._spans:
-            self._spans, probe = finest, _fit(data, _PROBE, finest)
+            self._spans, probe = finest, _fit(data, first, finest)
         self.data = replace(data, guess=probe.values)
-        if len(data.counts) < _FEWEST_BINS:
-            self._candidates = {"log-linear": _fit(data, _TILT, self._spans, _TILT_ONLY)}
-        elif table := as_tabulated(data):
-            self._candidates = {"as tabulated": table}
+        if table := as_tabulated(data):
+            self._candidates = {AS_TABULATED: table}
         else:
-            splines = {
-                name: probe if row == _PROBE else _fit(self.data, row, self._spans) for name, row in SPLINES.items()
-            }
-            self._candidates = splines | normal_mixtures(self.data)
+            fits = {name: probe if row == first else _fit(self.data, row, self._spans) for name, row in splines.items()}
+            self._candidates = fits if is_periodic else fits | normal_mixtures(self.data)
         self.automatic = average(self._candidates)
 
     def stiffened(self, factor: float) -> Pilot:
         """The pilot as smoothed ``factor`` times more than it would choose."""
-        return average(self._candidates, _fit(self.data, _TILT, self._spans, factor * self._tilt_lam), 1 - 1 / factor)
+        return average(
+            self._candidates, _fit(self.data, self._tilt, self._spans, factor * self._tilt_lam), 1 - 1 / factor
+        )
 
     @cached_property
     def _tilt_lam(self) -> float:
-        return _fit(self.data, _TILT, self._spans).lam
+        return _fit(self.data, self._tilt, self._spans).lam
 
 
 def _fit(data: BinnedCounts, recipe: Recipe, spans: int, lam: float | None = None) -> Candidate:
     basis, root = cubic_basis(recipe.axis(data), spans), differences(spans + 3, recipe.order)
-    if recipe.with_power:
-        distance, centre = data.from_near_edge
-        power = np.log(distance + min(_POWER_OFFSET * centre, _LARGEST_POWER_OFFSET))
-        basis, root = np.column_stack([basis, power]), np.pad(root, ((0, 0), (0, 1)))
-    return data.fit(basis, root, recipe.scale, lam)
+    if recipe.is_periodic:  # the last three coefficients repeat the first
+        wrap = np.eye(spans)[np.arange(spans + 3) % spans]
+        _, sizes, directions = np.linalg.svd((root @ wrap)[:spans])
+        basis, root = basis @ wrap, (sizes[:, None] * directions)[:-1]  # only a constant is free
+    if recipe.free_terms:
+        terms = recipe.free_terms(data)
+        basis, root = np.hstack([basis, terms]), np.pad(root, ((0, 0), (0, terms.shape[1])))
+    fit = data.fit(basis, root, recipe.scale, lam)
+    if recipe.loosening:
+        fit = data.fit(basis, recipe.loosening.of(root, fit), recipe.scale, lam)
+    return replace(fit, score=fit.score - recipe.head_start)

@@ -5,35 +5,59 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize, sparse
 
-from .._estimation.regions import curve_region
-from .._optimization.region import Inequality, Region
+from .._estimation.regions import SHAPES, curve_region
+from .._optimization.region import NONNEGATIVE, Inequality, Region
 from .._splines.arrays import Floats
 from .._splines.space import SplineSpace
+from .shapes import anchor_for, unimodal
 
 
 def density_region(
-    space: SplineSpace, shapes: tuple[str, ...], mean: float | None, level: Floats | None = None
+    space: SplineSpace,
+    shapes: tuple[str, ...],
+    mean: float | None,
+    level: Floats | None = None,
+    slopes: tuple[Inequality, ...] = (),
+    is_periodic: bool = False,
 ) -> Region:
-    curve = curve_region(space, shapes, None, level)
-    anchor = curve.anchor / (space.masses @ curve.anchor)
+    """``level`` holds positive coefficients of about the density's size; ``slopes`` hold in place of any shape."""
+    level = np.ones(space.size) if level is None else level
+    if {"convex", "concave"} & set(shapes):
+        curve = curve_region(space, shapes, None)
+        inequalities, anchor = curve.inequalities, curve.anchor
+    else:
+        slopes = unimodal(level, space) if "unimodal" in shapes else tuple(SHAPES[shape] for shape in shapes) or slopes
+        inequalities, anchor = (NONNEGATIVE, *slopes), anchor_for(slopes, level, space)
+    if is_periodic:
+        return _periodic_region(space, anchor)
+    anchor = anchor / (space.masses @ anchor)
     if mean is None:
-        return Region(space, curve.inequalities, space.masses[None], np.ones(1), anchor)
+        return Region(space, inequalities, space.masses[None], np.ones(1), anchor)
     moments = space.masses * space.centroids
     shift = mean - moments @ anchor
-    extreme = _extreme_density(space, curve.inequalities, -moments if shift > 0 else moments)
+    extreme = _extreme_density(space, inequalities, -moments if shift > 0 else moments)
     share = shift / (moments @ extreme - moments @ anchor)
     if not 0 <= share < 1 - 1e-6:
         shaped = f"{' and '.join(shapes)} " if shapes else ""
         raise ValueError(f"no {shaped}density on these knots has this mean: check mean, or widen support")
     anchor = (1 - share) * anchor + share * extreme
-    return Region(space, curve.inequalities, np.array([space.masses, moments]), np.array([1, mean]), anchor)
+    return Region(space, inequalities, np.array([space.masses, moments]), np.array([1, mean]), anchor)
+
+
+def _periodic_region(space: SplineSpace, level: Floats) -> Region:
+    """The value and two derivatives meet at the seam. They depend on three coefficients at each end."""
+    ends, anchor = [0, 1, 2, -3, -2, -1], level.copy()
+    anchor[ends] = level[ends].mean()
+    seam = np.array([np.diff(space.design(np.array([0.0, 1.0]), der).matrix.toarray(), axis=0)[0] for der in range(3)])
+    equalities = np.vstack([space.masses, seam / np.abs(seam).max(axis=1, keepdims=True)])
+    return Region(space, (NONNEGATIVE,), equalities, np.array([1.0, 0, 0, 0]), anchor / (space.masses @ anchor))
 
 
 def _extreme_density(space: SplineSpace, inequalities: tuple[Inequality, ...], costs: Floats) -> Floats:
     """The density of least ``costs . c`` among those whose Bernstein coefficients meet the inequalities."""
     if len(inequalities) == 1:
         return (np.arange(space.size) == np.argmin(costs / space.masses)) / space.masses
-    rows = [space.bernstein_rows(inequality.der).scale_rows(-inequality.sign) for inequality in inequalities]
+    rows = [inequality.coefficient_rows(space)[0].scale_rows(-1) for inequality in inequalities]
     matrix = sparse.vstack([part.scale_rows(1 / np.abs(part.values).max(axis=1)).matrix for part in rows])
     found = optimize.linprog(costs, matrix, np.zeros(matrix.shape[0]), space.masses[None], [1], bounds=(None, None))
     if not found.success:

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from .._base import inputs, plots
 from .._base.piecewise import prominent
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 
     from .model import NonnegSplineDensity
 
+_MOST_LISTED = 6
+
 
 class NonnegSplineDensityResults(SplineResults):
     """The result of `NonnegSplineDensity.fit`. ``predict`` is the density; ``fittedvalues`` match ``counts``."""
@@ -32,8 +35,13 @@ class NonnegSplineDensityResults(SplineResults):
 
     @property
     def support(self) -> tuple[float, float]:
-        """The interval outside which the density is zero."""
-        return self.model._axis.low, self.model._axis.high
+        """The interval that holds all the mass; for a periodic density, its first period."""
+        return self._distribution.low, self._distribution.high
+
+    @property
+    def atoms(self) -> pd.DataFrame:
+        """The ``value`` and ``mass`` of each pile in a sample. All but `pdf`, `logpdf` and `modes` count them."""
+        return pd.DataFrame(self._atom_rows.copy(), columns=["value", "mass"])
 
     @property
     def deviance(self) -> float:
@@ -46,7 +54,7 @@ class NonnegSplineDensityResults(SplineResults):
         return max(self._record.extras["bins"] - 1 - self.edf, 0.0)
 
     def pdf(self, x: Data) -> Values:
-        """The density; 0 outside the support."""
+        """The density; 0 outside the support, unless it is periodic. It integrates to 1 less the mass of the atoms."""
         points, index = self._points(x)
         return self._like(self._pdf(points), index, "pdf")
 
@@ -64,12 +72,11 @@ class NonnegSplineDensityResults(SplineResults):
     def sf(self, x: Data) -> Values:
         """The probability of a value above ``x``, accurate in the far tail."""
         points, index = self._points(x)
-        return self._like(self._distribution.mirrored().cdf(-points), index, "sf")
+        return self._like(self._distribution.sf(points), index, "sf")
 
     def ppf(self, q: Data) -> Values:
         """The least x with ``cdf(x) >= q``; NaN for ``q`` outside [0, 1]."""
-        if self.min_value < 0:
-            raise ValueError("this unconstrained fit goes negative, so it has no quantiles: use the default method")
+        self._require_nonnegative()
         levels, index = self._points(q, name="q")
         return self._like(self._distribution.ppf(levels), index, "ppf")
 
@@ -84,7 +91,7 @@ class NonnegSplineDensityResults(SplineResults):
 
     def mean(self) -> float:
         """The mean."""
-        return self.support[0] + self._distribution.moment(1, self.support[0])
+        return self._distribution.mean()
 
     def median(self) -> float:
         """The median."""
@@ -102,6 +109,17 @@ class NonnegSplineDensityResults(SplineResults):
         """The expectation of ``x ** k``."""
         return self._distribution.moment(inputs.integer(k, "k", 0, 200))
 
+    def gini(self) -> float:
+        """The Gini index: the mean absolute difference of two draws, over twice the mean."""
+        self._require_positive_mean()
+        return self._distribution.gini()
+
+    def lorenz(self, p: Data) -> Values:
+        """The share of the total that the lowest share ``p`` of the population holds; NaN outside [0, 1]."""
+        self._require_positive_mean()
+        levels, index = self._points(p, name="p")
+        return self._like(self._distribution.lorenz(levels), index, "lorenz")
+
     def modes(self, prominence: float = 0.01) -> Array:
         """Where the density peaks, in increasing x, ends included.
 
@@ -109,14 +127,23 @@ class NonnegSplineDensityResults(SplineResults):
         """
         x, values = self._curve.turning_points()
         least = inputs.number(prominence, "prominence", minimum=0) * values.max()
+        if self.model.period:  # cut the circle at its lowest point, where no mode is
+            x, values = (np.roll(each[:-1], -values[:-1].argmin()) for each in (x, values))
+            found = np.sort(x[prominent(np.append(values, values[0]), least)[0]])
+            return found if len(found) else x[[values.argmax()]]
         return x[prominent(np.pad(values, 1, constant_values=min(values.min(), 0)), least)[0] - 1]
 
     def rebin(self, edges: Data) -> Array:
-        """Nonnegative counts in new bins. Over the support they sum as ``counts`` did; heights, to ``nobs``."""
+        """Nonnegative counts in new bins. Over the support they sum as ``counts`` did; heights, to ``nobs``.
+
+        As in ``np.histogram``, an atom on an edge counts in the bin above it, if any.
+        """
         limits = inputs.as_vector(edges, "edges")
         if len(limits) < 2 or not np.all(limits[1:] > limits[:-1]):
             raise ValueError("edges must be at least two strictly increasing values")
-        return self._record.extras["total"] * self._shares(limits)
+        values, masses = self._atom_rows.T
+        of_atoms = np.histogram(values, limits, weights=masses)[0]
+        return self._record.extras["total"] * (self._distribution.share * self._shares(limits) + of_atoms)
 
     def to_scipy(self) -> rv_frozen:
         """A frozen ``scipy.stats`` distribution, for ``kstest``, ``sm.ProbPlot`` and the like."""
@@ -128,21 +155,43 @@ class NonnegSplineDensityResults(SplineResults):
         band, ax = self._band(x, alpha), plots.axes(ax, self.model._labels.x, "density")
         if self.model.endog is not None:
             counts, edges, _ = self.model._closed
-            ax.stairs(counts / counts.sum() / np.diff(edges), edges, fill=True, color="0.85", label="histogram")
+            heights = self._distribution.share * counts / counts.sum() / np.diff(edges)
+            ax.stairs(heights, edges, fill=True, color="0.85", label="histogram")
         plots.draw_curve(ax, x, band, alpha)
+        plots.draw_atoms(ax, *self._atom_rows.T)
         plots.mark_misfits(ax, self._misfit_rows[:, :2])
         return plots.finish(ax)
 
     @cached_property
     def _distribution(self) -> Distribution:
-        return Distribution(self._curve)
+        return Distribution(self._curve, self._atom_rows)
+
+    @property
+    def _atom_rows(self) -> Floats:
+        return self._record.extras.get("atoms", np.zeros((0, 2)))
+
+    def _require_nonnegative(self) -> None:
+        if self.min_value < 0:
+            raise ValueError("this unconstrained fit goes negative, so it has no quantiles: use the default method")
+
+    def _require_positive_mean(self) -> None:
+        self._require_nonnegative()
+        if not self.mean() > 0:
+            raise ValueError(f"shares of a total need a positive mean, not {self.mean():g}: fit positive amounts")
+
+    def _on_axis(self, x: Floats) -> Floats:
+        axis = self.model._axis
+        if not self.model.period:
+            return x
+        with np.errstate(invalid="ignore"):
+            return np.where((x < axis.low) | (x > axis.high), axis.low + (x - axis.low) % axis.length, x)
 
     def _pdf(self, x: Floats) -> Floats:
         values = self._evaluate(x)
         return np.where(np.isnan(values) & ~np.isnan(x), 0.0, values)
 
     def _shares(self, edges: Floats) -> Floats:
-        below = self._distribution.cdf(edges)
+        below = self._distribution.smooth.cdf(edges)
         return np.diff(below if self.min_value < 0 else np.maximum.accumulate(below))
 
     def _fitted(self) -> Floats:
@@ -162,7 +211,9 @@ class NonnegSplineDensityResults(SplineResults):
             ("Sample size", f"{self.nobs:.12g}" if self.nobs % 1 == 0 else f"{self.nobs:.1f}"),
             ("Bins", str(self._record.extras["bins"])),
             ("Loss", self.model.loss),
-            ("Shape", ", ".join(self.model.shape) or "any"),
+            ("Period", f"{self.model.period:g}")
+            if self.model.period
+            else ("Shape", ", ".join(self.model.shape) or "any"),
         ]
 
     def _fit_rows(self) -> Pairs:
@@ -179,7 +230,13 @@ class NonnegSplineDensityResults(SplineResults):
                 ("Median" if q == 0.5 else f"{q:.0%} quantile", float(self.ppf(q)))
                 for q in (0.05, 0.25, 0.5, 0.75, 0.95)
             ]
-        return [two_columns("Distribution", [(label, f"{value:.{digits}g}") for label, value in rows])]
+        sections = [two_columns("Distribution", [(label, f"{value:.{digits}g}") for label, value in rows])]
+        if len(self._atom_rows):
+            largest = self.atoms.nlargest(_MOST_LISTED, "mass").sort_values("value").to_numpy()
+            sections.append(
+                two_columns("Atoms", [(f"Mass at {value:.{digits}g}", f"{mass:.4g}") for value, mass in largest])
+            )
+        return sections
 
     def _cures(self) -> list[str]:
         asked = [name for name in ("mean", "shape") if getattr(self.model, name) not in (None, ())]

@@ -66,6 +66,23 @@ class Scale(NamedTuple):
     from_values: Callable[[Floats], Floats]
 
 
+class Loosening(NamedTuple):
+    """A refit whose penalty is lighter where the last fit was rough."""
+
+    reach: float  # in wiggles of the last fit: shorter follows sharper features, and noise too
+    floor: float  # the least roughness allowed for, over the mean: lower is smoother between the features
+
+    def of(self, root: Floats, fit: Candidate) -> Floats:
+        """The penalty's rows, each divided by the root mean square of those near it at ``fit``."""
+        index, wiggle = np.arange(len(root)), len(root) / max(fit.edf, 1)
+        kernel = np.exp(-0.5 * np.minimum(np.abs(index[:, None] - index) / (self.reach * wiggle), 30) ** 2)
+        roughness = kernel @ (root @ fit.parameters) ** 2 / kernel.sum(axis=1)
+        return root / np.sqrt(roughness / (roughness.mean() + 1e-12) + self.floor)[:, None]
+
+
+MILD, SHARP = Loosening(0.7, 0.03), Loosening(0.5, 0.003)
+
+
 def safe_exp(exponent: Floats) -> Floats:
     """Neither 0 nor infinite, even when squared, however wild a trial step is."""
     return np.exp(np.minimum(np.maximum(exponent, -200), 50))

@@ -22,6 +22,7 @@ from .smoothing import Smoother, lam_for_edf
 
 _LONGEST_RANGE = 24  # pieces over which a departure from the pilot persists; longer ones stiffen the solve
 _STIFFEST = 1e10  # times the automatic lam: the pilot is then as smooth as it can be
+_RESHAPING_ROUNDS = 20  # it only needs to be near, and every iterate has the shape
 _SEARCH_STEP = np.log(100)  # coarse, since the pilot usually needs no correction
 _NO_SMOOTHING = 1e-6  # the penalty's weight beside the data's, on a single piece, at the lowest lam
 _NO_CORRECTION = 30  # and on the whole curve at the highest
@@ -46,6 +47,7 @@ class GuidedProblem:
     region: Region
     guide: Callable[[float], Guide]  # the pilot, smoothed this many times more than it would choose
     spread: Floats  # the size of the noise in each coefficient, up to a common factor
+    reshaping: float = 1.0  # the penalty's weight on a piece while the pilot is given its shape
 
     def fit(self, request: Request) -> Estimate:
         criterion = request.lam if isinstance(request.lam, str) else "reml"
@@ -91,8 +93,8 @@ class GuidedProblem:
         """Recentre on the nearest curve of the required shape, of which the pilot knows nothing."""
         expected = self.likelihood.rows @ guide.coef
         ideal = replace(self.likelihood, data=np.where(expected > 1e-9 * expected.sum(), expected, 0))
-        loose = smoother.objective(self._balanced)
-        nearest = maximize_likelihood(ideal, loose, self.region, Options(tol=1e-7)).coef
+        loose = smoother.objective(self.reshaping * self._balanced)
+        nearest = maximize_likelihood(ideal, loose, self.region, Options(tol=1e-6, maxiter=_RESHAPING_ROUNDS)).coef
         return self._centred_on(nearest)
 
     def _centred_on(self, centre: Floats) -> Smoother:

@@ -197,7 +197,7 @@ class _Draft:
 
 
 def fit_squares(loss: Squares, observations: int, region: Region, request: Request) -> Estimate:
-    """Any sum of squares, under a region whose equalities each pin down one straight-line direction."""
+    """Any sum of squares, under a region whose first two equalities each pin down one straight-line direction."""
     smoother = _with_roughness(loss, observations, region)
     return _estimate(smoother, _choose(smoother, request, region), region, request)
 
@@ -205,7 +205,13 @@ def fit_squares(loss: Squares, observations: int, region: Region, request: Reque
 def _with_roughness(loss: Squares, observations: int, region: Region, spread: float = 1.0) -> Smoother:
     penalty = Squares(region.space.energy())
     return Smoother(
-        loss, penalty, region.equalities, region.targets, 2 - len(region.targets), observations, 1e-22 * spread**2
+        loss,
+        penalty,
+        region.equalities,
+        region.targets,
+        max(2 - len(region.targets), 0),
+        observations,
+        1e-22 * spread**2,
     )
 
 

@@ -28,6 +28,7 @@ _NARROW_MARGIN, _WIDE_MARGIN = 4, 64  # the most for a lone peak, in its lengths
 _TALL = 40.0  # a gain from which a peak's neighbours, even at half its height, would fail the check themselves
 _BESIDE = 3  # a bump's background reaches this many of its lengths out
 _NARROW = 0.2  # of the cells, for a bump with its background: a wider one is the proposal's business
+_RINGING = 0.3  # of the worst misfit's excess: a smaller one may be the proposal ringing beside it
 _MOST_TRIES = 60  # windows in one round
 _STILL_FAILING = 3.0  # the excess that a window must keep, after the patches before it, to get its own
 _LOG_RANGES = -2, 5  # in groups: shorter is white noise, and longer loses the precision to rounding
@@ -83,7 +84,10 @@ def narrow_bumps(comparison: Comparison) -> Correction:
     """Flat steps that stand for the narrow misfits: each rises by as much as its stretch does above those beside it."""
     found, count, steps = stretches(failing_windows(comparison)), len(comparison.seen), []
     sums = np.pad(np.cumsum([comparison.seen, comparison.size], axis=1), ((0, 0), (1, 0)))
-    taken = np.zeros(count, bool)
+    found, taken = (
+        found.take(np.abs(found.excess) >= _RINGING * np.abs(found.excess).max(initial=0)),
+        np.zeros(count, bool),
+    )
     for index in np.argsort(-np.abs(found.excess))[:_MOST_TRIES]:
         start, stop = found.start[index], found.stop[index]
         margins = (stop - start) * np.array([-_BESIDE, -1, 1, _BESIDE])  # a peak's flanks count as part of it

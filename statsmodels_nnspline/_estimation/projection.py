@@ -16,7 +16,7 @@ from .pilots import Pilot
 
 Roughness = Callable[["Projection", Floats], Mask]  # from the pilot's values at the projection's x, by piece
 
-_MOST_HALVINGS, _FINEST = 24, 1e-10
+_MOST_HALVINGS, _FINEST = 24, 1e-10  # the latter as a share of x, which is what rounding goes by
 _MOST_PIECES = 10_000  # the time of a fit grows in proportion
 
 
@@ -42,13 +42,6 @@ class Projection:
         within, between = np.hsplit(coef[:, 1:], [pilot.within.shape[1]])
         return Guide(coef[:, 0], within, between, pilot.edf + correction.edf, pilot.weights, pilot.notes)
 
-    def roots_of(self, pilot: Pilot, nodes: Floats) -> Floats:
-        """The roots of the pilot's covariance at ``x``: linear between its nodes, and constant beyond."""
-        place, roots = np.interp(self.x, nodes, np.arange(len(nodes))), np.hstack([pilot.within, pilot.between])
-        left = np.minimum(place.astype(int), len(nodes) - 2)
-        share = (place - left)[:, None]
-        return (1 - share) * roots[left] + share * roots[left + 1]
-
     def error(self, values: Floats, size: Floats) -> Floats:
         """The largest on each piece, over ``size``."""
         fitted = self.design @ self.coefficients(values[:, None], size)[:, 0]
@@ -58,12 +51,22 @@ class Projection:
         return values.reshape(self.space.pieces, -1).max(axis=1)
 
 
-def knots_for(pilot: Callable[[Floats], Floats], breaks: Floats, degree: int, is_rough: Roughness) -> Floats:
+def interpolate_rows(x: Floats, nodes: Floats, matrix: Floats) -> Floats:
+    """Linear interpolation of every column, constant beyond the nodes."""
+    place = np.interp(x, nodes, np.arange(len(nodes)))
+    left = place.astype(int)
+    share = (place - left)[:, None]
+    return (1 - share) * matrix[left] + share * matrix[np.minimum(left + 1, len(nodes) - 1)]
+
+
+def knots_for(
+    pilot: Callable[[Floats], Floats], breaks: Floats, degree: int, is_rough: Roughness, most: int = _MOST_PIECES
+) -> Floats:
     """``breaks``, with pieces halved until ``is_rough`` finds none on which a spline fails to follow the pilot."""
     for _ in range(_MOST_HALVINGS):
         projection = Projection(SplineSpace(breaks, degree))
-        rough = is_rough(projection, pilot(projection.x)) & (np.diff(breaks) > _FINEST)
-        if not rough.any() or len(breaks) + rough.sum() > _MOST_PIECES:
+        rough = is_rough(projection, pilot(projection.x)) & (np.diff(breaks) > _FINEST * breaks[1:])
+        if not rough.any() or len(breaks) + rough.sum() > min(most, _MOST_PIECES):
             break
         breaks = knots.graded(knots.subdivide(breaks, 1 + rough))
     return breaks

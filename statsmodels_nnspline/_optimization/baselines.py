@@ -45,11 +45,10 @@ def _worst(cuts: Cuts, coef: Floats) -> float:
 def _coefficient_cuts(region: Region) -> Cuts:
     space, sites, rows, bounds = region.space, [], [], []
     for number, inequality in enumerate(region.inequalities):
-        coefficients = space.bernstein_rows(inequality.der)
-        piece = coefficients.start // space.stride
+        coefficients, piece = inequality.coefficient_rows(space)
         level = region.levels[number, piece]
         sites.append(number * space.pieces + piece)
-        rows.append(coefficients.scale_rows(inequality.sign / level))
+        rows.append(coefficients.scale_rows(1 / level))
         bounds.append(inequality.bound / level)
     site = np.concatenate(sites)
     return Cuts(site, np.full(len(site), np.nan), Rows.stack(rows), np.concatenate(bounds), np.zeros(len(site)))

@@ -91,7 +91,7 @@ def _local_minimisers(problem: Relaxation, coef: Floats) -> tuple[Floats, ...]:
         tau = np.sort(candidates(slack, problem.options.numeric_roots), axis=0)
         value = bernstein.evaluate(slack, tau)
         around = np.pad(value, ((1, 1), (0, 0)), constant_values=np.inf)
-        place, piece = np.nonzero((value < around[:-2]) & (value <= around[2:]))
+        place, piece = np.nonzero((value < around[:-2]) & (value <= around[2:]) & inequality.applies(region.space))
         found.append((number * region.space.pieces + piece, tau[place, piece], value[place, piece]))
     return tuple(map(np.concatenate, zip(*found, strict=True)))
 

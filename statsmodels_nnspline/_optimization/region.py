@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from .._splines import bernstein
-from .._splines.arrays import EPS, TINY, Floats, Ints
+from .._splines.arrays import EPS, TINY, Floats, Ints, Mask
 from .._splines.minima import minimize_pieces
 from .._splines.rows import Rows
 from .._splines.space import SplineSpace
@@ -17,11 +17,29 @@ from .._splines.space import SplineSpace
 
 @dataclass(frozen=True)
 class Inequality:
-    """``sign * (derivative der of s)(x) >= bound`` for every x."""
+    """``sign * (derivative der of s)(x) >= bound`` for every x, or only on the pieces within some ``stretches``."""
 
     der: int = 0
     sign: float = 1.0
     bound: float = 0.0
+    stretches: tuple[tuple[float, float], ...] | None = None
+
+    def applies(self, space: SplineSpace) -> Mask:
+        """By piece."""
+        if self.stretches is None:
+            return np.ones(space.pieces, bool)
+        centres = (space.breaks[1:] + space.breaks[:-1]) / 2
+        return np.searchsorted(np.ravel(self.stretches), centres) % 2 == 1
+
+    def coefficient_rows(self, space: SplineSpace) -> tuple[Rows, Ints]:
+        """The Bernstein coefficients that suffice for it if they exceed the bound, and a piece that each belongs to."""
+        rows, applies = space.bernstein_rows(self.der).scale_rows(self.sign), self.applies(space)
+        piece = rows.start // space.stride
+        if self.stretches is None:
+            return rows, piece
+        is_shared = np.diff(piece, prepend=0) > 0  # the first of a piece is the last of the one before
+        piece = np.where(is_shared & ~applies[piece], piece - 1, piece)
+        return rows.take(applies[piece]), piece[applies[piece]]
 
 
 NONNEGATIVE = Inequality()
@@ -70,7 +88,10 @@ class Region:
     def slack(self, coef: Floats, inequality: Inequality) -> Floats:
         """Bernstein coefficients of what the inequality wants nonnegative, one piece a column."""
         local = self.space.to_bernstein(coef, inequality.der)
-        return local if inequality == NONNEGATIVE else inequality.sign * local - inequality.bound
+        if inequality == NONNEGATIVE:
+            return local
+        local = inequality.sign * local - inequality.bound
+        return local if inequality.stretches is None else np.where(inequality.applies(self.space), local, 1.0)
 
     def shortfall(self, coef: Floats) -> Floats:
         return self.targets - self.equalities @ coef

@@ -14,7 +14,7 @@ from .._estimation.guided import Guide, GuidedProblem
 from .._estimation.likelihoods import Whittle
 from .._estimation.patches import Correction
 from .._estimation.pilots import Pilot
-from .._estimation.projection import Projection, knots_for
+from .._estimation.projection import Projection, interpolate_rows, knots_for
 from .._estimation.refinement import Solver, checked
 from .._estimation.regions import curve_region
 from .._splines import knots
@@ -66,7 +66,8 @@ def _problem(data: Ordinates, pilots: SpectrumPilots, correction: Correction, re
     def guide(stiffening: float) -> Guide:
         pilot = pilots.automatic if stiffening == 1 else pilots.stiffened(stiffening)
         values = np.exp(corrected(pilot)(projection.x))
-        return projection.guide(pilot, values, projection.roots_of(pilot, nodes) * values[:, None], values, correction)
+        roots = interpolate_rows(projection.x, nodes, np.hstack([pilot.within, pilot.between])) * values[:, None]
+        return projection.guide(pilot, values, roots, values, correction)
 
     level = np.exp(log_pilot(space.greville))
     likelihood = Whittle(space.design(data.nodes), data.power, data.shapes)

@@ -9,7 +9,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from .._estimation.candidates import IDENTITY, Candidate, cubic_basis, differences, fit_penalized, log_axis
+from .._estimation.candidates import (
+    IDENTITY,
+    MILD,
+    SHARP,
+    Candidate,
+    Loosening,
+    cubic_basis,
+    differences,
+    fit_penalized,
+    log_axis,
+)
 from .._estimation.grouping import gamma_fit, level_changes
 from .._estimation.pilots import Pilot, average
 from .._splines.arrays import Floats
@@ -54,13 +64,6 @@ def _logged(data: Ordinates, knee: float) -> Axis | None:
     return log_axis(data.nodes, knee - data.origin + 1e-12), max(int(_LOG_AXIS_SPANS * linear(data)[1]), 2)
 
 
-class Loosening(NamedTuple):
-    """A refit whose penalty is lighter where the last fit was rough."""
-
-    reach: float  # in wiggles of the last fit: shorter follows sharper features, and noise too
-    floor: float  # the least roughness allowed for, over the mean: lower is smoother between the features
-
-
 class Recipe(NamedTuple):
     """A cubic spline of the log power, under a penalty on its second differences."""
 
@@ -68,11 +71,10 @@ class Recipe(NamedTuple):
     loosenings: tuple[Loosening, ...] = ()
 
 
-_MILD, _SHARP = Loosening(0.7, 0.03), Loosening(0.5, 0.003)
 SPLINES = {
-    "log-frequency spline": Recipe(log_frequency, (_MILD,)),
-    "low-frequency spline": Recipe(low_frequency, (_MILD,)),
-    "sharp spline": Recipe(by_detail, (_MILD, _SHARP)),
+    "log-frequency spline": Recipe(log_frequency, (MILD,)),
+    "low-frequency spline": Recipe(low_frequency, (MILD,)),
+    "sharp spline": Recipe(by_detail, (MILD, SHARP)),
 }
 _PLAIN = Recipe(linear)  # what more smoothing than the automatic one tends to
 
@@ -104,13 +106,5 @@ class SpectrumPilots:
         basis, root, trust = cubic_basis(*axis), differences(axis[1] + 3, 2), np.minimum(self.data.shapes, 10)
         fit = fit_penalized(self.data, basis, root, IDENTITY, self._start, trust, lam)
         for loosening in recipe.loosenings:
-            fit = fit_penalized(self.data, basis, _loosened(root, fit, loosening), IDENTITY, fit.values, trust)
+            fit = fit_penalized(self.data, basis, loosening.of(root, fit), IDENTITY, fit.values, trust)
         return fit
-
-
-def _loosened(root: Floats, fit: Candidate, loosening: Loosening) -> Floats:
-    """The penalty's rows, each divided by the root mean square of those near it at ``fit``."""
-    index, wiggle = np.arange(len(root)), len(root) / max(fit.edf, 1)
-    kernel = np.exp(-0.5 * np.minimum(np.abs(index[:, None] - index) / (loosening.reach * wiggle), 30) ** 2)
-    roughness = kernel @ (root @ fit.parameters) ** 2 / kernel.sum(axis=1)
-    return root / np.sqrt(roughness / (roughness.mean() + 1e-12) + loosening.floor)[:, None]

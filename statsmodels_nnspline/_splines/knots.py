@@ -61,6 +61,13 @@ def _uncrowded(x: Floats) -> Floats:
 
 
 def merged(breaks: Floats, more: Floats) -> Floats:
-    """``breaks`` and those of ``more`` that lie inside, without any that crowds its neighbour."""
-    inside = more[(more > 0) & (more < 1)]
-    return _uncrowded(np.union1d(breaks, inside)) if len(inside) else breaks
+    """``breaks``, and those of the sorted ``more`` that lie inside and crowd none of them."""
+    if len(more) < 2:
+        return breaks
+    spacing, inside = np.gradient(more), (more > 0) & (more < 1)
+    above = np.searchsorted(breaks, more).clip(1, len(breaks) - 1)
+    nearest = np.minimum(breaks[above] - more, more - breaks[above - 1])
+    room = np.minimum(spacing, breaks[above] - breaks[above - 1])
+    return np.union1d(
+        breaks, more[inside & (nearest > _CROWDED * room) & (np.diff(more, prepend=-1) > _CROWDED * room)]
+    )

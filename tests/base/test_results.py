@@ -182,7 +182,8 @@ def test_fit_gives_its_own_results_class(kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_solver_is_named_only_if_it_ran(kind):
-    slack = NonnegSpline(DATA["y"], DATA["x"]) if kind == "curve" else make(kind)
+    smooth = {"curve": NonnegSpline(DATA["y"], DATA["x"]), "density": NonnegSplineDensity([9, 20, 7], range(4))}
+    slack = smooth.get(kind) or make(kind)
     for results, solver in (
         (slack.fit(solver="scs"), "none (constraint never bound)"),
         (make_binding(kind).fit(1e-3, solver="scs"), "scs"),

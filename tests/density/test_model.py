@@ -58,7 +58,7 @@ def test_least_squares_agrees_with_a_dense_grid(mean, solver):
     ],
 )
 def test_awkward_histograms(counts, loss):
-    results = NonnegSplineDensity(counts, np.arange(len(counts) + 1), loss=loss).fit()
+    results = NonnegSplineDensity(counts, np.arange(len(counts) + 1), nobs=sum(counts), loss=loss).fit()
     assert is_nonnegative(results.bernstein)
     assert quadrature(results, np.ones_like) == pytest.approx(1, abs=1e-12)
     assert "Certificate" in str(results.summary())

@@ -120,7 +120,9 @@ NOISE = {
     "heaped bins": lambda rng: NonnegSplineDensity(*np.histogram(heaped(rng), np.arange(0.5, 81))),
     "weights": lambda rng: NonnegSplineDensity.from_samples(rng.gamma(3, size=5000), rng.lognormal(size=5000)),
     "weighted bins": lambda rng: NonnegSplineDensity(20 * np.histogram(rng.normal(size=5000), 200)[0], range(201)),
-    "huge exact counts": lambda rng: NonnegSplineDensity(1e13 * np.diff(stats.t(5).cdf(X[::100] / 10 - 5)), X[::100]),
+    "huge exact counts": lambda rng: NonnegSplineDensity(
+        np.round(1e13 * np.diff(stats.t(5).cdf(X[::100] / 10 - 5))), X[::100]
+    ),
     "padding": lambda rng: NonnegSplineSpectrum(*signal.periodogram(rng.normal(size=1024), nfft=4096)),
     "Poisson counts": lambda rng: NonnegSpline(rng.poisson(0.3 + 200 * np.exp(-((X[::10] - 50) ** 2) / 99)), X[::10]),
     "no noise": lambda rng: NonnegSpline(2 + np.sin(X), X),
