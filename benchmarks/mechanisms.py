@@ -58,6 +58,7 @@ def masked(series, power, test):
 
 DENSITY_SPLINES = {
     "uniform": "uniform (12, 2000)",
+    "log-linear": "decreasing",
     "square root": "two betas (12, 50000)",
     "by bin": "two humps in quantile bins",
     "skewed": "Pareto (12, 50000)",
@@ -72,7 +73,6 @@ DENSITY = {
     "normal mixtures": Mechanism(replaced("_density.mixtures._MOST_NORMALS", 0), "separated (40, 50000)"),
     "a third normal": Mechanism(replaced("_density.mixtures._MOST_NORMALS", 2), "trimodal (40, 50000)"),
     "as tabulated": Mechanism(replaced("_density.tabulated._ROUGH_LEVEL", 0), "a survey's table, with its mean"),
-    "the mean in the pilot": Mechanism(replaced("_density.counts._MEAN_PRECISION", 0), "one bin, with its mean"),
     "a finer basis when used up": Mechanism(replaced("_density.pilots._USED_UP", np.inf), "claw (40, 50000)"),
     "starting from a first fit": Mechanism(
         replaced("_density.counts.BinnedCounts.start", property(lambda self: self.heights)), "mostly empty bins"

@@ -49,7 +49,7 @@ def draw_atoms(ax: Axes, values: Any, masses: Any) -> None:
         style: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "color": "C3"}
         height = 0.05 + 0.85 * mass
         ax.plot([value, value], [0, height], marker="o", markevery=[1], label=None if number else "atom", **style)
-        ax.text(value, height, f"  {mass:.1%}", va="center", **style)
+        ax.text(value, height, f"  {mass:.1%}", va="center", clip_on=True, **style)
 
 
 def mark_misfits(ax: Axes, stretches: Any) -> None:

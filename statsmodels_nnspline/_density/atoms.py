@@ -26,6 +26,7 @@ def piles(values: Floats, counts: Floats, heap: float = 0.0) -> Mask:
         rise = np.where(outwards[:, 1] > 0, outwards[:, 0] / np.maximum(outwards[:, 1], 1), np.inf)
         flank = np.where(outwards[:, 0] > 1, outwards[:, 0] * rise, 0)
         led_up_to = np.maximum(led_up_to, np.maximum(outwards.max(axis=1), flank))
+    led_up_to[0] /= 1 + (values[0] == 0)  # rounded zeros of nonnegative data stand for half a step
     is_pile = (counts >= _FEWEST) & (counts > _TOWERING * led_up_to + 2 * np.sqrt(counts))
     return is_pile & (counts >= _LARGE_SHARE * counts.sum()) if is_pile.sum() > _MOST_PILES else is_pile
 

@@ -17,7 +17,6 @@ from .._splines.space import locate
 
 TRACE = 1e-9  # expected in every bin, so that a stray count never has likelihood zero
 _LOOSENESS_PRICE = 3.0  # per unit of log variance: higher favours stiff candidates, lower ones that swing within bins
-_MEAN_PRECISION = 3  # a known mean counts as this many times more precise than the sample's own
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,18 +63,6 @@ class BinnedCounts:
         return (self.owner == np.arange(len(self.counts))[:, None]) * self.weights * self.counts.sum()
 
     @cached_property
-    def to_mean_error(self) -> Floats:
-        """A known mean, as an observation well within sampling error. The final fit meets it exactly."""
-        if self.mean is None:
-            return np.zeros(len(self.nodes))
-        offsets = self.weights * (self.nodes - self.mean)
-        return (
-            offsets
-            * _MEAN_PRECISION
-            * np.sqrt(self.counts.sum() / (self.heights @ (offsets * (self.nodes - self.mean))))
-        )
-
-    @cached_property
     def start(self) -> Floats:
         return self.heights if self.guess is None else self.guess + 1e-4 * self.heights  # never quite zero
 
@@ -94,44 +81,33 @@ class BinnedCounts:
         return fit_penalized(self, basis, root, scale, self.start, trust, lam)
 
     def deviance(self, values: Floats) -> float:
-        expected, (seen, counts, unseen) = self._observed @ values + TRACE, self._seen
-        return gamma_deviance(expected[seen] / counts, counts) + float(2 * (unseen @ expected) + expected[-1] ** 2)
+        expected, seen = self.to_counts @ values + TRACE, self._seen
+        return gamma_deviance(expected[seen] / self.counts[seen], self.counts[seen]) + 2 * float(
+            expected @ (self.counts == 0)
+        )
 
     def linearize(self, values: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
-        expected = self._observed @ values + TRACE
-        spread = np.sqrt(np.abs(expected))
-        spread[-1] = 1
-        return self._observed @ jacobian / spread[:, None], (self._targets - expected) / spread
+        expected = self.to_counts @ values + TRACE
+        spread = np.sqrt(expected)
+        return self.to_counts @ jacobian / spread[:, None], (self.counts - expected) / spread
 
     def deviance_residuals(self, values: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
-        expected = self._observed @ values + TRACE
-        spread = np.append(np.sqrt(expected[:-1]), 1)
-        deviances = np.append(poisson_deviances(self._targets[:-1], expected[:-1]), expected[-1] ** 2)
-        roots, factor = signed_roots(deviances, (expected - self._targets) / spread)
-        return roots, lambda jacobian: self._observed @ jacobian * (factor / spread)[:, None]
+        expected = self.to_counts @ values + TRACE
+        spread = np.sqrt(expected)
+        roots, factor = signed_roots(poisson_deviances(self.counts, expected), (expected - self.counts) / spread)
+        return roots, lambda jacobian: self.to_counts @ jacobian * (factor / spread)[:, None]
 
     def score(self, values: Floats, root: Floats, leverages: Floats) -> float:
         """Each bin predicted from the others, plus a price for each degree of freedom and for a loose curve.
 
         Counts cannot see what a curve does inside a bin; the last term can.
         """
-        rest = np.maximum(1 - leverages[: len(self.counts)], 1e-7)
+        rest = np.maximum(1 - leverages, 1e-7)
         deviances = poisson_deviances(self.counts, self.to_counts @ values + TRACE)
         variance = self.weights @ (np.einsum("ij,ij->i", root, root) / self.heights)  # on the scale of a count
         left_out = self.deviance(values) + np.sum(deviances * (1 / rest - 1) - np.log(rest))
         return float(left_out + leverages.sum() + _LOOSENESS_PRICE * np.log(variance + 1e-300))
 
     @cached_property
-    def _observed(self) -> Floats:
-        """One matrix for the counts and, last, the error in the mean: this is the inner loop."""
-        return np.vstack([self.to_counts, self.to_mean_error])
-
-    @cached_property
-    def _targets(self) -> Floats:
-        return np.append(self.counts, 0)
-
-    @cached_property
-    def _seen(self) -> tuple[Ints, Floats, Floats]:
-        """The bins with counts, those counts, and a 1 for each row that should be empty."""
-        seen = np.flatnonzero(self.counts)
-        return seen, self.counts[seen], np.append(self.counts == 0, 0.0)
+    def _seen(self) -> Ints:
+        return np.flatnonzero(self.counts)

@@ -23,7 +23,6 @@ from .._splines.minima import lowest_value
 from .._splines.space import SplineSpace
 from .data import Histogram
 from .dispersion import dispersion_of_counts
-from .pilots import AS_TABULATED
 from .proposal import Proposal
 from .region import density_region
 from .regrouping import cells_of, pooled
@@ -108,9 +107,7 @@ class _Solve:
             return ()
         if not request.is_automatic or request.options.method == "unconstrained":
             return ()
-        # A rough table's heights differ by more than sampling explains, so no one difference is clear.
-        is_rough, (counts, edges, _) = AS_TABULATED in self.proposal.pilot().weights, self.proposal.bins
-        return shown_by(counts, edges, self._space, coef, is_rough)
+        return shown_by(self.proposal.bins.counts, self.proposal.bins.edges, self._space, coef)
 
     def _breaks(self, slopes: tuple[Inequality, ...], coef: Floats) -> bool:
         derivative = self._space.to_bernstein(coef, 1)

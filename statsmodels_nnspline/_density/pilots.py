@@ -26,8 +26,6 @@ from .counts import BinnedCounts
 from .mixtures import normal_mixtures
 from .tabulated import as_tabulated
 
-AS_TABULATED = "as tabulated"
-
 _SPANS_PER_BIN = 0.8  # of a candidate's basis. More would let it swing within the bins, and cost time
 _FEWEST_SPANS, _MOST_SPANS = 32, 100
 _COMMON = 3.0  # the head start of the shapes that real data most often have, where the bins cannot tell them apart
@@ -76,6 +74,7 @@ class Recipe(NamedTuple):
 # Each is named after the family that it tends to under heavy smoothing, or after its axis or scale.
 SPLINES = {
     "uniform": Recipe(by_bin, LOG, 1),
+    "log-linear": Recipe(linear, LOG, 2),
     "square root": Recipe(linear, SQUARE_ROOT, 3),
     "by bin": Recipe(by_bin, LOG, 2, loosening=MILD),
     "skewed": Recipe(mildly_logged, LOG, 3),
@@ -102,7 +101,7 @@ class DensityPilots:
             self._spans, probe = finest, _fit(data, first, finest)
         self.data = replace(data, guess=probe.values)
         if table := as_tabulated(data):
-            self._candidates = {AS_TABULATED: table}
+            self._candidates = {"as tabulated": table}
         else:
             fits = {name: probe if row == first else _fit(self.data, row, self._spans) for name, row in splines.items()}
             self._candidates = fits if is_periodic else fits | normal_mixtures(self.data)

@@ -82,12 +82,13 @@ def _tilted_to(bins: Bins, mean: float) -> Bins:
     """If the mean is barely within reach, the least committed way to meet it: one exponential tilt inside every bin."""
     shares, widths = bins.counts / bins.counts.sum(), np.diff(bins.edges)
     place = (mean - shares @ bins.edges[:-1]) / (shares @ widths)
-    if 1 - _LOPSIDED < place < 1:
+    lopsided = _LOPSIDED if np.count_nonzero(shares) > 1 else 0.499  # in a single bin, a tilt is all that is known
+    if 1 - lopsided < place < 1:
         return _tilted_to(bins.mirrored(), -mean).mirrored()
     centres = (bins.edges[1:] + bins.edges[:-1]) / 2
     error = np.sqrt(shares @ (centres - shares @ centres) ** 2 / bins.counts.sum())
     is_sampling_error = (0.5 - place) * (shares @ widths) < _STANDARD_ERRORS * error
-    if not 0 < place < _LOPSIDED or is_sampling_error or np.count_nonzero(shares) > _MOST_TILTED:
+    if not 0 < place < lopsided or is_sampling_error or np.count_nonzero(shares) > _MOST_TILTED:
         return bins
 
     def excess(log_length: float) -> float:
@@ -96,10 +97,11 @@ def _tilted_to(bins: Bins, mean: float) -> Bins:
             shares @ (length - widths / np.expm1(np.minimum(widths / length, 700))) / (shares @ widths) - place
         )
 
-    length = np.exp(optimize.brentq(excess, np.log(place * (shares @ widths) / 2), np.log(widths.max())))
+    length = np.exp(optimize.brentq(excess, np.log(place * (shares @ widths) / 2), np.log(100 * widths.max())))
     counts, edges, doubts = [], [], []
     for count, left, width, doubt in zip(bins.counts, bins.edges, widths, bins.doubts, strict=False):
-        cuts = length * HAZARDS[length * HAZARDS < width / 1.2] if count else np.zeros(1)
+        steps = min(length, width / 4) * HAZARDS
+        cuts = steps[steps < width / 1.2] if count else np.zeros(1)
         masses = -np.diff(np.exp(-np.append(cuts, width) / length))
         masses[-1] *= len(cuts) < len(HAZARDS)  # beyond the last hazard is empty
         counts.append(count * masses / masses.sum())

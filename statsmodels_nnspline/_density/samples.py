@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._splines.arrays import Floats
+from .._splines.arrays import Floats, Mask
 from .atoms import are_zeros_exact, piles
 from .rounding import Grid, common_step, grid_of, heaps_of, snapped
 
@@ -18,10 +18,11 @@ _LARGEST_SHARE, _CROWDED = 0.04, 20  # a bin is halved while it holds over this 
 _MOST_HALVINGS = 100  # about 30 decades
 _MOST_PLAUSIBLE_REPEATS = 10
 _SMALL = 4  # the mean of such counts, in steps
+_FURTHEST = 2  # times the extreme's distance from the median: an outlier makes any tail look heavy
 _EXTREMES = 24  # values at each end that give the tail's index and scale
 _INDEXES = np.linspace(-1, 0.6, 17)  # from a hard edge, through an exponential tail at 0, to a heavy one
 _INDEX_DOUBT = 0.3  # about the standard error of that index: the extension allows for a tail this much heavier
-_BEYOND = 0.005  # of one observation's mass: what may lie beyond each end
+_BEYOND = 0.002  # of one observation's mass: what may lie beyond each end
 
 
 class Binned(NamedTuple):
@@ -62,7 +63,7 @@ def bin_sample(sample: Floats, weights: Floats, support: tuple[float, float], is
     rest, masses, count = sample[~is_atom[owner]], weights[~is_atom[owner]], float(ties[~is_atom].sum())
     if not grid and np.ptp(rest) == 0:
         grid = Grid(float(np.abs(atoms[:, 0] - rest[0]).min()), float(rest[0]))
-    limits = _sign_limits(values, support)
+    limits = _hard_limits(values, is_atom, support)
     if grid and not grid.holds(rest).all():
         rest, masses = snapped(rest, masses, grid)
         rest = rest.clip(*limits)
@@ -85,10 +86,11 @@ def bin_sample(sample: Floats, weights: Floats, support: tuple[float, float], is
     return Binned(counts, edges, np.array([rest, masses]), atoms, notes, are_small_counts)
 
 
-def _sign_limits(values: Floats, support: tuple[float, float]) -> tuple[float, float]:
-    """The known bounds. Failing those, data of one sign keep to it."""
-    low = support[0] if np.isfinite(support[0]) or values[0] < 0 else 0.0
-    return low, support[1] if np.isfinite(support[1]) or values[-1] > 0 else 0.0
+def _hard_limits(values: Floats, is_atom: Mask, support: tuple[float, float]) -> tuple[float, float]:
+    """The known bounds. Failing those, a pile on an extreme marks a floor or a cap, and data of one sign keep to it."""
+    low = values[0] if is_atom[0] else 0.0 if values[0] >= 0 else -np.inf
+    high = values[-1] if is_atom[-1] else 0.0 if values[-1] <= 0 else np.inf
+    return support[0] if np.isfinite(support[0]) else low, support[1] if np.isfinite(support[1]) else high
 
 
 def _edges(
@@ -140,6 +142,8 @@ def _upper_end(values: Floats, ties: Floats, step: float) -> float:
     best = int(np.argmin(np.log(scales) - _INDEXES * np.log(order).mean()))
     index = _INDEXES[best] + _INDEX_DOUBT + 1e-6
     end = extremes[0] + scales[best] * max(np.expm1(-index * np.log(_BEYOND)) / index, 2)
+    middle = values[np.searchsorted(np.cumsum(ties), ties.sum() / 2)]
+    end = min(end, values[-1] + _FURTHEST * max(values[-1] - middle, np.ptp(values) / 10))
     if not step:
         return float(end)
     return float(values[-1] + step * (0.5 + max(round((end - values[-1]) / step - 0.5), 0)))

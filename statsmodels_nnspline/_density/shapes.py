@@ -16,7 +16,7 @@ _FREE_PIECES = 2  # between a rise and a fall: with fewer, no spline does both s
 _RAMP = 0.05  # the least relative step of an anchor's coefficients; smaller over a long stretch, to stay near the level
 
 
-def shown_by(counts: Floats, edges: Floats, space: SplineSpace, coef: Floats, is_rough: bool) -> tuple[Inequality, ...]:
+def shown_by(counts: Floats, edges: Floats, space: SplineSpace, coef: Floats) -> tuple[Inequality, ...]:
     """A bin that is clearly lower than the one before, and clearly higher than the next, holds no mode.
 
     If the spline ``coef`` has more modes than the table, some are invented, and any difference counts as clear.
@@ -25,7 +25,7 @@ def shown_by(counts: Floats, edges: Floats, space: SplineSpace, coef: Floats, is
     scores = np.diff(roots) / np.sqrt(1 / widths[1:] + 1 / widths[:-1]) * 2
     curve = space.evaluate(coef, knots.subdivide(space.breaks, np.full(space.pieces, 4)))
     is_inventive = _modes(curve, _VISIBLE) > _modes(roots, 0)
-    steps = np.sign(scores) * (np.abs(scores) > (0 if is_inventive else np.inf if is_rough else _CLEARLY))
+    steps = np.sign(scores) * (np.abs(scores) > (0 if is_inventive else _CLEARLY))
     # Beyond the ends there is nothing, so an end bin that is lower than its neighbour goes on that way.
     before, after = np.append(1, steps), np.append(steps, -1)
     by_bin = np.where(before == after, before, 0) * (counts > 0)

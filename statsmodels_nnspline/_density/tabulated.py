@@ -20,7 +20,6 @@ _FEWEST_BINS = 8  # with fewer, roughness cannot be told from the trend
 _MOST_BINS = 100  # with more, it is a histogram rather than a table
 _TREND_DEGREE = 4
 _ROUGH_LEVEL = 0.01  # the chance of taking a random sample for a rough table, and so of reproducing its noise
-_BY_WIDTH = 0.5  # the power of its width by which a bin's effects are freer, so that wide bins take up the mean
 _EXACT = 1e-3  # of the lam that REML chooses: the effects then take up all that the trend leaves
 
 
@@ -29,9 +28,7 @@ def as_tabulated(data: BinnedCounts) -> Candidate | None:
     if data.mean is None or not _FEWEST_BINS <= len(data.counts) <= _MOST_BINS:
         return None
     basis, root = _trend_and_effects(data)
-    # The counts alone decide, so that a wrong mean shows as misfit and not as roughness.
-    counts_alone = replace(data, mean=None)
-    shrunk = counts_alone.fit(basis, root)
+    shrunk = data.fit(basis, root)
     trend = np.exp(basis[:, len(root) :] @ shrunk.parameters[len(root) :])
     if not _is_rough(data.counts, data.to_counts @ trend + TRACE) or not _allows_mean(data, shrunk.values, data.mean):
         return None
@@ -44,7 +41,7 @@ def _trend_and_effects(data: BinnedCounts) -> tuple[Floats, Floats]:
     effects = cubic_basis(data.rank, 2 * bins)
     trend = np.polynomial.legendre.legvander(2 * log_axis(*data.from_near_edge) - 1, _TREND_DEGREE)
     padded = data.counts + data.counts.mean() / 10  # so that an empty bin's effects are restrained too
-    sizes = np.interp(np.arange(-1, 2 * bins + 2) / 2, np.arange(bins) + 0.5, padded / np.diff(data.edges) ** _BY_WIDTH)
+    sizes = np.interp(np.arange(-1, 2 * bins + 2) / 2, np.arange(bins) + 0.5, padded)
     return np.hstack([effects, trend]), np.pad(np.diag(np.sqrt(sizes)), ((0, 0), (0, _TREND_DEGREE + 1)))
 
 

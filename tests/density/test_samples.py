@@ -131,3 +131,9 @@ def test_gini_needs_a_positive_mean():
     assert NonnegSplineDensity([50], [0, 2]).fit().gini() == pytest.approx(1 / 3, abs=1e-3)
     with pytest.raises(ValueError, match="positive mean"):
         NonnegSplineDensity([50], [-2, 0]).fit().gini()
+
+
+def test_a_pile_on_an_extreme_is_a_cap_and_an_outlier_stretches_little():
+    sample = np.random.default_rng(0).normal(80, 15, 2000)
+    assert fitted(np.minimum(sample, 100)).support[1] == 100
+    assert fitted(np.append(sample, 500)).support[1] < 1400
