@@ -116,6 +116,7 @@ SPECTRUM = {
     "twice Akaike's price": Mechanism(replaced("_spectrum.ordinates._PRICE", 2), "white (2048,)"),
     "groups that follow the level": Mechanism(replaced("_spectrum.fit.group_limits", even_groups), "long, a resonance"),
     "finer groups at low frequencies": Mechanism(replaced("_spectrum.fit._LOW_GROUPS", 1), "long, 1/f"),
+    "keeping each hill's power": Mechanism(replaced("_spectrum.conservation._TOLERANCE", np.inf), "a drifting line"),
     "heavier tapers": Mechanism(replaced("_spectrum.separation.leaks", returning(False)), "band-limited (2048,)"),
     "measuring the scatter": Mechanism(replaced("_spectrum.scatter._FEWEST_ORDINATES", np.inf), "multitaper, no line"),
     "a margin at zero frequency": Mechanism(

@@ -158,6 +158,8 @@ class SplineModel(Model, Generic[ResultsT]):
         results = self._fit(FitOptions(lam, edf, method, solver, roots, cuts, tol, maxiter, verbose))
         if not results.converged:
             warnings.warn(results._failure_message(), ConvergenceWarning, stacklevel=2)
+        for doubt in results._doubts():
+            inputs.warn(doubt)
         return results
 
     def _fit(self, options: FitOptions) -> ResultsT:

@@ -220,7 +220,11 @@ class SplineResults(Results, ResultsWrapper):
         fit += [("Agrees with data", agreement.verdict(self._findings.get("misfits")))]
         misfits = [agreement.section(self._misfit_rows, self._place)] if len(self._misfit_rows) else []
         notes = [] if self.converged else [self._failure_message()]
-        notes += self._agreement_notes() + [note for method, note in _METHOD_NOTES.items() if method == self.method]
+        notes += (
+            self._doubts()
+            + self._agreement_notes()
+            + [note for method, note in _METHOD_NOTES.items() if method == self.method]
+        )
         notes += [*record.notes, *self._notes(), self._scope_note()]
         sections = [two_columns(self._title, fit), *misfits, *self._sections()]
         return SplineSummary([*sections, two_columns("Certificate", self._certificate_rows())], notes)
@@ -429,6 +433,10 @@ class SplineResults(Results, ResultsWrapper):
         raise NotImplementedError
 
     def _sections(self) -> list[Section]:
+        return []
+
+    def _doubts(self) -> list[str]:
+        """Notes that `fit` also gives as warnings."""
         return []
 
     def _notes(self) -> list[str]:

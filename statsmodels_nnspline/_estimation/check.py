@@ -17,6 +17,7 @@ from .comparison import Comparison
 
 LEVEL = 0.01
 _NEAR_MISS = 1.0  # a window as extreme as chance gives this many of, at its length
+_LENIENCY = 30
 _WORTH_TESTING = 2.0  # a smaller excess is never significant, and most windows have one
 
 
@@ -36,8 +37,11 @@ class Windows(NamedTuple):
         return len(self.start)
 
 
-def failing_windows(comparison: Comparison) -> Windows:
-    """Each length gets an equal part of `LEVEL`: half for its windows singly, and half for its near misses together."""
+def failing_windows(comparison: Comparison, is_lenient: bool = False) -> Windows:
+    """Each length gets an equal part of `LEVEL`: half for its windows singly, and half for its near misses together.
+
+    With ``is_lenient``, fewer near misses do: enough to try a patch, which must then prove itself, but not to report.
+    """
     count, found = len(comparison.seen), []
     tests = 2 * (max((count - 1).bit_length(), 1) + 1)
     for length, start, seen, size in _sums(comparison):
@@ -47,7 +51,7 @@ def failing_windows(comparison: Comparison) -> Windows:
         tested = np.abs(excess) > _WORTH_TESTING
         # How many windows of this length, in either tail, chance would make as extreme: Bonferroni's p-value.
         as_extreme[tested] = 2 * len(start) * comparison.tail(seen[tested], size[tested], length)
-        p_value = tests * np.minimum(as_extreme, _jointly(as_extreme < _NEAR_MISS))
+        p_value = tests * np.minimum(as_extreme, _jointly(as_extreme < _NEAR_MISS) / (_LENIENCY if is_lenient else 1))
         found.append(Windows(start, stop, excess, p_value).take(p_value < LEVEL))
     return Windows(*map(np.concatenate, zip(*found, strict=True)))
 

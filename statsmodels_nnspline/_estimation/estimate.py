@@ -45,6 +45,7 @@ class Findings:
 
     misfits: Floats  # rows of start, end, observed, fitted and p-value
     dispersion: float  # the general overdispersion that it allowed for
+    is_suspect: bool  # whether there are misfits, or nearly so
     refined: Floats = field(default_factory=lambda: np.zeros((0, 2)))  # rows of start and end
 
 

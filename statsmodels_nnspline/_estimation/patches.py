@@ -103,7 +103,7 @@ def narrow_bumps(comparison: Comparison) -> Correction:
 
 def find_patches(comparison: Comparison) -> tuple[Patch, ...]:
     """Short windows go first, since a fine patch can also mend a broad misfit, and a coarse one hides detail."""
-    failing = failing_windows(comparison)
+    failing = failing_windows(comparison, is_lenient=True)
     patches, waiting = [], failing.take(np.lexsort((-np.abs(failing.excess), failing.stop - failing.start)))
     for _ in range(_MOST_TRIES):
         sums = np.pad(np.cumsum([comparison.seen, comparison.size], axis=1), ((0, 0), (1, 0)))

@@ -37,10 +37,11 @@ class Evidence(ABC):
 
     def findings(self, space: SplineSpace, coef: Floats) -> Findings:
         comparison, dispersion = self.compare(space, coef)
-        found = stretches(failing_windows(comparison))
+        suspect = failing_windows(comparison, is_lenient=True)
+        found = stretches(failing_windows(comparison) if suspect.number else suspect)
         columns = comparison.left[found.start], comparison.right[found.stop - 1]
         levels = self.levels(space, coef, found.start, found.stop) if found.number else np.zeros((2, 0))
-        return Findings(np.column_stack([*columns, *levels, found.p_value]), dispersion)
+        return Findings(np.column_stack([*columns, *levels, found.p_value]), dispersion, suspect.number > 0)
 
 
 def checked(evidence: Evidence, propose: Callable[[Correction], Solver], may_refine: bool) -> Estimate:
@@ -49,7 +50,7 @@ def checked(evidence: Evidence, propose: Callable[[Correction], Solver], may_ref
     estimate = base = solve(correction)
     findings = evidence.findings(estimate.space, estimate.solution.coef)
     for number in range(_MOST_ROUNDS if may_refine else 0):
-        if not len(findings.misfits):
+        if not findings.is_suspect:
             break
         # Patches correct the proposal, which knows no constraints: what only a constraint spoils gets none.
         comparison = evidence.structure(base.space, base.proposal)
@@ -77,7 +78,7 @@ def _is_better(evidence: Evidence, refined: Estimate, before: Estimate) -> bool:
 
 
 def _badness(evidence: Evidence, estimate: Estimate) -> float:
-    found = stretches(failing_windows(evidence.structure(estimate.space, estimate.solution.coef)))
+    found = stretches(failing_windows(evidence.structure(estimate.space, estimate.solution.coef), is_lenient=True))
     return float(found.excess @ found.excess)
 
 

@@ -20,6 +20,7 @@ from .._estimation.regions import curve_region
 from .._splines import knots
 from .._splines.arrays import Floats, Ints, Mask
 from .._splines.space import SplineSpace
+from .conservation import conserving
 from .evidence import OrdinateEvidence
 from .ordinates import Ordinates
 from .pilots import SpectrumPilots
@@ -41,14 +42,18 @@ def fit_spectrum(ordinates: Ordinates, request: Request) -> Estimate:
 
         def solve(correction: Correction) -> Estimate:
             finer = np.union1d(limits, np.searchsorted(ordinates.nodes, correction.nodes))
-            return _problem(_grouped(ordinates, finer), pilots, correction, request).fit(request)
+            return _problem(
+                _grouped(ordinates, finer), ordinates if correction else calm, pilots, correction, request
+            ).fit(request)
 
         return solve
 
     return checked(OrdinateEvidence(ordinates), propose, request.is_automatic)
 
 
-def _problem(data: Ordinates, pilots: SpectrumPilots, correction: Correction, request: Request) -> GuidedProblem:
+def _problem(
+    data: Ordinates, ungrouped: Ordinates, pilots: SpectrumPilots, correction: Correction, request: Request
+) -> GuidedProblem:
     """The noise of an ordinate is in proportion to its level, and so are the penalty and the tolerances."""
     nodes = pilots.data.nodes
 
@@ -56,7 +61,12 @@ def _problem(data: Ordinates, pilots: SpectrumPilots, correction: Correction, re
         interpolant = _interpolant(nodes, pilot.values)
         return lambda x: interpolant(x) + correction(x)
 
-    log_pilot, breaks = corrected(pilots.automatic), request.breaks
+    automatic, breaks = corrected(pilots.automatic), request.breaks
+    for_power = conserving(automatic, np.union1d(data.nodes, correction.nodes), ungrouped)
+
+    def log_pilot(x: Floats) -> Floats:
+        return automatic(x) + for_power(x)
+
     if breaks is None:
         first = knots.merged(knots.among(np.unique(np.concatenate([[0, 1], nodes])), _FIRST_PIECES), correction.nodes)
         breaks = knots_for(log_pilot, knots.graded(first) if correction else first, request.degree, _is_rough)
@@ -65,7 +75,7 @@ def _problem(data: Ordinates, pilots: SpectrumPilots, correction: Correction, re
 
     def guide(stiffening: float) -> Guide:
         pilot = pilots.automatic if stiffening == 1 else pilots.stiffened(stiffening)
-        values = np.exp(corrected(pilot)(projection.x))
+        values = np.exp(corrected(pilot)(projection.x) + for_power(projection.x) / stiffening)
         roots = interpolate_rows(projection.x, nodes, np.hstack([pilot.within, pilot.between])) * values[:, None]
         return projection.guide(pilot, values, roots, values, correction)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -19,11 +19,15 @@ from .._estimation.least_squares import Points, fit_points
 from .._splines.arrays import Floats
 from .._splines.knots import distinct
 from . import periodograms, separation
+from . import series as records
 from .evidence import OrdinateEvidence
 from .fit import fit_spectrum
+from .lines.detection import MOST_LINES
 from .ordinates import Ordinates
 from .results import NonnegSplineSpectrumResults
 from .tapers import TaperedSeries
+
+_UNSTATED = float("1")  # an object of its own, to tell the default rate from a given 1
 
 
 class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
@@ -35,10 +39,10 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         As from ``scipy.signal.periodogram`` or ``welch``: power per unit of frequency, not dB. Any order, spacing
         or sub-band will do. A two-sided spectrum is folded if it is symmetric.
     dof : float or array_like
-        Degrees of freedom of each ordinate: 2 for a periodogram, and about twice the number of segments or tapers
-        for an average.
+        Degrees of freedom of each ordinate: 2 for a periodogram, and at most twice the number of segments or tapers
+        for an average. It is checked against the data, and replaced if they contradict it.
     fs : float, optional
-        The sampling rate, for `autocovariance`. By default the highest frequency is taken as Nyquist.
+        The sampling rate, which places Nyquist and counts lags. By default the highest frequency is taken as Nyquist.
     loss : {"likelihood", "squares"}
         Whittle's likelihood, or the paper's least squares on the ordinates as they are.
     lines : bool
@@ -60,9 +64,10 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
     """
 
     _results_class = NonnegSplineSpectrumResults
-    _settings = ("degree", "knots", "fs", "loss", "lines", "false_alarm")
+    _settings = ("degree", "knots", "fs", "loss", "lines", "false_alarm", "_notes")
     _data_attributes = ("dof", "series")
     _derived = ("_ordinates", "_series_ordinates")
+    _notes: tuple[str, ...] = ()  # on how the data were read
 
     def __init__(
         self,
@@ -95,10 +100,12 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
     def from_series(
         cls,
         series: Data,
-        fs: float = 1.0,
+        fs: float | str = _UNSTATED,
         window: str | tuple[Any, ...] | Data | None = "auto",
         nfft: int | None = None,
         detrend: str | bool | Callable[[Floats], Data] | None = "constant",
+        *,
+        missing: str = "raise",
         **options: Any,
     ) -> Self:
         """Make a model from an evenly sampled real series.
@@ -106,34 +113,51 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         Parameters
         ----------
         series : array_like
-            At least 16 values, with no gaps.
-        fs, window, nfft, detrend
-            As in ``scipy.signal.periodogram``. ``window="auto"`` is a 20% cosine taper, or a heavier one where that
-            would leak.
+            At least 16 values.
+        fs : float or "index"
+            The sampling rate. ``"index"`` takes it from an evenly spaced index: in Hz for times, else per unit.
+        window, nfft, detrend
+            As in ``scipy.signal.periodogram``. ``window="auto"`` is a 20% cosine taper; a heavier one where that would
+            leak, and none where it would cut into a burst.
+        missing : {"raise", "drop"}
+            ``"drop"`` works around NaN, and rows that the index skips.
         **options
             For the constructor.
         """
         if "dof" in options:
             raise ValueError("dof does not apply to from_series, which makes a single periodogram: leave it out")
-        fs, nfft = inputs.number(fs, "fs", positive=True), None if nfft is None else inputs.integer(nfft, "nfft", 16)
-        values, trend = periodograms.checked_series(series, detrend, nfft)
-        is_automatic = isinstance(window, str) and window == "auto"
-        taper = periodograms.taper_of(None if is_automatic else window, len(values))
-        tapered, usable = TaperedSeries(values, taper, nfft or len(values), trend), None
-        if is_automatic:
-            false_alarm = inputs.probability(options.get("false_alarm", 0.01), "false_alarm")
-            with np.errstate(all="ignore"):
-                normalized, usable = separation.under_lightest_taper(
-                    tapered.normalized(), false_alarm if options.get("lines", True) else 0
-                )
-            tapered = replace(tapered, taper=normalized.taper)
-        power = tapered.periodogram(values) / fs
-        model = cls(np.arange(len(power)) / tapered.length * fs, power, fs=fs, **options)
-        model.series = {"values": values, "taper": tapered.taper, "length": tapered.length, "trend": trend}
+        drops = inputs.one_of(missing, "missing", ("raise", "drop", "none")) == "drop"
+        nfft, notes = None if nfft is None else inputs.integer(nfft, "nfft", 16), []
+        if isinstance(fs, str):
+            inputs.one_of(fs, "fs, unless it is a number,", ("index",))
+            rate, is_in_hertz = records.rate_of(series, drops)
+            notes.append(f"fs={rate:.6g} was read from the index" + ", so frequencies are in Hz" * is_in_hertz + ".")
+        else:
+            rate = inputs.number(fs, "fs", positive=True)
+            if fs is _UNSTATED and records.has_a_rate(series):
+                notes.append("The index was ignored, so frequencies are in cycles per sample: fs='index' would use it.")
+        with np.errstate(all="ignore"):
+            tapered, usable = records.read(series, detrend, nfft, drops), None
+            if isinstance(window, str) and window == "auto":
+                false_alarm = inputs.probability(options.get("false_alarm", 0.01), "false_alarm")
+                sought = false_alarm if options.get("lines", True) else 0
+                normalized, usable = separation.under_lightest_taper(tapered.normalized(), sought)
+                tapered = replace(normalized, values=tapered.values)
+            else:
+                tapered = records.under_window(tapered, window)
+        power = tapered.periodogram(tapered.values) / rate
+        model = cls(np.arange(len(power)) / tapered.length * rate, power, fs=rate, **options)
+        model.series = {field.name: getattr(tapered, field.name) for field in fields(tapered)}
         if usable and model.loss == "likelihood":
             model._series_ordinates = usable
+        if tapered.intact is not None or tapered.observed < 1:
+            count = len(tapered.values) if tapered.intact is None else tapered.intact.sum()
+            notes.append(
+                f"The series has gaps: {round(tapered.observed * count)} of its {len(tapered.values)} values were used."
+            )
+        model._notes = tuple(notes)
         model._rename(inputs.name_of(series, "power"))
-        model._set_band(0, fs / 2)
+        model._set_band(0, rate / 2)
         return model
 
     @classmethod
@@ -186,22 +210,30 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
     def _estimate(self, request: Request, units: Units) -> tuple[Estimate, float, list[str], dict[str, Any]]:
         (freqs, power, dof), axis, level = self._ordinates, self._axis, units.y
         notes = ["The two-sided spectrum was symmetric, and was folded to one side."] if self._is_folded else []
-        widths = np.gradient(freqs) * (freqs != 0)  # zero frequency may hold the mean
+        notes += self._notes
+        widths = np.gradient(freqs) * ((freqs != 0) | (freqs[0] < 0))  # on one side, zero frequency may hold the mean
         extras: dict[str, Any] = {
             "periodogram_power": float(power @ widths),
             "dof": float(np.median(dof)),
             "inflation": 1.0,
         }
         extras |= {"fs": self._sampling_rate(freqs), "lines": np.zeros((0, 2))}
+        if self.series:
+            tapered = TaperedSeries(**self.series)
+            extras |= {"window": tapered.window, "variance": tapered.variance}
         if self.loss == "squares":
             points = Points.pooled(axis.to_unit(freqs), power / level, np.ones(len(freqs)))
             return fit_points(points, request), len(freqs), notes, extras
 
         usable = self._usable(units)
         if usable.scatter.dof:
+            way = "less" if usable.scatter.dof > dof[0] else "more"
             notes.append(
-                f"power scatters less than dof={dof[0]:g} implies; a measured {usable.scatter.dof:.3g} was used."
+                f"power scatters {way} than dof={dof[0]:g} implies; a measured {usable.scatter.dof:.3g} was used."
             )
+        if len(usable.lines) >= MOST_LINES:
+            notes.append(f"The search stopped at its limit of {MOST_LINES:,} lines: any others are in the smooth part.")
+        extras["is_doubtful"] = usable.is_doubtful
         extras |= {"dof": usable.scatter.dof or extras["dof"], "inflation": usable.scatter.inflation}
         extras["lines"] = usable.lines * [1, level]
         return fit_spectrum(self._on_unit_axis(usable), request), len(freqs), notes, extras
@@ -211,7 +243,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         if self.series and self.fs:
             return self._series_ordinates.scaled(np.abs(self.series["values"]).max() ** 2 / units.y, self.fs)
         freqs, power, dof = self._ordinates
-        return separation.from_ordinates(freqs, power / units.y, dof, self._lines_sought)
+        return separation.from_ordinates(freqs, power / units.y, dof, self._lines_sought, self.fs)
 
     def _on_unit_axis(self, usable: separation.Usable) -> Ordinates:
         axis = self._axis

@@ -12,8 +12,9 @@ from .._base import inputs, plots
 from .._base.piecewise import prominent
 from .._base.results import SplineResults
 from .._base.summary import Pairs, Section
-from .._base.types import Data, Values
+from .._base.types import Column, Data, Seed, Values
 from .._splines.arrays import TINY, Floats
+from . import filters
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from .model import NonnegSplineSpectrum
 
 _MOST_LISTED = 6
+_HELD = 0.8, 1.25  # of the data's power: outside this range, the summary says so
 
 
 class NonnegSplineSpectrumResults(SplineResults):
@@ -83,15 +85,39 @@ class NonnegSplineSpectrumResults(SplineResults):
 
         The spectrum is nonnegative, so any Toeplitz matrix of these values is positive semidefinite.
         """
-        if self._record.extras["fs"] is None:
-            raise ValueError("lags count samples, and a sub-band does not tell the sampling rate: pass fs to the model")
         steps, index = self._points(lags, name="lags")
         inputs.require_none(~np.isfinite(steps.ravel()), "lags", "NaN or infinite", "remove them")
-        times, (frequency, power) = steps.ravel() / self._record.extras["fs"], self._record.extras["lines"].T
+        times, (frequency, power) = steps.ravel() / self._rate(), self._record.extras["lines"].T
         values = self._curve.fourier(times) + np.exp(2j * np.pi * np.outer(times, frequency)) @ power
         return self._like(
             (values if self.model._axis.low < 0 else values.real).reshape(steps.shape), index, "autocovariance"
         )
+
+    def simulate(self, size: int, rng: Seed = None) -> NDArray[np.float64] | NDArray[np.complex128]:
+        """A Gaussian series with this spectrum, plus its lines at random phases; complex for a two-sided fit.
+
+        ``rng`` is a seed or a ``Generator``. There is no power outside the fitted band.
+        """
+        size, lines = inputs.integer(size, "size", 1, 10**8), self._record.extras["lines"]
+        try:
+            generator = rng if isinstance(rng, np.random.RandomState) else np.random.default_rng(rng)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"rng must be a seed or a Generator ({error})") from error
+        return filters.simulate(self._curve, lines, self._rate(), size, generator)
+
+    def whiten(self, series: Data) -> Column | NDArray[np.complex128]:
+        """The series less its mean and these lines, filtered so that this spectrum becomes white of variance 1.
+
+        It must have the fit's sampling rate. The filter shifts no phase, and passes nothing outside the fitted band.
+        """
+        is_complex = np.iscomplexobj(series)
+        parts = (np.real(series), np.imag(series)) if is_complex else (series,)
+        vectors = [inputs.finite_vector(part, "series", "whiten each stretch between the gaps") for part in parts]
+        values = vectors[0] + 1j * vectors[1] if is_complex else vectors[0]
+        if len(values) < 4:
+            raise ValueError(f"series has only {len(values)} values: whitening needs at least 4")
+        white = filters.whiten(values, self._curve, self._record.extras["lines"], self._rate())
+        return pd.Series(white, series.index, name=series.name) if isinstance(series, pd.Series) else white
 
     def plot(self, ax: Axes | None = None, alpha: float = 0.05, db: bool = False) -> Figure:
         """Draw the periodogram, the spectrum, its ``1 - alpha`` band and the lines, on a log axis or in dB."""
@@ -119,6 +145,11 @@ class NonnegSplineSpectrumResults(SplineResults):
     def _is_relative(self) -> bool:  # type: ignore[override]
         return self.model.loss == "likelihood"
 
+    def _rate(self) -> float:
+        if self._record.extras["fs"] is None:
+            raise ValueError("this needs the sampling rate, which a sub-band does not tell: pass fs to the model")
+        return self._record.extras["fs"]
+
     def _data_points(self) -> Floats:
         return np.abs(self.model.exog[:, 0]) if self.model._is_folded else self.model.exog[:, 0]
 
@@ -137,6 +168,7 @@ class NonnegSplineSpectrumResults(SplineResults):
             ("Dof per ordinate", f"{extras['dof']:.4g}"),
             ("Variance inflation", f"{extras['inflation']:.2f}"),
             ("Loss", self.model.loss),
+            *([("Window", extras["window"])] if "window" in extras else []),
         ]
 
     def _fit_rows(self) -> Pairs:
@@ -158,11 +190,25 @@ class NonnegSplineSpectrumResults(SplineResults):
             sections.append((title, [["Frequency", "Period", "Power", "Share of total"], *line_rows]))
         return sections
 
+    def _doubts(self) -> list[str]:
+        extras, doubts = self._record.extras, []
+        if extras.get("is_doubtful"):
+            doubts.append(
+                "power scatters as amplitudes or decibels do, not as power does: if it is one of those, "
+                "pass amplitude ** 2 or 10 ** (dB / 10)."
+            )
+        if "variance" in extras and not _HELD[0] <= (held := self.band_power() / extras["variance"]) <= _HELD[1]:
+            doubts.append(
+                f"The spectrum holds {held:.0%} of the series' variance, so do not rely on band_power. A trend, a few "
+                "slow cycles or a burst can do that: try detrend='linear', a longer record, or window='boxcar'."
+            )
+        return doubts
+
     def _notes(self) -> list[str]:
         if not self._is_relative:
             return []
         notes = ["Whittle's likelihood is not convex: the gap bounds its convex model at this stationary point."]
-        if not 0.8 < self.power_share < 1.25:
+        if "variance" not in self._record.extras and not _HELD[0] < self.power_share < _HELD[1]:
             notes.append(f"The fit holds {self.power_share:.0%} of the periodogram's power: do not rely on band_power.")
         return notes
 

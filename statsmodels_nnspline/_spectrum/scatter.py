@@ -1,73 +1,142 @@
 """What the scatter of a periodogram says about its degrees of freedom and the correlation of its ordinates.
 
-Two independent ordinates of a locally flat spectrum differ by as much as their dof implies. If close ones differ by
-less, they are correlated. If distant ones do too, the stated dof is too low.
+Ordinates differ more the further apart they are, until they are independent. How soon that levels off gives their
+correlation, and the level gives their degrees of freedom.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
-from scipy import optimize, special
-from scipy.ndimage import uniform_filter1d
+from scipy import optimize, special, stats
+from scipy.ndimage import median_filter, uniform_filter1d
 
-from .._splines.arrays import Floats
+from .._splines.arrays import TINY, Floats, Ints
 
 _FEWEST_ORDINATES, _MOST_ORDINATES = 32, 20_000  # fewer tell nothing, and more only cost time
-_SHORTEST_REACH, _LONGEST_REACH = 4, 64  # lags: no common window correlates the first, nor any padding the second
-_ZERO_RANGE = 0.1, 0.4  # a correlation below the first is always taken for zero, and one above the second never
-_LEVELLED = 1.25  # a true correlation falls so fast that doubling the lag raises the variance by more than this
-_TREND_LAGS = 12  # the spectrum's slope is measured over this many times the lag
-_MOST_DOF = 1e4
+_LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128])
+_LEVELLED = 1.45  # correlation grows the variance by more as the lag doubles, and a spectrum's own detail by less
+_TREND_LAGS = 10  # the spectrum's own shape is taken out over this many times the lag
+_KEPT = 0.85  # of the differences, the smallest: the others may be lines and peaks
+_ERROR = 2.2  # of the log of a variance so measured, times the root of the number of independent ordinates
+_CONTRADICTED = 2.0, 0.15  # standard errors, and a difference of logs, that overrule a stated dof
+_LEAST_DOF, _MOST_DOF = 0.5, 1e4
+_OVERSTATED = 5  # the factor by which overlap may inflate a stated dof that is too short to check
+_UNTAPERED_SKEW = -0.88  # halfway from the log of an exponential (-1.14) to that of a gamma that scatters as its root
 
 
 @dataclass(frozen=True)
 class Scatter:
     inflation: float  # ordinates per independent one: the sum of their correlations
     dof: float | None = None  # set only where the data plainly contradict the stated value
+    least_dof: float | None = None  # the lowest that they allow, for a test that must not be too eager
 
 
 def measure_scatter(power: Floats, dof: float) -> Scatter:
-    logs = np.log(power[power > power.min()][-_MOST_ORDINATES:])  # exact zeros, raised to a floor, do not scatter
+    logs = _logs(power)
     if len(logs) < _FEWEST_ORDINATES:
-        return Scatter(1.0)
-    inflation = _sum_of_correlations(logs, dof, int(np.clip(len(logs) // 10, _SHORTEST_REACH, _LONGEST_REACH)))
-    if inflation is not None:
-        return Scatter(inflation)
-    for _ in range(3):  # the ratio is about the stated dof over the true one, and exactly so as they meet
-        dof = min(dof / max(_variance_ratio(logs, _SHORTEST_REACH - 1, dof), 1 / _MOST_DOF), max(dof, _MOST_DOF))
-    return Scatter(_sum_of_correlations(logs, dof, _SHORTEST_REACH) or 1.0, dof)
+        return Scatter(1.0, None, max(dof / _OVERSTATED, min(dof, 2)))
+
+    @cache
+    def differences(lag: int) -> Floats:
+        rest = logs - _trend(logs, _TREND_LAGS * lag + 4)
+        return rest[lag:] - rest[:-lag]
+
+    free = _free_lag(lambda lag: _scale(differences(lag), dof), max(len(logs) // 8, 4))
+    measured = _dof_of(np.append(differences(int(np.ceil(0.75 * free))), differences(free)), max(dof, _MOST_DOF))
+    error = _ERROR * np.sqrt(max(free / 4, 1) / len(logs))
+    is_contradicted = abs(np.log(measured / dof)) > max(_CONTRADICTED[0] * error, _CONTRADICTED[1])
+    used = measured if is_contradicted else dof
+    lags = _LAGS[free > _LAGS]
+    correlations = np.array([1 - _scale(differences(lag), measured) for lag in lags])
+    by_lag = np.interp(np.arange(1, free), [*lags, free], [*correlations * (correlations > min(error, 0.2)), 0])
+    least = min(used, max(measured * np.exp(-error), min(used, 2)))
+    return Scatter(1 + 2 * float(by_lag.sum()), measured if is_contradicted else None, least)
 
 
-def _sum_of_correlations(logs: Floats, dof: float, longest_lag: int) -> float | None:
-    """Over the lags on both sides, up to the first that shows none. None if they level off instead of vanishing."""
-    ratios = [0.0]  # by lag
-    for lag in range(1, longest_lag + 1):
-        ratio = _variance_ratio(logs, lag, dof)
-        if 1 - ratio < np.clip(1.8 * _standard_error(len(logs), lag, dof), *_ZERO_RANGE):  # one-sided, at 4%
-            return 2 * float(np.sum(1 - np.array(ratios))) - 1
-        if lag >= _SHORTEST_REACH and ratio < _LEVELLED * ratios[lag // 2]:
-            return None
-        ratios.append(ratio)
-    return None
+def resolution(freqs: Floats, power: Floats, dof: float) -> float:
+    """For an uneven grid: the gap from which ordinates are independent; 0 if even the closest already are."""
+    logs, gaps = np.log(power), np.diff(freqs)
+    gap, last, first = float(np.quantile(gaps, 0.1)), 0.0, True
+    while True:
+        picked = _spaced(freqs, gap)
+        close = np.diff(freqs[picked]) < 2 * gap
+        if close.sum() < _FEWEST_ORDINATES // 2:
+            return 0.0 if first else gap
+        ratio = _scale(np.diff(logs[picked])[close], dof)
+        if ratio > 0.7 or (ratio < _LEVELLED**0.5 * last and ratio > 0.05):
+            return 0.0 if first or (gap <= 2 * np.quantile(gaps, 0.1) and ratio <= 0.7) else gap
+        gap, last, first = 1.5 * gap, ratio, False
 
 
-def _standard_error(count: int, lag: int, dof: float) -> float:
-    """Of `_variance_ratio`: that of a Student's t's squared scale, from pairs of which ``lag / 2`` are alike."""
-    return float(np.sqrt(2 * (dof + 3) / dof * max(lag / 2, 1) / count))
+def is_not_power(power: Floats, dof: float, scatter: Scatter) -> bool:
+    """Whether these look like amplitudes or decibels. Both scatter less than the power that they came from.
 
-
-def _variance_ratio(logs: Floats, lag: int, dof: float) -> float:
-    """One less the correlation at this lag.
-
-    For correlated chi-squares, ``sinh`` of half the log ratio is a scaled Student's t (Pitman and Morgan). Its
-    scale by maximum likelihood shrugs off lines, and a running mean takes out the slope of the spectrum.
+    So does an average of unstated dof; but then the scatter turns symmetric, and under a root or a log it stays skew.
     """
-    ratios = np.clip(logs[lag:] - logs[:-lag], -40, 40)
-    squares = np.sinh((ratios - uniform_filter1d(ratios, _TREND_LAGS * lag + 1)) / 2) ** 2
+    if not scatter.dof or scatter.dof < 2.3 * dof:
+        return False
+    if dof > 2:
+        return bool(3 < scatter.dof / dof < 5.5)  # a root divides the variance by 4
+    logs = _logs(power)
+    residuals = logs - _trend(logs, int(4 * _TREND_LAGS * scatter.inflation))
+    reach = 4.5 * stats.iqr(residuals) / 1.349
+    # The median of three parts, so that no one peak decides.
+    skew = np.median([stats.skew(part[np.abs(part) < reach]) for part in np.array_split(residuals, 3)])
+    own = -np.sqrt(2 / scatter.dof)
+    return bool(skew < min(0.85 * _UNTAPERED_SKEW, own - 1.5 * np.sqrt(6 * scatter.inflation / len(logs))))
 
-    def excess(log_ratio: float) -> float:
-        return float((dof + 1) * np.mean(special.expit(np.log(squares + 1e-300) - log_ratio)) - 1)
 
-    return float(np.exp(optimize.brentq(excess, -30, 60, xtol=1e-9))) if excess(-30) > 0 else 0.0
+def _logs(power: Floats) -> Floats:
+    return np.log(power[power > power.min()][-_MOST_ORDINATES:])  # exact zeros, raised to a floor, do not scatter
+
+
+def _spaced(freqs: Floats, gap: float) -> Ints:
+    """The first ordinate in each stretch of this length."""
+    return np.flatnonzero(np.diff(np.floor(freqs / gap), prepend=-np.inf))
+
+
+def _free_lag(variance_at: Callable[[int], float], longest: int) -> int:
+    """The first at which the variance has stopped growing as correlation makes it; else that of its least growth."""
+    growths = {}
+    for lag in map(int, _LAGS[(_LAGS % 2 == 0) & (longest >= _LAGS)]):
+        growths[lag] = variance_at(lag) / (variance_at(lag // 2) + TINY)
+        if growths[lag] < _LEVELLED:
+            break
+    return min(growths, key=growths.__getitem__)
+
+
+def _trend(logs: Floats, window: int) -> Floats:
+    """A running median shrugs off lines; the mean after it takes out the median's own jitter."""
+    window = min(window, len(logs)) // 2 * 2 + 1
+    padded = np.pad(logs, window, mode="reflect", reflect_type="odd")
+    return uniform_filter1d(median_filter(padded, window), window)[window:-window]
+
+
+def _dof_of(log_ratios: Floats, most: float) -> float:
+    """At which independent ordinates would differ by this much."""
+
+    def excess(log_dof: float) -> float:
+        return _scale(log_ratios, float(np.exp(log_dof))) - 1
+
+    ends = np.log([_LEAST_DOF, most])
+    if excess(ends[0]) > 0 or excess(ends[1]) < 0:
+        return _LEAST_DOF if excess(ends[0]) > 0 else most
+    return float(np.exp(optimize.brentq(excess, *ends, xtol=1e-9)))
+
+
+def _scale(log_ratios: Floats, dof: float) -> float:
+    """One less the correlation of the pairs, if ``dof`` is right.
+
+    For correlated chi-squares, ``sinh`` of half the log ratio is a scaled Student's t (Pitman and Morgan).
+    """
+    sizes = np.sort(np.abs(np.sinh(np.clip(log_ratios, -40, 40) / 2)))
+    return float(dof * (sizes[: max(round(_KEPT * len(sizes)), 1)].mean() / _trimmed_size(dof)) ** 2)
+
+
+def _trimmed_size(dof: float) -> float:
+    """The mean size of the smallest `_KEPT` of Student's t."""
+    return float(special.stdtrit(dof, 0.5 + _KEPT * (np.arange(100) + 0.5) / 200).mean())

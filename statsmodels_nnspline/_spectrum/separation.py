@@ -5,19 +5,20 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import signal
 
-from .._splines.arrays import Floats
-from .lines.detection import LineTest, Separated
+from .._splines.arrays import Floats, Mask
+from .lines.detection import UNTAPERED, LineTest, Separated
 from .lines.kernel import remove_leakage
 from .lines.masking import mask_lines
 from .lines.sinusoids import subtract_lines
-from .scatter import Scatter, measure_scatter
+from .scatter import Scatter, is_not_power, measure_scatter, resolution
 from .tapers import TaperedSeries, leaks
 
 FEWEST_ORDINATES = 4
 _WINDOWS = ("tukey", 0.2), "hann", ("kaiser", 14)  # each keeps about half the information of the one before
-_UNTAPERED = 1.6  # an inflation below a Hann window's 1.94, by about the error of measuring it
+_LOST_TO_TAPER = 0.15  # the change in the log of the variance from which a taper has cut into a burst
+_POOLED_INFLATION = 1.5  # of means over one resolution each, whose neighbours overlap in what they see
+_TOWER = 20  # over the ordinate beside the margin
 _SMEARED = 0.75  # times the inflation: ordinates that an unknown window mixes with zero frequency and Nyquist
 _WIDEST_RANGE = 1e-24  # 240 dB: rounding in the transform lies not far below
 
@@ -29,6 +30,7 @@ class Usable:
     shapes: Floats  # half the degrees of freedom, less what correlation and leakage take away
     lines: Floats  # rows of frequency and power
     scatter: Scatter
+    is_doubtful: bool = False  # whether the values look like amplitudes or decibels
 
     def scaled(self, variance: float, rate: float) -> Usable:
         """For a series with so many times the variance, sampled at this rate."""
@@ -47,17 +49,22 @@ def from_series(series: TaperedSeries, false_alarm: float) -> Usable:
 def under_lightest_taper(series: TaperedSeries, false_alarm: float) -> tuple[TaperedSeries, Usable | None]:
     """The series under the first of `_WINDOWS` that does not leak, and its separation if deciding took one.
 
-    Steep spectra need a heavy taper. Lines do not, since they are subtracted.
+    Steep spectra need a heavy taper. Lines do not, since they are subtracted. If even the lightest would cut into a
+    burst at an end, none comes first.
     """
-    tapers = (signal.get_window(window, len(series.values)) for window in _WINDOWS)
-    series = replace(series, taper=next(tapers))
-    for heavier in tapers:
-        if not leaks(series.values, series.taper, heavier):
+    first = series.under(_WINDOWS[0])
+    plain = series.under("boxcar")
+    kept = (first.taper * series.values) @ (first.taper * series.values) / (first.taper @ first.taper)
+    is_lopsided = abs(np.log(kept / np.mean(series.values[plain.taper > 0] ** 2))) > _LOST_TO_TAPER
+    windows = ("boxcar", *_WINDOWS) if is_lopsided else _WINDOWS
+    series = plain if is_lopsided else first
+    for heavier in map(series.under, windows[1:]):
+        if not leaks(series.values, series.taper, heavier.taper):
             break
         usable, rest = _separate(series, false_alarm)
-        if not leaks(rest, series.taper, heavier):
+        if not leaks(rest, series.taper, heavier.taper):
             return series, usable
-        series = replace(series, taper=heavier)
+        series = heavier
     return series, None
 
 
@@ -75,58 +82,97 @@ def _separate(series: TaperedSeries, false_alarm: float) -> tuple[Usable, Floats
     if false_alarm:
         separated, rest = subtract_lines(series, power, test)
     freqs = series.frequency(np.arange(len(power)))
-    usable = _usable(freqs, separated, np.full(len(power), 2.0), Scatter(series.inflation))
+    usable = _usable(freqs, separated, np.full(len(power), 2.0 * series.observed), Scatter(series.inflation))
     return usable.with_line(0.5, at_nyquist) if at_nyquist else usable, rest
 
 
-def from_ordinates(freqs: Floats, power: Floats, dof: Floats, false_alarm: float) -> Usable:
-    test = LineTest(float(dof.min()), 2, false_alarm)  # as wide as under a Hann window
-    below, lobe = power[: -test.guard], power[-test.guard :]
-    if (
-        false_alarm
-        and _spacing(freqs)[1]
-        and len(below) > 8
-        and lobe.max() <= 3 * lobe[-1]
-        and test.is_at_nyquist(2 * lobe[-1], below)
-    ):
-        level = below[-10:].mean()
-        usable = _ordinates_below_nyquist(freqs, np.append(below, np.full(len(lobe), level)), dof, false_alarm)
-        return usable.with_line(freqs[-1], float(np.maximum(lobe - level, 0).sum() * (freqs[-1] - freqs[-2])))
-    return _ordinates_below_nyquist(freqs, power, dof, false_alarm)
-
-
-def _spacing(freqs: Floats) -> tuple[bool, bool]:
-    """Whether the frequencies are evenly spaced, and whether they also seem to run from zero to Nyquist."""
-    steps = np.diff(freqs)
-    is_even = bool(np.ptp(steps) < 1e-3 * steps.mean())
-    return is_even, is_even and bool(0 <= freqs[0] < 2.5 * steps.mean())
-
-
-def _ordinates_below_nyquist(freqs: Floats, power: Floats, dof: Floats, false_alarm: float) -> Usable:
+def from_ordinates(freqs: Floats, power: Floats, dof: Floats, false_alarm: float, fs: float | None = None) -> Usable:
     """Zero frequency is detrended away or holds the mean, and Nyquist is halved: both are left out."""
-    spacing, (is_even, is_whole) = np.diff(freqs), _spacing(freqs)
+    spacing = np.diff(freqs)
+    is_even, step = bool(np.ptp(spacing) < 1e-3 * spacing.mean()), spacing.mean()
+    # Without fs, a band that starts at zero may well end at Nyquist, but need not.
+    is_whole = is_even and (abs(freqs[-1] - fs / 2) < step / 4 if fs else 0 <= freqs[0] < 2.5 * step)
     kept = np.abs(freqs) > 1e-6 * spacing.min()
+    has_carrier = bool(
+        freqs[0] < 0 < freqs[-1] and power[~kept].sum() > np.median(power[np.argsort(np.abs(freqs))[:9]])
+    )
+    kept |= has_carrier  # two-sided and not detrended, so zero is a frequency like any other
     kept[-1] &= not is_whole
     power = _floored(power, kept)
-    first = freqs[kept][0] / spacing.mean()
-    if false_alarm and is_even and first > 0 and abs(first - round(first)) < 1e-3 and np.all(dof == 2):
-        unmixed = remove_leakage(power[kept], round(first), is_whole, LineTest(2, 1, false_alarm))
-        left = unmixed and measure_scatter(unmixed.power[unmixed.weights > 0], 2)
-        if unmixed and left and not left.dof and left.inflation < _UNTAPERED:  # no taper, padding or averaging
-            return _usable(freqs[kept], unmixed, dof[kept], Scatter(1.0))
+    if not is_even and not np.ptp(dof) and (gap := resolution(freqs[kept], power[kept], float(dof[0]))):
+        return _oversampled(freqs[kept], power[kept], float(dof[0]), gap, false_alarm)
 
-    scatter = _scatter(power[kept], dof)
-    if is_even:  # the window smears those two into their neighbours
-        margin = (min(_SMEARED * scatter.inflation, len(freqs) / 8) - 1e-3) * spacing.mean()
-        kept &= (np.abs(freqs) > margin) & ((freqs < freqs[-1] - margin) | (not is_whole))
-    freqs, power, dof = freqs[kept], power[kept], dof[kept]
+    scatter, at_nyquist = _scatter(power[kept], dof), 0.0
+    test = _test(scatter, dof, false_alarm)
+    if false_alarm and is_whole:
+        power, at_nyquist = _without_line_at_nyquist(power, replace(test, inflation=max(test.inflation, 2)), bool(fs))
+    usable = None
+    if false_alarm and is_even and np.all(dof == 2):
+        usable = _unmixed(freqs[kept], power[kept], is_whole, false_alarm)
+    if not usable:
+        if is_even:  # the window smears the two that were left out into their neighbours
+            margin = (min(_SMEARED * scatter.inflation, len(freqs) / 8) - 1e-3) * step
+            kept &= (has_carrier | ~_is_smeared(freqs, power, margin)) & ((freqs < freqs[-1] - margin) | (not is_whole))
+        usable = _masked(freqs[kept], power[kept], dof[kept], scatter, false_alarm)
+    return usable.with_line(freqs[-1], at_nyquist * step) if at_nyquist else usable
+
+
+def _is_smeared(freqs: Floats, power: Floats, margin: float) -> Mask:
+    """Within the margin of zero frequency, unless the power there only goes on rising as a red spectrum's does.
+
+    Detrending leaves a dip, and a mean that was left in leaves a tower.
+    """
+    inside = np.abs(freqs) <= margin
+    beside = power[~inside][np.abs(freqs[~inside]).argmin()]
+    return inside & ((power < beside) | (power[inside].max(initial=0) > _TOWER * beside))
+
+
+def _without_line_at_nyquist(power: Floats, test: LineTest, is_certain: bool) -> tuple[Floats, float]:
+    """Also its area. Only an ordinate that is known to be at Nyquist is known to be halved."""
+    below, lobe = power[: -test.guard], power[-test.guard :]
+    if len(below) <= 8 or lobe.max() > 3 * lobe[-1] or not test.is_at_nyquist(lobe[-1] * (1 + is_certain), below):
+        return power, 0.0
+    level = below[-test.reach :].mean()
+    return np.append(below, np.full(len(lobe), level)), float(np.maximum(lobe - level, 0).sum())
+
+
+def _unmixed(freqs: Floats, power: Floats, is_whole: bool, false_alarm: float) -> Usable | None:
+    """If this is a plain periodogram, with no taper, padding or averaging, and has strong lines."""
+    first = freqs[0] / (freqs[1] - freqs[0])
+    if not (first > 0 and abs(first - round(first)) < 1e-3):
+        return None
+    unmixed = remove_leakage(power, round(first), is_whole, LineTest(2, 1, false_alarm))
+    left = unmixed and measure_scatter(unmixed.power[unmixed.weights > 0], 2)
+    if unmixed and left and (left.dof or 2) < 3 and left.inflation < UNTAPERED:
+        return _usable(freqs, unmixed, np.full(len(freqs), 2.0), Scatter(1.0))
+    return None
+
+
+def _masked(freqs: Floats, power: Floats, dof: Floats, scatter: Scatter, false_alarm: float) -> Usable:
     separated = Separated(power, np.ones(len(power)), [])
     for _ in range(2 if false_alarm else 0):  # a strong line's skirt distorts the first measurement
-        separated = mask_lines(power, LineTest(scatter.dof or float(dof.min()), scatter.inflation, false_alarm))
+        separated = mask_lines(power, _test(scatter, dof, false_alarm))
         if not separated.lines:
             break
         scatter = _scatter(power[separated.weights > 0], dof)
-    return _usable(freqs, separated, dof, scatter)
+    is_doubtful = is_not_power(power[separated.weights > 0], float(dof[0]), scatter)
+    return replace(_usable(freqs, separated, dof, scatter), is_doubtful=is_doubtful)
+
+
+def _oversampled(freqs: Floats, power: Floats, dof: float, gap: float, false_alarm: float) -> Usable:
+    """An uneven grid, as from Lomb and Scargle's method by period, with one mean for each ``gap`` where it is finer."""
+    firsts, widths = np.flatnonzero(np.diff(np.floor(freqs / gap), prepend=-np.inf)), np.gradient(freqs)
+    measured = measure_scatter(power[firsts], dof)
+    scatter = replace(measured, inflation=max(measured.inflation, _POOLED_INFLATION))
+    freqs, power = (np.add.reduceat(widths * each, firsts) / np.add.reduceat(widths, firsts) for each in (freqs, power))
+    dofs, separated = np.full(len(freqs), dof), Separated(power, np.ones(len(power)), [])
+    return _usable(
+        freqs, mask_lines(power, _test(scatter, dofs, false_alarm)) if false_alarm else separated, dofs, scatter
+    )
+
+
+def _test(scatter: Scatter, dof: Floats, false_alarm: float) -> LineTest:
+    return LineTest(scatter.least_dof or float(dof.min()), scatter.inflation, false_alarm)
 
 
 def _scatter(power: Floats, dof: Floats) -> Scatter:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import fft, signal
 
-from .._splines.arrays import TINY, Floats
+from .._splines.arrays import TINY, Floats, Ints, Mask
 
 _SMEARED = 0.6  # times the inflation: ordinates that share in the removed mean
 _LEAK_STRETCH = 1 / 8  # of the band, over which two tapers are compared
@@ -22,6 +23,34 @@ class TaperedSeries:
     taper: Floats
     length: int  # of the transform, zero-padding included
     trend: str  # "constant", "linear" or ""
+    intact: Mask | None = None  # where the values are not in a long gap; None without one
+    observed: float = 1.0  # the share of those that were not filled in
+    window: str = "given"  # its name, for the summary
+
+    @cached_property
+    def sidelobe(self) -> float:
+        """Twice the height, over its peak, of the highest false peak that gaps give a line."""
+        if self.intact is None:
+            return 0.0
+        kernel = np.abs(fft.rfft(self.taper, 4 * len(self.taper))) ** 2
+        return min(2 * float(kernel[4 * 3 :].max() / kernel[0]), 1.0)
+
+    def under(self, window: Any) -> TaperedSeries:
+        """With each intact stretch under this window of SciPy's."""
+        flags = np.ones(len(self.values), bool) if self.intact is None else self.intact
+        taper = np.zeros(len(flags))
+        for start, stop in runs(flags):
+            taper[start:stop] = signal.get_window(window, stop - start)
+        name = (
+            window
+            if isinstance(window, str)
+            else " ".join(map(str, window if isinstance(window, tuple) else ("kaiser", window)))
+        )
+        return replace(self, taper=taper, window=name)
+
+    @property
+    def variance(self) -> float:
+        return float(np.var(self.values if self.intact is None else self.values[self.intact]))
 
     @cached_property
     def inflation(self) -> float:
@@ -41,7 +70,11 @@ class TaperedSeries:
         return (place + self.first) / self.length
 
     def detrend(self, values: Floats) -> Floats:
-        return signal.detrend(values, type=self.trend) if self.trend else values
+        if self.intact is None:
+            return signal.detrend(values, type=self.trend) if self.trend else values
+        time, order = np.linspace(-1, 1, len(values)), {"constant": 0, "linear": 1}.get(self.trend)
+        trend = 0 if order is None else np.polyval(np.polyfit(time[self.intact], values[self.intact], order), time)
+        return (values - trend) * self.intact
 
     def periodogram(self, values: Floats) -> Floats:
         """One-sided, per cycle per sample."""
@@ -51,13 +84,26 @@ class TaperedSeries:
         return self.periodogram(values)[self.first : (self.length + 1) // 2 - self.first + 1]
 
 
+def runs(flags: Mask) -> Ints:
+    """A row of the start and the stop of each run of true values."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
 def leaks(values: Floats, taper: Floats, heavier: Floats) -> bool:
-    """Whether ``taper`` shows far more power than a ``heavier`` one over a stretch of frequencies."""
-    logs = [
-        np.log(np.abs(fft.rfft(window * values)[1:]) ** 2 / (window @ window) + TINY) for window in (taper, heavier)
+    """Whether ``taper`` shows far more power than a ``heavier`` one over a stretch, and its sidelobes explain that.
+
+    A burst that the heavier one cuts away also shows more, but no leakage from what is left would.
+    """
+    size = 2 * len(values)
+    light, heavy = (np.abs(fft.rfft(window * values, size)) ** 2 / (window @ window) for window in (taper, heavier))
+    covariance = fft.irfft(heavy)
+    smeared = [
+        fft.rfft(covariance * fft.irfft(np.abs(fft.rfft(each, size)) ** 2) / (each @ each)).real
+        for each in (taper, heavier)
     ]
-    stretch = max(int(_LEAK_STRETCH * len(logs[0])), min(16, len(logs[0])))
-    excess = np.cumsum(np.append(0, logs[0] - logs[1]))
-    return bool(
-        np.max(excess[stretch:] - excess[:-stretch]) / stretch > _LEAK_TOLERANCE + _LEAK_NOISE / np.sqrt(stretch)
-    )
+    explained, itself = (np.convolve(np.abs(each[2::2]), np.ones(9))[4:-4] + TINY for each in smeared)
+    stretch = max(int(_LEAK_STRETCH * len(itself)), min(16, len(itself)))
+    logs = np.log([light[2::2] + TINY, explained]) - np.log([heavy[2::2] + TINY, itself])
+    sums = np.pad(np.cumsum(logs, axis=1), ((0, 0), (1, 0)))
+    seen, expected = (sums[:, stretch:] - sums[:, :-stretch]) / stretch
+    return bool(np.any((seen > _LEAK_TOLERANCE + _LEAK_NOISE / np.sqrt(stretch)) & (expected > _LEAK_TOLERANCE)))

@@ -11,7 +11,7 @@ from scipy import signal, stats
 
 from statsmodels_nnspline import NonnegSpline, NonnegSplineDensity, NonnegSplineSpectrum, from_state
 from statsmodels_nnspline._density import pilots as density_pilots
-from statsmodels_nnspline._estimation import candidates, refinement
+from statsmodels_nnspline._estimation import candidates, check, refinement
 from statsmodels_nnspline._estimation.patches import NO_CORRECTION
 from tests.oracles import is_nonnegative
 from tests.samples import KINDS
@@ -185,3 +185,16 @@ def test_a_pilot_that_did_not_converge_is_dropped_or_reported(monkeypatch):
         assert leader not in model.fit()._record.pilots
     monkeypatch.setattr(candidates, "_MOST_STEPS", 1)
     assert "pilot fits did not converge" in text(model.fit())
+
+
+def test_a_comb_that_only_nearly_fails_is_still_tried(monkeypatch):
+    f, centres = np.arange(1.0, 8001), np.arange(2000, 5001, 100)
+    truth = 1 + sum(1.7 / (1 + ((f - centre) / 6) ** 2) for centre in centres)
+
+    def refined():
+        draws = (truth * np.random.default_rng(seed).exponential(size=len(f)) for seed in range(8))
+        return sum("refined" in text(NonnegSplineSpectrum(f, power).fit()) for power in draws)
+
+    with_leniency = refined()
+    monkeypatch.setattr(check, "_LENIENCY", 1)
+    assert with_leniency > refined()

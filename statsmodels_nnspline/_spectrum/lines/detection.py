@@ -11,12 +11,14 @@ from scipy.ndimage import maximum_filter1d, median_filter
 
 from ..._splines.arrays import TINY, Floats, Ints, Mask
 
-MOST_LINES = 200
+MOST_LINES = 2000
 _NEIGHBOURS = 10  # independent ordinates on each side that give the background: more lose a curved one
 _NEAREST = 3  # those that tell a line from a narrow peak
 _NARROWNESS_LEVEL = 1e-3
 _OUTLIER_LEVEL = 1e-4  # rarer ordinates are left out of their neighbours' background
 _MEDIAN_ERROR = 1.5  # the factor by which the running median that judges them may be too low
+_TOWERING = 12, 35  # a line over its own leakage just outside the main lobe: without a taper, and with one
+UNTAPERED = 1.6  # an inflation below a Hann window's 1.94, by about the error of measuring it
 _STEEPEST_FLANK = 10  # over which the fall of a flank says no more about the peak above it
 _PEAK_OVER_FLANK = 1.5  # a resonance rises above its flank by at most about this power of the flank's own fall
 
@@ -69,11 +71,16 @@ class LineTest:
 
     def is_at_nyquist(self, height: float, below: Floats) -> bool:
         """Nyquist has no sine term, so its ordinate, doubled to ``height``, has half the degrees of freedom."""
-        near = below[-round(_NEAREST * self.inflation) :]
-        wide = self.tamed(below)[-self.reach :]
+        span = round(_NEAREST * self.inflation)
+        near, far, wide = below[-span:], below[-3 * span : -span], self.tamed(below)[-self.reach :]
         level = max(near.mean(), wide.mean()) + TINY
-        chance = special.fdtrc(self.dof / 2, self.dof * len(wide) / self.inflation, height / level)
-        return bool(chance < self.false_alarm / max(len(below), 20))
+        chance = special.fdtrc(self.dof / 2, self.dof_of(len(wide)), height / level)
+        is_rise = len(far) and self._is_wider_than_a_line(height, near, far)
+        return bool(chance < self.false_alarm / max(len(below), 20) and not is_rise)
+
+    def stands_out(self, ratio: float, neighbours: int, ordinates: int) -> bool:
+        """Whether a peak this far above the mean of so many neighbours passes the family-wise test."""
+        return bool(self._chance(ratio, neighbours) < self.false_alarm / ordinates)
 
     def tamed(self, power: Floats) -> Floats:
         """The ordinates with outliers cut down to the local level, so that one line does not hide the next."""
@@ -88,10 +95,33 @@ class LineTest:
         """Whether ``height`` towers over the ordinates from ``first`` steps away, as no smooth peak would."""
         span = round(_NEAREST * self.inflation)
         steps = np.arange(first, first + span)
-        near, far = (ordinates_at(power, peak + np.r_[-each, each]) for each in (steps, steps + 2 * span))
-        if not len(near) or self._chance(height / near.mean(), len(near)) > _NARROWNESS_LEVEL:
+        sides = [ordinates_at(power, peak + side * steps) for side in (-1, 1)]
+        near, far = np.concatenate(sides), ordinates_at(power, peak + np.outer([-1, 1], steps + 2 * span).ravel())
+        if not len(near):
+            return False
+        # At the corner of a pass band, only the higher side says what is smooth.
+        lower, higher = sorted(sides, key=lambda side: side.mean() if len(side) else 0.0)
+        if len(lower) and special.fdtrc(*[self.dof_of(span)] * 2, higher.mean() / lower.mean()) < _NARROWNESS_LEVEL:
+            near = higher
+        if self._chance(height / near.mean(), len(near)) > _NARROWNESS_LEVEL:
             return False
         return not len(far) or not self._could_be_resonance(height, near, far)
+
+    def is_line(self, power: Floats, peak: int) -> bool:
+        """For a peak that is still in the ordinates: whether it is narrow, and ends with the window's main lobe."""
+        steps, span = np.arange(max(round(1.5 * self.inflation), 1)), round(_NEAREST * self.inflation)
+        if not self.guard + span // 2 <= peak < len(power) - self.guard - span // 2:
+            return False  # an edge may cut the other flank off a smooth peak
+        near = ordinates_at(power, peak + np.outer([-1, 1], self.guard + steps).ravel())
+        far = ordinates_at(power, peak + np.outer([-1, 1], self.guard + len(steps) + np.arange(2 * span)).ravel())
+        is_wide = len(far) and self._is_wider_than_a_line(power[peak], near, far)
+        return not is_wide and self.is_narrow(power[peak], power, peak, self.guard + 1)
+
+    def _is_wider_than_a_line(self, height: float, near: Floats, far: Floats) -> bool:
+        """Whether more of the peak shows in the ``near`` ordinates than any window would leak there."""
+        level = np.median(far) * self.dof / special.chdtri(self.dof, 0.5)
+        is_raised = special.fdtrc(self.dof_of(len(near)), self.dof_of(len(far)) / 2, near.mean() / level) < 0.05
+        return bool(is_raised and height - level < _TOWERING[self.inflation > UNTAPERED] * (near.mean() - level))
 
     def _could_be_resonance(self, height: float, near: Floats, far: Floats) -> bool:
         """Whether the flank falls clearly from ``near`` to ``far``, and steeply enough to lead up to ``height``."""

@@ -20,7 +20,7 @@ def mask_lines(power: Floats, test: LineTest, excluded: Mask | None = None) -> S
     weights, lines = np.ones(len(power)), []
     peaks, backgrounds = test.find(power, np.zeros(len(power), bool) if excluded is None else excluded)
     for peak, background in zip(peaks, backgrounds, strict=True):
-        if not weights[peak] or not test.is_narrow(power[peak], power, peak, test.guard + 1):
+        if not weights[peak] or not test.is_line(power, peak):
             continue
         low, high = (peak + side * _skirt_length(power[peak::side], test) for side in (-1, 1))
         beyond, span = np.arange(1, test.reach + 1), np.arange(low, high + 1)

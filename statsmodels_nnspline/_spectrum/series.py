@@ -1,0 +1,136 @@
+"""A series as people have it: its values, its gaps and its sampling rate."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._base import inputs
+from .._base.axis import as_times
+from .._splines.arrays import EPS, Floats
+from .gaps import filled
+from .tapers import TaperedSeries
+
+_SHORTEST_SERIES = 16
+_JITTER = 0.01  # of a step: more is an uneven index
+_CALENDAR_JITTER = 0.11  # months differ by so much
+_MOST_MISSING = 20  # times the values that there are: an index that implies more is no grid with gaps
+
+
+def read(series: Any, detrend: Any, length: int | None, drops_missing: bool) -> TaperedSeries:
+    """Detrended, and not yet tapered. As in SciPy, a short transform cuts the series."""
+    if np.iscomplexobj(series):
+        raise ValueError("series is complex: pass its two-sided scipy.signal.periodogram to NonnegSplineSpectrum")
+    values = inputs.as_vector(series, "series")
+    inputs.require_none(
+        np.isinf(values[:length]), "series", "infinite", "replace them with NaN, and pass missing='drop'"
+    )
+    if isinstance(series, pd.Series | pd.DataFrame) and (steps := _steps_with_gaps(series.index)) is not None:
+        if not drops_missing:
+            raise ValueError(
+                f"series has gaps in its index, the widest after {series.index[steps.argmax()]}: pass missing='drop', "
+                "or series.to_numpy() if the values are evenly spaced after all"
+            )
+        values = _on_grid(values, steps)
+    values = values[:length]
+    if not drops_missing:
+        inputs.require_none(np.isnan(values), "series", "NaN or missing", "pass missing='drop' to work around the gaps")
+    seen = values[~np.isnan(values)]
+    if len(seen) < _SHORTEST_SERIES:
+        raise ValueError(f"series has only {len(seen)} values: a spectrum needs at least {_SHORTEST_SERIES}")
+    if not np.ptp(seen):
+        raise ValueError("series is constant, so it has no spectrum")
+    values, intact = filled(values) if len(seen) < len(values) else (values, np.ones(len(values), bool))
+    trend = _trend_named(detrend)
+    plain = TaperedSeries(
+        values, 1.0 * intact, length or len(values), trend, None if intact.all() else intact, len(seen) / intact.sum()
+    )
+    if callable(detrend):
+        rest = inputs.finite_vector(detrend(np.where(intact, values, seen.mean())), "the output of detrend")
+        inputs.require_same_length(series=values, detrend=rest)
+    else:
+        rest = plain.detrend(values)
+    if np.ptp(rest[intact]) <= 16 * EPS * np.abs(values).max():
+        raise ValueError("series is constant once detrended, so it has no spectrum")
+    return replace(plain, values=rest * intact)
+
+
+def under_window(series: TaperedSeries, window: Any) -> TaperedSeries:
+    """As in SciPy, a number is the parameter of a Kaiser window."""
+    if window is None or isinstance(window, str | tuple) or np.ndim(window) == 0:
+        try:
+            return series.under("boxcar" if window is None else window)
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"window {window!r} is unknown to scipy.signal.get_window ({error})") from error
+    taper = inputs.finite_vector(window, "window")
+    if len(taper) != len(series.values) or taper @ series.taper <= 0:
+        raise ValueError(f"window must have the series' length, {len(series.values)}, and a positive sum")
+    return replace(series, taper=taper * series.taper)
+
+
+def rate_of(series: Any, drops_missing: bool) -> tuple[float, bool]:
+    """Samples per unit of the index, and whether that is a second."""
+    steps, is_time = _steps(series.index) if isinstance(series, pd.Series | pd.DataFrame) else (None, False)
+    if steps is None:
+        raise ValueError("fs='index' needs a Series with a time or numeric index: pass the sampling rate as a number")
+    step = np.quantile(steps, 0.25, method="lower")
+    multiples = np.round(steps / step) if drops_missing and step > 0 else np.ones(len(steps))
+    step = float(steps.sum() / multiples.sum())
+    jitter = _CALENDAR_JITTER if is_time and step > 27 * 86_400 else _JITTER
+    if not step > 0 or not np.abs(steps - multiples * step).max() <= jitter * step or multiples.min() < 1:
+        raise ValueError(
+            "fs='index' needs an evenly increasing index, but its steps run from "
+            f"{steps.min():g} to {steps.max():g}: sort and resample it, or pass missing='drop' if it only has gaps"
+        )
+    return 1 / step, is_time
+
+
+def has_a_rate(series: Any) -> bool:
+    """Whether its index suggests a sampling rate other than 1."""
+    steps, is_time = _steps(series.index) if isinstance(series, pd.Series | pd.DataFrame) else (None, False)
+    return steps is not None and (is_time or bool(np.median(steps) > 0 and not np.isclose(np.median(steps), 1)))
+
+
+def _trend_named(detrend: Any) -> str:
+    if callable(detrend) or detrend is False or detrend is None:
+        return ""
+    return inputs.one_of(detrend, "detrend, unless False or a function,", ("constant", "linear"))
+
+
+def _steps(index: pd.Index) -> tuple[Floats | None, bool]:
+    """Between the labels, if they are numbers or times; and whether they are times, whose steps are in seconds."""
+    times = as_times(index) if len(index) > 2 else None
+    if times is not None:
+        return np.asarray((times[1:] - times[:-1]) / pd.Timedelta(1, "s")), True
+    return (np.diff(np.asarray(index, float)) if index.dtype.kind in "iuf" and len(index) > 2 else None), False
+
+
+def _steps_with_gaps(index: pd.Index) -> Floats | None:
+    steps, times = _steps(index)[0], as_times(index)
+    if steps is None or (times is not None and (times.hasnans or times.freq is not None or _are_weekdays(times))):
+        return None
+    return np.abs(steps) if np.abs(steps).max() > 1.5 * np.median(np.abs(steps)) > 0 else None
+
+
+def _on_grid(values: Floats, steps: Floats) -> Floats:
+    """With NaN for each row that the index skips."""
+    multiples = steps / np.quantile(steps, 0.25, method="lower")
+    is_grid = np.all(np.abs(multiples - np.round(multiples)) < _CALENDAR_JITTER * np.sqrt(multiples))
+    if not is_grid or multiples.min() < 0.5 or multiples.sum() > _MOST_MISSING * len(values):
+        raise ValueError(
+            "the index of series is not an even grid with gaps: resample it, or see scipy.signal.lombscargle"
+        )
+    places = np.append(0, np.cumsum(np.round(multiples))).astype(int)
+    spread = np.full(places[-1] + 1, np.nan)
+    spread[places] = values
+    return spread
+
+
+def _are_weekdays(times: pd.Index) -> bool:
+    if not isinstance(times, pd.DatetimeIndex):
+        return False
+    days = times.tz_localize(None).to_numpy().astype("M8[D]")
+    return bool(np.all(np.busday_count(days[:-1], days[1:]) == 1))

@@ -1,0 +1,151 @@
+"""Series as they come: bursts, close and slow tones, gaps and indexes; and the way back to a series."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import signal
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from statsmodels_nnspline import NonnegSplineSpectrum
+from statsmodels_nnspline._spectrum import model as spectrum_model
+from statsmodels_nnspline._spectrum.lines import sinusoids
+from tests.spectrum.test_model import AR2, F, decibel_error, filtered, true_psd
+
+TIME, WHITE = np.arange(2048), np.random.default_rng(0).normal(size=2048)
+HUM = filtered(AR2, 2048) + 4 * np.sin(2 * np.pi * 0.3123 * TIME)
+
+
+def tones(cycles, amplitudes):
+    return np.array(amplitudes) @ np.sin(2 * np.pi * np.outer(cycles, TIME) / 2048 + np.arange(len(cycles))[:, None])
+
+
+def text(results):
+    return " ".join(str(results.summary()).split())
+
+
+@pytest.mark.parametrize("start", [0, 150, 900, 1750])
+@pytest.mark.parametrize("colour", [[1], [1, -1.6, 0.8]])
+def test_a_burst_keeps_its_power(colour, start):
+    series = WHITE.copy()
+    series[start : start + 290] += 10 * filtered(colour, 290, seed=1)
+    results = NonnegSplineSpectrum.from_series(series).fit()
+    assert results.band_power() == pytest.approx(series.var(), rel=0.2)
+    assert "Window: boxcar" in text(results) or "Window: tukey 0.2" in text(results)
+
+
+def test_a_fit_that_misses_the_variance_warns():
+    with pytest.warns(ValueWarning, match="of the series' variance"):
+        results = NonnegSplineSpectrum.from_series(WHITE * np.where(TIME < 200, 10, 1), window="hann").fit()
+    assert "of the series' variance" in text(results)
+
+
+@pytest.mark.parametrize(
+    ("cycles", "amplitudes"),
+    [
+        ([300.3, 302.3], [1, 1]),
+        ([300, 302], [3, 0.5]),
+        ([500.5, 502.4, 505.1], [1, 2, 1]),
+        ([2.3], [1]),
+        ([3.0], [1]),
+        ([3.7, 400.2], [2, 1]),
+    ],
+)
+def test_close_and_slow_tones(cycles, amplitudes):
+    results = NonnegSplineSpectrum.from_series(tones(cycles, amplitudes) + 0.2 * WHITE, fs=2048).fit()
+    assert_allclose(results.lines, np.column_stack([cycles, np.square(amplitudes) / 2]), rtol=0.08)
+    assert decibel_error(results.psd(2048 * F), 0.08 / 2048) < 0.5
+
+
+def test_many_harmonics_and_their_limit(monkeypatch):
+    time = np.arange(16_384)
+    series = np.sin(np.outer(time, 2 * np.pi * 0.00193 * np.arange(1, 251)) + np.arange(250) ** 2).sum(axis=1)
+    series += np.random.default_rng(0).normal(size=len(time))
+    results = NonnegSplineSpectrum.from_series(series).fit()
+    assert (len(results.lines), decibel_error(results.psd(F), 2) < 0.5) == (250, True)
+    for module in sinusoids, spectrum_model:
+        monkeypatch.setattr(module, "MOST_LINES", 2)
+    assert "limit of 2 lines" in text(
+        NonnegSplineSpectrum.from_series(tones([99, 300, 700], [1, 1, 0.3]) + WHITE).fit()
+    )
+
+
+def test_a_carrier_at_zero():
+    series = 2 + WHITE[:1024] + 1j * WHITE[1024:]
+    for window in "boxcar", "hann":
+        results = NonnegSplineSpectrum(
+            *signal.periodogram(series, 1, window, detrend=False, return_onesided=False)
+        ).fit()
+        assert_allclose(results.lines, [[0, 4]], atol=0.3)
+
+
+@pytest.mark.parametrize("spoil", [np.sqrt, lambda power: 10 * np.log10(power) + 90])
+def test_amplitudes_and_decibels_are_warned_of(spoil):
+    f, power = signal.periodogram(filtered(AR2, 2048))
+    with pytest.warns(ValueWarning, match="amplitudes or decibels"):
+        NonnegSplineSpectrum(f[1:], spoil(power[1:])).fit()
+
+
+def test_a_number_is_a_kaiser_window():
+    assert_allclose(
+        NonnegSplineSpectrum.from_series(HUM, window=8.0).endog,
+        signal.periodogram(HUM, window=signal.get_window(8.0, 2048))[1],
+        atol=1e-9,
+    )
+
+
+@pytest.mark.parametrize(
+    "is_missing",
+    [
+        np.random.default_rng(0).random(2048) < 0.15,
+        abs(TIME - 700) < 200,
+        TIME % 400 > 340,
+        (TIME < 50) | (TIME % 97 == 0),
+    ],
+)
+def test_gaps(is_missing):
+    results = NonnegSplineSpectrum.from_series(np.where(is_missing, np.nan, HUM), missing="drop").fit()
+    assert_allclose(results.lines, [[0.3123, 8]], rtol=0.04)
+    assert decibel_error(results.psd(F), true_psd(AR2)) < 0.7
+    assert f"{np.sum(~is_missing)} of its 2048 values" in text(results)
+    assert pickle.loads(pickle.dumps(results)).model.fit().cost == pytest.approx(results.cost)
+
+
+def test_the_rate_from_an_index():
+    series = pd.Series(HUM, pd.date_range("2024", periods=2048, freq="4ms"))
+    assert NonnegSplineSpectrum.from_series(series, fs="index").fs == pytest.approx(250)
+    assert NonnegSplineSpectrum.from_series(series.set_axis(TIME / 12), fs="index").fs == pytest.approx(12)
+    assert "index was ignored" in text(NonnegSplineSpectrum.from_series(series).fit())
+    assert "index was ignored" not in text(NonnegSplineSpectrum.from_series(series, fs=1.0).fit())
+    gappy = NonnegSplineSpectrum.from_series(series.drop(series.index[500:600]), fs="index", missing="drop").fit()
+    assert gappy.lines["frequency"].tolist() == [pytest.approx(250 * 0.3123, rel=1e-4)]
+    for bad, message in (series.set_axis(TIME + 0.2 * WHITE.clip(-1, 1)), "evenly increasing"), (HUM, "needs a Series"):
+        with pytest.raises(ValueError, match=message):
+            NonnegSplineSpectrum.from_series(bad, fs="index")
+
+
+def test_a_simulated_series_has_the_fitted_autocovariance():
+    results = NonnegSplineSpectrum.from_series(HUM, fs=50).fit()
+    series = results.simulate(200_000, rng=0)
+    assert_allclose(
+        [np.mean(series[lag:] * series[: len(series) - lag]) for lag in range(6)],
+        results.autocovariance(range(6)),
+        atol=0.04,
+    )
+    assert_allclose(results.simulate(9, np.random.default_rng(1)), results.simulate(9, 1))
+    turning = signal.lfilter([1], [1, -0.8j], WHITE[:1024] + 1j * WHITE[1024:])
+    two_sided = NonnegSplineSpectrum(*signal.periodogram(turning, return_onesided=False)).fit()
+    series = two_sided.simulate(100_000, rng=0)
+    assert np.mean(series[1:] * series[:-1].conj()) == pytest.approx(two_sided.autocovariance(1), abs=0.15)
+    assert np.var(two_sided.whiten(turning)) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("series", [HUM, filtered(np.poly([0.9] * 3), 2048)])
+@pytest.mark.filterwarnings("ignore:The spectrum holds")
+def test_a_whitened_series_is_white(series):
+    white = NonnegSplineSpectrum.from_series(series, fs=50).fit().whiten(pd.Series(series, TIME + 5))
+    assert white.var() == pytest.approx(1, abs=0.1)
+    assert np.abs([white.autocorr(lag) for lag in range(1, 20)]).max() < 0.08
+    assert (white.index[0], white.abs().max() < 6) == (5, True)
