@@ -18,6 +18,8 @@ from .patches import NO_CORRECTION, Correction, find_patches, narrow_bumps
 Solver = Callable[[Correction], Estimate]  # fits the spline, with its penalty centred on a corrected proposal
 
 _MOST_ROUNDS = 4  # each costs a solve; nearly every fit that can be mended is within two
+_MOST_REPROPOSALS = 3
+_UNCOVERED = 1.25  # bumps must have grown by this factor to be worth another proposal
 
 
 class Evidence(ABC):
@@ -54,9 +56,15 @@ def checked(evidence: Evidence, propose: Callable[[Correction], Solver], may_ref
             break
         # Patches correct the proposal, which knows no constraints: what only a constraint spoils gets none.
         comparison = evidence.structure(base.space, base.proposal)
-        if number == 0 and (bumps := narrow_bumps(comparison)):
-            # The proposal has bent towards them. Undoing that would take wide patches, which let in noise.
-            solve = propose(bumps)
+        removed = 0.0
+        for _ in range(_MOST_REPROPOSALS if number == 0 else 0):
+            # The proposal has bent towards the bumps. Undoing that would take wide patches, which let in noise.
+            # A bent proposal also hides part of their height, which shows against the next one.
+            bumps = narrow_bumps(comparison)
+            height = sum(abs(float(bump.shift[0])) for bump in bumps.patches)
+            if height <= _UNCOVERED * removed:
+                break
+            solve, removed = propose(bumps), height
             base = solve(NO_CORRECTION)
             comparison = evidence.structure(base.space, base.proposal)
         patches = find_patches(comparison)

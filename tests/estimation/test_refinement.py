@@ -189,7 +189,7 @@ def test_a_pilot_that_did_not_converge_is_dropped_or_reported(monkeypatch):
 
 def test_a_comb_that_only_nearly_fails_is_still_tried(monkeypatch):
     f, centres = np.arange(1.0, 8001), np.arange(2000, 5001, 100)
-    truth = 1 + sum(1.7 / (1 + ((f - centre) / 6) ** 2) for centre in centres)
+    truth = 1 + sum(1.3 / (1 + ((f - centre) / 6) ** 2) for centre in centres)
 
     def refined():
         draws = (truth * np.random.default_rng(seed).exponential(size=len(f)) for seed in range(8))
