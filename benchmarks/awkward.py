@@ -131,6 +131,13 @@ def drifting_line(rng):
     return Trial(READERS["series"](series), lambda results: (results.band_power() / series.var() - 1) ** 2)
 
 
+def line_left_in(rng):
+    """The error is that of the total power, relative."""
+    series = rng.normal(size=1024) + 20 * np.sin(rng.uniform(0.5, 2.5) * np.arange(1024))
+    model = NonnegSplineSpectrum.from_series(series, lines=False)
+    return Trial(model, lambda results: (results.band_power() / series.var() - 1) ** 2)
+
+
 def close_harmonics(rng):
     """Twenty lines, each among the next one's neighbours. The error is that of the floor."""
     cycles = np.outer((300 + rng.uniform() + 9.3 * np.arange(20)) / 2048, np.arange(2048))
@@ -192,6 +199,7 @@ SPECIAL = {
         "Hann, sidebands": hum_with_sidebands,
         "long, 1/f": long_flicker,
         "a drifting line": drifting_line,
+        "a line left in the curve": line_left_in,
         "series, close harmonics": close_harmonics,
         "two-sided": two_sided,
     },

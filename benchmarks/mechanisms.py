@@ -116,7 +116,9 @@ SPECTRUM = {
     "twice Akaike's price": Mechanism(replaced("_spectrum.ordinates._PRICE", 2), "white (2048,)"),
     "groups that follow the level": Mechanism(replaced("_spectrum.fit.group_limits", even_groups), "long, a resonance"),
     "finer groups at low frequencies": Mechanism(replaced("_spectrum.fit._LOW_GROUPS", 1), "long, 1/f"),
-    "keeping each hill's power": Mechanism(replaced("_spectrum.conservation._TOLERANCE", np.inf), "a drifting line"),
+    "keeping each hill's power": Mechanism(
+        replaced("_spectrum.conservation._TOLERANCE", np.inf), "a line left in the curve"
+    ),
     "heavier tapers": Mechanism(replaced("_spectrum.separation.leaks", returning(False)), "band-limited (2048,)"),
     "measuring the scatter": Mechanism(replaced("_spectrum.scatter._FEWEST_ORDINATES", np.inf), "multitaper, no line"),
     "a margin at zero frequency": Mechanism(
@@ -133,9 +135,7 @@ SPECTRUM = {
         "Hann, sidebands",
     ),
     "lines at Nyquist": Mechanism(replaced(f"{LINE_TEST}.is_at_nyquist", returning(False)), "Hann, a line at Nyquist"),
-    "telling resonances from lines": Mechanism(
-        replaced(f"{LINE_TEST}.is_narrow", returning(True)), "Hann, a resonance"
-    ),
+    "telling resonances from lines": Mechanism(replaced(f"{LINE_TEST}.is_narrow", returning(True)), "a drifting line"),
     "a background without other lines": Mechanism(
         replaced(f"{LINE_TEST}.tamed", lambda self, power: power), "series, close harmonics"
     ),

@@ -6,9 +6,9 @@ correlation, and the level gives their degrees of freedom.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
+from itertools import pairwise
 
 import numpy as np
 from scipy import optimize, special, stats
@@ -21,6 +21,7 @@ _LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128])
 _LEVELLED = 1.45  # correlation grows the variance by more as the lag doubles, and a spectrum's own detail by less
 _TREND_LAGS = 10  # the spectrum's own shape is taken out over this many times the lag
 _KEPT = 0.85  # of the differences, the smallest: the others may be lines and peaks
+_TRIMMED_BY_TAILS = 0.04  # the share of that variance that trimming hides, per unit of the logs' excess kurtosis
 _ERROR = 2.2  # of the log of a variance so measured, times the root of the number of independent ordinates
 _CONTRADICTED = 2.0, 0.15  # standard errors, and a difference of logs, that overrule a stated dof
 _LEAST_DOF, _MOST_DOF = 0.5, 1e4
@@ -40,19 +41,22 @@ def measure_scatter(power: Floats, dof: float) -> Scatter:
     if len(logs) < _FEWEST_ORDINATES:
         return Scatter(1.0, None, max(dof / _OVERSTATED, min(dof, 2)))
 
-    @cache
-    def differences(lag: int) -> Floats:
-        rest = logs - _trend(logs, _TREND_LAGS * lag + 4)
-        return rest[lag:] - rest[:-lag]
-
-    free = _free_lag(lambda lag: _scale(differences(lag), dof), max(len(logs) // 8, 4))
-    measured = _dof_of(np.append(differences(int(np.ceil(0.75 * free))), differences(free)), max(dof, _MOST_DOF))
-    error = _ERROR * np.sqrt(max(free / 4, 1) / len(logs))
+    free, has_levelled = _free_lag(logs)
+    variance = (_variance(logs, int(np.ceil(0.75 * free)), 3) + _variance(logs, free, 3)) / 2
+    measured, error = _dof_of(variance, max(dof, _MOST_DOF)), _ERROR * np.sqrt(max(free / 4, 1) / len(logs))
+    if not has_levelled and 2 < dof < measured:  # the correlation may reach further than could be seen
+        measured, free = dof, max(free, len(logs) // 4)
     is_contradicted = abs(np.log(measured / dof)) > max(_CONTRADICTED[0] * error, _CONTRADICTED[1])
-    used = measured if is_contradicted else dof
-    lags = _LAGS[free > _LAGS]
-    correlations = np.array([1 - _scale(differences(lag), measured) for lag in lags])
-    by_lag = np.interp(np.arange(1, free), [*lags, free], [*correlations * (correlations > min(error, 0.2)), 0])
+    used, lags, correlations = measured if is_contradicted else dof, [], []
+    for lag in _LAGS[free > _LAGS]:
+        rest = logs - _trend(logs, _TREND_LAGS * lag + 4)
+        correlation = 1 - _scale(rest[lag:] - rest[:-lag], used)
+        if correlation < min(error, 0.2):
+            free = lag
+            break
+        lags.append(lag)
+        correlations.append(correlation)
+    by_lag = np.interp(np.arange(1, free), [*lags, free], [*correlations, 0])
     least = min(used, max(measured * np.exp(-error), min(used, 2)))
     return Scatter(1 + 2 * float(by_lag.sum()), measured if is_contradicted else None, least)
 
@@ -99,14 +103,28 @@ def _spaced(freqs: Floats, gap: float) -> Ints:
     return np.flatnonzero(np.diff(np.floor(freqs / gap), prepend=-np.inf))
 
 
-def _free_lag(variance_at: Callable[[int], float], longest: int) -> int:
-    """The first at which the variance has stopped growing as correlation makes it; else that of its least growth."""
-    growths = {}
-    for lag in map(int, _LAGS[(_LAGS % 2 == 0) & (longest >= _LAGS)]):
-        growths[lag] = variance_at(lag) / (variance_at(lag // 2) + TINY)
-        if growths[lag] < _LEVELLED:
+def _free_lag(logs: Floats) -> tuple[int, bool]:
+    """The first at which the variance has stopped growing as correlation makes it, and whether there was one.
+
+    Failing that, the spectrum's own detail takes over from the correlation, about where the growth is least.
+    """
+    growth = cache(lambda lag: np.prod([_variance(logs, lag, k) / _variance(logs, lag // 2, k) for k in (2, 3)]))
+    lags, growths = [int(lag) for lag in _LAGS if lag % 2 == 0], {}
+    for lag, following in pairwise(lags):
+        if lag > max(len(logs) // 16, 4):
             break
-    return min(growths, key=growths.__getitem__)
+        growths[lag] = growth(lag) ** 0.5 if lag == 2 else (growth(lag) * growth(following)) ** 0.25
+        if growths[lag] < _LEVELLED:
+            return lag, True
+    return min(growths, key=growths.__getitem__), False
+
+
+def _variance(logs: Floats, lag: int, order: int) -> float:
+    """Of the log ordinates, if they are independent at this lag: from high differences, which slopes do not reach."""
+    for _ in range(order):
+        logs = logs[lag:] - logs[:-lag]
+    sizes = np.sort(np.abs(logs))[: max(round(_KEPT * len(logs)), 1)]
+    return float((sizes.mean() / _trimmed_size(_MOST_DOF)) ** 2 / special.comb(2 * order, order)) + TINY
 
 
 def _trend(logs: Floats, window: int) -> Floats:
@@ -116,11 +134,12 @@ def _trend(logs: Floats, window: int) -> Floats:
     return uniform_filter1d(median_filter(padded, window), window)[window:-window]
 
 
-def _dof_of(log_ratios: Floats, most: float) -> float:
-    """At which independent ordinates would differ by this much."""
+def _dof_of(variance: float, most: float) -> float:
+    """At which the log of a chi-square shows this variance to `_variance`."""
 
     def excess(log_dof: float) -> float:
-        return _scale(log_ratios, float(np.exp(log_dof))) - 1
+        second, fourth = special.polygamma([1, 3], np.exp(log_dof) / 2)
+        return float(variance - second * (1 - _TRIMMED_BY_TAILS * fourth / second**2))
 
     ends = np.log([_LEAST_DOF, most])
     if excess(ends[0]) > 0 or excess(ends[1]) < 0:
@@ -137,6 +156,7 @@ def _scale(log_ratios: Floats, dof: float) -> float:
     return float(dof * (sizes[: max(round(_KEPT * len(sizes)), 1)].mean() / _trimmed_size(dof)) ** 2)
 
 
+@lru_cache(64)
 def _trimmed_size(dof: float) -> float:
     """The mean size of the smallest `_KEPT` of Student's t."""
     return float(special.stdtrit(dof, 0.5 + _KEPT * (np.arange(100) + 0.5) / 200).mean())

@@ -122,3 +122,24 @@ def test_a_peak_wider_than_the_main_lobe_is_no_line(half_width):
     assert results.band_power(6.25, 16.25) == pytest.approx(power[13:33].sum() / 2, rel=0.08)
     humming = signal.welch(series + 0.25 * np.sin(2 * np.pi * 50.2 * np.arange(60_000) / 250), 250, nperseg=500)
     assert NonnegSplineSpectrum(*humming).fit().lines["frequency"].tolist() == [pytest.approx(50.2, abs=0.3)]
+
+
+@pytest.mark.parametrize("dof", [2, 480])
+def test_a_spectrums_own_detail_is_not_taken_for_noise(dof):
+    f = np.fft.rfftfreq(48_000, 1 / 200)
+    level = (1 + 30 / (1 + (f - 10) ** 2) + 0.4 * np.sin(f / 2)) / (1 + f) / (1 + (f / 55) ** 16) + 1e-5
+    series = np.fft.irfft(np.fft.rfft(np.random.default_rng(0).normal(size=48_000)) * np.sqrt(100 * level))
+    freqs, power = signal.welch(series, 200, nperseg=400)
+    results = NonnegSplineSpectrum(freqs, power, dof=dof).fit()
+    for band in np.split(np.arange(10, 190), 9):
+        assert results.psd(freqs[band]).sum() == pytest.approx(power[band].sum(), rel=0.08)
+
+
+@pytest.mark.parametrize("width", [0.0, 0.45])
+def test_a_peak_a_little_wider_than_the_main_lobe_is_no_line(width):
+    f, rng = np.fft.rfftfreq(60_000, 1 / 100), np.random.default_rng(0)
+    peak = 1 / (1 + ((f - 20.1) / width) ** 2) if width else 0
+    series = np.fft.irfft(np.fft.rfft(rng.normal(size=60_000)) * np.sqrt(1 + 12 * peak))
+    series += 0.7 * (not width) * np.sin(2 * np.pi * 0.201 * np.arange(60_000))
+    results = NonnegSplineSpectrum(*signal.welch(series, 100, nperseg=144, nfft=200)).fit()
+    assert len(results.lines) == (not width)

@@ -18,6 +18,7 @@ _NARROWNESS_LEVEL = 1e-3
 _OUTLIER_LEVEL = 1e-4  # rarer ordinates are left out of their neighbours' background
 _MEDIAN_ERROR = 1.5  # the factor by which the running median that judges them may be too low
 _TOWERING = 12, 35  # a line over its own leakage just outside the main lobe: without a taper, and with one
+_OVER_SHOULDERS = 10, 20  # the same one resolution away: at worst 13 and 49, less a margin for a mismeasured inflation
 UNTAPERED = 1.6  # an inflation below a Hann window's 1.94, by about the error of measuring it
 _STEEPEST_FLANK = 10  # over which the fall of a flank says no more about the peak above it
 _PEAK_OVER_FLANK = 1.5  # a resonance rises above its flank by at most about this power of the flank's own fall
@@ -114,14 +115,30 @@ class LineTest:
             return False  # an edge may cut the other flank off a smooth peak
         near = ordinates_at(power, peak + np.outer([-1, 1], self.guard + steps).ravel())
         far = ordinates_at(power, peak + np.outer([-1, 1], self.guard + len(steps) + np.arange(2 * span)).ravel())
-        is_wide = len(far) and self._is_wider_than_a_line(power[peak], near, far)
+        shoulders = ordinates_at(power, peak + np.array([-1, 1]) * max(int(np.ceil(self.inflation)), 2))
+        is_wide = len(far) and (
+            self._is_wider_than_a_line(power[peak], near, far) or self._has_shoulders(power[peak], shoulders, far)
+        )
         return not is_wide and self.is_narrow(power[peak], power, peak, self.guard + 1)
 
     def _is_wider_than_a_line(self, height: float, near: Floats, far: Floats) -> bool:
         """Whether more of the peak shows in the ``near`` ordinates than any window would leak there."""
-        level = np.median(far) * self.dof / special.chdtri(self.dof, 0.5)
-        is_raised = special.fdtrc(self.dof_of(len(near)), self.dof_of(len(far)) / 2, near.mean() / level) < 0.05
-        return bool(is_raised and height - level < _TOWERING[self.inflation > UNTAPERED] * (near.mean() - level))
+        excess = self._excess(near, far, 0.05)
+        return bool(excess and height - self._level(far) < _TOWERING[self.inflation > UNTAPERED] * excess)
+
+    def _has_shoulders(self, height: float, shoulders: Floats, far: Floats) -> bool:
+        """Whether the peak is still high one resolution away, where every window's main lobe has all but ended."""
+        excess = self._excess(shoulders, far, _NARROWNESS_LEVEL)
+        return bool(excess and height - self._level(far) < _OVER_SHOULDERS[self.inflation > UNTAPERED] * excess)
+
+    def _excess(self, near: Floats, far: Floats, significance: float) -> float:
+        """By how much the ``near`` ordinates exceed the ``far`` ones; 0 unless they clearly do."""
+        chance = special.fdtrc(self.dof_of(len(near)), self.dof_of(len(far)) / 2, near.mean() / self._level(far))
+        return float(near.mean() - self._level(far)) if chance < significance else 0.0
+
+    def _level(self, ordinates: Floats) -> float:
+        """Their mean, judged from their median."""
+        return float(np.median(ordinates) * self.dof / special.chdtri(self.dof, 0.5))
 
     def _could_be_resonance(self, height: float, near: Floats, far: Floats) -> bool:
         """Whether the flank falls clearly from ``near`` to ``far``, and steeply enough to lead up to ``height``."""

@@ -121,6 +121,8 @@ class _Search:
         # The fit has taken the largest ordinates, so those that are left understate the level.
         level = 2 * ordinates_at(self.residual, peak + np.arange(-reach - test.guard, reach + test.guard + 1)).mean()
         ratios = self.heights(self.tones.amplitudes[known:]) / level
+        cycles = self.series.frequency(self.tones.places[known:]) * len(self.series.values)
+        ratios[cycles < _CLOSE] = 0  # a wandering level passes for a cluster of slow tones
         kept = np.array(
             [True] * known + [test.stands_out(each, _MOST_COMPANIONS, len(self.residual)) for each in ratios]
         )
