@@ -166,4 +166,6 @@ def suite(task, draws=None):
 
 
 if __name__ == "__main__":
-    report(sys.argv[1], suite(sys.argv[1], *map(int, sys.argv[2:])))
+    from benchmarks import real  # workers cannot unpickle a cached function of __main__
+
+    report(sys.argv[1], real.suite(sys.argv[1], *map(int, sys.argv[2:])))

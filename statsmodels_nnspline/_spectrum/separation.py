@@ -152,9 +152,10 @@ def _masked(freqs: Floats, power: Floats, dof: Floats, scatter: Scatter, false_a
     separated = Separated(power, np.ones(len(power)), [])
     for _ in range(2 if false_alarm else 0):  # a strong line's skirt distorts the first measurement
         separated = mask_lines(power, _test(scatter, dof, false_alarm))
-        if not separated.lines:
+        again = _scatter(power[separated.weights > 0], dof) if separated.lines else None
+        if not again or again.inflation > scatter.inflation:  # a skirt adds correlation: a rise comes from the cuts
             break
-        scatter = _scatter(power[separated.weights > 0], dof)
+        scatter = again
     is_doubtful = is_not_power(power[separated.weights > 0], float(dof[0]), scatter)
     return replace(_usable(freqs, separated, dof, scatter), is_doubtful=is_doubtful)
 

@@ -143,3 +143,12 @@ def test_a_peak_a_little_wider_than_the_main_lobe_is_no_line(width):
     series += 0.7 * (not width) * np.sin(2 * np.pi * 0.201 * np.arange(60_000))
     results = NonnegSplineSpectrum(*signal.welch(series, 100, nperseg=144, nfft=200)).fit()
     assert len(results.lines) == (not width)
+
+
+def test_a_slope_beside_a_weak_line_is_not_masked_as_its_skirt():
+    f, rng = np.arange(1, 201) / 2, np.random.default_rng(0)
+    level = np.exp(-np.clip(f - 45, 0, 25) / 4 - 0.4 * np.exp(-(((f - 66) / 3) ** 2)))
+    power = level * rng.gamma(2000, 1 / 2000, len(f)) * np.where(f == 58, 6, 1)
+    results = NonnegSplineSpectrum(f, power, dof=4000).fit()
+    assert results.lines["frequency"].to_numpy() == pytest.approx([58], abs=0.2)
+    assert results.psd(f) == pytest.approx(level, rel=0.12)

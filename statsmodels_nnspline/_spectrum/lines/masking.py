@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import special
+from scipy.ndimage import median_filter
 
 from ..._splines.arrays import Floats, Mask
 from .detection import Line, LineTest, Separated, ordinates_at
@@ -39,15 +40,23 @@ def _skirt_length(outwards: Floats, test: LineTest) -> int:
     is clearly higher than the next one, since leakage falls with distance and noise does not.
     """
     rises = np.flatnonzero(np.diff(outwards[: _WIDEST_LOBE * test.guard]) > 0)
-    lobe, available = int(rises[0]) if len(rises) else 0, len(outwards) - 1
+    lobe, available = int(rises[0]) if len(rises) else 0, _reach_of_leakage(outwards, test)
     length = max(test.guard, lobe)
-    while 3 * length <= min(available, _WIDEST_SKIRT * test.inflation):
+    while length < available and 3 * length < min(len(outwards), _WIDEST_SKIRT * test.inflation + 1):
         stretch = max(length, round(3 * test.inflation), 2 * lobe)  # long enough to bridge the nulls between sidelobes
         near, far = np.split(outwards[length + 1 : length + 3 * stretch + 1], [stretch])
         if not len(far) or not _falls(near, far, test):
             break
         length = int(np.ceil(_SKIRT_GROWTH * length))
     return min(length, available)
+
+
+def _reach_of_leakage(outwards: Floats, test: LineTest) -> int:
+    """No window leaks more than the peak over the squared distance. Past that, a fall is the spectrum's own slope."""
+    level = median_filter(outwards[: int(_WIDEST_SKIRT * test.inflation)], 2 * test.guard + 1, mode="nearest")
+    steps = np.arange(len(level))
+    too_high = np.flatnonzero((steps >= test.guard) & (level * (steps / test.inflation) ** 2 > outwards[0]))
+    return int(too_high[0]) if len(too_high) else len(level) - 1
 
 
 def _falls(near: Floats, far: Floats, test: LineTest) -> bool:
