@@ -27,7 +27,11 @@ def conserving(log_curve: Callable[[Floats], Floats], nodes: Floats, data: Ordin
     It is in proportion to the spectrum itself, which is the change that the likelihood minds least.
     """
     edges = np.concatenate([data.nodes[:1], (data.nodes[1:] + data.nodes[:-1]) / 2, data.nodes[-1:]])
-    cells = knots.distinct(np.union1d(edges[[0, -1]], nodes.clip(edges[0], edges[-1])))[0]
+    band = edges[[0, -1]]
+    if data.origin == 0 and 0 < data.nodes[0] < 1.01 * (data.nodes[1] - data.nodes[0]):
+        # The mean took what lay below the first Fourier frequency's cell, yet the curve goes on to zero.
+        edges[0], band[0] = data.nodes[0] / 2, 0
+    cells = knots.distinct(np.union1d(band, nodes.clip(*band)))[0]
     cells = knots.subdivide(cells, np.full(len(cells) - 1, 4))
     x = (cells[1:] + cells[:-1]) / 2
     logs = log_curve(x)

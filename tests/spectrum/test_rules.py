@@ -152,3 +152,12 @@ def test_a_slope_beside_a_weak_line_is_not_masked_as_its_skirt():
     results = NonnegSplineSpectrum(f, power, dof=4000).fit()
     assert results.lines["frequency"].to_numpy() == pytest.approx([58], abs=0.2)
     assert results.psd(f) == pytest.approx(level, rel=0.12)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_slow_cycles_keep_the_series_variance(seed):
+    t, rng = np.arange(400), np.random.default_rng(seed)
+    slow = sum(size * np.sin(2 * np.pi * (k * t / 400 + rng.random())) for k, size in enumerate([2, 2, 3, 2, 1], 1))
+    series = slow + signal.lfilter([0.3], [1, -0.9], rng.normal(size=400))
+    results = NonnegSplineSpectrum.from_series(series, window="boxcar", lines=False).fit()
+    assert results.band_power() == pytest.approx(series.var(), rel=0.12)
