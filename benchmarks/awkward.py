@@ -153,10 +153,11 @@ def two_sided(rng):
     return Trial(model, lambda results: np.mean(np.log10(results.psd(f) / truth) ** 2))
 
 
-def long_flicker(rng):
+def long_flicker(floor, rng):
     """Scored evenly in log frequency, as such a spectrum is read."""
-    series, f = gaussian_series(lambda f: 1 / (f + 1e-6), 2**16, rng), np.geomspace(5e-5, 0.4, 200)
-    return Trial(READERS["series"](series), lambda results: np.mean(np.log10(results.psd(f) * f / 2) ** 2))
+    series, f = gaussian_series(lambda f: floor + 1 / (f + 1e-6), 2**16, rng), np.geomspace(5e-5, 0.4, 200)
+    truth = 2 * (floor + 1 / f)
+    return Trial(READERS["series"](series), lambda results: np.mean(np.log10(results.psd(f) / truth) ** 2))
 
 
 def resonance(width):
@@ -197,7 +198,8 @@ SPECIAL = {
     "density": {"a survey's table, with its mean": survey_table, "a far bound": generous_bound},
     "spectrum": {
         "Hann, sidebands": hum_with_sidebands,
-        "long, 1/f": long_flicker,
+        "long, 1/f": partial(long_flicker, 0),
+        "long, 1/f on a floor": partial(long_flicker, 3000),
         "a drifting line": drifting_line,
         "a line left in the curve": line_left_in,
         "series, close harmonics": close_harmonics,

@@ -115,7 +115,7 @@ SPECTRUM = {
     **{f"ARMA{order}": Mechanism(without_order(*order), scenario) for order, scenario in ARMA_ORDERS.items()},
     "twice Akaike's price": Mechanism(replaced("_spectrum.ordinates._PRICE", 2), "white (2048,)"),
     "groups that follow the level": Mechanism(replaced("_spectrum.fit.group_limits", even_groups), "long, a resonance"),
-    "finer groups at low frequencies": Mechanism(replaced("_spectrum.fit._LOW_GROUPS", 1), "long, 1/f"),
+    "finer groups at low frequencies": Mechanism(replaced("_spectrum.fit._LOW_GROUPS", 1), "long, 1/f on a floor"),
     "keeping each hill's power": Mechanism(
         replaced("_spectrum.conservation._TOLERANCE", np.inf), "a line left in the curve"
     ),
