@@ -121,10 +121,19 @@ class _Solve:
         space, histogram = self._space, self.histogram
         likelihood = Multinomial(space.integrals(histogram.edges).scale_rows(histogram.counts.sum()), histogram.counts)
         level = self._level + (1e-3 * region.anchor if histogram.shapes else 0)  # a shape may need mass
+        # A centre below zero cannot be reached, and the price of missing it would swamp the counts.
+        level = np.maximum(level, -self._automatic_guide.coef)
         spread, reshaping = _noise(level, space.masses * space.size), 1.0 if histogram.shapes else _KEEPING_COUNTS
         return GuidedProblem(likelihood, region, self._guide, spread, reshaping).fit(self.request)
 
     def _guide(self, stiffening: float) -> Guide:
+        return self._automatic_guide if stiffening == 1 else self._projected(stiffening)
+
+    @cached_property
+    def _automatic_guide(self) -> Guide:
+        return self._projected(1.0)
+
+    def _projected(self, stiffening: float) -> Guide:
         pilot, projection = self.proposal.pilot(stiffening), Projection(self._space)
         values = self._density(pilot, projection.x)
         roots = self.proposal.roots(pilot, projection.x) * np.exp(self.correction(projection.x))[:, None]

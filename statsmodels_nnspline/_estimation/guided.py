@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from .._optimization.objective import Squares
-from .._optimization.outcome import Options
+from .._optimization.outcome import Options, Solution
 from .._optimization.region import Region
 from .._splines.arrays import Floats
 from .._splines.rows import Rows
@@ -23,6 +23,7 @@ from .smoothing import Smoother, lam_for_edf
 _LONGEST_RANGE = 24  # pieces over which a departure from the pilot persists; longer ones stiffen the solve
 _STIFFEST = 1e10  # times the automatic lam: the pilot is then as smooth as it can be
 _RESHAPING_ROUNDS = 20  # it only needs to be near, and every iterate has the shape
+_HARMLESS_LIFT = 2.0  # in deviance: less is within the noise, and not worth a second solve
 _SEARCH_STEP = np.log(100)  # coarse, since the pilot usually needs no correction
 _NO_SMOOTHING = 1e-6  # the penalty's weight beside the data's, on a single piece, at the lowest lam
 _NO_CORRECTION = 30  # and on the whole curve at the highest
@@ -70,10 +71,13 @@ class GuidedProblem:
         stiffening = max(choice.lam / automatic, 1.0)
         guide = self._guide if stiffening == 1 else self.guide(stiffening)
         smoother = self._smoother if stiffening == 1 else self._centred_on(guide.coef)
-        if len(self.region.inequalities) > 1 and options.method != "unconstrained":
-            smoother = self._shaped(smoother, guide)
-        first = smoother.objective(min(choice.lam, max(self._highest, automatic)))
+        lam, is_constrained = min(choice.lam, max(self._highest, automatic)), options.method != "unconstrained"
+        has_shape = is_constrained and len(self.region.inequalities) > 1
+        first = (self._shaped(smoother, guide) if has_shape else smoother).objective(lam)
         solution = maximize_likelihood(self.likelihood, first, self.region, options)
+        if is_constrained and not has_shape and self._is_pushed_off(guide, solution):
+            first = self._shaped(smoother, guide).objective(lam)
+            solution = maximize_likelihood(self.likelihood, first, self.region, options)
         expected = self.likelihood.rows @ solution.coef
         at_fit = replace(first, loss=self.likelihood.working(expected))
         posterior = Posterior.of(at_fit, self.region.equalities).with_pilot(guide.within, guide.between, guide.edf)
@@ -88,6 +92,13 @@ class GuidedProblem:
             guide.weights,
             guide.notes,
         )
+
+    def _is_pushed_off(self, guide: Guide, solution: Solution) -> bool:
+        """Whether the centre dips below zero, and lifting that under a stiff penalty has moved mass far away."""
+        rows = self.likelihood.rows
+        at_centre = self.likelihood.deviance(np.maximum(rows @ guide.coef, 1e-3 * (rows @ self.region.anchor)))
+        is_dearer = self.likelihood.deviance(rows @ solution.coef) > at_centre + _HARMLESS_LIFT
+        return bool(is_dearer and guide.coef.min() < 0)
 
     def _shaped(self, smoother: Smoother, guide: Guide) -> Smoother:
         """Recentre on the nearest curve of the required shape, of which the pilot knows nothing."""

@@ -289,3 +289,13 @@ def test_large_whole_weights_are_repeats_only_in_a_frequency_table():
     weights = np.random.default_rng(0).integers(500, 3000, 300)
     assert NonnegSplineDensity.from_samples(SAMPLE[:300], weights).fit().nobs < 300
     assert NonnegSplineDensity.from_samples(np.arange(16), COUNTS).fit().nobs == 3000
+
+
+@pytest.mark.parametrize("seed", [6, 20, 24, 67, 75])
+def test_a_steep_rise_inside_the_first_bin_moves_no_mass(seed):
+    rng = np.random.default_rng(seed)
+    counts, edges = np.histogram(rng.lognormal(0, rng.uniform(0.6, 0.9), 50_000), 40)
+    results = NonnegSplineDensity(counts, edges).fit(solver="banded")
+    assert results.converged
+    assert results.misfits.empty
+    assert_allclose(results.cdf(edges[1:]), counts.cumsum() / counts.sum(), atol=0.005)
