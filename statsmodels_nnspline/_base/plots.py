@@ -24,7 +24,9 @@ def _pyplot() -> Any:
 
 
 def axes(ax: Axes | None, x_label: str, y_label: str) -> Axes:
-    ax = ax or _pyplot().subplots(layout="constrained")[1]
+    if ax is None:
+        ax = _pyplot().subplots(layout="constrained")[1]
+        ax.ticklabel_format(axis="x", scilimits=(-3, 6))  # labels such as 0.00002 Hz would run into each other
     ax.set_xlabel(x_label, parse_math=False)
     ax.set_ylabel(y_label, parse_math=False)
     return ax
