@@ -77,7 +77,9 @@ DENSITY = {
     "starting from a first fit": Mechanism(
         replaced("_density.counts.BinnedCounts.start", property(lambda self: self.heights)), "mostly empty bins"
     ),
-    "knots that follow the pilot": Mechanism(replaced("_density.fit._PROJECTION_ERROR", np.inf), "sixteen modes"),
+    "knots that follow the pilot": Mechanism(
+        replaced("_density.fit._PROJECTION_ERROR", np.inf), "semicircle (12, 50000)"
+    ),
     "leaving bins out in the score": Mechanism(
         replaced("_density.counts.BinnedCounts.score", akaike), "uniform (12, 200)"
     ),

@@ -201,7 +201,7 @@ def test_a_likelihood_shows_the_rounds_inside_each_newton_step(capsys):
     assert [len(step["cost"]) for step in history["cutting_plane"]] == history["rounds"]
     assert max(history["rounds"]) > 1
     kinds = [kind for rounds in history["rounds"] for kind in ["round"] * rounds + ["Newton"]]
-    assert [line.split()[0] for line in lines] == kinds
+    assert [line.split()[0] for line in lines[-len(kinds) :]] == kinds  # a solve that was redone is printed too
     assert results.solver in ("clarabel", "banded")
 
 
