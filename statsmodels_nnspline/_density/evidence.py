@@ -9,7 +9,7 @@ import numpy as np
 from .._estimation.comparison import Comparison, Counts
 from .._estimation.refinement import Evidence, run_sums
 from .._splines import bernstein
-from .._splines.arrays import Floats, Ints
+from .._splines.arrays import Floats, Ints, running_sums
 from .._splines.space import SplineSpace, locate
 from .dispersion import dispersion_about_fit
 
@@ -55,7 +55,7 @@ class CountEvidence(Evidence):
         tamed = np.minimum(self.on_edges, np.maximum(beside[:-2], beside[2:])) / dispersion
         seen = np.clip(comparison.size, (tamed[:-1] + tamed[1:]) / 2, comparison.seen)
         # A gap between rounded values stays about one cell, however full it is.
-        place, *sums = _cumulative(comparison.size / np.maximum(seen, _CELL_COUNT), seen, comparison.size)
+        place, *sums = running_sums(comparison.size / np.maximum(seen, _CELL_COUNT), seen, comparison.size)
         steps = np.linspace(0, place[-1], max(round(place[-1]), 1) + 1)
         edges, *sums = (np.interp(steps, place, values) for values in (self.edges, *sums))
         return Counts(edges[:-1], edges[1:], np.diff(sums[0]), np.maximum(np.diff(sums[1]), _LEAST_EXPECTED))
@@ -69,7 +69,3 @@ class CountEvidence(Evidence):
         piece, tau = locate(space.breaks, self.edges)
         below, within = np.append(0, np.cumsum(partial[-1]))[piece], bernstein.evaluate(partial[:, piece], tau)
         return np.maximum(self.counts.sum() * (np.diff(below) + np.diff(within)), _LEAST_EXPECTED)
-
-
-def _cumulative(*columns: Floats) -> Floats:
-    return np.pad(np.cumsum(columns, axis=1), ((0, 0), (1, 0)))

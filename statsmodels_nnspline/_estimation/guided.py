@@ -95,9 +95,8 @@ class GuidedProblem:
 
     def _is_pushed_off(self, guide: Guide, solution: Solution) -> bool:
         """Whether the centre dips below zero, and lifting that under a stiff penalty has moved mass far away."""
-        rows = self.likelihood.rows
-        at_centre = self.likelihood.deviance(np.maximum(rows @ guide.coef, 1e-3 * (rows @ self.region.anchor)))
-        is_dearer = self.likelihood.deviance(rows @ solution.coef) > at_centre + _HARMLESS_LIFT
+        at_centre = self.likelihood.deviance(self._positive_expected(guide.coef))
+        is_dearer = self.likelihood.deviance(self.likelihood.rows @ solution.coef) > at_centre + _HARMLESS_LIFT
         return bool(is_dearer and guide.coef.min() < 0)
 
     def _shaped(self, smoother: Smoother, guide: Guide) -> Smoother:
@@ -108,12 +107,15 @@ class GuidedProblem:
         nearest = maximize_likelihood(ideal, loose, self.region, Options(tol=1e-6, maxiter=_RESHAPING_ROUNDS)).coef
         return self._centred_on(nearest)
 
+    def _positive_expected(self, centre: Floats) -> Floats:
+        """The centre may ring below zero, where no variance exists; the anchor never does."""
+        rows = self.likelihood.rows
+        return np.maximum(rows @ centre, 1e-3 * (rows @ self.region.anchor))
+
     def _centred_on(self, centre: Floats) -> Smoother:
         rows, region = self._departure, self.region
-        # The centre may ring below zero, where no variance exists; the anchor never does.
-        expected = np.maximum(self.likelihood.rows @ centre, 1e-3 * (self.likelihood.rows @ region.anchor))
         return Smoother(
-            self.likelihood.working(expected),
+            self.likelihood.working(self._positive_expected(centre)),
             Squares(rows, rows @ centre),
             region.equalities,
             region.targets,

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import optimize
 from scipy.interpolate import PchipInterpolator
 
-from .._splines.arrays import Floats, Ints
+from .._splines.arrays import Floats, Ints, running_sums
 from .._splines.banded import Factor
 from .check import Windows, failing_windows, stretches
 from .comparison import Comparison
@@ -83,7 +83,7 @@ NO_CORRECTION = Correction()
 def narrow_bumps(comparison: Comparison) -> Correction:
     """Flat steps that stand for the narrow misfits: each rises by as much as its stretch does above those beside it."""
     found, count, steps = stretches(failing_windows(comparison)), len(comparison.seen), []
-    sums = np.pad(np.cumsum([comparison.seen, comparison.size], axis=1), ((0, 0), (1, 0)))
+    sums = running_sums(comparison.seen, comparison.size)
     found, taken = (
         found.take(np.abs(found.excess) >= _RINGING * np.abs(found.excess).max(initial=0)),
         np.zeros(count, bool),
@@ -106,7 +106,7 @@ def find_patches(comparison: Comparison) -> tuple[Patch, ...]:
     failing = failing_windows(comparison, is_lenient=True)
     patches, waiting = [], failing.take(np.lexsort((-np.abs(failing.excess), failing.stop - failing.start)))
     for _ in range(_MOST_TRIES):
-        sums = np.pad(np.cumsum([comparison.seen, comparison.size], axis=1), ((0, 0), (1, 0)))
+        sums = running_sums(comparison.seen, comparison.size)
         excess = comparison.excess(*(sums[:, waiting.stop] - sums[:, waiting.start]))
         waiting = waiting._replace(excess=excess).take(np.abs(excess) > _STILL_FAILING)
         if not waiting.number:

@@ -66,7 +66,7 @@ def resolution(freqs: Floats, power: Floats, dof: float) -> float:
     logs, gaps = np.log(power), np.diff(freqs)
     gap, last, first = float(np.quantile(gaps, 0.1)), 0.0, True
     while True:
-        picked = _spaced(freqs, gap)
+        picked = spaced(freqs, gap)
         close = np.diff(freqs[picked]) < 2 * gap
         if close.sum() < _FEWEST_ORDINATES // 2:
             return 0.0 if first else gap
@@ -98,7 +98,7 @@ def _logs(power: Floats) -> Floats:
     return np.log(power[power > power.min()][-_MOST_ORDINATES:])  # exact zeros, raised to a floor, do not scatter
 
 
-def _spaced(freqs: Floats, gap: float) -> Ints:
+def spaced(freqs: Floats, gap: float) -> Ints:
     """The first ordinate in each stretch of this length."""
     return np.flatnonzero(np.diff(np.floor(freqs / gap), prepend=-np.inf))
 

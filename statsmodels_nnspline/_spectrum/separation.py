@@ -11,7 +11,7 @@ from .lines.detection import UNTAPERED, LineTest, Separated
 from .lines.kernel import remove_leakage
 from .lines.masking import mask_lines
 from .lines.sinusoids import subtract_lines
-from .scatter import Scatter, is_not_power, measure_scatter, resolution
+from .scatter import Scatter, is_not_power, measure_scatter, resolution, spaced
 from .tapers import TaperedSeries, leaks
 
 FEWEST_ORDINATES = 4
@@ -162,7 +162,7 @@ def _masked(freqs: Floats, power: Floats, dof: Floats, scatter: Scatter, false_a
 
 def _oversampled(freqs: Floats, power: Floats, dof: float, gap: float, false_alarm: float) -> Usable:
     """An uneven grid, as from Lomb and Scargle's method by period, with one mean for each ``gap`` where it is finer."""
-    firsts, widths = np.flatnonzero(np.diff(np.floor(freqs / gap), prepend=-np.inf)), np.gradient(freqs)
+    firsts, widths = spaced(freqs, gap), np.gradient(freqs)
     measured = measure_scatter(power[firsts], dof)
     scatter = replace(measured, inflation=max(measured.inflation, _POOLED_INFLATION))
     freqs, power = (np.add.reduceat(widths * each, firsts) / np.add.reduceat(widths, firsts) for each in (freqs, power))

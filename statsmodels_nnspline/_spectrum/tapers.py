@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import fft, signal
 
-from .._splines.arrays import TINY, Floats, Ints, Mask
+from .._splines.arrays import TINY, Floats, Ints, Mask, running_sums
 
 _SMEARED = 0.6  # times the inflation: ordinates that share in the removed mean
 _LEAK_STRETCH = 1 / 8  # of the band, over which two tapers are compared
@@ -104,6 +104,6 @@ def leaks(values: Floats, taper: Floats, heavier: Floats) -> bool:
     explained, itself = (np.convolve(np.abs(each[2::2]), np.ones(9))[4:-4] + TINY for each in smeared)
     stretch = max(int(_LEAK_STRETCH * len(itself)), min(16, len(itself)))
     logs = np.log([light[2::2] + TINY, explained]) - np.log([heavy[2::2] + TINY, itself])
-    sums = np.pad(np.cumsum(logs, axis=1), ((0, 0), (1, 0)))
+    sums = running_sums(*logs)
     seen, expected = (sums[:, stretch:] - sums[:, :-stretch]) / stretch
     return bool(np.any((seen > _LEAK_TOLERANCE + _LEAK_NOISE / np.sqrt(stretch)) & (expected > _LEAK_TOLERANCE)))

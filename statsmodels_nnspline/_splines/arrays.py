@@ -12,3 +12,8 @@ Mask = NDArray[np.bool_]
 
 EPS = float(np.finfo(float).eps)
 TINY = float(np.finfo(float).tiny)
+
+
+def running_sums(*rows: Floats) -> Floats:
+    """Along each row, from 0: the sum over ``start:stop`` is the difference of those two columns."""
+    return np.pad(np.cumsum(rows, axis=1), ((0, 0), (1, 0)))
