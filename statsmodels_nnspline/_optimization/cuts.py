@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -24,13 +24,11 @@ class Cuts:
     rows: Rows
     bounds: Floats
     multipliers: Floats
+    is_fixed: Mask = field(default_factory=lambda: np.zeros(0, bool))  # never dropped; empty if none is
 
-    @classmethod
-    def at(cls, region: Region, site: Ints, tau: Floats, multipliers: Floats | None = None) -> Cuts:
-        order = np.argsort(site, kind="stable")
-        site, tau = site[order], tau[order]
-        multipliers = np.zeros(len(site)) if multipliers is None else multipliers[order]
-        return cls(site, tau, *region.cut_rows(site, tau), multipliers)
+    def __post_init__(self) -> None:
+        if not len(self.is_fixed):
+            object.__setattr__(self, "is_fixed", np.zeros(len(self.site), bool))
 
     @classmethod
     def none(cls, region: Region) -> Cuts:
@@ -52,9 +50,13 @@ class Cuts:
         np.maximum.at(largest, self.site, values)
         return largest[self.site]
 
-    def updated(self, region: Region, kept: Mask | slice, site: Ints, tau: Floats) -> Cuts:
+    def updated(self, region: Region, kept: Mask | slice, site: Ints, tau: Floats, is_fixed: bool = False) -> Cuts:
         multipliers = np.append(self.multipliers[kept], np.zeros(len(site)))
-        return Cuts.at(region, np.append(self.site[kept], site), np.append(self.tau[kept], tau), multipliers)
+        fixed = np.append(self.is_fixed[kept], np.full(len(site), is_fixed))
+        site, tau = np.append(self.site[kept], site), np.append(self.tau[kept], tau)
+        order = np.argsort(site, kind="stable")
+        site, tau = site[order], tau[order]
+        return Cuts(site, tau, *region.cut_rows(site, tau), multipliers[order], fixed[order])
 
 
 class SolverFailure(RuntimeError):
@@ -74,6 +76,24 @@ class QPSolver(Protocol):
 def add_deepest_points(region: Region, cuts: Cuts, found: Violations) -> Cuts:
     """The published rule: one cut at the minimum of each violated piece, and none dropped."""
     return cuts.updated(region, slice(None), found.site, found.tau)
+
+
+def add_mesh(region: Region, cuts: Cuts, found: Violations) -> Cuts:
+    """Fixed cuts on every piece of each inequality that is broken, as many as determine its polynomial there.
+
+    Under a light penalty the spline dodges scattered cuts by swinging between them at almost no cost, and the swings
+    spread by a piece a round. It cannot swing between these.
+    """
+    sites, taus, pieces = [], [], region.space.pieces
+    for number in np.setdiff1d(found.site // pieces, cuts.site[cuts.is_fixed] // pieces):
+        inequality = region.inequalities[number]
+        order, applies = region.space.degree - inequality.der, inequality.applies(region.space)
+        is_wanted = np.repeat(applies[:, None], order + 1, axis=1)
+        is_wanted[:-1, -1] &= ~applies[1:]  # neighbours share their ends
+        piece, node = np.nonzero(is_wanted)
+        sites.append(number * pieces + piece)
+        taus.append(node / order)
+    return cuts.updated(region, slice(None), np.concatenate(sites), np.concatenate(taus), True) if sites else cuts
 
 
 def add_fans(region: Region, cuts: Cuts, coef: Floats, found: Violations, solver: QPSolver, keep_all: bool) -> Cuts:
@@ -103,4 +123,4 @@ def add_fans(region: Region, cuts: Cuts, coef: Floats, found: Violations, solver
 
     pushing = cuts.multipliers > _IDLE_SHARE * cuts.site_maximum(cuts.multipliers)
     at_risk = cuts.slack(coef) < solver.caution * found.worst
-    return cuts.updated(region, pushing | at_risk | keep_all, found.site[dip], tau[dip, place])
+    return cuts.updated(region, pushing | at_risk | cuts.is_fixed | keep_all, found.site[dip], tau[dip, place])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .cuts import Cuts, SolverFailure, add_deepest_points, add_fans
+from .cuts import Cuts, SolverFailure, add_deepest_points, add_fans, add_mesh
 from .outcome import Solution
 from .progress import Progress
 from .relaxation import Relaxation
@@ -36,6 +36,8 @@ def cutting_plane(problem: Relaxation, previous: Solution | None = None) -> Solu
                 cuts = add_deepest_points(region, cuts, found)
             elif found.worst:
                 cuts = add_fans(region, cuts, coef, found, problem.solver, keep_all=progress.had_setbacks)
+                if progress.is_dodging:
+                    cuts = add_mesh(region, cuts, found)
             rough = bool(found.worst) and not options.published_cuts
             try:
                 coef, cuts = problem.solve(cuts, coef, problem.tight_gap(progress.latest), rough)  # (ii)

@@ -11,7 +11,7 @@ from .._splines.banded import Factor
 from .._splines.rows import Rows
 from .objective import Bordered
 
-_MAX_ITERATIONS = 60
+_MAX_ITERATIONS, _SLOW = 60, 25
 _TO_BOUNDARY = 0.99
 _HEAVIEST_WEIGHT = 1e12  # over the stiffness: a heavier cut would round the Hessian away
 
@@ -57,8 +57,10 @@ def interior_point(
     residual, shortfall = program.residual(z), program.shortfall
     total, unsolved = np.zeros(rows.size), program.decrement(z)
     softness, by_qr = 1 / (_HEAVIEST_WEIGHT * program.stiffness), program.needs_qr
-    broken = np.inf
-    for _ in range(_MAX_ITERATIONS):
+    broken, held = np.inf, np.zeros(len(shortfall))  # the latter are the multipliers of the equalities
+    for iteration in range(_MAX_ITERATIONS):
+        if iteration == _SLOW:  # bending a long stretch by its curvature takes weights beyond the cap
+            softness, by_qr = softness / 1e8, True
         products = s * z
         current = products.sum()
         if current + 3 * unsolved <= gap:
@@ -94,9 +96,10 @@ def interior_point(
         total += length * step
         slack = slack + length * moved
         s, z = s * (1 + length * s_rate), z * (1 + length * z_rate)
-        if len(multipliers):
-            residual = residual - multipliers @ program.equalities
-        residual, shortfall, unsolved = (1 - length) * residual, (1 - length) * shortfall, (1 - length) ** 2 * unsolved
+        # Taken afresh, since heavy weights round the multipliers, and an updated residual would hide that.
+        held += length * multipliers
+        residual = program.residual(z) + program.factor.times(total) - held @ program.equalities
+        shortfall, unsolved = (1 - length) * shortfall, (1 - length) ** 2 * unsolved
     return total, z
 
 

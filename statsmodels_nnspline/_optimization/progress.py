@@ -6,12 +6,17 @@ from .._splines.arrays import EPS
 from .convergence import TIGHT_GAP
 from .relaxation import Iterate, Relaxation
 
+_SWING = 10  # times the violation without any cuts
+_CREEP_ROUNDS, _CREEP_GAIN = 3, 8  # a fan of cuts gains about this much in one round
+_VISIBLE = 1e-6  # of the first violation: below it, slow gains come from rounding
+
 
 class Progress:
     def __init__(self, problem: Relaxation, first: Iterate) -> None:
         self.problem = problem
         self.latest = self.best = first  # the best round is the one that costs least once lifted
         self._best_cost, self._setbacks = float("inf"), 0
+        self._violations: list[float] = []
         self._gaps: list[float] = []
         self.note(first)
 
@@ -19,6 +24,7 @@ class Progress:
         problem, worst = self.problem, latest.certificate.kkt.primal
         self._setbacks += worst > 10 * self.latest.certificate.kkt.primal > 0
         self.latest = latest
+        self._violations.append(worst)
         cost = problem.objective.value(problem.region.lift(latest.coef, worst)) if worst else latest.certificate.cost
         if cost < self._best_cost:
             self.best, self._best_cost = latest, cost
@@ -53,3 +59,10 @@ class Progress:
     def had_setbacks(self) -> bool:
         """Whether the violation has twice grown tenfold, as it does where a dropped cut was needed after all."""
         return self._setbacks > 1
+
+    @property
+    def is_dodging(self) -> bool:
+        """Whether the spline evades its cuts: they have made the violation worse, or hardly lessen it."""
+        worst = self._violations
+        is_creeping = len(worst) > _CREEP_ROUNDS + 1 and worst[-1] > worst[-1 - _CREEP_ROUNDS] / _CREEP_GAIN
+        return worst[-1] > _SWING * worst[0] or (is_creeping and worst[-1] > _VISIBLE * worst[0])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from .arrays import EPS, TINY, Floats
 from .rows import Rows
@@ -59,6 +59,11 @@ class Factor:
 
     def solve(self, right: Floats) -> Floats:
         return lapack.dpbtrs(self.band.T, right, lower=1)[0]
+
+    def times(self, vector: Floats) -> Floats:
+        """``L L' vector``."""
+        reach = self.band.shape[1] - 1
+        return blas.dtbmv(reach, self.band.T, blas.dtbmv(reach, self.band.T, vector, lower=1, trans=1), lower=1)
 
     def log_determinant(self) -> float:
         return 2 * float(np.log(np.maximum(self.band[:, 0], TINY)).sum())
