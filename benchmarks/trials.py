@@ -51,7 +51,10 @@ def run(suite, measure=measure):
 
 
 def report(title, suite):
+    show(title, run(suite).drop(columns="error"))
+
+
+def show(title, table):
     """Print every scenario, the losses too; then geometric means of the ratios, and means of the rest."""
-    table = run(suite).drop(columns="error")
     overall = table.apply(lambda column: stats.gmean(column) if column.name.startswith("/") else column.mean())
     print(title, pd.concat([table, overall.to_frame("OVERALL").T]).round(3).to_string(), "", sep="\n", flush=True)

@@ -29,3 +29,8 @@ def make(kind, name="response"):
         return NonnegSplineDensity.from_histogram(counts, mean=2.45, knots=13)
     series = pd.Series(rng.normal(size=96) + 4 * np.sin(2 * np.arange(96)), name=name)
     return NonnegSplineSpectrum.from_series(series, fs=10, knots=9)
+
+
+def text(results):
+    """The summary without its line breaks."""
+    return " ".join(str(results.summary()).split())

@@ -32,6 +32,17 @@ class Axis:
     def from_unit(self, u: Floats) -> Floats:
         return np.where(u == 1, self.high, np.minimum(self.low + self.length * u, self.high))
 
+    def wrap(self, x: Floats) -> Floats:
+        """Points outside, moved inside by whole lengths."""
+        with np.errstate(invalid="ignore"):
+            return np.where((x < self.low) | (x > self.high), self.low + (x - self.low) % self.length, x)
+
+
+def start_of_period(values: Floats, period: float) -> float:
+    """0, unless the values are signed and lie within half a period of it."""
+    is_centred = values.min() < 0 and np.abs(values).max() <= period / 2 * (1 + 1e-9)
+    return -period / 2 if is_centred else 0.0
+
 
 @dataclass(frozen=True)
 class Clock:

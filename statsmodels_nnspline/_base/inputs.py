@@ -131,9 +131,9 @@ def one_of(value: Any, name: str, choices: Collection[str]) -> str:
     return value.lower()
 
 
-def shapes_of(shape: Any, may_be_unimodal: bool = False) -> tuple[str, ...]:
+def shapes_of(shape: Any) -> tuple[str, ...]:
     requested = () if shape is None else shape if isinstance(shape, tuple | list | set | frozenset) else (shape,)
-    shapes = {one_of(item, "shape", [*SHAPES, *["unimodal"] * may_be_unimodal]) for item in requested}
+    shapes = {one_of(item, "shape", [*SHAPES, "unimodal"]) for item in requested}
     for first, second, only in ("increasing", "decreasing", "a constant"), ("convex", "concave", "a straight line"):
         if {first, second} <= shapes:
             raise ValueError(f"shape asks for both {first!r} and {second!r}, which only {only} is: drop one")

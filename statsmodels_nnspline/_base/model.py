@@ -51,6 +51,7 @@ class SplineModel(Model, Generic[ResultsT]):
     _data_attributes: ClassVar[tuple[str, ...]]
     _derived: ClassVar[tuple[str, ...]] = ()  # cached properties that hold data too
     _axis: Axis
+    period: float | None = None
 
     def __init__(self, endog: Floats, exog: Floats, labels: Labels, degree: int, knots: Any) -> None:
         super().__init__(endog, exog, hasconst=False)
@@ -189,7 +190,7 @@ class SplineModel(Model, Generic[ResultsT]):
             notes=notes + estimate.notes + _edge_notes(estimate),
             extras=extras | self._check(estimate.space, estimate.solution.coef, estimate.findings),
         )
-        return self._results_class(self, record, estimate.posterior)
+        return self._results_class(self, record, estimate.assess or estimate.posterior.uncertainty)
 
     @classmethod
     def _from_columns(

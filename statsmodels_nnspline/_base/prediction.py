@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -26,22 +27,19 @@ class Prediction:
     predicted_mean: Floats
     se_mean: Floats
     row_labels: pd.Index | None
-    _dof: float
-    _limits: tuple[float, float]
-    _is_relative: bool
+    _interval: Callable[[float], Floats] = field(repr=False)
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
         """Lower and upper limits, one row for each x, at level ``1 - alpha``. They stay within the curve's bounds."""
-        tail = inputs.probability(alpha, "alpha") / 2
-        reach = np.outer(self.se_mean, [1, -1]) * (
-            special.stdtrit(self._dof, tail) if np.isfinite(self._dof) else special.ndtri(tail)
-        )
-        mean = self.predicted_mean[:, None]
-        with np.errstate(all="ignore"):
-            return np.clip(mean * np.exp(reach / mean) if self._is_relative else mean + reach, *self._limits)
+        return self._interval(inputs.probability(alpha, "alpha"))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The columns ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``."""
         lower, upper = self.conf_int(alpha).T
         columns = {"mean": self.predicted_mean, "mean_se": self.se_mean, "mean_ci_lower": lower, "mean_ci_upper": upper}
         return pd.DataFrame(columns, index=self.row_labels)
+
+
+def reaches(se: Floats, alpha: float, dof: float) -> Floats:
+    """Rows of how far Student's interval goes down and up."""
+    return np.outer(se, [1, -1]) * (special.stdtrit(dof, alpha / 2) if np.isfinite(dof) else special.ndtri(alpha / 2))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import numpy as np
@@ -12,15 +13,16 @@ from scipy.interpolate import BSpline
 from statsmodels.base.model import Results
 from statsmodels.base.wrapper import ResultsWrapper
 
-from .._estimation.posterior import Posterior
+from .._estimation.posterior import Uncertainty
 from .._optimization.certificate import KKT, strong_convexity
 from .._splines.arrays import Floats
 from .._splines.banded import Factor
+from .._splines.knots import distinct
 from .._splines.minima import lowest_value
 from .._splines.space import SplineSpace, knot_vector
-from . import agreement, inputs, plots, storage
+from . import agreement, columns, inputs, plots, storage
 from .piecewise import Piecewise
-from .prediction import Prediction
+from .prediction import Prediction, reaches
 from .record import Record, solver_in_words
 from .summary import Pairs, Section, SplineSummary, two_columns
 from .types import Array, Column, Places, Values
@@ -77,8 +79,8 @@ class SplineResults(Results, ResultsWrapper):
     __getattribute__ = object.__getattribute__
     __dir__ = object.__dir__
 
-    def __init__(self, model: Any, record: Record, uncertainty: Posterior | tuple[Floats, float]) -> None:
-        self._record, self._uncertainty = record, uncertainty
+    def __init__(self, model: Any, record: Record, uncertainty: Uncertainty | Callable[[], Uncertainty]) -> None:
+        self._record, self._assessment = record, uncertainty
         Results.__init__(self, model, record.coef * record.y_scale)
         if model._labels.is_pandas:
             self.params = pd.Series(self.params, pd.RangeIndex(len(record.coef), name="basis"), name=model._labels.y)
@@ -122,10 +124,10 @@ class SplineResults(Results, ResultsWrapper):
         """The minimum of the curve over all x."""
         return lowest_value(self._curve.coef)
 
-    @cached_property
+    @property
     def edf(self) -> float:
-        """The effective degrees of freedom, not counting the inequalities."""
-        return self._uncertainty.edf if isinstance(self._uncertainty, Posterior) else self._uncertainty[1]
+        """The effective degrees of freedom. A curve's count the constraints that bind, unless they were asked for."""
+        return self._uncertainty.edf
 
     @property
     def misfits(self) -> pd.DataFrame:
@@ -182,7 +184,8 @@ class SplineResults(Results, ResultsWrapper):
         Parameters
         ----------
         x : array_like, optional
-            By default the data's x, or the centres of the bins. A Series or DataFrame gives a Series.
+            By default the data's x, or the centres of the bins. A Series or DataFrame gives a Series, as does one
+            row of a frame.
         der : int
             The order of the derivative. For times it is per day.
         extrapolate : {"constant", "linear"}, optional
@@ -202,10 +205,8 @@ class SplineResults(Results, ResultsWrapper):
         """The curve with pointwise intervals within its bounds; see `Prediction`. Arguments as in `predict`."""
         points, index = self._points(_either(x, exog), transform)
         points = self._on_axis(points.ravel())
-        mean, design = self._evaluate(points), self._space.rows_at(*self._curve.locate(points))
-        variance = np.maximum(design.quadratic_forms(self._covariance), 0)
-        se = np.where(np.isnan(mean), np.nan, np.sqrt(variance) * self._noise(points, mean))
-        return Prediction(mean, se, index, self._noise_dof, self._limits, self._is_relative)
+        mean, se = self._mean_and_error(points)
+        return Prediction(mean, se, index, partial(self._interval, points, mean, se))
 
     def summary(self) -> SplineSummary:
         """A statsmodels ``Summary``, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
@@ -235,6 +236,7 @@ class SplineResults(Results, ResultsWrapper):
 
     def remove_data(self) -> None:
         """Forget the data. The result still predicts, gives intervals, summarises and plots its curve."""
+        self._assessment = self._uncertainty  # until then it holds the data
         self.model = self.model._without_data()
 
     def save(self, fname: storage.File, remove_data: bool = False) -> None:
@@ -254,7 +256,7 @@ class SplineResults(Results, ResultsWrapper):
     def to_state(self) -> dict[str, Any]:
         """The whole result as versioned built-in data, which `from_state` turns back."""
         kind = next(name for name, model_class in storage.KINDS.items() if isinstance(self.model, model_class))
-        state = {"record": vars(self._record), "covariance": self._covariance, "edf": self.edf}
+        state = {"record": vars(self._record), **vars(self._uncertainty)}
         return storage.pack({"kind": kind, "model": self.model._to_state(), **state})
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -281,9 +283,13 @@ class SplineResults(Results, ResultsWrapper):
     def _curve(self) -> Piecewise:
         return self._derivative(0)
 
-    @cached_property
-    def _covariance(self) -> Floats:
-        return self._uncertainty.covariance if isinstance(self._uncertainty, Posterior) else self._uncertainty[0]
+    @property
+    def _uncertainty(self) -> Uncertainty:
+        """Worked out on first use, since that can take as long as the fit."""
+        if callable(self._assessment):
+            with np.errstate(all="ignore"):
+                self._assessment = self._assessment()
+        return self._assessment
 
     @property
     def _limits(self) -> tuple[float, float]:
@@ -301,7 +307,17 @@ class SplineResults(Results, ResultsWrapper):
 
     def _on_axis(self, x: Floats) -> Floats:
         """A periodic curve brings x into its first period."""
-        return x
+        return self.model._axis.wrap(x) if self.model.period else x
+
+    def _mean_and_error(self, x: Floats) -> tuple[Floats, Floats]:
+        mean, design = self._evaluate(x), self._space.rows_at(*self._curve.locate(x))
+        variance = np.maximum(design.quadratic_forms(self._uncertainty.covariance), 0)
+        return mean, np.where(np.isnan(mean), np.nan, np.sqrt(variance) * self._noise(x, mean))
+
+    def _interval(self, x: Floats, mean: Floats, se: Floats, alpha: float) -> Floats:
+        reach, centre = reaches(se, alpha, self._noise_dof), mean[:, None]
+        with np.errstate(all="ignore"):
+            return np.clip(centre * np.exp(reach / centre) if self._is_relative else centre + reach, *self._limits)
 
     def _evaluate(self, x: Floats, der: int = 0, extrapolate: str | None = None) -> Floats:
         x = self._on_axis(x)
@@ -326,13 +342,14 @@ class SplineResults(Results, ResultsWrapper):
             if self.model.exog is None:
                 raise ValueError("x is needed, because remove_data has removed the data")
             return self._data_points(), labels.index
+        x = columns.as_frame_if_row(x, labels.regressor.columns if transform and labels.regressor else [labels.x])
         index = x.index if isinstance(x, pd.Series | pd.DataFrame) else x if isinstance(x, pd.Index) else None
+        if name == "x":
+            columns.doubt(x, labels, transform)
         if transform and labels.regressor:
             x = labels.regressor.evaluate(x)
         elif isinstance(x, pd.DataFrame | dict):
-            if labels.x not in map(str, x) and len(x.keys()) != 1:
-                raise ValueError(f"{name} must have a single column, or one named {labels.x!r}")
-            x = x[next((column for column in x if str(column) == labels.x), next(iter(x)))]
+            x = columns.named(x, labels.x, name)
         points = labels.clock.to_days(x, name) if labels.clock else inputs.as_floats(x, name)
         return points[:, 0] if points.ndim == 2 and points.shape[1] == 1 else points, index
 
@@ -343,13 +360,13 @@ class SplineResults(Results, ResultsWrapper):
     def _by_row(self, values: Floats) -> Column:
         return self._like(values, self.model._labels.index, self.model._labels.y)
 
-    def _plot_grid(self) -> Floats:
-        """At least 600 points, and several in each piece unless there are very many."""
+    def _plot_grid(self, count: int = 600) -> Floats:
+        """At least so many points, and several in each piece unless there are very many."""
         breaks = self._record.breaks
         by_piece = np.interp(
             np.linspace(0, len(breaks) - 1, min(8 * len(breaks), 40_000)), np.arange(len(breaks)), breaks
         )
-        return self.model._axis.from_unit(np.union1d(by_piece, np.linspace(0, 1, 600)))
+        return np.unique(self.model._axis.from_unit(distinct(np.union1d(by_piece, np.linspace(0, 1, count)))[0]))
 
     def _band(self, x: Floats, alpha: float) -> pd.DataFrame:
         clock = self.model._labels.clock
@@ -453,7 +470,7 @@ def from_state(state: dict[str, Any]) -> SplineResults:
     """Rebuild a result from what its ``to_state`` returned. Every saved file calls this function."""
     state = storage.unpack(state)
     model = storage.KINDS[state["kind"]]._from_state(state["model"])
-    uncertainty = state["covariance"], state["edf"]
+    uncertainty = Uncertainty(state["covariance"], state["edf"], state.get("noise", {}))
     return model._results_class(model, Record(**state["record"]), uncertainty)
 
 

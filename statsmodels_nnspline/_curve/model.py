@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
+from datetime import timedelta
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod import families
 
 from .._base import inputs
-from .._base.axis import Clock
+from .._base.axis import Axis, Clock, start_of_period
 from .._base.model import Labels, SplineModel
 from .._base.record import Units
 from .._base.types import Data, DataOrTimes
 from .._estimation.estimate import Estimate, Request
+from .._estimation.refinement import Evidence
 from .._splines.arrays import Floats
-from .._splines.knots import distinct
-from .evidence import PointEvidence
-from .fit import fit_curve
+from .._splines.knots import CLOSEST, distinct
+from .constraints import Constraints, contradicted
+from .evidence import FamilyEvidence, PointEvidence
+from .families import Family
+from .fit import fit_curve, fit_family
+from .glm import described, rebuilt, require_possible, shares_of, variance_of
+from .observations import Observations
 from .results import NonnegSplineResults
 
 
@@ -41,9 +48,17 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
     missing : {"raise", "drop"}
         What to do about rows with a NaN, NA or masked value. statsmodels' ``"none"`` raises too.
     shape : str or tuple of str, optional
-        Any of ``"increasing"``, ``"decreasing"``, ``"convex"`` and ``"concave"``. Each holds at every x.
+        Any of ``"increasing"``, ``"decreasing"``, ``"convex"``, ``"concave"`` and ``"unimodal"``. Each holds at
+        every x.
     upper : float, optional
         A ceiling, such as 1 for proportions.
+    family : statsmodels family, optional
+        ``Poisson()``, ``NegativeBinomial(alpha=...)``, ``Gamma()``, ``InverseGaussian()``, ``Tweedie(var_power=...)``
+        or ``Binomial()``, whose deviance replaces the sum of squares. Only its variance counts: the curve is the mean
+        itself, whatever the link. Binomial takes shares with the trials as ``weights``, or two columns of successes
+        and failures.
+    period : float or timedelta, optional
+        For angles, times of day and seasons: x is taken modulo it, and the curve is C2 across the seam.
 
     Examples
     --------
@@ -54,8 +69,9 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
     """
 
     _results_class = NonnegSplineResults
-    _settings = ("degree", "knots", "shape", "upper")
+    _settings = ("degree", "knots", "shape", "upper", "period", "_family")
     _data_attributes = ("weights",)
+    _family: tuple[str, float, str] | None = None  # its name, parameter and link; older files lack it
 
     def __init__(
         self,
@@ -68,7 +84,12 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
         missing: str = "raise",
         shape: str | tuple[str, ...] | None = None,
         upper: float | None = None,
+        family: families.Family | None = None,
+        period: float | timedelta | None = None,
     ) -> None:
+        self._family = None if family is None else described(family)
+        if self._family and self._family[0] == "Binomial" and np.ndim(endog) == 2 and np.shape(endog)[1] == 2:
+            endog, weights = shares_of(endog, weights)
         drop = inputs.one_of(missing, "missing", ("raise", "drop", "none")) == "drop"
         clock = Clock.of(exog)
         y, x = (
@@ -95,6 +116,11 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
             raise ValueError("weights are all zero: at least two distinct x need a positive weight")
         self.shape = inputs.shapes_of(shape)
         self.upper = None if upper is None else inputs.number(upper, "upper", positive=True)
+        if self._variance:
+            require_possible(y[complete][self.weights > 0], self._variance)
+        self.period = None if period is None else _period(period, clock)
+        if self.period and self.shape:
+            raise ValueError("period does not go with shape, which depends on where the circle is cut: drop one")
         if index is not None and not complete.all():
             index = index[complete]
         labels = Labels(inputs.name_of(endog, "y"), inputs.name_of(exog, "x"), index, index is not None, clock)
@@ -102,7 +128,15 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
         used = self.exog[self.weights > 0, 0]
         if used.min() == used.max():
             raise ValueError("exog has only one distinct value with positive weight: a curve needs at least two")
-        self._set_domain(used.min(), used.max())
+        if self.period:
+            self._set_period(used, self.period)
+        else:
+            self._set_domain(used.min(), used.max())
+
+    @property
+    def family(self) -> families.Family | None:
+        """The family, with the identity link that the fit uses."""
+        return self._family and rebuilt(*self._family[:2])
 
     @classmethod
     def _from_columns(
@@ -119,28 +153,80 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
             ]
         return cls(y, x, **{"missing": "drop", **options, "weights": weights})
 
+    def _set_period(self, x: Floats, period: float) -> None:
+        """Given knots say where a period starts."""
+        start = start_of_period(x, period)
+        if isinstance(self.knots, np.ndarray):
+            start = float(self.knots[0])
+            if abs(np.ptp(self.knots) / period - 1) > CLOSEST:
+                raise ValueError(f"knots must span exactly period={period:g}: include both ends of one period")
+        self._axis = Axis(start, start + period)
+        self._set_domain(start, start + period)
+        if np.ptp(self._places()) <= 10 * CLOSEST * period:
+            raise ValueError(f"every value of exog falls on the same point of period={period:g}: check its units")
+
+    @property
+    def _variance(self) -> Family | None:
+        """None for least squares."""
+        return self._family and variance_of(*self._family[:2])
+
+    @property
+    def _ceiling(self) -> float | None:
+        return min(filter(None, [self.upper, self._variance.ceiling if self._variance else None]), default=None)
+
+    def _places(self) -> Floats:
+        """The x of the rows that count, within the first period."""
+        x = self.exog[self.weights > 0, 0]
+        if not self.period:
+            return x
+        x = self._axis.wrap(x)
+        return np.where(x > self._axis.high - CLOSEST * self.period, self._axis.low, x)
+
     def _data_knots(self) -> Floats:
-        return distinct(np.sort(self.exog[self.weights > 0, 0]))[0]
+        ends = [self._axis.low, self._axis.high] if self.period else []
+        return distinct(np.sort(np.append(self._places(), ends)))[0]
 
     def _units(self) -> Units:
         used = self.weights > 0
         y_scale, weight = float(np.abs(self.endog[used]).max()) or 1.0, float(self.weights.max())
         if not 1e-140 < y_scale < 1e140:
             raise ValueError(f"endog is of size {y_scale:g}, too extreme for its square: rescale it")
+        if rows := self._observations():
+            return Units(rows.unit, rows.cost_unit, rows.cost_unit / rows.unit**2 * self._axis.length**3)
         return Units(y_scale, weight * y_scale**2, weight * self._axis.length**3)
 
-    def _normalized(self, units: Units) -> tuple[Floats, Floats, Floats]:
-        """x, y and the weights of the rows that count."""
-        used = self.weights > 0
-        return (
-            self._axis.to_unit(self.exog[used, 0]),
-            self.endog[used] / units.y,
-            self.weights[used] / self.weights.max(),
-        )
+    def _observations(self) -> Observations | None:
+        used, x = self.weights > 0, self._axis.to_unit(self._places())
+        return Observations.of(self._variance, x, self.endog[used], self.weights[used]) if self._variance else None
 
-    def _evidence(self) -> PointEvidence:
-        return PointEvidence.of(*self._normalized(self._units()))
+    def _rows(self, units: Units) -> PointEvidence:
+        used, x = self.weights > 0, self._axis.to_unit(self._places())
+        return PointEvidence.of(x, self.endog[used] / units.y, self.weights[used] / self.weights.max())
+
+    def _evidence(self) -> Evidence:
+        rows = self._observations()
+        return FamilyEvidence(rows) if rows else self._rows(self._units())
 
     def _estimate(self, request: Request, units: Units) -> tuple[Estimate, float, list[str], dict[str, Any]]:
-        x, y, weights = self._normalized(units)
-        return fit_curve(x, y, weights, request, self.shape, self.upper and self.upper / units.y), len(x), [], {}
+        constraints = Constraints(self.shape, self._ceiling and self._ceiling / units.y, bool(self.period))
+        rows, observations = self._rows(units), self._observations()
+        estimate = (
+            fit_family(observations, request, constraints) if observations else fit_curve(rows, request, constraints)
+        )
+        extras: dict[str, Any] = {}
+        if self.shape or self.upper:
+            extras["contradicted"] = contradicted(estimate, rows.x, rows.y, rows.weights, constraints)
+        if observations:
+            residuals = rows.y - estimate.space.evaluate(estimate.solution.coef, rows.x)
+            extras["ssr"] = float(observations.weights @ residuals**2) * units.y**2
+        return estimate, len(rows.x), [], extras
+
+
+def _period(period: Any, clock: Clock | None) -> float:
+    """In days, if x holds times."""
+    if clock and isinstance(period, timedelta | np.timedelta64 | str):
+        try:
+            period = pd.Timedelta(period) / pd.Timedelta(1, "D")
+        except ValueError as error:
+            raise ValueError(f"period must be a fixed length of time, such as '7D' or 365.25 days ({error})") from error
+    return inputs.number(period, "period", positive=True)

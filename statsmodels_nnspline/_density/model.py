@@ -66,7 +66,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
     _settings = ("degree", "knots", "shape", "nobs", "density", "support", "mean", "loss", "period", "_atoms", "_notes")
     _data_attributes = ("edges", "_sample")
     _derived = ("_closed",)
-    period: float | None = None  # older files lack these
+    # Older files lack these.
     _atoms: Floats = np.zeros((0, 2))  # a row of the value and the weight for each
     _is_vouched_for = False
     _notes: tuple[str, ...] = ()  # on how the data were read
@@ -88,7 +88,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         period: float | None = None,
     ) -> None:
         self.loss, self.density = inputs.one_of(loss, "loss", LOSSES), inputs.flag(density, "density")
-        self.support, self.shape = histograms.parse_support(support), inputs.shapes_of(shape, may_be_unimodal=True)
+        self.support, self.shape = histograms.parse_support(support), inputs.shapes_of(shape)
         self.mean = None if mean is None else inputs.number(mean, "mean")
         self.nobs = None if nobs is None else inputs.number(nobs, "nobs", minimum=1)
         self.period = None if period is None else inputs.number(period, "period", positive=True)

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize, sparse
 
-from .._estimation.regions import SHAPES, curve_region
+from .._estimation.regions import SHAPES, curve_region, periodic
+from .._estimation.shapes import anchor_for, likeliest_mode, peaked_at
 from .._optimization.region import NONNEGATIVE, Inequality, Region
 from .._splines.arrays import Floats
 from .._splines.space import SplineSpace
-from .shapes import anchor_for, unimodal
 
 
 def density_region(
@@ -26,7 +26,10 @@ def density_region(
         curve = curve_region(space, shapes, None)
         inequalities, anchor = curve.inequalities, curve.anchor
     else:
-        slopes = unimodal(level, space) if "unimodal" in shapes else tuple(SHAPES[shape] for shape in shapes) or slopes
+        if "unimodal" in shapes:
+            slopes = peaked_at(likeliest_mode(level, space), space)
+        elif shapes:
+            slopes = tuple(SHAPES[shape] for shape in shapes)
         inequalities, anchor = (NONNEGATIVE, *slopes), anchor_for(slopes, level, space)
     if is_periodic:
         return _periodic_region(space, anchor)
@@ -45,11 +48,8 @@ def density_region(
 
 
 def _periodic_region(space: SplineSpace, level: Floats) -> Region:
-    """The value and two derivatives meet at the seam. They depend on three coefficients at each end."""
-    ends, anchor = [0, 1, 2, -3, -2, -1], level.copy()
-    anchor[ends] = level[ends].mean()
-    seam = np.array([np.diff(space.design(np.array([0.0, 1.0]), der).matrix.toarray(), axis=0)[0] for der in range(3)])
-    equalities = np.vstack([space.masses, seam / np.abs(seam).max(axis=1, keepdims=True)])
+    seam, anchor = periodic(space, level)
+    equalities = np.vstack([space.masses, seam])
     return Region(space, (NONNEGATIVE,), equalities, np.array([1.0, 0, 0, 0]), anchor / (space.masses @ anchor))
 
 

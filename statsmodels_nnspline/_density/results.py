@@ -179,13 +179,6 @@ class NonnegSplineDensityResults(SplineResults):
         if not self.mean() > 0:
             raise ValueError(f"shares of a total need a positive mean, not {self.mean():g}: fit positive amounts")
 
-    def _on_axis(self, x: Floats) -> Floats:
-        axis = self.model._axis
-        if not self.model.period:
-            return x
-        with np.errstate(invalid="ignore"):
-            return np.where((x < axis.low) | (x > axis.high), axis.low + (x - axis.low) % axis.length, x)
-
     def _pdf(self, x: Floats) -> Floats:
         values = self._evaluate(x)
         return np.where(np.isnan(values) & ~np.isnan(x), 0.0, values)

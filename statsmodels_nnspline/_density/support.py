@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._base import inputs
+from .._base.axis import start_of_period
 from .._splines.arrays import Floats
 from .tails import HAZARDS, upper_tail
 
@@ -44,8 +45,7 @@ def closed(
 
 def wrapped(values: Floats, support: tuple[float, float], period: float) -> tuple[Floats, tuple[float, float]]:
     """Values within one period, and its ends. Without a bound it starts at 0, or is centred there for signed data."""
-    is_centred = values.min() < 0 and np.abs(values).max() <= period / 2 * (1 + 1e-9)
-    start = next(end for end in (support[0], support[1] - period, -period / 2 * is_centred + 0.0) if np.isfinite(end))
+    start = next(end for end in (support[0], support[1] - period, start_of_period(values, period)) if np.isfinite(end))
     if np.isfinite(support).all() and abs(np.ptp(support) / period - 1) > 1e-6:
         raise ValueError(f"support must span exactly period={period:g}: give only its low end, or leave it out")
     return start + (values - start) % period, (start, start + period)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from .._optimization.outcome import Options, Solution
 from .._splines.arrays import Floats
 from .._splines.space import SplineSpace
-from .posterior import Posterior
+from .posterior import Posterior, Uncertainty
 
 CRITERIA = ("reml", "gcv", "aic")
 
@@ -28,6 +29,10 @@ class Request:
     def is_automatic(self) -> bool:
         """Whether the user left both the smoothing and the knots to us."""
         return self.breaks is None and self.edf is None and isinstance(self.lam, str)
+
+    @property
+    def is_by_reml(self) -> bool:
+        return self.lam == "reml" and self.edf is None
 
 
 @dataclass(frozen=True)
@@ -60,3 +65,4 @@ class Estimate:
     pilots: dict[str, float] = field(default_factory=dict)  # the weight of each
     notes: list[str] = field(default_factory=list)  # doubts for the summary
     findings: Findings | None = None  # None if the data do not tell their noise
+    assess: Callable[[], Uncertainty] | None = None  # if there is more to it than the posterior; called on demand

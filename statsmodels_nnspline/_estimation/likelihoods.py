@@ -51,6 +51,11 @@ class Likelihood(ABC):
     def model(self, expected: Floats) -> Squares:
         """A convex quadratic with the deviance's value and gradient at ``expected``."""
 
+    def largest_fall(self, coef: Floats, step: Floats) -> float:
+        """The largest share that a step takes off an expected value that must stay positive."""
+        seen = self.needs_positive
+        return float((-(self.rows @ step)[seen] / (self.rows @ coef)[seen]).max(initial=0))
+
     def working(self, expected: Floats) -> Squares:
         """Weighted least squares with the Fisher information at ``expected``."""
         root = np.sqrt(self.precision(expected))

@@ -57,7 +57,7 @@ def _line_search(likelihood: Likelihood, penalty: Squares, lam: float, coef: Flo
     def cost(trial: Floats) -> float:
         return likelihood.deviance(likelihood.rows @ trial) + lam * penalty.value(trial)
 
-    length = min(1.0, _TO_BOUNDARY / max(_largest_fall(likelihood, coef, proposal - coef), _TO_BOUNDARY))
+    length = min(1.0, _TO_BOUNDARY / max(likelihood.largest_fall(coef, proposal - coef), _TO_BOUNDARY))
     current = cost(coef)
     for _ in range(30):
         trial = (1 - length) * coef + length * proposal
@@ -65,12 +65,6 @@ def _line_search(likelihood: Likelihood, penalty: Squares, lam: float, coef: Flo
             return trial
         length /= 2
     return coef
-
-
-def _largest_fall(likelihood: Likelihood, coef: Floats, step: Floats) -> float:
-    """The largest share that a step takes off an expected value that must stay positive."""
-    seen = likelihood.needs_positive
-    return float((-(likelihood.rows @ step)[seen] / (likelihood.rows @ coef)[seen]).max())
 
 
 def _certify(likelihood: Likelihood, model: Quadratic, region: Region, solution: Solution, coef: Floats) -> Certificate:
@@ -81,6 +75,6 @@ def _certify(likelihood: Likelihood, model: Quadratic, region: Region, solution:
     """
     system = Bordered(model.factor, region.equalities)
     certificate = certify(model, region, system, solution.cuts, coef, region.violations(coef).worst)
-    is_near = _largest_fall(likelihood, coef, -certificate.step) <= 0.5
+    is_near = likelihood.largest_fall(coef, -certificate.step) <= 0.5
     bound = certificate.lower_bound - certificate.decrement if is_near else 0.0
     return replace(certificate, lower_bound=bound)

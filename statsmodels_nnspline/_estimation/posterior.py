@@ -2,14 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from .._optimization.cuts import Cuts
 from .._optimization.objective import Bordered, Quadratic
 from .._splines.arrays import TINY, Floats
 from .._splines.banded import Factor, band_of_outer, band_to_sparse, trace_of_product
+from .._splines.rows import Rows
+
+_TOUCHING = 1e-7  # a slack, in units of the level, within which a cut that pushes holds the spline fast
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """What a result keeps of its posterior."""
+
+    covariance: Floats  # the band
+    edf: float
+    noise: dict[str, Any] = field(default_factory=dict)  # what a curve's residuals showed
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,11 +52,23 @@ class Posterior:
             self.factor, self.information, self.pinned, band_of_outer(kept, self.factor.band.shape[1]), edf
         )
 
-    @property
+    def uncertainty(self) -> Uncertainty:
+        return Uncertainty(self.covariance, self.edf)
+
+    def edf_within(self, cuts: Cuts, coef: Floats, equalities: Floats) -> float:
+        """What is left of `edf` where these cuts bind: each is a spring as stiff as its multiplier over its slack."""
+        if not cuts.multipliers.any():
+            return self.edf
+        stiffness = np.maximum(cuts.multipliers, 0) / (np.maximum(cuts.slack(coef), 0) + _TOUCHING)
+        factor = Factor.from_rows(Rows.stack([self.factor.as_rows(), cuts.rows.scale_rows(np.sqrt(stiffness))]))
+        pinned = np.sqrt(2) * Bordered(factor, equalities).pinned_root()
+        return min(replace(self, factor=factor, pinned=pinned).edf, self.edf)
+
+    @cached_property
     def covariance(self) -> Floats:
         return self._own_covariance + self.inherited
 
-    @property
+    @cached_property
     def edf(self) -> float:
         return max(trace_of_product(self._own_covariance, self.information) + self.inherited_edf, 0.0)
 

@@ -7,6 +7,7 @@ import numpy as np
 from .._optimization.region import NONNEGATIVE, Inequality, Region
 from .._splines.arrays import Floats
 from .._splines.space import SplineSpace
+from .shapes import anchor_for, peaked_at
 
 SHAPES = {
     "increasing": Inequality(1, 1.0),
@@ -17,15 +18,37 @@ SHAPES = {
 
 
 def curve_region(
-    space: SplineSpace, shapes: tuple[str, ...], upper: float | None, level: Floats | None = None
+    space: SplineSpace,
+    shapes: tuple[str, ...],
+    upper: float | None,
+    level: Floats | None = None,
+    is_periodic: bool = False,
+    mode: int | None = None,
 ) -> Region:
-    """``level`` holds positive coefficients of about the curve's size, where that is far from 1 in places."""
-    inequalities = (NONNEGATIVE, *(SHAPES[shape] for shape in shapes))
-    anchor = np.ones(space.size) if level is None else level
-    if shapes:
-        slope = 0.5 * sum(inequality.sign for inequality in inequalities if inequality.der == 1)
-        bend = 0.2 * sum(inequality.sign for inequality in inequalities if inequality.der == 2)
+    """``level`` holds positive coefficients of about the curve's size, where that is far from 1 in places.
+
+    ``mode`` is the breakpoint about which the curve has its only peak, in place of any ``shapes``.
+    """
+    shaped = tuple(SHAPES[shape] for shape in shapes) if mode is None else peaked_at(mode, space)
+    if {"convex", "concave"} & set(shapes) or (shapes and level is None):
+        slope = 0.5 * sum(inequality.sign for inequality in shaped if inequality.der == 1)
+        bend = 0.2 * sum(inequality.sign for inequality in shaped if inequality.der == 2)
         anchor = space.parabola(1 - slope / 2 + bend / 4, slope - bend, bend)
+    else:
+        anchor = anchor_for(shaped, np.ones(space.size) if level is None else level, space)
+    equalities, anchor = periodic(space, anchor) if is_periodic else (np.zeros((0, space.size)), anchor)
+    inequalities = (NONNEGATIVE, *shaped)
     if upper is not None:
-        inequalities, anchor = (*inequalities, Inequality(0, -1.0, -upper)), anchor * min(1, upper / 2)
-    return Region(space, inequalities, np.zeros((0, space.size)), np.zeros(0), anchor)
+        inequalities, anchor = (*inequalities, Inequality(0, -1.0, -upper)), anchor * min(1, upper / 2 / anchor.max())
+    return Region(space, inequalities, equalities, np.zeros(len(equalities)), anchor)
+
+
+def periodic(space: SplineSpace, level: Floats) -> tuple[Floats, Floats]:
+    """Rows that vanish if the value and two derivatives meet at the seam, and the ``level`` made to meet them.
+
+    They depend on three coefficients at each end.
+    """
+    ends, anchor = [0, 1, 2, -3, -2, -1], level.copy()
+    anchor[ends] = level[ends].mean()
+    seam = np.array([np.diff(space.design(np.array([0.0, 1.0]), der).matrix.toarray(), axis=0)[0] for der in range(3)])
+    return seam / np.abs(seam).max(axis=1, keepdims=True), anchor

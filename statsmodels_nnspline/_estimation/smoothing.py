@@ -27,18 +27,25 @@ class Smoother:
     equalities: Floats
     targets: Floats
     nullity: int  # directions that neither the penalty nor the equalities restrain
-    observations: int | None  # None if the loss is a deviance, whose noise variance is known
+    observations: float | None  # None if the loss is a deviance, whose noise variance is known
     negligible: float = 1e-10  # a cost too small to matter; the default suits a deviance
 
     def objective(self, lam: float) -> Quadratic:
         return Quadratic(self.loss, self.penalty, lam, self.negligible)
+
+    def minimum(self, objective: Quadratic) -> Floats:
+        """The coefficients that minimise one of its objectives."""
+        return Bordered(objective.factor, self.equalities).minimize(objective, self.targets)
 
     def edf(self, lam: float) -> float:
         return Posterior.of(self.objective(lam), self.equalities).edf
 
     def score(self, criterion: str, lam: float) -> float:
         """The criterion, on the scale of a deviance."""
-        objective, count = self.objective(lam), self.observations
+        return self.score_of(criterion, self.objective(lam))
+
+    def score_of(self, criterion: str, objective: Quadratic) -> float:
+        lam, count = objective.lam, self.observations
         system = Bordered(objective.factor, self.equalities)
         coef = system.minimize(objective, self.targets, refine=count is not None)
         # An exact fit leaves only rounding, which must not decide the choice.

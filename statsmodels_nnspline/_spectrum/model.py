@@ -15,7 +15,8 @@ from .._base.model import LOSSES, MAX_PIECES_FOR_PILOT, Labels, SplineModel
 from .._base.record import Units
 from .._base.types import Data
 from .._estimation.estimate import Estimate, Request
-from .._estimation.least_squares import Points, fit_points
+from .._estimation.least_squares import fit_points
+from .._estimation.points import Points
 from .._splines.arrays import Floats
 from .._splines.knots import distinct
 from . import periodograms, separation

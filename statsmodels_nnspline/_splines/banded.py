@@ -113,6 +113,11 @@ def band_of_outer(root: Floats, width: int) -> Floats:
     return band
 
 
+def scale_band(band: Floats, factors: Floats) -> Floats:
+    """The band of ``diag(factors) A diag(factors)``."""
+    return band * band_of_outer(factors[:, None], band.shape[1])
+
+
 def band_to_sparse(band: Floats) -> sparse.csc_array:
     size, width = band.shape
     lower = sparse.dia_array((band.T, -np.arange(width)), shape=(size, size)).tocsc()

@@ -2,8 +2,10 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import BPoly, CubicSpline
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statsmodels_nnspline import NonnegSpline
 from tests.oracles import GridProblem, is_nonnegative
@@ -245,3 +247,30 @@ def test_an_exact_step_on_clustered_x_counts_as_converged():
         rng = np.random.default_rng(seed)
         x = rng.integers(0, 4, 30) / 3 + 1e-4 * rng.normal(size=30)
         assert_allclose(NonnegSpline(x > 0.5, x).fit().fittedvalues, x > 0.5, atol=1e-3)
+
+
+FRAME = pd.DataFrame({"day": X + 1, "cases": Y, "place": "here"}, index=X.astype(int) + 100)
+
+
+@pytest.mark.parametrize(
+    "model", [NonnegSpline.from_formula("cases ~ np.log(day)", FRAME), NonnegSpline(FRAME["cases"], FRAME["day"])]
+)
+def test_one_row_of_a_frame(model):
+    results = model.fit()
+    pd.testing.assert_series_equal(results.predict(FRAME.iloc[3]), results.predict(FRAME.iloc[[3]]))
+    assert list(results.get_prediction(FRAME.loc[110]).summary_frame().index) == [110]
+
+
+@pytest.mark.parametrize(
+    ("x", "message"),
+    [
+        (FRAME[["cases"]], "named 'cases'.*against 'day'"),
+        (FRAME["cases"], "named 'cases'"),
+        (pd.DataFrame({"week": X}), "named 'week'"),
+        (sm.add_constant(X), "constant column"),
+        (sm.add_constant(FRAME["day"]), "constant column"),
+    ],
+)
+def test_the_wrong_columns_are_doubted(x, message):
+    with pytest.warns(ValueWarning, match=message):
+        NonnegSpline(FRAME["cases"], FRAME["day"]).fit().predict(x)

@@ -14,7 +14,7 @@ from statsmodels_nnspline._density import pilots as density_pilots
 from statsmodels_nnspline._estimation import candidates, check, refinement
 from statsmodels_nnspline._estimation.patches import NO_CORRECTION
 from tests.oracles import is_nonnegative
-from tests.samples import KINDS
+from tests.samples import KINDS, text
 
 X, F = np.linspace(0, 100, 4000), np.arange(1, 12_001) / 4
 CURVE = 2 + np.sin(X / 10) + 3 * np.exp(-0.5 * ((X - 40) / 0.1) ** 2)
@@ -32,10 +32,6 @@ def with_structure(kind, **options):
     return NonnegSplineSpectrum(F, COMB * rng.exponential(size=len(F)), **options), 675, 13
 
 
-def text(results):
-    return " ".join(str(results.summary()).split())
-
-
 @pytest.mark.parametrize("kind", KINDS)
 def test_an_automatic_fit_is_refined(kind):
     model, place, truth = with_structure(kind)
@@ -45,7 +41,7 @@ def test_an_automatic_fit_is_refined(kind):
     assert low < truth < high
     assert results.misfits.empty
     assert list(results.misfits) == ["start", "end", "observed", "fitted", "p_value"]
-    assert "refined and solved again" in text(results)
+    assert ("weight varies along x" if kind == "curve" else "refined and solved again") in text(results)
     assert "Agrees with data: yes" in text(results)
     assert is_nonnegative(results.bernstein)
     assert text(pickle.loads(pickle.dumps(results))) == text(results)

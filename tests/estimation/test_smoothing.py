@@ -117,6 +117,6 @@ def test_a_dense_end_keeps_its_knots():
 def test_what_the_choice_missed_is_noted():
     day = np.arange(1500)
     y = 5 + np.sin(2 * np.pi * day / 6) + 0.3 * np.random.default_rng(0).normal(size=len(day))
-    assert "Neighbouring residuals agree" in str(NonnegSpline(y, day).fit().summary())
+    assert "correlat" in str(NonnegSpline(y, day).fit().summary())
     assert NonnegSpline(y, day).fit("gcv").scale < 0.15
     assert "taken as ties" in str(NonnegSpline(Y, np.r_[0, 1e12 + X[1:]]).fit().summary())

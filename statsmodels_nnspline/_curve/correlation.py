@@ -1,0 +1,114 @@
+"""Noise that is correlated from one point to the next.
+
+No data can tell it from a rough signal, so the curve is left to follow it. The intervals are widened to cover both.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._estimation.least_squares import Draft, LamLimits
+from .._estimation.points import weighted_squares
+from .._splines.arrays import Floats
+from .._splines.rows import Rows
+from .stiffness import Stiffness
+
+_FEWEST_POINTS = 30
+_MOST_EDF = 0.8  # of the points: the residuals of a closer fit say nothing
+_WORTH_TESTING = 2.0  # a z-score of the residuals' correlation
+_ABSORBED = 1.2  # a smoother lowers that correlation by about this times its edf over the points
+_CORRELATIONS = np.tanh(0.25 * np.arange(1, 10))
+_LEAST_CORRELATION = 0.15  # less hardly matters to the check
+_LEAST_GAIN = 10.8  # in REML's deviance: the 0.1% point of chi-square
+_WIDEST_ROWS = 60  # beyond this, neighbours lie so many knots apart that whitening would fill the band
+
+
+class Correlation(NamedTuple):
+    neighbours: float  # the coefficient of an autoregression of order 1, in the order of x
+    edf: float  # that REML would give the curve under such noise
+    inflation: float  # of the variance of the curve as fitted
+
+
+def correlated_noise(draft: Draft, stiffness: Stiffness | None) -> Correlation | None:
+    """If REML clearly prefers it to independent noise. It may do so without the draft's ``stiffness``."""
+    residuals, count = draft.residuals, len(draft.residuals)
+    share, width = draft.posterior.edf / count, np.diff(draft.design.start).max(initial=0)
+    if count < _FEWEST_POINTS or share > _MOST_EDF or width > _WIDEST_ROWS or draft.is_exact:
+        return None
+    if (_lagged(residuals, 1) + _ABSORBED * share) * np.sqrt(count) < _WORTH_TESTING:
+        return None
+    independent, best = _whitened_fit(draft, 0.0), _best_whitened_fit(draft)
+    if stiffness:
+        penalty = Stiffness(1 / stiffness.profile).applied_to(draft.smoother.penalty)
+        plain = _best_whitened_fit(replace(draft, smoother=replace(draft.smoother, penalty=penalty)))
+        best = min(best, plain._replace(score=plain.score - stiffness.charge), key=lambda fit: fit.score)
+    if independent.score - best.score < _LEAST_GAIN:
+        return None
+    inflation = (
+        best.variance * _smoothed_share(best.correlation, share) / (residuals @ residuals / (count * (1 - share)))
+    )
+    return Correlation(best.correlation, best.edf, max(float(inflation), 1.0))
+
+
+def long_run_factor(residuals: Floats) -> float:
+    """The variance of sums of these residuals over what their second differences suggest, if they look autoregressive.
+
+    A cycle, a smooth misfit and a few peaks do not, so the check still finds those.
+    """
+    if len(residuals) < _FEWEST_POINTS or not (reach := 5 * np.median(np.abs(residuals))):
+        return 1.0
+    clipped = np.clip(residuals, -reach, reach)
+    correlation, chance = _lagged(clipped, 1), 1 / np.sqrt(len(clipped))
+    if not max(_LEAST_CORRELATION, 3 * chance) < correlation < _CORRELATIONS[-1]:
+        return 1.0
+    whitened = clipped[1:] - correlation * clipped[:-1]
+    if max(abs(_lagged(whitened, lag)) for lag in range(1, 9)) > _LEAST_CORRELATION + 2 * chance:
+        return 1.0
+    return (1 + correlation) / (1 - correlation) ** 2 / (1 - correlation / 3)
+
+
+def _lagged(values: Floats, lag: int) -> float:
+    return float(values[lag:] @ values[:-lag] / (values @ values))
+
+
+class _Fit(NamedTuple):
+    correlation: float
+    score: float
+    edf: float
+    variance: float  # of the innovations
+
+
+def _best_whitened_fit(draft: Draft) -> _Fit:
+    best = _whitened_fit(draft, _CORRELATIONS[0])
+    for correlation in _CORRELATIONS[1:]:
+        if not (fit := _whitened_fit(draft, correlation)).score < best.score:
+            break
+        best = fit
+    return best
+
+
+def _whitened_fit(draft: Draft, correlation: float) -> _Fit:
+    points, count = draft.points, len(draft.points.x)
+    roots = np.sqrt(points.weights)
+    own = np.append(np.sqrt(1 - correlation**2), np.ones(count - 1)) * roots
+    whiten = sparse.diags_array([own, -correlation * roots[:-1]], offsets=[0, -1], format="csr")
+    loss = weighted_squares(Rows.from_sparse(whiten @ draft.design.matrix), whiten @ points.y, 1.0)
+    smoother = replace(draft.smoother, loss=loss, observations=count)
+    limits = LamLimits.of(draft.smoother, draft.space)
+    choice = smoother.choose("reml", limits.roughest, limits.smoothest, np.log(100))
+    objective = smoother.objective(choice.lam)
+    variance = objective.value(smoother.minimum(objective)) / (count - smoother.nullity)
+    score = smoother.score_of("reml", objective) - np.log(1 - correlation**2)
+    return _Fit(float(correlation), float(score), smoother.edf(choice.lam), variance)
+
+
+def _smoothed_share(correlation: float, share: float) -> float:
+    """The spectrum of the noise over that of its innovations, averaged over what a spline of this edf lets pass."""
+    cutoff = 2 * np.sqrt(2) * share
+    frequencies = (np.arange(2000) + 0.5) / 2000 * min(np.pi, 20 * cutoff)
+    spectrum = 1 / (1 + correlation**2 - 2 * correlation * np.cos(frequencies))
+    return float(np.average(spectrum, weights=1 / (1 + (frequencies / cutoff) ** 4)))

@@ -1,0 +1,123 @@
+"""How the variance of an observation depends on its mean, and the deviance that follows from that."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from .._estimation.likelihoods import poisson_deviances
+from .._splines.arrays import Floats
+
+_DEEPEST = 300.0  # on the log scale: squares of smaller means would underflow
+
+
+class Family(ABC):
+    """The variance is `variance` of the mean, times a dispersion, over the weight. All is in the user's units."""
+
+    ceiling: float | None = None
+    scale_name = "log"  # on which an automatic fit measures roughness
+    is_convex = False
+    is_discrete = False  # so that the dispersion should be 1
+
+    @abstractmethod
+    def variance(self, mean: Floats) -> Floats: ...
+
+    @abstractmethod
+    def deviances(self, y: Floats, mean: Floats) -> Floats: ...
+
+    @abstractmethod
+    def derivatives(self, y: Floats, mean: Floats) -> tuple[Floats, Floats]:
+        """The slope and the curvature of half the deviance."""
+
+    def to_scale(self, mean: Floats) -> Floats:
+        return np.log(mean)
+
+    def from_scale(self, value: Floats) -> Floats:
+        return np.exp(np.clip(value, -_DEEPEST, _DEEPEST))
+
+    def rate(self, mean: Floats) -> Floats:
+        """The derivative of `from_scale`."""
+        return mean
+
+    def inside(self, mean: Floats, margin: Floats | float) -> Floats:
+        """Moved away from where the variance vanishes."""
+        return np.maximum(mean, 0) + margin
+
+
+@dataclass(frozen=True)
+class Power(Family):
+    """Tweedie's: Poisson at 1, gamma at 2, inverse Gaussian at 3."""
+
+    power: float
+
+    @property
+    def is_convex(self) -> bool:  # type: ignore[override]
+        return self.power == 1
+
+    is_discrete = is_convex  # type: ignore[assignment]
+
+    def variance(self, mean: Floats) -> Floats:
+        return mean**self.power
+
+    def deviances(self, y: Floats, mean: Floats) -> Floats:
+        if self.power == 1:
+            return poisson_deviances(y, mean)
+        # Box and Cox's transform keeps its digits near both special powers, and where y is near the mean.
+        power, ratio = 2 - self.power, np.where(y > 0, y / mean, 1)
+        relative = ratio * special.boxcox(ratio, power - 1) - special.boxcox(ratio, power)
+        return 2 * mean**power * np.where(y > 0, relative, 1 / power if power else np.inf)
+
+    def derivatives(self, y: Floats, mean: Floats) -> tuple[Floats, Floats]:
+        variance = self.variance(mean)
+        return (mean - y) / variance, (1 - self.power + self.power * y / mean) / variance
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Family):
+    alpha: float
+    is_discrete = True
+
+    def variance(self, mean: Floats) -> Floats:
+        return mean * (1 + self.alpha * mean)
+
+    def deviances(self, y: Floats, mean: Floats) -> Floats:
+        shape = 1 / self.alpha
+        return 2 * (special.xlogy(y, y / mean) - (y + shape) * np.log1p((y - mean) / (mean + shape)))
+
+    def derivatives(self, y: Floats, mean: Floats) -> tuple[Floats, Floats]:
+        curvature = y / mean**2 - self.alpha * (1 + self.alpha * y) / (1 + self.alpha * mean) ** 2
+        return (mean - y) / self.variance(mean), curvature
+
+
+@dataclass(frozen=True)
+class Binomial(Family):
+    """Of shares, with the trials as weights."""
+
+    ceiling = 1.0
+    scale_name = "logit"
+    is_convex = is_discrete = True
+
+    def variance(self, mean: Floats) -> Floats:
+        return mean * (1 - mean)
+
+    def deviances(self, y: Floats, mean: Floats) -> Floats:
+        return 2 * (special.rel_entr(y, mean) + special.rel_entr(1 - y, np.where(y < 1, 1 - mean, 1)))
+
+    def derivatives(self, y: Floats, mean: Floats) -> tuple[Floats, Floats]:
+        rest = np.where(y < 1, 1 - mean, 1)
+        return (1 - y) / rest - y / mean, (1 - y) / rest**2 + y / mean**2
+
+    def to_scale(self, mean: Floats) -> Floats:
+        return special.logit(mean)
+
+    def from_scale(self, value: Floats) -> Floats:
+        return special.expit(np.clip(value, -_DEEPEST, 30))
+
+    def rate(self, mean: Floats) -> Floats:
+        return self.variance(mean)
+
+    def inside(self, mean: Floats, margin: Floats | float) -> Floats:
+        return (np.clip(mean, 0, 1) + margin) / (1 + 2 * margin)

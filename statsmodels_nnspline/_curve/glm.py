@@ -1,0 +1,67 @@
+"""Reading statsmodels' families, and the data that go with them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod import families
+
+from .._base import inputs
+from .._splines.arrays import Floats
+from .families import Binomial, Family, NegativeBinomial, Power
+
+_POWERS = {"Gaussian": 0.0, "Poisson": 1.0, "Gamma": 2.0, "InverseGaussian": 3.0}
+_PARAMETERS = {"NegativeBinomial": "alpha", "Tweedie": "var_power"}
+_NAMES = (*_POWERS, *_PARAMETERS, "Binomial")
+
+
+def described(family: Any) -> tuple[str, float, str]:
+    """The name, the parameter and the name of the link: plain data, which any later release can read."""
+    name = next((name for name in _NAMES if isinstance(family, getattr(families, name))), None)
+    if name is None:
+        raise ValueError(f"family must be a statsmodels family, such as sm.families.Poisson(), not {family!r}")
+    parameter = _POWERS.get(name, 0.0)
+    if name in _PARAMETERS:
+        parameter = inputs.number(getattr(family, _PARAMETERS[name]), f"family's {_PARAMETERS[name]}", minimum=0)
+    if name == "Tweedie" and 0 < parameter < 1:
+        raise ValueError(f"family has var_power={parameter:g}, which no Tweedie distribution has: use 0, or 1 or more")
+    return name, parameter, type(family.link).__name__
+
+
+def rebuilt(name: str, parameter: float) -> families.Family:
+    options = {_PARAMETERS[name]: parameter} if name in _PARAMETERS else {}
+    return getattr(families, name)(families.links.Identity(), check_link=False, **options)
+
+
+def variance_of(name: str, parameter: float) -> Family | None:
+    """None for a constant variance."""
+    if name == "Binomial":
+        return Binomial()
+    if name == "NegativeBinomial":
+        return NegativeBinomial(parameter) if parameter else Power(1.0)
+    return Power(parameter) if parameter else None
+
+
+def shares_of(outcomes: Any, weights: Any) -> tuple[Any, Any]:
+    """From columns of successes and failures: the shares, and the trials times any ``weights``."""
+    counts = inputs.as_floats(outcomes, "endog")
+    inputs.require_none(counts.min(axis=1) < 0, "endog", "negative", "pass counts of successes and of failures")
+    trials = counts.sum(axis=1)
+    shares: Any = counts[:, 0] / np.where(trials == 0, 1, trials)
+    if weights is not None:
+        inputs.common_index(endog=outcomes, weights=weights)
+        weights = inputs.as_vector(weights, "weights")
+        inputs.require_same_length(endog=trials, weights=weights)
+    if isinstance(outcomes, pd.DataFrame):
+        shares = pd.Series(shares, outcomes.index, name=outcomes.columns[0])
+    return shares, trials if weights is None else trials * weights
+
+
+def require_possible(y: Floats, family: Family) -> None:
+    inputs.require_none(y < 0, "endog", "negative", "this family has none, so leave family out for such noise")
+    if family.ceiling:
+        inputs.require_none(y > 1, "endog", "above-1", "Binomial takes shares, with the trials as weights")
+    if isinstance(family, Power) and family.power >= 2:
+        inputs.require_none(y == 0, "endog", "zero", "this family has none, so use Tweedie(var_power=1.5)")

@@ -1,0 +1,99 @@
+"""Noise whose size changes, with the level of the curve or along x."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._estimation.least_squares import Draft
+from .._splines.arrays import TINY, Floats, Ints
+
+_FEWEST_DOF = 12
+_MOST_GROUPS = 200
+_POWERS = 1.0, 1.5, 2.0, 3.0  # of the level: 1 is that of counts, and 2 that of a constant relative error
+_WIDEST_RATIO = 1e6  # of the variances, so that exact zeros do not get infinite weight
+_NARROWEST_WINDOW = 4.0  # the kernel's deviation along x, in degrees of freedom
+_LEAST_GAIN = 6.0  # in deviance, after the price of the parameters: even noise gets there about 1 time in 500
+
+
+class Noise(NamedTuple):
+    variances: Floats  # at each point, with a mean of 1
+    follows_level: bool
+    price: float  # what fitting it to even noise would have gained
+
+
+@dataclass(frozen=True, eq=False)
+class _Residuals:
+    """At each point, a sum of squares under the user's weights, and the degrees of freedom left in it."""
+
+    squares: Floats
+    dof: Floats
+
+    def deviance(self, variances: Floats) -> Floats:
+        """Up to a constant, for each row of ``variances`` at its best scale."""
+        total = self.dof.sum()
+        return total * np.log(np.sum(self.squares / variances, axis=-1) / total) + np.log(variances) @ self.dof
+
+    def kurtosis(self, variances: Floats) -> float:
+        """How many times more the squares scatter than normal noise makes them. An outlier is not a change of size."""
+        relative = self.squares / variances
+        excess = relative * (self.dof.sum() / relative.sum()) - self.dof
+        return max(float(excess @ excess / (2 * self.dof @ np.minimum(self.dof, 1))), 1.0)
+
+    def grouped(self, group: Ints) -> _Residuals:
+        return _Residuals(np.bincount(group, self.squares), np.bincount(group, self.dof))
+
+
+def changing_noise(draft: Draft, assumed: Floats | float = 1.0) -> Noise | None:
+    """What the residuals clearly show, if anything. The draft was weighted for the ``assumed`` variances."""
+    points = draft.points
+    leverages = points.weights * draft.design.quadratic_forms(draft.posterior.covariance)
+    residuals = _Residuals(
+        assumed * (draft.residuals**2 + points.scatters), points.counts - leverages.clip(0, 1 - 1e-9)
+    )
+    if draft.is_exact or residuals.dof.sum() < _FEWEST_DOF:
+        return None
+    even = np.ones(len(points.x))
+    by_level, level_price = _by_level(residuals, draft.design @ (draft.centre + draft.fitted))
+    by_place, place_price = _by_place(residuals)
+    level_gain, place_gain = residuals.deviance(even) - residuals.deviance(np.array([by_level, by_place]))
+    # A window can absorb an outlier, so it is judged by the kurtosis about an even noise.
+    level_gain = level_gain / residuals.kurtosis(by_level) - level_price
+    place_gain = (place_gain - place_price) / residuals.kurtosis(even)
+    if not max(level_gain, place_gain) > _LEAST_GAIN:
+        return None
+    variances, price = (by_level, level_price) if level_gain >= place_gain else (by_place, place_price)
+    return Noise(variances / np.average(variances, weights=points.counts), bool(level_gain >= place_gain), price)
+
+
+def _by_level(residuals: _Residuals, level: Floats) -> tuple[Floats, float]:
+    """The likeliest power of the height above some floor, and its price."""
+    level = np.maximum(level, 0)
+    height = (level - level.min()) / (np.ptp(level) + TINY)
+    group = np.unique(np.floor(_MOST_GROUPS / 10 * np.log(height + 1 / _WIDEST_RATIO)), return_inverse=True)[1]
+    heights = np.bincount(group, height) / np.bincount(group)
+    laws = [(power, floor) for power in _POWERS for floor in np.geomspace(_WIDEST_RATIO ** (-1 / power), 3, 25)]
+    deviances = residuals.grouped(group).deviance(np.array([(heights + floor) ** power for power, floor in laws]))
+    power, floor = laws[int(np.argmin(deviances))]
+    return (height + floor) ** power, 2.0
+
+
+def _by_place(residuals: _Residuals) -> tuple[Floats, float]:
+    """The moving average that best predicts each group's squares from the others', and what that leaves of its gain."""
+    total = residuals.dof.sum()
+    place = np.cumsum(residuals.dof) - residuals.dof / 2
+    group = np.unique(np.floor(place * _MOST_GROUPS / total), return_inverse=True)[1]
+    groups, centres = residuals.grouped(group), np.bincount(group, place) / np.bincount(group)
+    floor, distances = groups.squares.sum() / total / _WIDEST_RATIO, (centres[:, None] - centres) ** 2
+
+    def averaged(width: float, with_own: bool) -> Floats:
+        kernel = np.exp(-distances / (2 * width**2)) + 1e-30
+        np.fill_diagonal(kernel, with_own)
+        return (kernel @ groups.squares + TINY) / (kernel @ groups.dof + TINY) + floor
+
+    widths = np.geomspace(max(_NARROWEST_WINDOW, total / _MOST_GROUPS), total / 3, 6)
+    predicted = groups.deviance(np.array([averaged(width, False) for width in widths]))
+    variances = averaged(widths[np.argmin(predicted)], True)
+    return np.interp(place, centres, variances), float(predicted.min() - groups.deviance(variances))

@@ -1,0 +1,223 @@
+"""The pilot of a fit with a family: a smooth curve on the log or logit scale, as a generalised additive model has.
+
+Where noise grows with the level, so does the curve's roughness. A penalty on that scale allows for it. The spline
+then inherits the penalty, linearised about the pilot, and is free to reach zero.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from .._estimation.estimate import Choice, Request
+from .._estimation.least_squares import choose_lam, curve_smoother, draft_points
+from .._estimation.patches import Correction
+from .._estimation.points import Points, weighted_squares
+from .._estimation.projection import Projection
+from .._estimation.smoothing import Smoother
+from .._optimization.objective import Squares
+from .._splines import knots
+from .._splines.arrays import Floats
+from .._splines.rows import Rows
+from .._splines.space import SplineSpace
+from .observations import Observations
+from .stiffness import MOST_KNOT_ROUNDS, Stiffness, StiffnessSearch, finer_where_spent
+
+_MOST_CHOICES, _SETTLED = 6, 0.2  # lam is chosen again at each new fit, until its log moves by less
+_MOST_STEPS, _NO_GAIN = 40, 1e-7
+_TRACE = 0.01  # of the least mean that the data resolve
+_FEWEST_ROWS = 7  # for a stiffness
+
+
+class Linearised(NamedTuple):
+    """The penalty on the spline's coefficients, and its ``lam``, in the observations' units."""
+
+    space: SplineSpace
+    penalty: Squares
+    choice: Choice
+    stiffness: Stiffness | None
+    pilot: Floats
+    rates: Floats  # the change of each coefficient for a step of 1 on the pilot's scale
+
+
+def linearised_pilot(
+    observations: Observations, request: Request, correction: Correction, is_periodic: bool
+) -> Linearised:
+    breaks, places = (
+        knots.merged(first_breaks(observations, request), correction.nodes),
+        knots.distinct(observations.x)[0],
+    )
+    for _ in range(1 + MOST_KNOT_ROUNDS * request.is_automatic):
+        found = _Pilot(observations, SplineSpace(breaks, request.degree), request, correction, is_periodic).linearised()
+        if (finer := finer_where_spent(breaks, places, found.stiffness)) is None:
+            break
+        breaks = finer
+    return found
+
+
+def first_breaks(observations: Observations, request: Request) -> Floats:
+    """Those given, or those that least squares would take on a scale where the noise is about even."""
+    if request.breaks is not None:
+        return request.breaks
+    even = observations.residuals(np.full(len(observations.y), observations.level)) / np.sqrt(observations.weights)
+    points = Points.pooled(observations.x, even, observations.weights)
+    return draft_points(points, replace(request, lam="reml", edf=None)).space.breaks
+
+
+class _Fit(NamedTuple):
+    coef: Floats
+    choice: Choice
+    stiffness: Stiffness | None
+
+
+@dataclass(frozen=True, eq=False)
+class _Pilot:
+    observations: Observations
+    space: SplineSpace
+    request: Request
+    correction: Correction  # added on the pilot's scale
+    is_periodic: bool
+    is_dispersion_known: bool = False
+
+    def linearised(self) -> Linearised:
+        fit, observations, space = self._best_fit(), self.observations, self.space
+        family, projection = observations.family, Projection(space)
+        values = family.from_scale(space.evaluate(fit.coef, projection.x) + self.correction(projection.x))
+        pilot = projection.coefficients(values[:, None], family.rate(observations.inside(values)))[:, 0]
+        means = family.from_scale(fit.coef + self.correction(space.greville))
+        rates, pilot = family.rate(observations.inside(means)) / observations.unit, pilot / observations.unit
+        rough = self._penalty(fit.stiffness).rows
+        penalty = Squares(rough.scale_columns(1 / rates), rough @ (pilot / rates - fit.coef))
+        unit = observations.cost_unit
+        choice = Choice(
+            fit.choice.lam / unit, [(lam / unit, score) for lam, score in fit.choice.tried], fit.choice.edge
+        )
+        return Linearised(space, penalty, choice, fit.stiffness, pilot, rates)
+
+    def _best_fit(self) -> _Fit:
+        """Counts are first fitted with a free dispersion, since taking it as 1 would fit their excess as signal."""
+        observations = self.observations
+        if observations.are_binary:
+            return replace(self, is_dispersion_known=True)._adapted(None)
+        fit = self._adapted(None)
+        smoother = self._working(self._scaled(fit.coef), fit.stiffness)
+        mean = observations.family.from_scale(self._scaled(fit.coef))
+        if observations.dispersion(mean, smoother.edf(fit.choice.lam)) == 1:
+            return replace(self, is_dispersion_known=True)._adapted(fit.coef)
+        return fit
+
+    def _adapted(self, start: Floats | None) -> _Fit:
+        """With a stiffness, if the true deviance bears out what its quadratic stand-in promised."""
+        best = self._settled(start, None)
+        if not self.request.is_by_reml or len(self.observations.x) < _FEWEST_ROWS:
+            return best
+        plain, count = best, self._count(self._scaled(best.coef))
+        for _ in range(2):  # the second time with the weights of a better fit
+            found = StiffnessSearch(self._working(self._scaled(best.coef)), self.space).best(plain.choice.lam)
+            if not found:
+                break
+            fit = self._settled(best.coef, *found)
+            if not self._score(fit, count) < self._score(best, count):
+                break
+            best = fit
+        return best
+
+    def _settled(self, coef: Floats | None, stiffness: Stiffness | None, lam: float = 0.0) -> _Fit:
+        """Choose ``lam`` for the quadratic stand-in at the last fit, and fit again (Gu's performance iteration)."""
+        for _ in range(_MOST_CHOICES):
+            smoother = self._working(self._first_guess() if coef is None else self._scaled(coef))
+            if stiffness:
+                choice = StiffnessSearch(smoother, self.space).choose(stiffness, lam)
+            else:
+                choice = choose_lam(smoother, self.request, self.space)
+            start = smoother.minimum(smoother.objective(choice.lam)) if coef is None else coef
+            coef, last, lam = self._scored(start, stiffness, choice.lam), lam, choice.lam
+            if last and abs(np.log(lam / last)) < _SETTLED:
+                break
+        assert coef is not None
+        return _Fit(coef, choice, stiffness)
+
+    def _scored(self, coef: Floats, stiffness: Stiffness | None, lam: float) -> Floats:
+        """Fisher scoring, with steps halved until they gain."""
+        penalty = self._penalty(stiffness)
+
+        def cost(trial: Floats) -> float:
+            return self._deviance(self._scaled(trial)) + lam * penalty.value(trial)
+
+        current = cost(coef)
+        for _ in range(_MOST_STEPS):
+            smoother = replace(self._working(self._scaled(coef)), penalty=penalty)
+            step = smoother.minimum(smoother.objective(lam)) - coef
+            while not (moved := cost(coef + step)) <= current and np.abs(step).max() > 1e-9:
+                step /= 2
+            if not moved <= current:
+                break
+            coef, gain, current = coef + step, current - moved, moved
+            if gain <= _NO_GAIN * current:
+                break
+        return coef
+
+    def _score(self, fit: _Fit, count: float | None) -> float:
+        """Laplace's approximation of REML."""
+        scaled = self._scaled(fit.coef)
+        smoother = self._working(scaled)
+        excess = self._deviance(scaled) - smoother.loss.value(fit.coef)
+        loss = replace(smoother.loss, constant=smoother.loss.constant + excess)
+        search = StiffnessSearch(replace(smoother, loss=loss, observations=count), self.space)
+        return search.score(fit.stiffness, fit.choice.lam)
+
+    def _working(self, scaled: Floats, stiffness: Stiffness | None = None) -> Smoother:
+        """Weighted least squares with the deviance's gradient and expected curvature at these values."""
+        observations, family = self.observations, self.observations.family
+        mean = family.inside(family.from_scale(scaled), 1e-6 * observations.resolution)
+        rate = family.rate(mean)
+        weights = self.observations.weights * rate**2 / family.variance(mean)
+        loss = weighted_squares(
+            self._design, scaled - self._offset + (self._y - family.from_scale(scaled)) / rate, weights
+        )
+        return replace(self._plain, loss=loss, penalty=self._penalty(stiffness), observations=self._count(scaled))
+
+    def _count(self, scaled: Floats) -> float | None:
+        informative = self.observations.informative(self.observations.family.from_scale(scaled))
+        return None if self.is_dispersion_known else max(informative, min(len(scaled), 4))
+
+    def _first_guess(self) -> Floats:
+        """Running means, long enough to hold a few events."""
+        observations = self.observations
+        is_extreme = np.isin(observations.y, (0, observations.family.ceiling or 0))
+        length = int(np.sqrt(len(is_extreme)) * is_extreme.mean()) * 2 + 1
+        means = uniform_filter1d(observations.y, length) if length > 1 else observations.y
+        return observations.family.to_scale(
+            observations.family.inside(means, observations.resolution * np.sqrt(len(means)))
+        )
+
+    def _deviance(self, scaled: Floats) -> float:
+        family = self.observations.family
+        return float(self.observations.weights @ family.deviances(self._y, family.from_scale(scaled)))
+
+    def _scaled(self, coef: Floats) -> Floats:
+        return self._design @ coef + self._offset
+
+    def _penalty(self, stiffness: Stiffness | None) -> Squares:
+        return stiffness.applied_to(self._plain.penalty) if stiffness else self._plain.penalty
+
+    @cached_property
+    def _y(self) -> Floats:
+        """With a trace of an event in every row. Without it, one event beside zeros would give an infinite slope."""
+        return self.observations.family.inside(self.observations.y, _TRACE * self.observations.resolution)
+
+    @cached_property
+    def _plain(self) -> Smoother:
+        return curve_smoother(Squares(self._design), None, self.space, self.is_periodic, spread=0.0)
+
+    @cached_property
+    def _design(self) -> Rows:
+        return self.space.design(self.observations.x)
+
+    @cached_property
+    def _offset(self) -> Floats:
+        return self.correction(self.observations.x)
