@@ -193,8 +193,57 @@ CURVES = {
 }
 
 
+def gaussian(x, centre, width):
+    return np.exp(-(((x - centre) / width) ** 2) / 2)
+
+
+def mixed_widths(x):
+    return 0.3 + gaussian(x, 0.2, 0.008) + gaussian(x, 0.65, 0.12)
+
+
+CURVES |= {
+    "peaks of mixed widths": (mixed_widths, np.linspace(0, 1, 500), 0.05, "auto"),
+    "a narrow peak in a long record": (
+        lambda x: 1 + 20 * gaussian(x, 0.4, 0.002),
+        np.linspace(0, 1, 5000),
+        0.02,
+        "auto",
+    ),
+    "a dose, sampled closely at first": (
+        lambda t: 10 * (np.exp(-t / 12) - np.exp(-1.5 * t)),
+        np.array([0, 0.25, 0.5, 1, 2, 3.5, 5, 7, 9, 12, 24]),
+        0.7,
+        "auto",
+    ),
+}
+
+
+def with_noise(function, noise, rng):
+    """``noise`` makes y from the truth."""
+    x = np.linspace(0, 1, 400)
+    model = NonnegSpline(noise(function(x), rng), x)
+    return Trial(model, lambda results: np.mean((results.predict(x) / function(x) - 1) ** 2))
+
+
+def heavy_tails(truth, rng):
+    return truth + 0.1 * rng.standard_t(2, len(truth))
+
+
+def proportional(truth, rng):
+    return truth * (1 + 0.3 * rng.normal(size=len(truth)))
+
+
+def autoregressive(truth, rng):
+    return truth + 0.1 * signal.lfilter([1], [1, -0.4], rng.normal(size=len(truth)))
+
+
 JOBS = {"curve": (from_curve, CURVES), "density": (from_density, DENSITIES), "spectrum": (from_spectrum, SPECTRA)}
 SPECIAL = {
+    "curve": {
+        "noise in proportion": partial(with_noise, lambda x: np.exp(3 * np.sin(5 * x)), proportional),
+        "heavy tails": partial(with_noise, lambda x: 2 + np.sin(5 * x), heavy_tails),
+        "autoregressive noise": partial(with_noise, lambda x: 2 + np.sin(5 * x), autoregressive),
+    },
     "density": {"a survey's table, with its mean": survey_table, "a far bound": generous_bound},
     "spectrum": {
         "Hann, sidebands": hum_with_sidebands,

@@ -148,6 +148,20 @@ CURVE = {
     "scatter within few ties": Mechanism(replaced(f"{SQUARES}._FEW_POINTS", 0), "five places, replicated"),
     "scatter within many ties": Mechanism(replaced(f"{SQUARES}._MANY_REPLICATES", np.inf), "rush hours, replicated"),
     "more knots where residuals agree": Mechanism(replaced(f"{SQUARES}._AGREEMENT_FOR_KNOTS", np.inf), "300 cycles"),
+    "a penalty that varies along x": Mechanism(
+        replaced("_curve.stiffness._LEAST_GAIN", np.inf), "peaks of mixed widths"
+    ),
+    "a penalty that follows the spacing": Mechanism(
+        replaced("_curve.stiffness._UNEVEN", np.inf), "a dose, sampled closely at first"
+    ),
+    "more knots where they are used up": Mechanism(
+        replaced("_curve.stiffness._SPENT", np.inf), "a narrow peak in a long record"
+    ),
+    "weights for uneven noise": Mechanism(replaced("_curve.noise._LEAST_GAIN", np.inf), "noise in proportion"),
+    "a penalty chosen without outliers": Mechanism(replaced("_curve.proposal.SUSPECT", np.inf), "heavy tails"),
+    "a check that allows for correlation": Mechanism(
+        replaced("_curve.correlation._LEAST_CORRELATION", np.inf), "autoregressive noise"
+    ),
 }
 
 MECHANISMS = {"curve": CURVE, "density": DENSITY, "spectrum": SPECTRUM}

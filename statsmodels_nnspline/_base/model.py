@@ -16,7 +16,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from .._estimation.estimate import Estimate, Findings, Request
 from .._estimation.refinement import Evidence
 from .._splines.arrays import Floats
-from .._splines.knots import CLOSEST
+from .._splines.knots import CLOSEST, among
 from .._splines.space import SplineSpace
 from . import formula as formulas
 from . import inputs, storage
@@ -168,9 +168,12 @@ class SplineModel(Model, Generic[ResultsT]):
             raise ValueError("this model's data were removed by remove_data: build a new model to fit again")
         with np.errstate(all="ignore"):  # trial steps may overflow; the answer is checked below
             units = self._units()
-            estimate, nobs, notes, extras = self._estimate(
-                options.request(self.degree, self._unit_knots(), units), units
-            )
+            request = options.request(self.degree, self._unit_knots(), units)
+            estimate, nobs, notes, extras = self._estimate(request, units)
+            if (fewer := self._uncrowded_knots(estimate)) is not None:
+                dropped = len(estimate.space.breaks) - len(fewer)
+                estimate, nobs, notes, extras = self._estimate(replace(request, breaks=fewer), units)
+                notes.append(f"{dropped} knots lay too close to the one before for the solve, and were left out.")
         if not np.isfinite(estimate.solution.coef).all():
             raise FloatingPointError("the fit lost all precision: use fewer knots, or a lam nearer the automatic one")
         lam = estimate.choice.lam * units.lam
@@ -276,6 +279,15 @@ class SplineModel(Model, Generic[ResultsT]):
         if isinstance(self.knots, int):  # half by rank and half by distance
             return np.interp(np.linspace(0, 1, self.knots), (breaks + np.linspace(0, 1, len(breaks))) / 2, breaks)
         return breaks
+
+    def _uncrowded_knots(self, estimate: Estimate) -> Floats | None:
+        """For a second try, if a solve failed on knots that came from the data and that crowd each other."""
+        is_from_data = isinstance(self.knots, str) and self.knots == "data"
+        if not is_from_data or not estimate.solution.failure or estimate.solution.failure.startswith("maxiter"):
+            return None
+        breaks = estimate.space.breaks
+        fewer = among(breaks, len(breaks))
+        return fewer if len(fewer) < len(breaks) else None
 
     def _user_knots(self, breaks: Floats) -> Floats:
         """Knots that came from the user's numbers go back to exactly those."""

@@ -8,7 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from .._estimation.estimate import Choice, Request
-from .._estimation.least_squares import Draft, choose_lam, curve_smoother
+from .._estimation.least_squares import Draft, LamLimits, choose_lam, curve_smoother
 from .._estimation.newton import maximize_likelihood
 from .._estimation.points import Points, weighted_squares
 from .._estimation.smoothing import Smoother
@@ -21,6 +21,7 @@ from .observations import FamilyLikelihood, Observations
 from .pilot import Linearised
 
 _EDF_ROUNDS = 8  # the edf depends on the variances, and so on the fit
+_LIGHTEST = 1e-4  # of the balanced lam. The weights span many orders already, and Newton's steps need some curvature
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,9 @@ class DevianceProblem:
     def given_lam(self, request: Request) -> Choice:
         """Within the limits of precision, or the one that gives the ``edf``."""
         choice = choose_lam(self.working(self._start), request, self.space) if request.edf is None else Choice(0.0)
+        if request.edf is None:
+            lightest = _LIGHTEST * LamLimits.of(self.working(self._start), self.space).balanced
+            choice = replace(choice, lam=max(choice.lam, lightest))
         coef = self._start
         for _ in range(_EDF_ROUNDS if request.edf else 0):
             last, choice = choice, choose_lam(self.working(coef), request, self.space)

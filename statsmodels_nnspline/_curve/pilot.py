@@ -29,6 +29,8 @@ from .stiffness import MOST_KNOT_ROUNDS, Stiffness, StiffnessSearch, finer_where
 
 _MOST_CHOICES, _SETTLED = 6, 0.2  # lam is chosen again at each new fit, until its log moves by less
 _MOST_STEPS, _NO_GAIN = 40, 1e-7
+_LONGEST_STEP = 3.0  # on the pilot's scale: scoring overshoots a tall value by far, and comes back by only 1 a step
+_WIDEST_SWING = 3.0  # beyond its range at the data, which a light penalty lets the pilot leave in a wide gap
 _TRACE = 0.01  # of the least mean that the data resolve
 _FEWEST_ROWS = 7  # for a stiffness
 
@@ -86,9 +88,11 @@ class _Pilot:
     def linearised(self) -> Linearised:
         fit, observations, space = self._best_fit(), self.observations, self.space
         family, projection = observations.family, Projection(space)
-        values = family.from_scale(space.evaluate(fit.coef, projection.x) + self.correction(projection.x))
+        at_data = self._design @ fit.coef
+        held = at_data.min() - _WIDEST_SWING, at_data.max() + _WIDEST_SWING
+        values = family.from_scale(space.evaluate(fit.coef, projection.x).clip(*held) + self.correction(projection.x))
         pilot = projection.coefficients(values[:, None], family.rate(observations.inside(values)))[:, 0]
-        means = family.from_scale(fit.coef + self.correction(space.greville))
+        means = family.from_scale(fit.coef.clip(*held) + self.correction(space.greville))
         rates, pilot = family.rate(observations.inside(means)) / observations.unit, pilot / observations.unit
         rough = self._penalty(fit.stiffness).rows
         penalty = Squares(rough.scale_columns(1 / rates), rough @ (pilot / rates - fit.coef))
@@ -152,6 +156,7 @@ class _Pilot:
         for _ in range(_MOST_STEPS):
             smoother = replace(self._working(self._scaled(coef)), penalty=penalty)
             step = smoother.minimum(smoother.objective(lam)) - coef
+            step /= max(np.abs(self._design @ step).max() / _LONGEST_STEP, 1)
             while not (moved := cost(coef + step)) <= current and np.abs(step).max() > 1e-9:
                 step /= 2
             if not moved <= current:

@@ -9,7 +9,7 @@ import numpy as np
 from .._optimization.certificate import Certificate, certify
 from .._optimization.convergence import verdict
 from .._optimization.objective import Bordered, Quadratic, Squares
-from .._optimization.outcome import History, Options, Solution
+from .._optimization.outcome import GOOD_ENOUGH, History, Options, Solution
 from .._optimization.region import Region
 from .._optimization.solve import solve
 from .._splines.arrays import Floats
@@ -28,18 +28,22 @@ def maximize_likelihood(likelihood: Likelihood, first: Quadratic, region: Region
     history, coef, objective = History(options), region.anchor, first
     # Like any search, "auto" runs on the banded solver and leaves only the last solve to CVXPY.
     inner = replace(options, solver="banded" if options.solver == "auto" else options.solver)
-    solution, last_cost, stopped, solver = None, np.inf, "", ""
+    solution, last_cost, to_beat, stopped, solver = None, np.inf, -np.inf, "", ""
     while not stopped:
-        solution = solve(objective, region, inner, solution)
+        solution = solve(objective, region, replace(inner, to_beat=to_beat), solution)
+        proved = -np.inf if objective is first else _bound_by_step(likelihood, last_cost, coef, solution)
         coef = _line_search(likelihood, first.penalty, first.lam, coef, solution.coef)
         objective = replace(first, loss=likelihood.model(likelihood.rows @ coef))
         certificate = _certify(likelihood, objective, region, solution, coef)
+        certificate = replace(certificate, lower_bound=max(certificate.lower_bound, min(proved, certificate.cost)))
         history.record(certificate.cost, len(solution.cuts), certificate.kkt, tuple(solution.rounds))
         solver = solution.solver or solver
         scale, gain, last_cost = abs(certificate.cost) + 1, last_cost - certificate.cost, certificate.cost
         inherited = 2 * solution.certificate.gap  # what the quadratic solve left, and was itself judged on
         has_steps_left = len(history.rounds) < options.maxiter
-        if certificate.gap <= _TIGHT_GAP * scale + inherited or gain <= _NO_GAIN * scale:
+        is_settled = certificate.gap <= _TIGHT_GAP * scale + inherited or gain <= _NO_GAIN * scale
+        to_beat = last_cost if inner.is_banded and not is_settled else -np.inf
+        if is_settled and solution.failure != GOOD_ENOUGH:
             if inner.solver == options.solver or solution.failure or not has_steps_left:
                 break
             inner = replace(inner, solver=options.solver)
@@ -78,3 +82,13 @@ def _certify(likelihood: Likelihood, model: Quadratic, region: Region, solution:
     is_near = likelihood.largest_fall(coef, -certificate.step) <= 0.5
     bound = certificate.lower_bound - certificate.decrement if is_near else 0.0
     return replace(certificate, lower_bound=bound)
+
+
+def _bound_by_step(likelihood: Likelihood, cost: float, coef: Floats, step: Solution) -> float:
+    """The same bound, from the program that was solved about ``coef``.
+
+    Its multipliers belong to that model. Where the data give no curvature, those of an earlier one prove little.
+    """
+    if likelihood.largest_fall(coef, step.coef - coef) > 0.5:
+        return -np.inf
+    return cost - 2 * max(cost - step.certificate.lower_bound, 0.0)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from .cuts import Cuts, SolverFailure, add_deepest_points, add_fans, add_mesh
-from .outcome import Solution
+from .outcome import GOOD_ENOUGH, Solution
 from .progress import Progress
 from .relaxation import Relaxation
 from .sliding import Slider
@@ -22,6 +22,8 @@ def cutting_plane(problem: Relaxation, previous: Solution | None = None) -> Solu
         found = found.deeper_than(tol := progress.tolerance)  # (iv)
         if not found.worst and progress.is_solved:
             return problem.finish(progress.latest)
+        if progress.is_good_enough:
+            return problem.finish(progress.best, GOOD_ENOUGH)
         if progress.has_stalled:
             return problem.finish(progress.best)
         if len(problem.history.rounds) == options.maxiter:

@@ -7,9 +7,13 @@ from dataclasses import dataclass, field
 from time import perf_counter
 from typing import NamedTuple
 
+import numpy as np
+
 from .._splines.arrays import Floats
 from .certificate import KKT, Certificate
 from .cuts import Cuts
+
+GOOD_ENOUGH = "it was solved only as far as a Newton step needs"
 
 
 class Round(NamedTuple):
@@ -29,6 +33,7 @@ class Options:
     tol: float = 1e-9
     maxiter: int = 200
     on_round: Callable[[int, Round], None] | None = None
+    to_beat: float = -np.inf  # for a Newton step: its starting cost, beside whose fall a small gap does not matter
 
     @property
     def is_banded(self) -> bool:

@@ -8,6 +8,7 @@ from .relaxation import Iterate, Relaxation
 
 _SWING = 10  # times the violation without any cuts
 _CREEP_ROUNDS, _CREEP_GAIN = 3, 8  # a fan of cuts gains about this much in one round
+_LEFT_OF_A_STEP = 0.003  # of its gain: the next step takes that up, at no further cost
 _VISIBLE = 1e-6  # of the first violation: below it, slow gains come from rounding
 
 
@@ -46,6 +47,10 @@ class Progress:
         if not len(self.latest.cuts) or self.problem.is_spent:
             return True
         return self.problem.options.is_banded and self.latest.certificate.gap <= self.problem.tight_gap(self.latest)
+
+    @property
+    def is_good_enough(self) -> bool:
+        return self._gaps[-1] < _LEFT_OF_A_STEP * (self.problem.options.to_beat - self._best_cost)
 
     @property
     def has_stalled(self) -> bool:

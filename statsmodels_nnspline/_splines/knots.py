@@ -57,7 +57,8 @@ def _uncrowded(x: Floats) -> Floats:
     widest = sliding_window_view(np.pad(gaps, _NEARBY), _NEARBY).max(axis=1)
     nearby = np.minimum(np.minimum(widest[: len(gaps)], widest[_NEARBY + 1 :]), 1 / len(gaps))
     crowded = np.flatnonzero(gaps < np.maximum(_CROWDED * nearby, _FINEST))
-    return np.delete(x, np.minimum(crowded + 1, len(x) - 2))
+    x = np.delete(x, np.minimum(crowded + 1, len(x) - 2))
+    return np.append(x[: max(np.searchsorted(x, x[-1] - _FINEST), 1)], x[-1])  # a cluster at the end yields to it
 
 
 def merged(breaks: Floats, more: Floats) -> Floats:
