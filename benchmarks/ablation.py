@@ -47,7 +47,7 @@ def report(job, pattern=""):
             means = "  ".join(f"{key} {value:.3f}" for key, value in ratios.groupby(level=0).agg(stats.gmean).items())
             by_scenario = ratios.droplevel(0)
             kept_for = f"{mechanism.rescues} {by_scenario[mechanism.rescues]:.2f}"
-            print(f"{name:34}{means} | {kept_for} | {by_scenario.idxmax()} {by_scenario.max():.2f}", flush=True)
+            print(f"{name:38}{means} | {kept_for} | {by_scenario.idxmax()} {by_scenario.max():.2f}", flush=True)
 
 
 if __name__ == "__main__":

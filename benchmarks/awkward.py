@@ -203,12 +203,7 @@ def mixed_widths(x):
 
 CURVES |= {
     "peaks of mixed widths": (mixed_widths, np.linspace(0, 1, 500), 0.05, "auto"),
-    "a narrow peak in a long record": (
-        lambda x: 1 + 20 * gaussian(x, 0.4, 0.002),
-        np.linspace(0, 1, 5000),
-        0.02,
-        "auto",
-    ),
+    "a faint narrow peak": (lambda x: 1 + gaussian(x, 0.4, 0.001), np.linspace(0, 1, 3000), 0.1, "auto"),
     "a dose, sampled closely at first": (
         lambda t: 10 * (np.exp(-t / 12) - np.exp(-1.5 * t)),
         np.array([0, 0.25, 0.5, 1, 2, 3.5, 5, 7, 9, 12, 24]),
@@ -225,8 +220,8 @@ def with_noise(function, noise, rng):
     return Trial(model, lambda results: np.mean((results.predict(x) / function(x) - 1) ** 2))
 
 
-def heavy_tails(truth, rng):
-    return truth + 0.1 * rng.standard_t(2, len(truth))
+def one_outlier(truth, rng):
+    return truth + 0.1 * rng.normal(size=len(truth)) + 20 * (np.arange(len(truth)) == rng.integers(len(truth)))
 
 
 def proportional(truth, rng):
@@ -241,7 +236,7 @@ JOBS = {"curve": (from_curve, CURVES), "density": (from_density, DENSITIES), "sp
 SPECIAL = {
     "curve": {
         "noise in proportion": partial(with_noise, lambda x: np.exp(3 * np.sin(5 * x)), proportional),
-        "heavy tails": partial(with_noise, lambda x: 2 + np.sin(5 * x), heavy_tails),
+        "a gross outlier": partial(with_noise, lambda x: 2 + np.sin(5 * x), one_outlier),
         "autoregressive noise": partial(with_noise, lambda x: 2 + np.sin(5 * x), autoregressive),
     },
     "density": {"a survey's table, with its mean": survey_table, "a far bound": generous_bound},

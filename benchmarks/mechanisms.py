@@ -154,11 +154,9 @@ CURVE = {
     "a penalty that follows the spacing": Mechanism(
         replaced("_curve.stiffness._UNEVEN", np.inf), "a dose, sampled closely at first"
     ),
-    "more knots where they are used up": Mechanism(
-        replaced("_curve.stiffness._SPENT", np.inf), "a narrow peak in a long record"
-    ),
+    "more knots where they are used up": Mechanism(replaced("_curve.stiffness._SPENT", np.inf), "a faint narrow peak"),
     "weights for uneven noise": Mechanism(replaced("_curve.noise._LEAST_GAIN", np.inf), "noise in proportion"),
-    "a penalty chosen without outliers": Mechanism(replaced("_curve.proposal.SUSPECT", np.inf), "heavy tails"),
+    "a penalty chosen without outliers": Mechanism(replaced("_curve.proposal.SUSPECT", np.inf), "a gross outlier"),
     "a check that allows for correlation": Mechanism(
         replaced("_curve.correlation._LEAST_CORRELATION", np.inf), "autoregressive noise"
     ),

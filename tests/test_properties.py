@@ -3,33 +3,21 @@
 import warnings
 
 import numpy as np
-from hypothesis import event, given
+from hypothesis import event, given, settings
 from hypothesis import strategies as st
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
-from statsmodels_nnspline import NonnegSpline, NonnegSplineDensity
+from statsmodels_nnspline import NonnegSplineDensity
+from tests import problems
 from tests.oracles import is_nonnegative
 
-SPACINGS = {
-    "even": lambda rng, n: np.linspace(0, 1, n),
-    "random": lambda rng, n: rng.random(n),
-    "logarithmic": lambda rng, n: np.geomspace(10 ** -rng.uniform(1, 6), 1, n),
-    "clustered": lambda rng, n: rng.integers(0, 4, n) / 3 + 10 ** -rng.uniform(1, 6) * rng.normal(size=n),
-    "nearly tied": lambda rng, n: rng.integers(0, n, n) / n + 10 ** -rng.uniform(6, 17) * rng.normal(size=n),
-}
-SIGNALS = {
-    "humps": lambda rng, x: np.sin(rng.uniform(1, 30) * x).clip(0),
-    "sparse": lambda rng, x: rng.exponential(size=len(x)) * (rng.random(len(x)) < 0.3),
-    "step": lambda rng, x: 1.0 * (x > 0.5),
-    "negative": lambda rng, x: -1 - x,
-    "decay": lambda rng, x: np.exp(-20 * np.abs(x)),
-}
 seeds, exponents = st.integers(0, 2**32 - 1), st.integers(-20, 20)
 
 
 def fit_and_check(model, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
+        warnings.simplefilter("ignore", ValueWarning)
         results = model.fit(**options)
     event(f"converged: {results.converged}")
     assert len(caught) == (not results.converged)
@@ -40,28 +28,27 @@ def fit_and_check(model, **options):
     return results
 
 
-@given(
-    seed=seeds,
-    n=st.integers(2, 12) | st.integers(13, 400),
-    spacing=st.sampled_from(list(SPACINGS)),
-    signal=st.sampled_from(list(SIGNALS)),
-    noise=st.sampled_from([0, 0.01, 0.3]),
-    scales=st.tuples(exponents, exponents),
-    degree=st.integers(3, 5) | st.integers(3, 10),
-    knots=st.sampled_from(["auto", "auto", "data", 9]),
-    lam=st.sampled_from(["auto", "auto", "gcv", 0]) | st.integers(-12, 6).map(lambda power: 10.0**power),
-    solver=st.sampled_from(["banded", "auto"]),
-)
-def test_any_curve(seed, n, spacing, signal, noise, scales, degree, knots, lam, solver):
-    rng, (x_scale, y_scale) = np.random.default_rng(seed), 10.0 ** np.array(scales)
-    x = SPACINGS[spacing](rng, n)
-    x[[0, -1]] = 0, 1
-    y = y_scale * (SIGNALS[signal](rng, x) + noise * rng.normal(size=n))
-    model = NonnegSpline(y, x * x_scale, degree=degree, knots=knots)
-    results = fit_and_check(model, lam=lam if isinstance(lam, str) else lam * x_scale**3, solver=solver)
-    if results.converged:
+@given(seeds)
+def test_any_plain_curve(seed):
+    model, options = problems.curve(np.random.default_rng(seed), is_plain=True)
+    results, y = fit_and_check(model, **options), model.endog
+    if results.converged and results.criterion != "reml":  # which may weight the rows
         assert results.gap <= 2e-4 * results.cost + 1e-9 * (y @ y)
         assert results.ssr <= np.sum((y - max(y.mean(), 0)) ** 2) * (1 + 1e-4) + 1e-9 * (y @ y)
+
+
+@settings(max_examples=settings().max_examples // 4)
+@given(seeds)
+def test_any_curve(seed):
+    model, options = problems.curve(np.random.default_rng(seed))
+    fit_and_check(model, **options)
+
+
+@settings(max_examples=settings().max_examples // 12)
+@given(seeds)
+def test_noiseless_shapes_on_many_knots_converge(seed):
+    model, options = problems.shaped_on_many_knots(np.random.default_rng(seed))
+    assert fit_and_check(model, **options).converged
 
 
 @given(

@@ -274,3 +274,14 @@ def test_one_row_of_a_frame(model):
 def test_the_wrong_columns_are_doubted(x, message):
     with pytest.warns(ValueWarning, match=message):
         NonnegSpline(FRAME["cases"], FRAME["day"]).fit().predict(x)
+
+
+def test_data_knots_that_are_too_close_for_the_solve_are_left_out():
+    rng = np.random.default_rng(0)
+    x = np.repeat(np.arange(6.0), 2) + 1e-7 * rng.normal(size=12)
+    y = np.sin(x) + 0.1 * rng.normal(size=12)
+    results = NonnegSpline(y, x, knots="data", degree=8).fit(lam=1.0)
+    pooled = NonnegSpline(y, x.round(), knots="data", degree=8).fit(lam=1.0)
+    assert results.converged
+    assert "were left out" in " ".join(str(results.summary()).split())
+    assert results.cost == pytest.approx(pooled.cost, rel=1e-5)
