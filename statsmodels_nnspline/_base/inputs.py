@@ -125,6 +125,13 @@ def flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
+def generator(rng: Any) -> np.random.Generator | np.random.RandomState:
+    try:
+        return rng if isinstance(rng, np.random.RandomState) else np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"rng must be a seed or a Generator ({error})") from error
+
+
 def one_of(value: Any, name: str, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value.lower() not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")

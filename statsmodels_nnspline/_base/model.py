@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, NoReturn, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -23,12 +23,14 @@ from . import inputs, storage
 from .axis import Axis, Clock
 from .fit_options import FitOptions
 from .record import Record, Units, solve_fields
+from .report import failure_message
 from .results import SplineResults
 from .types import Data
 
 MAX_PIECES_TIMES_WORK = 33_000_000  # pieces * (degree ** 2 - 1), the entries of the roughness matrix
 MAX_PIECES_FOR_PILOT = 10_000
 LOSSES = ("likelihood", "squares")
+_AS_CLOSE_AS_POSSIBLE = "The data show so little noise that the curve follows them as closely as its knots allow."
 
 ResultsT = TypeVar("ResultsT", bound=SplineResults)
 
@@ -158,10 +160,14 @@ class SplineModel(Model, Generic[ResultsT]):
         """
         results = self._fit(FitOptions(lam, edf, method, solver, roots, cuts, tol, maxiter, verbose))
         if not results.converged:
-            warnings.warn(results._failure_message(), ConvergenceWarning, stacklevel=2)
+            warnings.warn(failure_message(results._record), ConvergenceWarning, stacklevel=2)
         for doubt in results._doubts():
             inputs.warn(doubt)
         return results
+
+    def predict(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available, since coefficients mean nothing without the knots that a fit chooses: use the result's."""
+        raise NotImplementedError("a model cannot predict before its knots are chosen: call model.fit().predict(x)")
 
     def _fit(self, options: FitOptions) -> ResultsT:
         if self.endog is None:
@@ -190,10 +196,10 @@ class SplineModel(Model, Generic[ResultsT]):
             lam=options.lam if options.criterion == "fixed" else lam,
             criterion=criterion,
             nobs=nobs,
-            notes=notes + estimate.notes + _edge_notes(estimate),
+            notes=notes + estimate.notes + [_AS_CLOSE_AS_POSSIBLE] * (estimate.choice.edge == "rough"),
             extras=extras | self._check(estimate.space, estimate.solution.coef, estimate.findings),
         )
-        return self._results_class(self, record, estimate.assess or estimate.posterior.uncertainty)
+        return self._results_class(self, record, estimate.uncertainty)
 
     @classmethod
     def _from_columns(
@@ -332,12 +338,3 @@ class SplineModel(Model, Generic[ResultsT]):
             model.__dict__.pop(name, None)
         model.data.__dict__.update(dict.fromkeys(("endog", "exog", "orig_endog", "orig_exog")))
         return model
-
-
-def _edge_notes(estimate: Estimate) -> list[str]:
-    if estimate.choice.edge == "rough":
-        return ["lam is at the lower edge of its search: the curve follows the data as closely as its knots allow."]
-    if estimate.choice.edge == "smooth":
-        reason = "the pilot fit needs no correction" if estimate.pilots else "the criterion prefers a straight line"
-        return [f"lam is at the upper edge of its search: {reason}."]
-    return []

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import signal, special
 
 from .._splines import bernstein
-from .._splines.arrays import Floats, Ints
+from .._splines.arrays import Floats, Ints, in_chunks
 from .._splines.minima import candidates
 from .._splines.space import locate
 from .axis import Axis
@@ -35,8 +35,10 @@ class Piecewise:
         return self.axis.from_unit(self.breaks[piece] * (1 - tau) + self.breaks[piece + 1] * tau)
 
     def __call__(self, x: Floats) -> Floats:
-        piece, tau = self.locate(x)
-        return bernstein.evaluate(self.coef[:, piece], tau)
+        places = map(self.locate, in_chunks(np.ravel(x)))
+        return np.concatenate([bernstein.evaluate(self.coef[:, piece], tau) for piece, tau in places]).reshape(
+            np.shape(x)
+        )
 
     def derivative(self) -> Piecewise:
         coef = bernstein.derivative(self.coef) / self.widths if len(self.coef) > 1 else 0 * self.coef

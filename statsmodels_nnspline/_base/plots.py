@@ -1,4 +1,4 @@
-"""Drawing, with Matplotlib imported only when it is needed."""
+"""What the plots of the three models draw in common."""
 
 from __future__ import annotations
 
@@ -7,29 +7,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .._splines.arrays import Floats
+from .canvas import Canvas, pyplot
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-DATA_COLOUR = "0.65"
+DATA_COLOUR, MARK_COLOUR = "0.65", "C3"
 _MOST_VECTOR_POINTS = 5000
-
-
-def _pyplot() -> Any:
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError("plotting needs Matplotlib: run 'pip install matplotlib' (the 'plot' extra)") from error
-    return plt
-
-
-def axes(ax: Axes | None, x_label: str, y_label: str) -> Axes:
-    if ax is None:
-        ax = _pyplot().subplots(layout="constrained")[1]
-        ax.ticklabel_format(axis="x", scilimits=(-3, 6))  # labels such as 0.00002 Hz would run into each other
-    ax.set_xlabel(x_label, parse_math=False)
-    ax.set_ylabel(y_label, parse_math=False)
-    return ax
+_RESIDUALS = {
+    "stationarity": "slope left (stationarity)",
+    "equality": "mass, mean or seam (equality)",
+    "dual": "cuts that pull (dual)",
+    "complementarity": "slack cuts (complementarity)",
+}
 
 
 def draw_points(ax: Axes, x: Any, y: Any, label: str) -> None:
@@ -39,25 +31,36 @@ def draw_points(ax: Axes, x: Any, y: Any, label: str) -> None:
     )
 
 
-def draw_curve(ax: Axes, x: Any, frame: pd.DataFrame, alpha: float) -> None:
-    colour = ax.plot(x, frame["mean"].to_numpy(), label="spline", zorder=3)[0].get_color()
+def draw_curve(canvas: Canvas, x: Any, frame: pd.DataFrame) -> Any:
+    """Returns its colour. A curve with a label of its own stands for its band in the legend."""
+    ax, style = canvas.ax, canvas.style
+    colour = ax.plot(x, frame["mean"].to_numpy(), **{"label": "spline", "zorder": 3, **style.line})[0].get_color()
+    label = None if "label" in style.line else f"{100 * (1 - style.alpha):g}% interval"
     band = frame["mean_ci_lower"].to_numpy(), frame["mean_ci_upper"].to_numpy()
-    ax.fill_between(x, *band, color=colour, alpha=0.3, linewidth=0, label=f"{100 * (1 - alpha):g}% interval", zorder=2)
-
-
-def draw_atoms(ax: Axes, values: Any, masses: Any) -> None:
-    """Stems, labelled with their mass. A density's scale has no place for them, so they stand on that of the axes."""
-    for number, (value, mass) in enumerate(zip(values, masses, strict=True)):
-        style: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "color": "C3"}
-        height = 0.05 + 0.85 * mass
-        ax.plot([value, value], [0, height], marker="o", markevery=[1], label=None if number else "atom", **style)
-        ax.text(value, height, f"  {mass:.1%}", va="center", clip_on=True, **style)
+    ax.fill_between(x, *band, color=colour, alpha=0.3, linewidth=0, label=label, zorder=2)
+    return colour
 
 
 def mark_misfits(ax: Axes, stretches: Any) -> None:
     """Shade each stretch. The outline keeps one of no width visible."""
-    for number, (start, end) in enumerate(stretches):
-        ax.axvspan(start, end, color="C1", alpha=0.25, linewidth=1.5, zorder=0, label=None if number else "misfit")
+    for start, end in stretches:
+        ax.axvspan(start, end, color="C1", alpha=0.25, linewidth=1.5, zorder=0, label="misfit")
+
+
+def draw_residuals(canvas: Canvas, x: Any, residuals: Floats, misfits: Any) -> None:
+    draw_points(canvas.ax, x, residuals, "residual")
+    canvas.ax.lines[-1].set_color("C0")
+    canvas.ax.axhline(0, color="0.3", linewidth=0.8)
+    for level in -2, 2:
+        canvas.ax.axhline(level, color="0.3", linewidth=0.8, linestyle=":", label="95% should lie within")
+    mark_misfits(canvas.ax, misfits)
+
+
+def padded(low: float, high: float, is_log: bool, share: float = 0.03) -> tuple[float, float]:
+    if is_log and low > 0:
+        factor = (high / low) ** share
+        return low / factor, high * factor
+    return low - share * (high - low), high + share * (high - low)
 
 
 def shorten_dates(ax: Axes, zone: Any) -> None:
@@ -66,25 +69,19 @@ def shorten_dates(ax: Axes, zone: Any) -> None:
     ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator(), tz=zone))
 
 
-def finish(ax: Axes) -> Any:
-    """Add the legend. Searching a million points for its best place would take longer than the fit."""
-    crowded = any(len(line.get_xydata()) > 10 * _MOST_VECTOR_POINTS for line in ax.lines)  # type: ignore[arg-type]
-    ax.legend(loc="upper right" if crowded else "best")
-    return ax.figure
-
-
 def diagnostics(history: dict[str, list[float]], fig: Figure | None) -> Figure:
-    fig = fig or _pyplot().figure(figsize=(11, 3.4), layout="constrained")
+    fig = fig or pyplot().figure(figsize=(11, 3.8), layout="constrained")
     cost, violation, residuals = fig.subplots(1, 3, sharex=True)
     rounds, floor = np.arange(1, len(history["cost"]) + 1), 1e-17
     cost.plot(rounds, history["cost"], "o-")
+    cost.set(title="Cost", ylabel="loss plus penalty")
     violation.semilogy(rounds, np.maximum(history["violation"], floor), "o-")
-    for name in "stationarity", "equality", "dual", "complementarity":
-        residuals.semilogy(rounds, np.maximum(history[name], floor), "o-", label=name)
-    residuals.legend(fontsize="small")
-    for ax, title in (cost, "Cost"), (violation, "Worst violation"), (residuals, "KKT residuals"):
-        ax.set(title=title, xlabel="round")
+    violation.set(title="Deepest breach of a constraint", ylabel=f"share of the curve's level (0 at {floor:g})")
+    for name, label in _RESIDUALS.items():
+        residuals.semilogy(rounds, np.maximum(history[name], floor), "o-", label=label)
+    residuals.set(title="Distance from optimality (KKT)", ylabel=f"relative residual (0 at {floor:g})")
+    fig.legend(loc="outside lower right", ncols=4, fontsize="small", frameon=False)
+    for ax in cost, violation, residuals:
+        ax.set_xlabel("Newton step" if "rounds" in history else "round of cuts")
         ax.locator_params("x", integer=True, min_n_ticks=1)
-    for ax in violation, residuals:
-        ax.set_ylabel(f"zero is drawn at {floor:g}")
     return fig

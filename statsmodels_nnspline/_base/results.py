@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
@@ -13,28 +14,30 @@ from scipy.interpolate import BSpline
 from statsmodels.base.model import Results
 from statsmodels.base.wrapper import ResultsWrapper
 
+from .._estimation.draws import Sampler
 from .._estimation.posterior import Uncertainty
+from .._estimation.regions import SHAPES
 from .._optimization.certificate import KKT, strong_convexity
-from .._splines.arrays import Floats
+from .._splines.arrays import Floats, in_chunks
 from .._splines.banded import Factor
 from .._splines.knots import distinct
 from .._splines.minima import lowest_value
 from .._splines.space import SplineSpace, knot_vector
-from . import agreement, columns, inputs, plots, storage
+from . import agreement, columns, inputs, plots, report, saved, storage
+from .canvas import Limits, Style
+from .functionals import Functionals
 from .piecewise import Piecewise
-from .prediction import Prediction, reaches
+from .prediction import Prediction, reaches, symmetric
 from .record import Record, solver_in_words
-from .summary import Pairs, Section, SplineSummary, two_columns
-from .types import Array, Column, Places, Values
+from .summary import Pairs, Section, SplineSummary
+from .types import Array, Column, Data, Places, Seed, Values
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_METHOD_NOTES = {
-    "unconstrained": "The method is unconstrained: the curve may go negative, and the gap is that of its own problem.",
-    "sufficient": "The gap is to the optimum under the sufficient condition. The exact optimum may cost less.",
-    "lrsqp": "LRSQP follows the outline in the paper; it is not MATLAB's fseminf.",
-}
+_LARGEST_MATRIX = 10_000  # coefficients: their covariance matrix then takes 800 MB
+_DRAWN = "This curve is a random draw. What is said of the data, the errors and the certificate is of the original fit."
 
 
 class SplineResults(Results, ResultsWrapper):
@@ -130,6 +133,36 @@ class SplineResults(Results, ResultsWrapper):
         return self._uncertainty.edf
 
     @property
+    def df_model(self) -> float:
+        """`edf`, less 1 for a curve's constant, as in statsmodels."""
+        return self._parameter_count
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, without the penalty.
+
+        It is normal or the family's for a curve, multinomial for a table, the sum of `logpdf` for a sample, and
+        Whittle's for a spectrum, without the lines.
+        """
+        return self._measure("llf")
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, with `edf` as the number of parameters."""
+        return 2 * (self._parameter_count - self.llf)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with `edf` as the number of parameters."""
+        return float(np.log(self.nobs)) * self._parameter_count - 2 * self.llf
+
+    @property
+    def bse(self) -> Column:
+        """The standard errors of ``params``, the B-spline coefficients."""
+        errors = np.sqrt(np.maximum(self._uncertainty.covariance[:, 0], 0)) * self._coefficient_noise
+        return self._like(errors, getattr(self.params, "index", None), self.model._labels.y)
+
+    @property
     def misfits(self) -> pd.DataFrame:
         """The stretches where the curve contradicts the data; empty if it agrees with them.
 
@@ -200,43 +233,118 @@ class SplineResults(Results, ResultsWrapper):
         return self._like(values, index, self.model._labels.y)
 
     def get_prediction(
-        self, x: Places | None = None, *, transform: bool = True, exog: Places | None = None
+        self,
+        x: Places | None = None,
+        der: int = 0,
+        which: str = "mean",
+        *,
+        transform: bool = True,
+        exog: Places | None = None,
+        weights: Data | None = None,
     ) -> Prediction:
-        """The curve with pointwise intervals within its bounds; see `Prediction`. Arguments as in `predict`."""
-        points, index = self._points(_either(x, exog), transform)
-        points = self._on_axis(points.ravel())
-        mean, se = self._mean_and_error(points)
-        return Prediction(mean, se, index, partial(self._interval, points, mean, se))
+        """Estimates with standard errors and pointwise intervals; see `Prediction`.
 
-    def summary(self) -> SplineSummary:
-        """A statsmodels ``Summary``, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
-        record, labels = self._record, self.model._labels
-        fit = [("Dep. Variable", labels.y), ("Indep. Variable", labels.x), *self._data_rows()]
-        fit += [("Degree", str(self.degree)), ("Pieces", str(len(record.breaks) - 1))]
-        fit += [
-            (f"lam ({self.criterion})", f"{self.lam:.5g}"),
-            ("Effective df (edf)", f"{self.edf:.2f}"),
-            *self._fit_rows(),
-        ]
-        fit += [("Agrees with data", agreement.verdict(self._findings.get("misfits")))]
-        misfits = [agreement.section(self._misfit_rows, self._place)] if len(self._misfit_rows) else []
-        notes = [] if self.converged else [self._failure_message()]
-        notes += (
-            self._doubts()
-            + self._agreement_notes()
-            + [note for method, note in _METHOD_NOTES.items() if method == self.method]
-        )
-        notes += [*record.notes, *self._notes(), self._scope_note()]
-        sections = [two_columns(self._title, fit), *misfits, *self._sections()]
-        return SplineSummary([*sections, two_columns("Certificate", self._certificate_rows())], notes)
+        Parameters
+        ----------
+        x, der, transform, exog
+            As in `predict`.
+        which : {"mean", "integral", "cdf", "ppf"}
+            ``"mean"`` is the curve. ``"integral"`` gives a row for each pair of consecutive x: an area, a bin's share
+            with its atoms, or a band's power with its lines. The last two are for densities; ``"ppf"`` takes
+            probabilities as ``x``.
+        weights : array_like, optional
+            Of the new observations of ``conf_int(obs=True)``; for a Binomial, their trials. By default 1, or without
+            ``x`` the data's own.
+        """
+        x, der = _either(x, exog), inputs.integer(der, "der", 0)
+        if inputs.one_of(which, "which", self._whiches) != "mean":
+            if der or x is None or weights is not None:
+                raise ValueError(f"which={which!r} needs x, and takes neither der nor weights")
+            self._require_roots(f"which={which!r}")
+            return self._predict_other(x, which.lower(), transform)
+        points, index = self._points(x, transform)
+        points = self._on_axis(points.ravel())
+        prediction = replace(self._pointwise(points, der), row_labels=index)
+        return prediction if der else self._with_observations(prediction, points, weights, x is None)
+
+    def draws(self, n: int, rng: Seed = None) -> list[Self]:
+        """``n`` results drawn from the fit's uncertainty, for the intervals of anything that they compute.
+
+        Each is exactly nonnegative and meets every constraint, unless the method was ``"unconstrained"``. Its atoms
+        or lines are drawn too. ``rng`` is a seed or a ``Generator``.
+        """
+        n, generator = inputs.integer(n, "n", 0, 10**6), inputs.generator(rng)
+        self._require_roots("draws")
+        if np.isnan(self._coefficient_noise).any():
+            raise ValueError("draws need the size of the noise, which a curve through every point hides: raise lam")
+        region = None if self.method == "unconstrained" else self._uncertainty.region
+        assert self._functionals.covariance
+        errors = np.asarray(self.bse) / self._record.y_scale
+        sampler = Sampler(self._record.coef, errors, self._functionals.covariance, region, self._noise_dof)
+        with np.errstate(all="ignore"):
+            return [self._as_drawn(sampler.draw(generator), generator) for _ in range(n)]
+
+    def cov_params(self) -> Array | pd.DataFrame:
+        """The covariance matrix of ``params``, the B-spline coefficients. It is dense, so at most 10,000 square."""
+        self._require_roots("cov_params")
+        if self._space.size > _LARGEST_MATRIX:
+            raise ValueError(
+                f"cov_params would be dense in {self._space.size:,} coefficients, over the limit of "
+                f"{_LARGEST_MATRIX:,}: use bse, get_prediction or draws"
+            )
+        covariance, index = self._functionals.covariance, getattr(self.params, "index", None)
+        matrix = covariance.matrix() * self._record.y_scale**2 if covariance else np.outer(self.bse, self.bse)
+        return matrix if index is None else pd.DataFrame(matrix, index, index)
+
+    def conf_int(self, alpha: float = 0.05) -> Array | pd.DataFrame:
+        """Lower and upper limits for ``params``. For those of the curve, see `get_prediction`."""
+        alpha = inputs.probability(alpha, "alpha")
+        limits = symmetric(np.asarray(self.params), np.asarray(self.bse), alpha, self._noise_dof)
+        return pd.DataFrame(limits, self.params.index) if isinstance(self.params, pd.Series) else limits
+
+    def summary(self, alpha: float = 0.05) -> SplineSummary:
+        """A statsmodels ``Summary`` with ``1 - alpha`` intervals, as text, HTML, LaTeX or CSV."""
+        with np.errstate(all="ignore"):
+            return report.summary(self, inputs.probability(alpha, "alpha"))
+
+    def plot(
+        self,
+        ax: Axes | None = None,
+        alpha: float = 0.05,
+        *,
+        logx: bool | None = None,
+        logy: bool | None = None,
+        xlim: Limits | None = None,
+        ylim: Limits | None = None,
+        **line: Any,
+    ) -> Figure:
+        """Draw the data, the curve, its ``1 - alpha`` band and any misfits.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            One that already holds a plot keeps its scales.
+        logx, logy, xlim, ylim : optional
+            By default they are chosen from the fit.
+        **line
+            For the curve, such as ``color`` and ``label``.
+        """
+        return self._plot(ax, Style(alpha, logx, logy, xlim, ylim, line))
+
+    def plot_residuals(self, ax: Axes | None = None) -> Figure:
+        """Draw the residuals in standard deviations of the noise, and shade any misfits."""
+        if self.model.endog is None:
+            raise ValueError("plot_residuals needs the data, which remove_data has removed")
+        with np.errstate(all="ignore"):
+            return self._plot_residuals(ax)
 
     def plot_diagnostics(self, fig: Figure | None = None) -> Figure:
-        """Draw the cost, the worst violation and the KKT residuals by round."""
+        """Draw how the solve went: the cost, the worst violation and the KKT residuals by round."""
         return plots.diagnostics(self._record.history, fig)
 
     def remove_data(self) -> None:
         """Forget the data. The result still predicts, gives intervals, summarises and plots its curve."""
-        self._assessment = self._uncertainty  # until then it holds the data
+        self._assessment, self._measures = self._uncertainty, self._measures  # both need the data
         self.model = self.model._without_data()
 
     def save(self, fname: storage.File, remove_data: bool = False) -> None:
@@ -256,7 +364,11 @@ class SplineResults(Results, ResultsWrapper):
     def to_state(self) -> dict[str, Any]:
         """The whole result as versioned built-in data, which `from_state` turns back."""
         kind = next(name for name, model_class in storage.KINDS.items() if isinstance(self.model, model_class))
-        state = {"record": vars(self._record), **vars(self._uncertainty)}
+        state = {
+            "record": vars(self._record),
+            "measures": self._measures,
+            **saved.state_of(self._uncertainty, self._record),
+        }
         return storage.pack({"kind": kind, "model": self.model._to_state(), **state})
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -295,8 +407,48 @@ class SplineResults(Results, ResultsWrapper):
     def _limits(self) -> tuple[float, float]:
         return -np.inf if self.method == "unconstrained" else 0.0, np.inf
 
+    @cached_property
+    def _measures(self) -> dict[str, float] | None:
+        """Those of the fit that need the data."""
+        with np.errstate(all="ignore"):
+            return None if self.model.endog is None else self._measured()
+
+    def _measure(self, name: str) -> float:
+        if self._measures is None:
+            raise ValueError(f"{name} needs the data, and this result was saved without them in format 1: refit it")
+        return self._measures[name]
+
+    def _require_roots(self, what: str) -> None:
+        if self._uncertainty.whole is None:
+            raise ValueError(f"{what} needs more than this result kept when it was saved in format 1: refit it")
+
+    @property
+    def _parameter_count(self) -> float:
+        return self.edf
+
+    @cached_property
+    def _coefficient_noise(self) -> Floats:
+        x = self.model._axis.from_unit(self._space.greville.clip(0, 1))
+        return np.broadcast_to(self._noise(x, self._evaluate(x)), x.shape)
+
+    @cached_property
+    def _functionals(self) -> Functionals:
+        record, whole, noise = self._record, self._uncertainty.whole, self._coefficient_noise / self._record.y_scale
+        covariance = whole.scaled(noise) if whole and np.isfinite(noise).all() else None
+        return Functionals(
+            self._space, self.model._axis, bool(self.model.period), record.coef, record.y_scale, covariance
+        )
+
+    def _as_drawn(self, coef: Floats, rng: np.random.Generator | np.random.RandomState) -> Self:
+        record = replace(self._record, coef=coef, notes=[_DRAWN, *self._record.notes])
+        drawn = type(self)(self.model, self._with_drawn_extras(record, rng), self._uncertainty)
+        drawn.__dict__.update(_space=self._space, _measures=self._measures)
+        return drawn
+
     _noise_dof = np.inf
     _is_relative = False
+    _is_convex = True
+    _whiches: ClassVar[tuple[str, ...]] = ("mean", "integral")
 
     def _derivative(self, der: int) -> Piecewise:
         record, axis = self._record, self.model._axis
@@ -309,15 +461,47 @@ class SplineResults(Results, ResultsWrapper):
         """A periodic curve brings x into its first period."""
         return self.model._axis.wrap(x) if self.model.period else x
 
-    def _mean_and_error(self, x: Floats) -> tuple[Floats, Floats]:
-        mean, design = self._evaluate(x), self._space.rows_at(*self._curve.locate(x))
-        variance = np.maximum(design.quadratic_forms(self._uncertainty.covariance), 0)
-        return mean, np.where(np.isnan(mean), np.nan, np.sqrt(variance) * self._noise(x, mean))
+    def _mean_and_error(self, x: Floats, der: int = 0) -> tuple[Floats, Floats]:
+        mean = self._evaluate(x, der)
+        if der > self.degree:
+            return mean, 0 * mean
+        variance = np.concatenate(
+            [
+                self._space.rows_at(*self._curve.locate(part), der).quadratic_forms(self._uncertainty.covariance)
+                for part in in_chunks(x)
+            ]
+        )
+        noise = self._noise(x, self._evaluate(x) if der else mean) / self.model._axis.length**der
+        return mean, np.where(np.isnan(mean), np.nan, np.sqrt(np.maximum(variance, 0)) * noise)
+
+    def _pointwise(self, x: Floats, der: int = 0) -> Prediction:
+        mean, se = self._mean_and_error(x, der)
+        if not der:
+            return Prediction(mean, se, None, partial(self._interval, x, mean, se))
+        shapes = [SHAPES[name] for name in getattr(self.model, "shape", ()) if name in SHAPES]
+        signs = [each.sign for each in shapes if each.der == der and self.method != "unconstrained"]
+        limits = 0.0 if 1 in signs else -np.inf, 0.0 if -1 in signs else np.inf
+        return Prediction(mean, se, None, partial(symmetric, mean, se, dof=self._noise_dof, limits=limits))
 
     def _interval(self, x: Floats, mean: Floats, se: Floats, alpha: float) -> Floats:
         reach, centre = reaches(se, alpha, self._noise_dof), mean[:, None]
         with np.errstate(all="ignore"):
             return np.clip(centre * np.exp(reach / centre) if self._is_relative else centre + reach, *self._limits)
+
+    def _predict_other(self, x: Places, which: str, transform: bool) -> Prediction:
+        """Integrals; a density has more."""
+        edges, index = self._points(x, transform)
+        edges = edges.ravel()
+        if len(edges) < 2 or not np.all(edges[1:] >= edges[:-1]):
+            raise ValueError("x must be at least two increasing values for which='integral': the ends of the stretches")
+        return replace(self._integrals(edges), row_labels=None if index is None else index[:-1])
+
+    def _summits(self, x: Floats) -> Prediction:
+        """The places of these interior peaks: an error in the slope moves each by that over its curvature."""
+        axis, se = self.model._axis, self._mean_and_error(x, 1)[1] / np.abs(self._evaluate(x, 2))
+        se = np.where((x > axis.low) & (x < axis.high), np.minimum(se, axis.length / 2), np.nan)
+        limits = (-np.inf, np.inf) if self.model.period else (axis.low, axis.high)
+        return Prediction(x, se, None, partial(symmetric, x, se, limits=limits))
 
     def _evaluate(self, x: Floats, der: int = 0, extrapolate: str | None = None) -> Floats:
         x = self._on_axis(x)
@@ -369,49 +553,7 @@ class SplineResults(Results, ResultsWrapper):
         return np.unique(self.model._axis.from_unit(distinct(np.union1d(by_piece, np.linspace(0, 1, count)))[0]))
 
     def _band(self, x: Floats, alpha: float) -> pd.DataFrame:
-        clock = self.model._labels.clock
-        return self.get_prediction(clock.to_times(x) if clock else x, transform=False).summary_frame(alpha)
-
-    def _certificate_rows(self) -> Pairs:
-        history = self._record.history
-        rounds = sum(history["rounds"]) if "rounds" in history else len(history["cost"])
-        steps = (
-            f" in {len(history['cost'])} Newton step{'s' * (len(history['cost']) > 1)}" if "rounds" in history else ""
-        )
-        rows = [("Converged", "yes" if self.converged else "NO"), ("Method", self.method), ("Solver", self.solver)]
-        rows += [("Rounds", f"{rounds}{steps}"), ("Cost", f"{self.cost:.8g}"), ("Gap", f"{self.gap:.1e}")]
-        rows += [("Minimum value", f"{self.min_value:.3g}")]
-        return rows + [(f"KKT {name}", f"{value:.1e}") for name, value in self._record.kkt.items()]
-
-    def _scope_note(self) -> str:
-        """What is certified, and what is only estimated."""
-        pilots, given = self._record.pilots, "lam and the knots"
-        if pilots:
-            leading = sorted(pilots.items(), key=lambda item: -item[1])[:3]
-            given = (
-                f"lam, the knots and a first estimate ({', '.join(f'{name} {share:.0%}' for name, share in leading)})"
-            )
-        return (
-            f"The certificate proves only that the spline is the best one that meets the constraints, given {given}; "
-            "how near it lies to the truth, and its intervals, are estimates."
-        )
-
-    def _agreement_notes(self) -> list[str]:
-        findings, notes = self._findings, []
-        if len(self._misfit_rows):
-            notes.append(agreement.advice(self._settings_to_drop() + self._cures() or ["with a smaller lam"]))
-        if len(findings.get("refined", ())):
-            notes.append(agreement.refinement(findings["refined"], self._place))
-        return notes + agreement.overdispersion(findings.get("dispersion", 1), self._size_argument)
-
-    def _settings_to_drop(self) -> list[str]:
-        """Those that keep a fit from being refined."""
-        given = {
-            "with automatic smoothing": self.criterion in ("fixed", "edf"),
-            "with automatic knots": not isinstance(self.model.knots, str) or self.model.knots != "auto",
-            "with loss='likelihood'": getattr(self.model, "loss", None) == "squares",
-        }
-        return [cure for cure, applies in given.items() if applies]
+        return self._pointwise(x).summary_frame(alpha)
 
     def _cures(self) -> list[str]:
         """For misfits, apart from those settings: each goes on from "Try a fit"."""
@@ -424,15 +566,6 @@ class SplineResults(Results, ResultsWrapper):
         axis = self.model._axis
         return f"{x:.{5 + max(int(np.log10(abs(x) / axis.length + 1)), 0)}g}"
 
-    def _failure_message(self) -> str:
-        cure = (
-            "raise maxiter"
-            if self._record.failure.startswith("maxiter")
-            else "try another solver, fewer knots or another lam"
-        )
-        bound = f"Its gap is {self.gap:.2g}"
-        return f"The fit did not converge: {self._record.failure}. {bound}; {cure}."
-
     def _data_points(self) -> Floats:
         return self.model.exog[:, 0]
 
@@ -441,6 +574,29 @@ class SplineResults(Results, ResultsWrapper):
 
     def _noise(self, x: Floats, mean: Floats) -> Floats | float:
         """The factor from the root of the normalised covariance to a standard error."""
+        raise NotImplementedError
+
+    def _integrals(self, edges: Floats) -> Prediction:
+        raise NotImplementedError
+
+    def _with_observations(self, prediction: Prediction, x: Floats, weights: Any, is_at_data: bool) -> Prediction:
+        if weights is not None:
+            raise ValueError("weights are for new observations of a NonnegSpline: leave them out")
+        return prediction
+
+    def _with_drawn_extras(self, record: Record, rng: np.random.Generator | np.random.RandomState) -> Record:
+        return record
+
+    def _measured(self) -> dict[str, float]:
+        raise NotImplementedError
+
+    def _plot(self, ax: Axes | None, style: Style) -> Figure:
+        raise NotImplementedError
+
+    def _plot_residuals(self, ax: Axes | None) -> Figure:
+        raise NotImplementedError
+
+    def _estimates(self) -> report.Estimates:
         raise NotImplementedError
 
     def _data_rows(self) -> Pairs:
@@ -470,8 +626,11 @@ def from_state(state: dict[str, Any]) -> SplineResults:
     """Rebuild a result from what its ``to_state`` returned. Every saved file calls this function."""
     state = storage.unpack(state)
     model = storage.KINDS[state["kind"]]._from_state(state["model"])
-    uncertainty = Uncertainty(state["covariance"], state["edf"], state.get("noise", {}))
-    return model._results_class(model, Record(**state["record"]), uncertainty)
+    record = Record(**state["record"])
+    results = model._results_class(model, record, saved.uncertainty_of(state, record))
+    if state["measures"]:
+        results._measures = state["measures"]
+    return results
 
 
 from_state.__module__ = "statsmodels_nnspline"  # pickles must name the public place

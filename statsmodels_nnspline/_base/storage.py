@@ -11,7 +11,8 @@ from typing import IO, Any
 
 from . import plain
 
-FORMAT = 1
+FORMAT = 2
+_SINCE_FORMAT_1: dict[str, Any] = {"noise": {}, "roots": None, "region": None, "measures": None}
 
 KINDS: dict[str, Any] = {}  # the model classes by name; each enters itself, since this package cannot import them
 
@@ -30,7 +31,7 @@ def unpack(state: Any) -> dict[str, Any]:
             f"this result was saved in format {state['format']}, newer than the format {FORMAT} that this release "
             "reads: upgrade statsmodels-nnspline"
         )
-    return plain.decode(state)
+    return (_SINCE_FORMAT_1 if state["format"] == 1 else {}) | plain.decode(state)
 
 
 def write(results: object, file: File) -> None:

@@ -7,6 +7,7 @@ import html
 import io
 import re
 import textwrap
+from collections.abc import Iterable
 from itertools import zip_longest
 
 from statsmodels.iolib.summary import Summary
@@ -33,9 +34,15 @@ class SplineSummary(Summary):
         self._sections, self._notes = sections, [f"[{number}] {note}" for number, note in enumerate(notes, 1)]
         self.tables = [SimpleTable(rows, title=title, txt_fmt=_layout(rows)) for title, rows in sections]
         if notes:
-            self.add_extra_txt(
+            super().add_extra_txt(
                 ["Notes:", *(textwrap.fill(note, _WIDTH, subsequent_indent="    ") for note in self._notes)]
             )
+
+    def add_extra_txt(self, etext: Iterable[str] | str) -> None:
+        """Add lines after the notes, in every format. The notes stay, since they may be warnings."""
+        lines = [etext] if isinstance(etext, str) else [*map(str, etext)]
+        self._notes += lines
+        super().add_extra_txt([*filter(None, [self.extra_txt]), *lines])
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -48,7 +55,9 @@ class SplineSummary(Summary):
         for title, rows in self._sections:
             lines.append(f'<table class="simpletable">\n<caption>{html.escape(title)}</caption>')
             for row in rows:
-                cells = zip(("th", "td") * 2, map(html.escape, row), strict=True)
+                is_heading = row is rows[0] and _aligns(rows) == "lrrr"
+                tags = ["th" if is_heading or align == "l" else "td" for align in _aligns(rows)]
+                cells = zip(tags, map(html.escape, row), strict=True)
                 lines.append("<tr>" + "".join(f"<{tag}>{cell}</{tag}>" for tag, cell in cells) + "</tr>")
             lines.append("</table>")
         return "\n".join(lines + [f"<p>{html.escape(note)}</p>" for note in self._notes])
@@ -70,10 +79,15 @@ class SplineSummary(Summary):
 
 def _layout(rows: list[list[str]]) -> dict[str, object]:
     """Columns as wide as their cells, with what is left of the page shared among them."""
-    widths = [max(len(row[column]) for row in rows) + 2 * (column == 2) for column in range(4)]
+    widths = [max(len(row[column]) for row in rows) + (0, 0, 2, 1)[column] for column in range(4)]
     spare = max(_WIDTH - 3 - sum(widths), 0)
     widths = [width + (spare + column) // 4 for column, width in enumerate(widths)]
-    return {"data_fmts": ["%s", "%s", "  %s", "%s"], "data_aligns": "lrlr", "colwidths": widths}
+    return {"data_fmts": ["%s", "%s", "  %s", "%s"], "data_aligns": _aligns(rows), "colwidths": widths}
+
+
+def _aligns(rows: list[list[str]]) -> str:
+    """Pairs of a label and a value, or a heading over columns of numbers."""
+    return "lrlr" if rows[0][0].endswith(":") else "lrrr"
 
 
 def _latex(text: str) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,6 @@ from .._estimation.least_squares import Draft
 from .._estimation.posterior import Posterior, Uncertainty
 from .._optimization.outcome import Solution
 from .._splines.arrays import Floats, Mask
-from .._splines.banded import scale_band
 from .correlation import correlated_noise
 from .deviance import DevianceProblem
 from .evidence import PointEvidence
@@ -37,7 +37,7 @@ def assess_squares(
     if noise:
         found["variances"] = np.interp(draft.space.greville, draft.points.x, noise.variances)
         found["follows_level"], found["is_weighted"] = noise.follows_level, proposal.noise is not None
-    return _uncertainty(posterior, edf, inflation, found, request)
+    return _uncertainty(posterior, solution, edf, inflation, found, request)
 
 
 def assess_family(
@@ -56,8 +56,8 @@ def assess_family(
         observations.y / observations.unit,
         is_outlier,
     )
-    found |= {"dispersion": dispersion, "resolution": observations.resolution}
-    return _uncertainty(posterior, edf, np.ones(working.space.size), found, request)
+    found |= {"dispersion": dispersion, "are_counts": observations.are_counts}
+    return _uncertainty(posterior, solution, edf, np.ones(working.space.size), found, request)
 
 
 def _findings(draft: Draft, stiffness: Stiffness | None, x: Floats, y: Floats, is_outlier: Mask) -> dict[str, Any]:
@@ -70,15 +70,12 @@ def _findings(draft: Draft, stiffness: Stiffness | None, x: Floats, y: Floats, i
 
 
 def _uncertainty(
-    posterior: Posterior, edf: float, inflation: Floats, found: dict[str, Any], request: Request
+    posterior: Posterior, solution: Solution, edf: float, inflation: Floats, found: dict[str, Any], request: Request
 ) -> Uncertainty:
     """``edf`` counts the constraints that bind, and one that was asked for does not."""
     inflation = inflation * (found["correlation"]["inflation"] if found["correlation"] else 1)
-    return Uncertainty(
-        scale_band(posterior.covariance, np.sqrt(inflation)),
-        posterior.edf if request.edf else edf,
-        found | {"spent": edf},
-    )
+    uncertainty = posterior.uncertainty(solution.region, np.sqrt(inflation))
+    return replace(uncertainty, edf=posterior.edf if request.edf else edf, noise=found | {"spent": edf})
 
 
 def _as_smoothed(draft: Draft, variances: Floats) -> Floats:

@@ -9,8 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize
 
-from .._splines.arrays import TINY, Floats
-from .families import Family
+from .._splines.arrays import Floats
 
 
 def shaped(x: Floats, mean: Floats, limits: Floats, shapes: tuple[str, ...]) -> tuple[Floats, Floats]:
@@ -29,16 +28,6 @@ def shaped(x: Floats, mean: Floats, limits: Floats, shapes: tuple[str, ...]) -> 
     if "concave" in shapes:
         lower = -_convex_below(x, -lower)
     return lower, upper
-
-
-def skewed(family: Family, mean: Floats, se: Floats, reach: Floats) -> Floats:
-    """Limits that are symmetric on the family's scale. A margin of one standard error keeps them finite at zero."""
-    mean, margin = mean[:, None], se[:, None] + TINY
-    inside = family.inside(mean, margin)
-    squeeze = 1 / (1 + 2 * margin) if family.ceiling else 1.0
-    return (
-        mean + (family.from_scale(family.to_scale(inside) + squeeze * reach / family.rate(inside)) - inside) / squeeze
-    )
 
 
 def _rising_above(values: Floats) -> Floats:

@@ -14,7 +14,6 @@ from .._estimation.posterior import Posterior
 from .._estimation.refinement import Solver, checked
 from .._optimization.solve import solve
 from .._splines.arrays import Floats
-from .._splines.banded import band_of_outer
 from .._splines.space import SplineSpace
 from .assessment import assess_family, assess_squares
 from .constraints import Constraints
@@ -70,7 +69,7 @@ def _fit_squares(
     solution = constraints.solve(partial(solve, objective), space, request.options)
     posterior = Posterior.of(objective, draft.whole.equalities)
     if correction:
-        posterior = _with_patches(posterior, correction.error(space.greville) / np.sqrt(draft.variance), correction)
+        posterior = _with_patches(posterior, space, correction, 1 / np.sqrt(draft.variance))
     squares = draft.whole.loss.value(solution.coef)
     if proposal.noise:
         squares = float(rows.weights @ (rows.y - space.evaluate(solution.coef, rows.x)) ** 2)
@@ -97,15 +96,14 @@ def _fit_deviance(
     posterior = Posterior.of(objective, at_fit.equalities)
     if pilot and correction:
         noise = np.sqrt(observations.dispersion(expected, posterior.edf) / observations.cost_unit)
-        posterior = _with_patches(posterior, correction.error(pilot.space.greville) * pilot.rates / noise, correction)
+        posterior = _with_patches(posterior, pilot.space, correction, pilot.rates / noise)
     assess = partial(assess_family, problem, choice, posterior, solution, request)
     free, deviance = pilot.pilot if pilot else at_fit.minimum(objective), problem.likelihood.deviance(expected)
     return Estimate(problem.space, solution, choice, posterior, deviance, free, notes=notes, assess=assess)
 
 
-def _with_patches(posterior: Posterior, errors: Floats, correction: Correction) -> Posterior:
-    inherited = band_of_outer(errors[:, None], posterior.factor.band.shape[1])
-    return replace(posterior, inherited=inherited, inherited_edf=correction.edf)
+def _with_patches(posterior: Posterior, space: SplineSpace, correction: Correction, unit: Floats | float) -> Posterior:
+    return replace(posterior, patched=correction.root(space.greville).scale_rows(unit), inherited_edf=correction.edf)
 
 
 def _scale_note(observations: Observations) -> str:

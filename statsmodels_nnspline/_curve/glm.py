@@ -44,6 +44,15 @@ def variance_of(name: str, parameter: float) -> Family | None:
     return Power(parameter) if parameter else None
 
 
+def log_likelihood(family: Any, y: Floats, mean: Floats, weights: Floats, dispersion: float) -> float:
+    """As statsmodels' GLM has it. ``family`` may be changed."""
+    if isinstance(family, families.Binomial):
+        family.n, weights = weights, np.ones(len(y))
+    if isinstance(family, families.NegativeBinomial) and not family.alpha:
+        family = families.Poisson()
+    return float(family.loglike(y, mean, var_weights=weights, scale=dispersion))
+
+
 def shares_of(outcomes: Any, weights: Any) -> tuple[Any, Any]:
     """From columns of successes and failures: the shares, and the trials times any ``weights``."""
     counts = inputs.as_floats(outcomes, "endog")

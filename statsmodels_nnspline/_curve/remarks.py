@@ -61,6 +61,4 @@ def family(link: str, variance: Family | None, dispersion: float) -> list[str]:
     notes *= link.lower() != "identity"
     if variance and variance.is_discrete and dispersion != 1:
         notes.append(f"The data scatter {dispersion:.3g} times as much as the family says. The intervals allow for it.")
-    if variance and not variance.is_convex:
-        notes.append("This deviance is not convex: the gap bounds its convex model at this stationary point.")
     return notes

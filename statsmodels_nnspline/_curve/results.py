@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
-from .._base import plots
-from .._base.prediction import reaches
+from .._base import inputs
+from .._base.canvas import Style
+from .._base.prediction import Prediction, on_log_scale, on_logit_scale, symmetric
+from .._base.report import Estimates
 from .._base.results import SplineResults
 from .._base.summary import Pairs
 from .._splines.arrays import Floats
-from . import remarks
-from .bands import shaped, skewed
+from . import glm, new_values, plot, remarks
+from .bands import shaped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,20 +55,80 @@ class NonnegSplineResults(SplineResults):
         """
         return self._found.get("dispersion", self.ssr / self.df_resid if self.df_resid > 1e-5 else np.nan)
 
-    def plot(self, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
-        """Draw the data, the curve and its ``1 - alpha`` band."""
-        model, x = self.model, self._plot_grid()
-        clock, band = model._labels.clock, self._band(x, alpha)
-        calendar = clock if clock and isinstance(clock.origin, pd.Timestamp) else None
-        shown = calendar.to_times if calendar else np.asarray
-        ax = plots.axes(ax, model._labels.x + (" (days)" if clock and not calendar else ""), model._labels.y)
-        if model.endog is not None:
-            plots.draw_points(ax, shown(self._on_axis(model.exog[:, 0])), model.endog, "data")
-        plots.draw_curve(ax, shown(x), band, alpha)
-        plots.mark_misfits(ax, [shown(row[:2]) for row in self._misfit_rows])
-        if calendar:
-            plots.shorten_dates(ax, calendar.origin.tz)
-        return plots.finish(ax)
+    @property
+    def df_model(self) -> float:
+        return self.edf - 1
+
+    @property
+    def rsquared(self) -> float:
+        """The share of the weighted sum of squares about the mean, or of the deviance, that the curve explains."""
+        total = self._measure("total")
+        return 1 - self.deviance / total if total else np.nan
+
+    def _plot(self, ax: Axes | None, style: Style) -> Figure:
+        return plot.plot(self, ax, style)
+
+    def _plot_residuals(self, ax: Axes | None) -> Figure:
+        model = self.model
+        used, x = model.weights > 0, model._places()
+        y, mean, weights = model.endog[used], self._fitted()[used], model.weights[used]
+        residuals = np.sqrt(weights) * (y - mean)
+        if (rows := model._observations()) is not None:
+            residuals[np.argsort(x, kind="stable")] = rows.residuals(mean[np.argsort(x, kind="stable")])
+        return plot.plot_residuals(self, ax, x, residuals / np.sqrt(self._variances(x)))
+
+    def _measured(self) -> dict[str, float]:
+        model = self.model
+        used = model.weights > 0
+        y, weights, family = model.endog[used], model.weights[used], model._variance
+        level = np.full(len(y), np.average(y, weights=weights))
+        if family is None:
+            llf = (np.log(weights).sum() - len(y) * (np.log(2 * np.pi * self.ssr / len(y)) + 1)) / 2
+            return {"llf": float(llf), "total": float(weights @ (y - level) ** 2)}
+        mean, level = (family.inside(each, 1e-15 * (y.max() or 1)) for each in (self._fitted()[used], level))
+        llf = glm.log_likelihood(model.family, y, mean, weights, 1.0 if family.is_discrete else self.scale)
+        return {"llf": llf, "total": float(weights @ family.deviances(y, level)) * bool(np.ptp(y))}
+
+    def _integrals(self, edges: Floats) -> Prediction:
+        area, se = self._functionals.integrals(edges[:-1], edges[1:])
+        if not self.model.period:
+            is_beyond = np.isnan(self._evaluate(edges))
+            area, se = (np.where(is_beyond[:-1] | is_beyond[1:], np.nan, each) for each in (area, se))
+        low, high = self._limits
+        limits = low, high if np.isinf(high) else high * np.diff(edges)[:, None]
+        return Prediction(area, se, None, lambda alpha: symmetric(area, se, alpha, self._noise_dof, limits))  # type: ignore[arg-type]
+
+    def _with_observations(self, prediction: Prediction, x: Floats, weights: Any, is_at_data: bool) -> Prediction:
+        own = self.model.weights if is_at_data else np.ones(1)
+        weights = own if weights is None else inputs.finite_vector(weights, "weights")
+        inputs.require_none(weights < 0, "weights", "negative", "pass the weight of each new observation")
+        if len(weights) > 1:
+            inputs.require_same_length(x=x, weights=weights)
+        mean, se, family = prediction.predicted_mean, prediction.se_mean, self.model._variance
+
+        def observed(alpha: float) -> Floats:
+            with np.errstate(all="ignore"):
+                if family is None:
+                    return symmetric(mean, np.sqrt(se**2 + self._variances(x) / weights), alpha, self._noise_dof)
+                by_row = np.broadcast_to(weights, x.shape)
+                return new_values.limits(family, self._found["are_counts"], mean, se, self._variances(x), by_row, alpha)
+
+        return replace(prediction, _observed=observed)
+
+    def _variances(self, x: Floats) -> Floats:
+        """Of an observation of weight 1 at each x, or the dispersion."""
+        relative = self._found.get("variances", np.ones(self._space.size))
+        return self.scale * np.interp(self.model._axis.to_unit(x), self._space.greville, relative)
+
+    def _estimates(self) -> Estimates:
+        """At the quartiles of the knots, which follow the data."""
+        knots, name = self._record.knots, self.model._labels.x
+        x = np.unique(np.quantile(knots, np.linspace(0, 1, 5), method="nearest" if len(knots) > 5 else "linear"))
+        return [([f"At {name} = {self._place(each)}" for each in x], self._pointwise(x))]
+
+    @property
+    def _is_convex(self) -> bool:  # type: ignore[override]
+        return not self.model._variance or self.model._variance.is_convex
 
     @property
     def _limits(self) -> tuple[float, float]:
@@ -85,18 +147,19 @@ class NonnegSplineResults(SplineResults):
     def _interval(self, x: Floats, mean: Floats, se: Floats, alpha: float) -> Floats:
         """Shaped on a fixed grid, so that the limits at one x do not depend on which others were asked for."""
         if not self.model.shape or self.method == "unconstrained" or not self._found or np.isnan(self.scale):
-            return self._pointwise(x, mean, se, alpha)
+            return self._unshaped(x, mean, se, alpha)
         grid = self._plot_grid(_SHAPING_POINTS)
         centre, errors = self._mean_and_error(grid)
-        limits = shaped(grid, centre, self._pointwise(grid, centre, errors, alpha), self.model.shape)
+        limits = shaped(grid, centre, self._unshaped(grid, centre, errors, alpha), self.model.shape)
         lower, upper = (np.interp(x, grid, limit) for limit in limits)
         return np.column_stack([np.minimum(lower, mean), np.maximum(upper, mean)])
 
-    def _pointwise(self, x: Floats, mean: Floats, se: Floats, alpha: float) -> Floats:
+    def _unshaped(self, x: Floats, mean: Floats, se: Floats, alpha: float) -> Floats:
         family = self.model._variance
         if not family or self.method == "unconstrained":
             return super()._interval(x, mean, se, alpha)
-        return np.clip(skewed(family, mean, se, reaches(se, alpha, self._noise_dof)), *self._limits)
+        on_scale = on_logit_scale if family.ceiling else on_log_scale
+        return np.clip(on_scale(mean, se, alpha, self._noise_dof), *self._limits)
 
     def _noise(self, x: Floats, mean: Floats) -> float:
         return float(np.sqrt(self.scale / self._record.cost_scale) * self._record.y_scale)
@@ -117,6 +180,8 @@ class NonnegSplineResults(SplineResults):
 
     def _fit_rows(self) -> Pairs:
         rows = [("Df Residuals", f"{self.df_resid:.2f}")]
+        if self._measures:
+            rows.insert(0, ("Deviance explained" if self.model._variance else "R-squared", f"{self.rsquared:.4f}"))
         if self.model._variance:
             return [*rows, ("Deviance", f"{self.deviance:.5g}"), ("Dispersion (scale)", f"{self.scale:.5g}")]
         return [*rows, ("Residual std. error", f"{np.sqrt(self.scale):.5g}")]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +19,7 @@ from .._splines.arrays import Floats
 from . import histograms, samples, tables
 from .data import Histogram, Sample
 from .fit import fit_density, fit_density_by_squares
+from .region import without_mean
 from .results import NonnegSplineDensityResults
 from .support import closed, wrapped
 
@@ -63,12 +64,16 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
     """
 
     _results_class = NonnegSplineDensityResults
-    _settings = ("degree", "knots", "shape", "nobs", "density", "support", "mean", "loss", "period", "_atoms", "_notes")
+    _settings = (
+        *("degree", "knots", "shape", "nobs", "density", "support", "mean", "loss", "period"),
+        *("_atoms", "_notes", "_is_mean_estimated"),
+    )
     _data_attributes = ("edges", "_sample")
     _derived = ("_closed",)
     # Older files lack these.
     _atoms: Floats = np.zeros((0, 2))  # a row of the value and the weight for each
     _is_vouched_for = False
+    _is_mean_estimated = False  # so that it is kept, but has an error
     _notes: tuple[str, ...] = ()  # on how the data were read
 
     def __init__(
@@ -169,7 +174,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         model = cls._of_known_counts(binned.counts, edges, size, options)
         model._sample, model._atoms, model._notes, model.mean = binned.sample, binned.atoms, tuple(binned.notes), mean
         if binned.are_small_counts and mean is None and not model.shape and "knots" not in options:
-            model.mean = float(np.average(values, weights=masses))
+            model.mean, model._is_mean_estimated = float(np.average(values, weights=masses)), True
         return model
 
     @classmethod
@@ -215,6 +220,10 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
     def from_formula(cls, *args: Any, **kwargs: Any) -> Self:
         """Not available: a histogram has one more edge than rows. Use `from_samples` on a column."""
         raise NotImplementedError("a density has no formula: use NonnegSplineDensity.from_samples(data['x'])")
+
+    @property
+    def _is_mean_given(self) -> bool:
+        return self.mean is not None and not self._is_mean_estimated
 
     def _doubt(self, doubts: list[str]) -> None:
         self._notes += tuple(doubts)
@@ -299,6 +308,10 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
     def _estimate(self, request: Request, units: Units) -> tuple[Estimate, float, list[str], dict[str, Any]]:
         histogram = self._histogram()
         estimate = (fit_density if self.loss == "likelihood" else fit_density_by_squares)(histogram, request)
+        if self._is_mean_estimated:
+            estimate = replace(
+                estimate, assess=partial(estimate.posterior.uncertainty, without_mean(estimate.solution.region))
+            )
         extras = {
             "total": self._level_unit() / self._smooth_share(),
             "bins": len(histogram.counts),

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import optimize, sparse
 
@@ -45,6 +47,10 @@ def density_region(
         raise ValueError(f"no {shaped}density on these knots has this mean: check mean, or widen support")
     anchor = (1 - share) * anchor + share * extreme
     return Region(space, inequalities, np.array([space.masses, moments]), np.array([1, mean]), anchor)
+
+
+def without_mean(region: Region) -> Region:
+    return replace(region, equalities=region.equalities[:1], targets=region.targets[:1])
 
 
 def _periodic_region(space: SplineSpace, level: Floats) -> Region:

@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from .._base import inputs, plots
+from .._base import inputs
+from .._base.canvas import Style
 from .._base.piecewise import prominent
+from .._base.prediction import Prediction
+from .._base.record import Record
+from .._base.report import Estimates
 from .._base.results import SplineResults
-from .._base.summary import Pairs, Section, two_columns
-from .._base.types import Array, Data, Seed, Values
-from .._splines.arrays import Floats
+from .._base.summary import Pairs
+from .._base.types import Array, Data, Places, Seed, Values
+from .._splines.arrays import TINY, Floats
+from . import plot
 from .distribution import Distribution, SplineDistribution
+from .intervals import Intervals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,6 +32,7 @@ if TYPE_CHECKING:
     from .model import NonnegSplineDensity
 
 _MOST_LISTED = 6
+_QUANTILES = {"5% quantile": 0.05, "25% quantile": 0.25, "Median": 0.5, "75% quantile": 0.75, "95% quantile": 0.95}
 
 
 class NonnegSplineDensityResults(SplineResults):
@@ -32,6 +41,7 @@ class NonnegSplineDensityResults(SplineResults):
     model: NonnegSplineDensity
     _size_argument = "nobs"
     _title = "Nonnegative Spline Density Results"
+    _whiches = ("mean", "integral", "cdf", "ppf")
 
     @property
     def support(self) -> tuple[float, float]:
@@ -149,18 +159,49 @@ class NonnegSplineDensityResults(SplineResults):
         """A frozen ``scipy.stats`` distribution, for ``kstest``, ``sm.ProbPlot`` and the like."""
         return SplineDistribution.of(self).freeze()
 
-    def plot(self, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
-        """Draw the histogram, the density and its ``1 - alpha`` band."""
-        x = self._plot_grid()
-        band, ax = self._band(x, alpha), plots.axes(ax, self.model._labels.x, "density")
-        if self.model.endog is not None:
-            counts, edges, _ = self.model._closed
-            heights = self._distribution.share * counts / counts.sum() / np.diff(edges)
-            ax.stairs(heights, edges, fill=True, color="0.85", label="histogram")
-        plots.draw_curve(ax, x, band, alpha)
-        plots.draw_atoms(ax, *self._atom_rows.T)
-        plots.mark_misfits(ax, self._misfit_rows[:, :2])
-        return plots.finish(ax)
+    def _plot(self, ax: Axes | None, style: Style) -> Figure:
+        return plot.plot(self, ax, style)
+
+    def _plot_residuals(self, ax: Axes | None) -> Figure:
+        return plot.plot_residuals(self, ax)
+
+    @cached_property
+    def _intervals(self) -> Intervals:
+        return Intervals(self._distribution, self._functionals, self.nobs)
+
+    def _predict_other(self, x: Places, which: str, transform: bool) -> Prediction:
+        if which == "integral":
+            return super()._predict_other(x, which, transform)
+        points, index = self._points(x, name="x" if which == "cdf" else "q")
+        if which == "ppf":
+            self._require_nonnegative()
+        return replace(getattr(self._intervals, which)(points.ravel()), row_labels=index)
+
+    def _integrals(self, edges: Floats) -> Prediction:
+        return self._intervals.shares(edges)
+
+    def _with_drawn_extras(self, record: Record, rng: np.random.Generator | np.random.RandomState) -> Record:
+        """A known mean holds the atoms' masses too."""
+        (values, masses), share = self._atom_rows.T, self._distribution.share
+        if not len(masses) or self.model._is_mean_given:
+            return record
+        drawn = rng.dirichlet(self.nobs * np.append(masses, share))
+        extras = record.extras | {"atoms": np.column_stack([values, drawn[:-1]])}
+        return replace(record, y_scale=record.y_scale * drawn[-1] / share, extras=extras)
+
+    @property
+    def _parameter_count(self) -> float:
+        return self.edf + len(self._atom_rows)
+
+    def _measured(self) -> dict[str, float]:
+        model = self.model
+        if model._sample is not None:
+            (values, weights), masses = model._sample, self._atom_rows[:, 1]
+            logs = weights @ np.log(self._pdf(values) + TINY) + model._atoms[:, 1] @ np.log(masses)
+            return {"llf": float(logs * self.nobs / model._total())}
+        counts, edges = np.maximum(model._closed[0], 0), model._closed[1]
+        orderings = special.gammaln(counts.sum() + 1) - special.gammaln(counts + 1).sum()
+        return {"llf": float(orderings + special.xlogy(counts, self._shares(edges)).sum())}
 
     @cached_property
     def _distribution(self) -> Distribution:
@@ -203,6 +244,7 @@ class NonnegSplineDensityResults(SplineResults):
         return [
             ("Sample size", f"{self.nobs:.12g}" if self.nobs % 1 == 0 else f"{self.nobs:.1f}"),
             ("Bins", str(self._record.extras["bins"])),
+            ("Support", " to ".join(map(self._place, self.support))),
             ("Loss", self.model.loss),
             ("Period", f"{self.model.period:g}")
             if self.model.period
@@ -212,24 +254,15 @@ class NonnegSplineDensityResults(SplineResults):
     def _fit_rows(self) -> Pairs:
         return [("Deviance", f"{self.deviance:.5g}")]
 
-    def _sections(self) -> list[Section]:
-        spread = np.sqrt(max(self.var(), 0))
-        digits = int(np.clip(4 + np.log10(abs(self.mean()) / (spread or 1) + 1), 6, 12))
-        rows = [("Support from", self.support[0]), ("Support to", self.support[1])]
-        rows += [("Mean" if self.model.mean is None else "Mean (given)", self.mean()), ("Std. deviation", spread)]
-        rows += [("Highest mode", max(self.modes(), key=self.pdf))]
+    def _estimates(self) -> Estimates:
+        intervals, is_given = self._intervals, self.model._is_mean_given
+        rows: Estimates = [(["Mean (given)" if is_given else "Mean"], intervals.mean(is_given))]
+        rows.append((["Std. deviation"], intervals.deviation()))
         if self.min_value >= 0:
-            rows += [
-                ("Median" if q == 0.5 else f"{q:.0%} quantile", float(self.ppf(q)))
-                for q in (0.05, 0.25, 0.5, 0.75, 0.95)
-            ]
-        sections = [two_columns("Distribution", [(label, f"{value:.{digits}g}") for label, value in rows])]
-        if len(self._atom_rows):
-            largest = self.atoms.nlargest(_MOST_LISTED, "mass").sort_values("value").to_numpy()
-            sections.append(
-                two_columns("Atoms", [(f"Mass at {value:.{digits}g}", f"{mass:.4g}") for value, mass in largest])
-            )
-        return sections
+            rows.append(([*_QUANTILES], intervals.ppf(np.array([*_QUANTILES.values()]))))
+        rows.append((["Highest mode"], self._summits(np.array([max(self.modes(), key=self.pdf)]))))
+        values, masses = self.atoms.nlargest(_MOST_LISTED, "mass").sort_values("value").to_numpy().T
+        return [*rows, ([f"Mass at {self._place(value)}" for value in values], intervals.masses(masses))]
 
     def _cures(self) -> list[str]:
         asked = [name for name in ("mean", "shape") if getattr(self.model, name) not in (None, ())]

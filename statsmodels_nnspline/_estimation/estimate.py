@@ -66,3 +66,6 @@ class Estimate:
     notes: list[str] = field(default_factory=list)  # doubts for the summary
     findings: Findings | None = None  # None if the data do not tell their noise
     assess: Callable[[], Uncertainty] | None = None  # if there is more to it than the posterior; called on demand
+
+    def uncertainty(self) -> Uncertainty:
+        return self.assess() if self.assess else self.posterior.uncertainty(self.solution.region)

@@ -36,6 +36,7 @@ class Guide:
     coef: Floats
     within: Floats
     between: Floats
+    patched: Rows | None  # and of its patches
     edf: float
     weights: dict[str, float]
     notes: list[str]
@@ -86,7 +87,7 @@ class GuidedProblem:
             self.region.space,
             solution,
             choice,
-            posterior,
+            replace(posterior, patched=guide.patched),
             deviance,
             guide.scale * guide.coef,
             guide.weights,

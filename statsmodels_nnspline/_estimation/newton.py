@@ -54,7 +54,7 @@ def maximize_likelihood(likelihood: Likelihood, first: Quadratic, region: Region
         objective, coef, certificate, stopped or solution.failure, "the Newton steps stalled", inherited
     )
     coef = coef if options.method == "unconstrained" else region.repair(coef, 0.0)
-    return Solution(coef, solution.cuts, certificate, history.rounds, solver, failure)
+    return Solution(region, coef, solution.cuts, certificate, history.rounds, solver, failure)
 
 
 def _line_search(likelihood: Likelihood, penalty: Squares, lam: float, coef: Floats, proposal: Floats) -> Floats:

@@ -17,6 +17,7 @@ from scipy.interpolate import PchipInterpolator
 
 from .._splines.arrays import Floats, Ints, running_sums
 from .._splines.banded import Factor
+from .._splines.rows import Rows
 from .check import Windows, failing_windows, stretches
 from .comparison import Comparison
 from .matern import Matern
@@ -33,6 +34,7 @@ _MOST_TRIES = 60  # windows in one round
 _STILL_FAILING = 3.0  # the excess that a window must keep, after the patches before it, to get its own
 _LOG_RANGES = -2, 5  # in groups: shorter is white noise, and longer loses the precision to rounding
 _NODES_PER_EDF = 4  # enough to interpolate a patch; more would copy the jitter of a sample's spacings
+_NODES_PER_TERM = 3  # a shift is then correlated with others over about one degree of freedom
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +66,14 @@ class Correction:
     def __bool__(self) -> bool:
         return bool(self.patches)
 
-    def error(self, x: Floats) -> Floats:
-        errors = [np.interp(x, patch.nodes, patch.error, left=0, right=0) for patch in self.patches]
-        return np.max([np.zeros(len(x)), *errors], axis=0)
+    def root(self, x: Floats) -> Rows:
+        """Of the covariance of the shifts at ``x``: each blends two of a row of independent terms along the nodes."""
+        errors = np.max([np.interp(x, patch.nodes, patch.error, left=0, right=0) for patch in self.patches], axis=0)
+        nodes = self.nodes
+        term, share = np.divmod(np.interp(x, nodes, np.arange(len(nodes))) / _NODES_PER_TERM, 1)
+        angle = np.pi / 2 * share**2 * (3 - 2 * share)
+        blend = np.column_stack([np.cos(angle), np.sin(angle)])
+        return Rows(term.astype(np.intp), errors[:, None] * blend, int(term.max()) + 2)
 
     @property
     def nodes(self) -> Floats:

@@ -44,5 +44,7 @@ def average(candidates: dict[str, Candidate], oversmoothed: Candidate | None = N
     )
     edf = sum(weight * candidates[name].edf for name, weight in weights.items())
     unsettled = ", ".join(name for name in weights if not candidates[name].converged)
-    notes = [f"These pilot fits did not converge, and were used for want of others: {unsettled}."] if unsettled else []
+    notes = (
+        [f"These first estimates did not converge, and were used for want of others: {unsettled}."] if unsettled else []
+    )
     return Pilot(values, within, between, edf, weights, notes)

@@ -10,20 +10,24 @@ import numpy as np
 
 from .._optimization.cuts import Cuts
 from .._optimization.objective import Bordered, Quadratic
+from .._optimization.region import Region
 from .._splines.arrays import TINY, Floats
 from .._splines.banded import Factor, band_of_outer, band_to_sparse, trace_of_product
 from .._splines.rows import Rows
+from .covariance import Covariance, compressed, no_patches
 
 _TOUCHING = 1e-7  # a slack, in units of the level, within which a cut that pushes holds the spline fast
 
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """What a result keeps of its posterior."""
+    """What a result keeps of its posterior. Files of format 1 lack the last two."""
 
     covariance: Floats  # the band
     edf: float
     noise: dict[str, Any] = field(default_factory=dict)  # what a curve's residuals showed
+    whole: Covariance | None = None
+    region: Region | None = None  # in which draws must lie
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +37,9 @@ class Posterior:
     factor: Factor  # of the Hessian, which is twice the precision
     information: Floats
     pinned: Floats  # the equalities take ``pinned @ pinned.T`` off the covariance
-    inherited: Floats | float = 0.0  # the band of covariance, and
-    inherited_edf: float = 0.0  # the degrees of freedom, that come from a pilot fit
+    inherited: Floats | None = None  # a root of the covariance that comes from the pilots,
+    patched: Rows | None = None  # another of that from patches, and
+    inherited_edf: float = 0.0  # the degrees of freedom of both
 
     @classmethod
     def of(cls, objective: Quadratic, equalities: Floats) -> Posterior:
@@ -43,17 +48,20 @@ class Posterior:
 
     def with_pilot(self, within: Floats, between: Floats, edf: float) -> Posterior:
         """Add what the fit keeps of its pilot's uncertainty, given as roots of covariances of the coefficients."""
-        root = np.hstack([within, between])
+        root, own = np.hstack([within, between]), slice(within.shape[1])
         informed = band_to_sparse(self.information) @ root
-        kept = root - 2 * self.factor.solve(informed) + self.pinned @ (self.pinned.T @ informed)
-        own = slice(within.shape[1])
-        edf *= float(np.clip(np.sum((informed * kept)[:, own]) / (np.sum((informed * root)[:, own]) + TINY), 0, 1))
-        return Posterior(
-            self.factor, self.information, self.pinned, band_of_outer(kept, self.factor.band.shape[1]), edf
-        )
+        kept = root - 2 * self.factor.solve(informed)
+        held = kept[:, own] + self.pinned @ (self.pinned.T @ informed[:, own])
+        share = np.sum(informed[:, own] * held) / (np.sum(informed[:, own] * within) + TINY)
+        return replace(self, inherited=kept, inherited_edf=edf * float(np.clip(share, 0, 1)))
 
-    def uncertainty(self) -> Uncertainty:
-        return Uncertainty(self.covariance, self.edf)
+    def uncertainty(self, region: Region, scales: Floats | None = None) -> Uncertainty:
+        """``scales`` multiply the errors of the coefficients."""
+        size = region.space.size
+        inherited = np.zeros((size, 0)) if self.inherited is None else compressed(self.inherited)
+        whole = Covariance(self.factor, np.ones(size), inherited, self.patched or no_patches(size), region.equalities)
+        whole = whole if scales is None else whole.scaled(scales)
+        return Uncertainty(whole.band(self._inverse_band), self.edf, {}, whole, region)
 
     def edf_within(self, cuts: Cuts, coef: Floats, equalities: Floats) -> float:
         """What is left of `edf` where these cuts bind: each is a spring as stiff as its multiplier over its slack."""
@@ -66,12 +74,13 @@ class Posterior:
 
     @cached_property
     def covariance(self) -> Floats:
-        return self._own_covariance + self.inherited
+        """The band of the fit's own part."""
+        return 2 * self._inverse_band - band_of_outer(self.pinned, self.factor.band.shape[1])
 
     @cached_property
     def edf(self) -> float:
-        return max(trace_of_product(self._own_covariance, self.information) + self.inherited_edf, 0.0)
+        return max(trace_of_product(self.covariance, self.information) + self.inherited_edf, 0.0)
 
     @cached_property
-    def _own_covariance(self) -> Floats:
-        return 2 * self.factor.inverse_band() - band_of_outer(self.pinned, self.factor.band.shape[1])
+    def _inverse_band(self) -> Floats:
+        return self.factor.inverse_band()

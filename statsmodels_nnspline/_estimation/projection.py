@@ -37,10 +37,10 @@ class Projection:
 
     def guide(self, pilot: Pilot, values: Floats, roots: Floats, size: Floats, correction: Correction) -> Guide:
         """The pilot as a spline, from its corrected ``values`` and both ``roots`` of its covariance at ``x``."""
-        of_correction = [correction.error(self.x) * values] if correction else []
-        coef = self.coefficients(np.column_stack([values, roots, *of_correction]), size)
+        coef = self.coefficients(np.column_stack([values, roots]), size)
         within, between = np.hsplit(coef[:, 1:], [pilot.within.shape[1]])
-        return Guide(coef[:, 0], within, between, pilot.edf + correction.edf, pilot.weights, pilot.notes)
+        patched = correction.root(self.space.greville).scale_rows(coef[:, 0]) if correction else None
+        return Guide(coef[:, 0], within, between, patched, pilot.edf + correction.edf, pilot.weights, pilot.notes)
 
     def error(self, values: Floats, size: Floats) -> Floats:
         """The largest on each piece, over ``size``."""

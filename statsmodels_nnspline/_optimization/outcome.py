@@ -12,6 +12,7 @@ import numpy as np
 from .._splines.arrays import Floats
 from .certificate import KKT, Certificate
 from .cuts import Cuts
+from .region import Region
 
 GOOD_ENOUGH = "it was solved only as far as a Newton step needs"
 
@@ -56,6 +57,7 @@ class History:
 
 @dataclass(frozen=True)
 class Solution:
+    region: Region
     coef: Floats
     cuts: Cuts
     certificate: Certificate

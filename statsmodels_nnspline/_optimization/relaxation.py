@@ -88,4 +88,6 @@ class Relaxation:
         certificate = replace(final.certificate, lower_bound=self.best_bound)
         open_gap = f"solver {self.options.solver!r} could not close the gap"
         certificate, failure = verdict(self.objective, final.coef, certificate, failure, open_gap, excused)
-        return Solution(final.coef, final.cuts, certificate, self.history.rounds, self.last_solver, failure)
+        return Solution(
+            self.region, final.coef, final.cuts, certificate, self.history.rounds, self.last_solver, failure
+        )

@@ -24,6 +24,7 @@ from . import series as records
 from .evidence import OrdinateEvidence
 from .fit import fit_spectrum
 from .lines.detection import MOST_LINES
+from .lines.errors import line_errors
 from .ordinates import Ordinates
 from .results import NonnegSplineSpectrumResults
 from .tapers import TaperedSeries
@@ -67,7 +68,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
     _results_class = NonnegSplineSpectrumResults
     _settings = ("degree", "knots", "fs", "loss", "lines", "false_alarm", "_notes")
     _data_attributes = ("dof", "series")
-    _derived = ("_ordinates", "_series_ordinates")
+    _derived = ("_ordinates", "_series_ordinates", "_usable")
     _notes: tuple[str, ...] = ()  # on how the data were read
 
     def __init__(
@@ -218,7 +219,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
             "dof": float(np.median(dof)),
             "inflation": 1.0,
         }
-        extras |= {"fs": self._sampling_rate(freqs), "lines": np.zeros((0, 2))}
+        extras |= {"fs": self._sampling_rate(freqs), "lines": np.zeros((0, 2)), "line_errors": np.zeros((0, 2))}
         if self.series:
             tapered = TaperedSeries(**self.series)
             extras |= {"window": tapered.window, "variance": tapered.variance}
@@ -226,7 +227,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
             points = Points.pooled(axis.to_unit(freqs), power / level, np.ones(len(freqs)))
             return fit_points(points, request), len(freqs), notes, extras
 
-        usable = self._usable(units)
+        usable = self._usable
         if usable.scatter.dof:
             way = "less" if usable.scatter.dof > dof[0] else "more"
             notes.append(
@@ -237,10 +238,17 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         extras["is_doubtful"] = usable.is_doubtful
         extras |= {"dof": usable.scatter.dof or extras["dof"], "inflation": usable.scatter.inflation}
         extras["lines"] = usable.lines * [1, level]
-        return fit_spectrum(self._on_unit_axis(usable), request), len(freqs), notes, extras
+        estimate = fit_spectrum(self._on_unit_axis(usable), request)
+        (places, powers), spacings = extras["lines"].T, np.gradient(usable.freqs)
+        floors = level * estimate.space.evaluate(estimate.solution.coef, axis.to_unit(places).clip(0, 1))
+        bandwidth, spacing = np.median(spacings / usable.shapes), 0.0 if self.series else np.median(spacings)
+        extras["line_errors"] = line_errors(powers, np.abs(floors), bandwidth, spacing)
+        return estimate, len(freqs), notes, extras
 
-    def _usable(self, units: Units) -> separation.Usable:
-        """In the user's frequencies, with power over ``units.y``."""
+    @cached_property
+    def _usable(self) -> separation.Usable:
+        """In the user's frequencies, with power in the fit's units."""
+        units = self._units()
         if self.series and self.fs:
             return self._series_ordinates.scaled(np.abs(self.series["values"]).max() ** 2 / units.y, self.fs)
         freqs, power, dof = self._ordinates
@@ -252,7 +260,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
 
     def _evidence(self) -> OrdinateEvidence | None:
         try:
-            return OrdinateEvidence(self._on_unit_axis(self._usable(self._units())))
+            return OrdinateEvidence(self._on_unit_axis(self._usable))
         except ValueError:  # no power between 0 and Nyquist, which least squares can still fit
             return None
 

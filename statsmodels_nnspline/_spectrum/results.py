@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .._base import inputs, plots
+from .._base import inputs
+from .._base.canvas import Limits, Style
 from .._base.piecewise import prominent
+from .._base.prediction import Prediction, on_log_scale
+from .._base.record import Record
+from .._base.report import Estimates
 from .._base.results import SplineResults
-from .._base.summary import Pairs, Section
+from .._base.summary import Pairs
 from .._base.types import Column, Data, Seed, Values
 from .._splines.arrays import TINY, Floats
-from . import filters
+from . import filters, plot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,7 +28,7 @@ if TYPE_CHECKING:
 
     from .model import NonnegSplineSpectrum
 
-_MOST_LISTED = 6
+_MOST_PEAKS, _MOST_LINES = 4, 6  # in the summary
 _HELD = 0.8, 1.25  # of the data's power: outside this range, the summary says so
 
 
@@ -99,11 +105,7 @@ class NonnegSplineSpectrumResults(SplineResults):
         ``rng`` is a seed or a ``Generator``. There is no power outside the fitted band.
         """
         size, lines = inputs.integer(size, "size", 1, 10**8), self._record.extras["lines"]
-        try:
-            generator = rng if isinstance(rng, np.random.RandomState) else np.random.default_rng(rng)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"rng must be a seed or a Generator ({error})") from error
-        return filters.simulate(self._curve, lines, self._rate(), size, generator)
+        return filters.simulate(self._curve, lines, self._rate(), size, inputs.generator(rng))
 
     def whiten(self, series: Data) -> Column | NDArray[np.complex128]:
         """The series less its mean and these lines, filtered so that this spectrum becomes white of variance 1.
@@ -119,27 +121,66 @@ class NonnegSplineSpectrumResults(SplineResults):
         white = filters.whiten(values, self._curve, self._record.extras["lines"], self._rate())
         return pd.Series(white, series.index, name=series.name) if isinstance(series, pd.Series) else white
 
-    def plot(self, ax: Axes | None = None, alpha: float = 0.05, db: bool = False) -> Figure:
-        """Draw the periodogram, the spectrum, its ``1 - alpha`` band and the lines, on a log axis or in dB."""
-        f, labels = self._plot_grid(), self.model._labels
-        band, ax = self._band(f, alpha), plots.axes(ax, labels.x, "spectral density" + (" (dB)" if db else ""))
-        floor = max(band["mean"].min(), 0 if self._is_relative else 1e-6 * band["mean"].max(), 1e-300) / 1e3
-        top = band["mean_ci_upper"].clip(upper=10 * band["mean"]).max()
+    def plot(
+        self,
+        ax: Axes | None = None,
+        alpha: float = 0.05,
+        db: bool = False,
+        *,
+        logx: bool | None = None,
+        logy: bool | None = None,
+        xlim: Limits | None = None,
+        ylim: Limits | None = None,
+        **line: Any,
+    ) -> Figure:
+        """As for every result, with the lines marked on the frequency axis; ``db=True`` draws decibels."""
+        return plot.plot(self, ax, Style(alpha, logx, logy, xlim, ylim, line), db)
 
-        def shown(values: Any) -> Any:
-            return _decibels(np.maximum(values, floor / 10)) if db else np.maximum(values, floor / 10)
+    def _plot_residuals(self, ax: Axes | None) -> Figure:
+        freqs, power, _ = self._fitted_ordinates()
+        dof = self.model._ordinates[2]
+        dof = np.interp(freqs, self.model._ordinates[0], dof) if np.ptp(dof) else self._record.extras["dof"]
+        return plot.plot_residuals(self, ax, freqs, power / np.maximum(self._evaluate(freqs), TINY), np.asarray(dof))
 
-        if self.model.endog is not None:
-            freqs, power, _ = self.model._ordinates
-            plots.draw_points(ax, freqs, shown(power), "periodogram")
-            top, floor = np.fmax(top, power.max()), max(floor, np.quantile(power, 0.01) / 3)
-        plots.draw_curve(ax, f, shown(band), alpha)
-        plots.mark_misfits(ax, self._misfit_rows[:, :2])
-        for number, frequency in enumerate(self.lines["frequency"]):
-            ax.axvline(frequency, color="C3", linestyle=":", linewidth=1, label=None if number else "line")
-        ax.set_yscale("linear" if db else "log")
-        ax.set_ylim(shown(min(floor, max(band["mean"].min() / 2, floor / 10))), shown(3 * np.fmax(top, 10 * floor)))
-        return plots.finish(ax)
+    def _fitted_ordinates(self) -> tuple[Floats, Floats, Floats]:
+        """Frequencies, power and half the independent degrees of freedom, as the fit saw them."""
+        if not self._is_relative:
+            freqs, power, dof = self.model._ordinates
+            return freqs, power, dof / 2
+        usable = self.model._usable
+        return usable.freqs, usable.power * self._record.y_scale, usable.shapes
+
+    def _measured(self) -> dict[str, float]:
+        freqs, power, shapes = self._fitted_ordinates()
+        fitted = self._evaluate(freqs)
+        return {"llf": -float(shapes @ (np.log(fitted) + power / fitted)) if fitted.min() > 0 else -np.inf}
+
+    def _integrals(self, edges: Floats) -> Prediction:
+        """The lines are counted as in `band_power`."""
+        axis, (frequency, power) = self.model._axis, self._record.extras["lines"].T
+        smooth, se = self._functionals.integrals(edges[:-1], edges[1:])
+        band = np.searchsorted(np.where(edges < axis.high, edges, np.inf), frequency, "right")
+        of_lines, variances = (
+            np.bincount(band, each, len(edges) + 1)[1:-1] for each in (power, self._line_errors[:, 1] ** 2)
+        )
+        is_outside = (edges[:-1] > axis.high) | (edges[1:] < axis.low)
+        total, se = (np.where(is_outside, np.nan, each) for each in (smooth + of_lines, np.sqrt(se**2 + variances)))
+        return Prediction(total, se, None, partial(on_log_scale, total, se))
+
+    @property
+    def _line_errors(self) -> Floats:
+        return self._record.extras.get("line_errors", np.nan * self._record.extras["lines"])
+
+    def _with_drawn_extras(self, record: Record, rng: np.random.Generator | np.random.RandomState) -> Record:
+        (frequency, power), errors, axis = record.extras["lines"].T, self._line_errors, self.model._axis
+        spread, scores = np.sqrt(np.log1p((errors[:, 1] / (power + TINY)) ** 2)), rng.standard_normal(errors.T.shape)
+        frequency = np.clip(frequency + errors[:, 0] * scores[0], axis.low, axis.high)
+        lines = np.column_stack([frequency, power * np.exp(spread * scores[1] - spread**2 / 2)])
+        return replace(record, extras=record.extras | {"lines": lines[np.argsort(frequency)]})
+
+    @property
+    def _is_convex(self) -> bool:  # type: ignore[override]
+        return not self._is_relative
 
     @property
     def _is_relative(self) -> bool:  # type: ignore[override]
@@ -166,29 +207,24 @@ class NonnegSplineSpectrumResults(SplineResults):
             ("Ordinates", str(self.nobs)),
             ("Band", f"{axis.low:.5g} to {axis.high:.5g}"),
             ("Dof per ordinate", f"{extras['dof']:.4g}"),
-            ("Variance inflation", f"{extras['inflation']:.2f}"),
+            ("Ordinates per indep. one", f"{extras['inflation']:.2f}"),
             ("Loss", self.model.loss),
             *([("Window", extras["window"])] if "window" in extras else []),
+            ("Lines", str(len(self.lines)) if self.model.lines and self._is_relative else "not sought"),
         ]
 
     def _fit_rows(self) -> Pairs:
-        rows = [("Total power", f"{self.band_power():.5g}"), ("Share of power held", f"{self.power_share:.1%}")]
-        return [*rows, ("Lines", str(len(self.lines)) if self.model.lines and self._is_relative else "not sought")]
+        return [("Fitted / observed power", f"{self.power_share:.1%}")]
 
-    def _sections(self) -> list[Section]:
-        peaks, lines = self.peaks()[:_MOST_LISTED], self.lines.nlargest(_MOST_LISTED, "power")
-        peak_rows = [[f"{f:.6g}", _period(f), f"{psd:.5g}", f"{rise:.1f}"] for f, psd, rise in peaks.to_numpy()]
-        line_rows = [
-            [f"{f:.6g}", _period(f), f"{power:.5g}", f"{power / self.band_power():.1%}"]
-            for f, power in lines.to_numpy()
-        ]
-        sections = [
-            ("Peaks", [["Frequency", "Period", "Density", "Prominence (dB)"], *(peak_rows or [["none", "", "", ""]])])
-        ]
-        if line_rows:
-            title = f"Strongest lines (false-alarm rate {self.model.false_alarm:g})"
-            sections.append((title, [["Frequency", "Period", "Power", "Share of total"], *line_rows]))
-        return sections
+    def _estimates(self) -> Estimates:
+        rows: Estimates = [(["Total power"], self._integrals(np.array([-np.inf, np.inf])))]
+        for number, f in enumerate(self.peaks()["frequency"].to_numpy()[:_MOST_PEAKS, None], 1):
+            rows.append(([f"Peak {number}: frequency (period {_period(f[0])})"], self._summits(f)))
+            rows.append(([f"Peak {number}: density"], self._pointwise(f)))
+        strongest = np.argsort(-self.lines["power"].to_numpy(), kind="stable")[:_MOST_LINES]
+        (frequency, power), se = self._record.extras["lines"][strongest].T, self._line_errors[strongest, 1]
+        names = [f"Line at {f:.6g} (period {_period(f)}): power" for f in frequency]
+        return [*rows, (names, Prediction(power, se, None, partial(on_log_scale, power, se)))]
 
     def _doubts(self) -> list[str]:
         extras, doubts = self._record.extras, []
@@ -207,7 +243,9 @@ class NonnegSplineSpectrumResults(SplineResults):
     def _notes(self) -> list[str]:
         if not self._is_relative:
             return []
-        notes = ["Whittle's likelihood is not convex: the gap bounds its convex model at this stationary point."]
+        notes = []
+        if (count := len(self.lines)) > _MOST_LINES:
+            notes.append(f"The {_MOST_LINES} strongest of {count} lines are listed: the result's lines has them all.")
         if "variance" not in self._record.extras and not _HELD[0] < self.power_share < _HELD[1]:
             notes.append(f"The fit holds {self.power_share:.0%} of the periodogram's power: do not rely on band_power.")
         return notes
@@ -218,4 +256,4 @@ def _decibels(power: Any) -> Any:
 
 
 def _period(frequency: float) -> str:
-    return f"{1 / frequency:.5g}" if frequency else "inf"
+    return f"{1 / frequency:.4g}" if frequency else "inf"

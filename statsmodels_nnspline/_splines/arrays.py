@@ -13,7 +13,14 @@ Mask = NDArray[np.bool_]
 EPS = float(np.finfo(float).eps)
 TINY = float(np.finfo(float).tiny)
 
+_CHUNK = 65_536
+
 
 def running_sums(*rows: Floats) -> Floats:
     """Along each row, from 0: the sum over ``start:stop`` is the difference of those two columns."""
     return np.pad(np.cumsum(rows, axis=1), ((0, 0), (1, 0)))
+
+
+def in_chunks(values: Floats) -> list[Floats]:
+    """Views of a vector, so that the temporaries of work on it stay small."""
+    return np.array_split(values, len(values) // _CHUNK + 1)

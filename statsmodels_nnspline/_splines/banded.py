@@ -60,6 +60,10 @@ class Factor:
     def solve(self, right: Floats) -> Floats:
         return lapack.dpbtrs(self.band.T, right, lower=1)[0]
 
+    def solve_lower(self, right: Floats, transposed: bool = False) -> Floats:
+        """With ``L`` alone, or with ``L'``, for each column."""
+        return lapack.dtbtrs(self.band.T, right, uplo="L", trans="T" if transposed else "N")[0]
+
     def times(self, vector: Floats) -> Floats:
         """``L L' vector``."""
         reach = self.band.shape[1] - 1

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.interpolate import BSpline
 
 from . import bernstein
 from .arrays import Floats, Ints
@@ -80,7 +81,10 @@ class SplineSpace:
         values = np.empty((len(piece), self.degree + 1))
         for first in range(0, len(piece), _CHUNK):
             part = slice(first, first + _CHUNK)
-            values[part] = self.rows(piece[part], bernstein.basis(self.degree - der, tau[part])).values
+            weights = bernstein.basis(self.degree - der, tau[part])
+            for _ in range(der - 2):  # higher derivatives are differences of the second's coefficients
+                weights = -len(weights) * np.diff(weights, axis=0, prepend=0, append=0) / self.widths[piece[part]]
+            values[part] = self.rows(piece[part], weights).values
         return Rows(self.stride * piece, values, self.size)
 
     def design(self, x: Floats, der: int = 0) -> Rows:
@@ -108,6 +112,15 @@ class SplineSpace:
         owner = np.repeat(locate(edges, x.mean(axis=1))[0], x.shape[1])
         total = sparse.csr_array((weights.ravel(), (owner, np.arange(x.size))), shape=(len(edges) - 1, x.size))
         return Rows.from_sparse(total @ self.design(x.ravel()).matrix)
+
+    def antiderivatives(self, x: Floats) -> Floats:
+        """The integral of every B-spline from 0 to each ``x``, as dense rows."""
+        order = self.degree + 1
+        higher = BSpline.design_matrix(x, np.pad(self.knots, 1, mode="edge"), order)
+        first, local = higher.indices[:: order + 1, None], higher.data.reshape(len(x), order + 1)
+        shares = (np.arange(self.size) < first).astype(float)
+        np.put_along_axis(shares, first + np.arange(order), np.cumsum(local[:, :0:-1], axis=1)[:, ::-1], axis=1)
+        return shares * self.masses
 
     def quadrature(self, edges: Floats, count: int) -> tuple[Floats, Floats]:
         """Gauss nodes and weights, ``count`` to a row, on the cells into which the knots cut the edges' span."""

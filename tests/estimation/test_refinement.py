@@ -180,7 +180,7 @@ def test_a_pilot_that_did_not_converge_is_dropped_or_reported(monkeypatch):
         patch.setattr(density_pilots, "average", lambda fits: average(spoil(fits)))
         assert leader not in model.fit()._record.pilots
     monkeypatch.setattr(candidates, "_MOST_STEPS", 1)
-    assert "pilot fits did not converge" in text(model.fit())
+    assert "first estimates did not converge" in text(model.fit())
 
 
 def test_a_comb_that_only_nearly_fails_is_still_tried(monkeypatch):

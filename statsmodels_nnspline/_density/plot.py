@@ -1,0 +1,120 @@
+"""The plots of a density. A heavy tail would squeeze the rest into a line, so the axes follow the quantiles."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._base import plots
+from .._base.canvas import Canvas, Style
+from .._estimation.likelihoods import poisson_deviances
+from .._splines.arrays import TINY, Floats
+
+if TYPE_CHECKING:
+    from .results import NonnegSplineDensityResults
+
+_FENCE = 5  # interquartile ranges beyond the quartiles that a linear axis can show, and still show the bulk
+_MOST_HIDDEN = 0.02  # of the mass, beyond those fences: more needs a log axis
+_FAR = 1e-3  # the share at each end that is not worth any room
+_SPIKE = 12  # the greatest height over that at a typical value, from which the heights need a log axis
+_LEVELS = np.linspace(0, 1, 401)
+
+
+def plot(results: NonnegSplineDensityResults, ax: Any, style: Style) -> Any:
+    canvas = Canvas(ax, results.model._labels.x, "density", style)
+    low, high = view = _x_view(results, canvas)
+    axis, quantiles = results.model._axis, results._distribution.smooth.ppf(_LEVELS)
+    x = np.unique(np.r_[results._plot_grid(), quantiles, np.linspace(low, high, 400)].clip(axis.low, axis.high))
+    band, is_seen = results._band(x, style.alpha), (x >= low) & (x <= high)
+    heights, seen = results._pdf(quantiles[1:-1]), band[is_seen] if is_seen.any() else band
+    top = float(seen["mean_ci_upper"].fillna(0).clip(seen["mean"], 1.5 * seen["mean"].max()).max())
+    is_log = canvas.is_log("y", top > _SPIKE * np.median(heights))
+    canvas.scale("y", is_log)
+
+    colour = plots.draw_curve(canvas, x, band)
+    if results.model.endog is not None:
+        top = max(top, _draw_bins(results, canvas.ax, x, band["mean"].to_numpy(), colour, view, is_log))
+    _draw_atoms(canvas.ax, results._atom_rows, view)
+    plots.mark_misfits(canvas.ax, results._misfit_rows[:, :2])
+    _note_hidden(results, canvas.ax, view)
+    bottom = max(np.quantile(heights, 0.01) / 5, 1e-12 * top) if is_log else min(0.0, seen["mean"].min())
+    return canvas.finish(_with_margin(canvas, view), (bottom, plots.padded(bottom, top, is_log)[1]))
+
+
+def plot_residuals(results: NonnegSplineDensityResults, ax: Any) -> Any:
+    canvas = Canvas(ax, results.model._labels.x, "residual of each bin, in standard deviations")
+    view, (counts, edges, _) = _x_view(results, canvas), results.model._closed
+    expected = np.maximum(counts.sum() * results._shares(edges), TINY)
+    residuals = np.copysign(np.sqrt(poisson_deviances(np.maximum(counts, 0), expected).clip(0)), counts - expected)
+    smooth = results._distribution.smooth
+    middles = smooth.ppf((smooth.cdf(edges[1:]) + smooth.cdf(edges[:-1])) / 2).clip(edges[:-1], edges[1:])
+    plots.draw_residuals(canvas, middles, residuals, results._misfit_rows[:, :2])
+    shown = middles[counts > 0]
+    return canvas.finish(_with_margin(canvas, (min(view[0], shown.min()), max(view[1], shown.max()))))
+
+
+def _x_view(results: NonnegSplineDensityResults, canvas: Canvas) -> tuple[float, float]:
+    """Also sets the scale."""
+    smooth, atoms = results._distribution.smooth, results._atom_rows[:, 0]
+    start, lowest, first, third, highest, end = smooth.ppf(np.array([0, _FAR, 0.25, 0.75, 1 - _FAR, 1]))
+    fences = first - _FENCE * (third - first), third + _FENCE * (third - first)
+    is_heavy = 1 - np.diff(smooth.cdf(np.array(fences)))[0] > _MOST_HIDDEN
+    is_log = canvas.is_log("x", is_heavy and not results.model.period)
+    if is_log:
+        low, high = float(smooth.ppf(np.array([5 * _FAR]))[0]), highest
+    else:  # an end that is not far is shown too
+        near = (highest - lowest) / 3
+        low = max(start if lowest - start < near else lowest, min(fences[0], lowest) if is_heavy else fences[0])
+        high = min(end if end - highest < near else highest, max(fences[1], highest) if is_heavy else fences[1])
+    low, high = float(np.min([low, *atoms])), float(np.max([high, *atoms]))
+    near_zero = np.quantile(np.abs(smooth.ppf(_LEVELS[1:-1])), 0.1 if low >= 0 else 0.4)
+    canvas.scale("x", is_log, 10 ** np.ceil(np.log10(near_zero + TINY)) if low <= 0 else 0.0)
+    if (asked := canvas.style.xlim) is None:
+        return low, high
+    return low if asked[0] is None else asked[0], high if asked[1] is None else asked[1]
+
+
+def _with_margin(canvas: Canvas, view: tuple[float, float]) -> tuple[float, float]:
+    scale = canvas.ax.xaxis.get_transform()
+    low, high = scale.transform(np.array(view))
+    low, high = scale.inverted().transform(np.array(plots.padded(low, high, False, 0.02)))
+    return low, high
+
+
+def _draw_bins(
+    results: NonnegSplineDensityResults,
+    ax: Any,
+    x: Floats,
+    density: Floats,
+    colour: Any,
+    view: tuple[float, float],
+    is_log: bool,
+) -> float:
+    """Returns the greatest height in view. An open bin has none, so its share is hatched under the curve."""
+    model, (counts, edges, _) = results.model, results.model._closed
+    shares = results._distribution.share * counts / counts.sum()
+    heights = shares / np.diff(edges)
+    for end, inner, sign in (0, edges[1], -1), (-1, edges[-2], 1):
+        if np.isinf(model.edges[end]) and np.isinf(model.support[end]):
+            heights[end], label = 0, f"open bin ({shares[end]:.1%})"
+            hatch = {"facecolor": "none", "edgecolor": colour, "hatch": "///", "linewidth": 0}
+            ax.fill_between(x, density, where=sign * (x - inner) >= 0, label=label, **hatch)
+    ax.stairs(heights, edges, baseline=TINY if is_log else 0, fill=True, color="0.85", label="histogram", zorder=0.5)
+    return float(heights[(edges[1:] > view[0]) & (edges[:-1] < view[1])].max(initial=0))
+
+
+def _draw_atoms(ax: Any, atoms: Floats, view: tuple[float, float]) -> None:
+    """Stems, labelled with their mass. A density's scale has no place for them, so they stand on that of the axes."""
+    style = {"transform": ax.get_xaxis_transform(), "color": plots.MARK_COLOUR}
+    for value, mass in atoms:
+        height, is_at_right = 0.15 + 0.6 * mass, value > view[1] - 0.1 * (view[1] - view[0])
+        ax.plot([value, value], [0, height], marker="o", markevery=[1], label="atom", zorder=4, **style)
+        ax.text(value, height, f"  {mass:.1%}  ", ha="right" if is_at_right else "left", clip_on=True, **style)
+
+
+def _note_hidden(results: NonnegSplineDensityResults, ax: Any, view: tuple[float, float]) -> None:
+    distribution = results._distribution
+    hidden = distribution.cdf(np.array(view[:1]), "left")[0] + distribution.sf(np.array(view[1:]))[0]
+    if hidden > 7 * _FAR:
+        ax.plot([], [], " ", label=f"{hidden:.1%} lies out of view")

@@ -1,0 +1,75 @@
+"""The plots of a spectrum."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from .._base import plots
+from .._base.canvas import Canvas, Style
+from .._splines.arrays import Floats
+
+if TYPE_CHECKING:
+    from .results import NonnegSplineSpectrumResults
+
+_LOW_END = 0.04  # of the band: if half of all the ups and downs lie within it, a log axis shows them better
+_DEEPEST = 1e-6  # of the top, for a least-squares fit, which may touch zero
+
+
+def plot(results: NonnegSplineSpectrumResults, ax: Any, style: Style, db: bool) -> Any:
+    canvas = Canvas(ax, results.model._labels.x, "spectral density" + (" (dB)" if db else ""), style)
+    is_log = not db and canvas.is_log("y", True)
+    canvas.scale("y", is_log)
+    (low, high), axis = _x_view(results, canvas), results.model._axis
+    f = results._plot_grid()
+    f = np.union1d(f, np.geomspace(low, high, 400).clip(axis.low, axis.high)) if low > 0 else f
+    band = results._band(f, style.alpha)
+    floor = max(band["mean"].min(), 0 if results._is_relative else _DEEPEST * band["mean"].max(), 1e-300) / 10
+    top = band["mean_ci_upper"].clip(upper=10 * band["mean"]).max()
+
+    def shown(values: Any) -> Any:
+        return 10 * np.log10(np.maximum(values, floor / 100)) if db else np.maximum(values, floor / 100 * is_log)
+
+    if results.model.endog is not None:
+        freqs, power, _ = results.model._ordinates
+        plots.draw_points(canvas.ax, freqs, shown(power), "periodogram")
+        top = np.fmax(top, power[(freqs >= low) & (freqs <= high)].max(initial=0))
+        floor = np.clip(np.quantile(power, 0.02) / 2, floor / 10, 5 * floor)
+    plots.draw_curve(canvas, f, shown(band))
+    plots.mark_misfits(canvas.ax, results._misfit_rows[:, :2])
+    _mark_lines(canvas.ax, results.lines["frequency"].to_numpy())
+    bottom, top = shown(floor) if db or is_log else 0.0, shown(np.fmax(top, 10 * floor))
+    return canvas.finish(
+        plots.padded(low, high, canvas.ax.get_xscale() == "log", 0.02), plots.padded(bottom, top, is_log)
+    )
+
+
+def plot_residuals(results: NonnegSplineSpectrumResults, ax: Any, freqs: Floats, ratios: Floats, dof: Floats) -> Any:
+    """Each ratio of an ordinate to the curve, as the normal deviate of the same chance."""
+    canvas = Canvas(ax, results.model._labels.x, "residual without the lines, in standard deviations")
+    low, high = _x_view(results, canvas)
+    below, above = (chance(dof / 2, ratios * dof / 2).clip(1e-300) for chance in (special.gammainc, special.gammaincc))
+    scores = np.where(below < above, special.ndtri(below), -special.ndtri(above))
+    plots.draw_residuals(canvas, freqs, scores, results._misfit_rows[:, :2])
+    return canvas.finish(plots.padded(low, high, canvas.ax.get_xscale() == "log", 0.02))
+
+
+def _x_view(results: NonnegSplineSpectrumResults, canvas: Canvas) -> tuple[float, float]:
+    """Also sets the scale. A log axis starts at the lowest frequency above zero."""
+    axis, (f, values) = results.model._axis, results._curve.turning_points()
+    changes = np.abs(np.diff(np.log(np.maximum(values, max(_DEEPEST**4 * values.max(), 1e-300)))))
+    is_red = changes[f[1:] < _LOW_END * axis.high].sum() > max(changes.sum() / 2, np.log(10))
+    is_log = canvas.is_log("x", axis.low >= 0 and is_red and results._is_relative)
+    freqs = results._record.knots if results.model.endog is None else results.model._ordinates[0]
+    lowest = float(np.abs(freqs[freqs != 0]).min())
+    canvas.scale("x", is_log, 10 * lowest if axis.low < 0 else 0.0)
+    return lowest if is_log and axis.low >= 0 else axis.low, axis.high
+
+
+def _mark_lines(ax: Any, frequencies: Floats) -> None:
+    """Small marks on the frequency axis, which hide nothing however many they are."""
+    if len(frequencies):
+        style = {"color": plots.MARK_COLOUR, "markersize": 5 if len(frequencies) < 20 else 3, "label": "line"}
+        ax.plot(frequencies, np.full(len(frequencies), 0.012), "^", transform=ax.get_xaxis_transform(), **style)
