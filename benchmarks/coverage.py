@@ -26,6 +26,11 @@ AMOUNTS = {
     "log-logistic": stats.fisk(3.5, scale=50),
     "Singh-Maddala": stats.burr12(2, 2, scale=80),
 }
+ROUGH_CURVES = {
+    "kink": lambda x: 0.5 + np.abs(x - 0.4),
+    "chirp": lambda x: 1 + 0.5 * np.sin(20 * x**2),
+    "two widths": lambda x: 0.5 + np.exp(-(((x - 0.2) / 0.04) ** 2)) + np.exp(-(((x - 0.65) / 0.2) ** 2)),
+}
 OPEN_EDGES = {"top 10%": [0, 0.1, 0.25, 0.4, 0.55, 0.7, 0.8, 0.9, 1], "top 25%": [0, 0.15, 0.3, 0.45, 0.6, 0.75, 1]}
 
 
@@ -135,6 +140,7 @@ def suite(job, seeds):
     else:
         make, (_, groups, settings, _) = globals()[job], accuracy.JOBS[job]
         named = {name: truth for group in groups for name, truth in getattr(truths, group).items()}
+        named |= ROUGH_CURVES if job == "curve" else {}
     return {
         name: [partial(make, name, truth, *each) for each in product(*settings, seeds)] for name, truth in named.items()
     }

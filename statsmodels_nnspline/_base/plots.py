@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DATA_COLOUR, MARK_COLOUR = "0.65", "C3"
+RESIDUAL = "residual (standard deviations)"
 _MOST_VECTOR_POINTS = 5000
 _RESIDUALS = {
     "stationarity": "slope left (stationarity)",
@@ -75,6 +76,7 @@ def diagnostics(history: dict[str, list[float]], fig: Figure | None) -> Figure:
     rounds, floor = np.arange(1, len(history["cost"]) + 1), 1e-17
     cost.plot(rounds, history["cost"], "o-")
     cost.set(title="Cost", ylabel="loss plus penalty")
+    cost.ticklabel_format(axis="y", useOffset=False)
     violation.semilogy(rounds, np.maximum(history["violation"], floor), "o-")
     violation.set(title="Deepest breach of a constraint", ylabel=f"share of the curve's level (0 at {floor:g})")
     for name, label in _RESIDUALS.items():

@@ -465,11 +465,10 @@ class SplineResults(Results, ResultsWrapper):
         mean = self._evaluate(x, der)
         if der > self.degree:
             return mean, 0 * mean
+        uncertainty = self._uncertainty
+        band = uncertainty.of_slopes if der and uncertainty.of_slopes is not None else uncertainty.covariance
         variance = np.concatenate(
-            [
-                self._space.rows_at(*self._curve.locate(part), der).quadratic_forms(self._uncertainty.covariance)
-                for part in in_chunks(x)
-            ]
+            [self._space.rows_at(*self._curve.locate(part), der).quadratic_forms(band) for part in in_chunks(x)]
         )
         noise = self._noise(x, self._evaluate(x) if der else mean) / self.model._axis.length**der
         return mean, np.where(np.isnan(mean), np.nan, np.sqrt(np.maximum(variance, 0)) * noise)

@@ -25,6 +25,7 @@ def state_of(uncertainty: Uncertainty, record: Record) -> dict[str, Any]:
         "factor": None if np.array_equal(whole.factor.band, record.hessian_root) else whole.factor.band,
         "scales": whole.scales,
         "inherited": whole.inherited,
+        "of_slopes": uncertainty.of_slopes,
         "patched": (whole.patched.start, whole.patched.values, whole.patched.size),
     }
     inequalities = [astuple(each) for each in region.inequalities]
@@ -41,4 +42,4 @@ def uncertainty_of(state: dict[str, Any], record: Record) -> Uncertainty:
     region = Region(space, inequalities, stored["equalities"], stored["targets"], stored["anchor"])
     factor = Factor(record.hessian_root if roots["factor"] is None else roots["factor"])
     whole = Covariance(factor, roots["scales"], roots["inherited"], Rows(*roots["patched"]), region.equalities)
-    return Uncertainty(*known, whole, region)
+    return Uncertainty(*known, whole, region, roots["of_slopes"])

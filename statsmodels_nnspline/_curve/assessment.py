@@ -20,6 +20,10 @@ from .outliers import GROSS, find_outliers, lone_jumps
 from .proposal import Proposal
 from .stiffness import Stiffness
 
+# The penalty stands for a prior whose curvature is white noise. Its allowance for bias is a quarter of the variance of
+# a value, but three quarters of that of a slope, which real curves do not need. This brings it to about a half.
+_STIFFER_FOR_SLOPES = 2.5
+
 
 def assess_squares(
     rows: PointEvidence, proposal: Proposal, posterior: Posterior, solution: Solution, request: Request
@@ -37,7 +41,7 @@ def assess_squares(
     if noise:
         found["variances"] = np.interp(draft.space.greville, draft.points.x, noise.variances)
         found["follows_level"], found["is_weighted"] = noise.follows_level, proposal.noise is not None
-    return _uncertainty(posterior, solution, edf, inflation, found, request)
+    return _uncertainty(draft, posterior, solution, edf, inflation, found, request)
 
 
 def assess_family(
@@ -57,7 +61,7 @@ def assess_family(
         is_outlier,
     )
     found |= {"dispersion": dispersion, "are_counts": observations.are_counts}
-    return _uncertainty(posterior, solution, edf, np.ones(working.space.size), found, request)
+    return _uncertainty(working, posterior, solution, edf, np.ones(working.space.size), found, request)
 
 
 def _findings(draft: Draft, stiffness: Stiffness | None, x: Floats, y: Floats, is_outlier: Mask) -> dict[str, Any]:
@@ -70,12 +74,22 @@ def _findings(draft: Draft, stiffness: Stiffness | None, x: Floats, y: Floats, i
 
 
 def _uncertainty(
-    posterior: Posterior, solution: Solution, edf: float, inflation: Floats, found: dict[str, Any], request: Request
+    draft: Draft,
+    posterior: Posterior,
+    solution: Solution,
+    edf: float,
+    inflation: Floats,
+    found: dict[str, Any],
+    request: Request,
 ) -> Uncertainty:
     """``edf`` counts the constraints that bind, and one that was asked for does not."""
     inflation = inflation * (found["correlation"]["inflation"] if found["correlation"] else 1)
     uncertainty = posterior.uncertainty(solution.region, np.sqrt(inflation))
-    return replace(uncertainty, edf=posterior.edf if request.edf else edf, noise=found | {"spent": edf})
+    stiffer = replace(posterior, factor=draft.whole.objective(_STIFFER_FOR_SLOPES * draft.choice.lam).factor)
+    of_slopes = stiffer.uncertainty(solution.region, np.sqrt(inflation)).covariance
+    return replace(
+        uncertainty, edf=posterior.edf if request.edf else edf, noise=found | {"spent": edf}, of_slopes=of_slopes
+    )
 
 
 def _as_smoothed(draft: Draft, variances: Floats) -> Floats:

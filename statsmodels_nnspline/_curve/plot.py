@@ -33,7 +33,7 @@ def plot(results: NonnegSplineResults, ax: Any, style: Style) -> Any:
 
 
 def plot_residuals(results: NonnegSplineResults, ax: Any, x: Floats, residuals: Floats) -> Any:
-    canvas = _canvas(results, ax, "residual, in standard deviations", Style())
+    canvas = _canvas(results, ax, plots.RESIDUAL, Style())
     plots.draw_residuals(
         canvas, _shown(results, x), residuals, [_shown(results, row[:2]) for row in results._misfit_rows]
     )

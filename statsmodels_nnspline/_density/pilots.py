@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 
 from .._estimation.candidates import (
     LOG,
@@ -105,13 +106,24 @@ class DensityPilots:
         else:
             fits = {name: probe if row == first else _fit(self.data, row, self._spans) for name, row in splines.items()}
             self._candidates = fits if is_periodic else fits | normal_mixtures(self.data)
-        self.automatic = average(self._candidates)
+        self.automatic = self._with_doubt_inside_bins(average(self._candidates, rivals=splines))
 
     def stiffened(self, factor: float) -> Pilot:
         """The pilot as smoothed ``factor`` times more than it would choose."""
         return average(
             self._candidates, _fit(self.data, self._tilt, self._spans, factor * self._tilt_lam), 1 - 1 / factor
         )
+
+    def _with_doubt_inside_bins(self, pilot: Pilot) -> Pilot:
+        """All candidates are smooth, and can be wrong together.
+
+        A monotone cubic with the same share in each bin does about as well on real data, so their difference is a
+        measure of what the bins leave open.
+        """
+        data = self.data
+        below = np.append(0, np.cumsum(np.bincount(data.owner, data.weights * pilot.values)))
+        rival = PchipInterpolator(data.edges, below)(data.nodes, 1)
+        return replace(pilot, between=np.column_stack([pilot.between, rival - pilot.values]))
 
     @cached_property
     def _tilt_lam(self) -> float:

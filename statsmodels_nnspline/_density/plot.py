@@ -43,7 +43,7 @@ def plot(results: NonnegSplineDensityResults, ax: Any, style: Style) -> Any:
 
 
 def plot_residuals(results: NonnegSplineDensityResults, ax: Any) -> Any:
-    canvas = Canvas(ax, results.model._labels.x, "residual of each bin, in standard deviations")
+    canvas = Canvas(ax, results.model._labels.x, plots.RESIDUAL)
     view, (counts, edges, _) = _x_view(results, canvas), results.model._closed
     expected = np.maximum(counts.sum() * results._shares(edges), TINY)
     residuals = np.copysign(np.sqrt(poisson_deviances(np.maximum(counts, 0), expected).clip(0)), counts - expected)
@@ -63,10 +63,10 @@ def _x_view(results: NonnegSplineDensityResults, canvas: Canvas) -> tuple[float,
     is_log = canvas.is_log("x", is_heavy and not results.model.period)
     if is_log:
         low, high = float(smooth.ppf(np.array([5 * _FAR]))[0]), highest
-    else:  # an end that is not far is shown too
-        near = (highest - lowest) / 3
-        low = max(start if lowest - start < near else lowest, min(fences[0], lowest) if is_heavy else fences[0])
-        high = min(end if end - highest < near else highest, max(fences[1], highest) if is_heavy else fences[1])
+    else:
+        low, high = (lowest, highest) if is_heavy else (max(lowest, fences[0]), min(highest, fences[1]))
+        near = (high - low) / 8  # an end of the support that is not far is shown too
+        low, high = start if low - start < near else low, end if end - high < near else high
     low, high = float(np.min([low, *atoms])), float(np.max([high, *atoms]))
     near_zero = np.quantile(np.abs(smooth.ppf(_LEVELS[1:-1])), 0.1 if low >= 0 else 0.4)
     canvas.scale("x", is_log, 10 ** np.ceil(np.log10(near_zero + TINY)) if low <= 0 else 0.0)
@@ -107,14 +107,17 @@ def _draw_bins(
 def _draw_atoms(ax: Any, atoms: Floats, view: tuple[float, float]) -> None:
     """Stems, labelled with their mass. A density's scale has no place for them, so they stand on that of the axes."""
     style = {"transform": ax.get_xaxis_transform(), "color": plots.MARK_COLOUR}
-    for value, mass in atoms:
-        height, is_at_right = 0.15 + 0.6 * mass, value > view[1] - 0.1 * (view[1] - view[0])
+    labelled, room = [np.inf], (view[1] - view[0]) / 8
+    for value, mass in atoms[np.argsort(-atoms[:, 1])]:
+        height, side = 0.15 + 0.6 * mass, "right" if value > view[1] - room else "left"
         ax.plot([value, value], [0, height], marker="o", markevery=[1], label="atom", zorder=4, **style)
-        ax.text(value, height, f"  {mass:.1%}  ", ha="right" if is_at_right else "left", clip_on=True, **style)
+        if np.abs(np.subtract(labelled, value)).min() > room:
+            labelled.append(value)
+            ax.text(value, height, f"  {mass:.1%}  ", ha=side, clip_on=True, **style)
 
 
 def _note_hidden(results: NonnegSplineDensityResults, ax: Any, view: tuple[float, float]) -> None:
     distribution = results._distribution
     hidden = distribution.cdf(np.array(view[:1]), "left")[0] + distribution.sf(np.array(view[1:]))[0]
     if hidden > 7 * _FAR:
-        ax.plot([], [], " ", label=f"{hidden:.1%} lies out of view")
+        ax.plot([], [], " ", label=f"{hidden:.1%} off axis")

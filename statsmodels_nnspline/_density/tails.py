@@ -26,6 +26,7 @@ _INDEX_DEVIATION = 0.35  # of the prior on the tail index, which is 0 for an exp
 _HEAVIEST_INDEX = 0.9  # at 1 the mean is infinite
 _MEAN_DOUBT = 0.005  # of the other bins' widths: the error of their means
 _COMPONENTS = 2  # of the disagreement among the members, for the intervals
+_INDEX_DOUBT = 0.3  # of the tail index, beyond that: the families can all be wrong about what no bin shows
 
 _PLACES = np.geomspace(1e-3, 1e3, 80)[:, None]  # of a member: the family's own hazard where the bins start
 _INDEXES = np.linspace(1e-3, _HEAVIEST_INDEX, 80)[:, None]
@@ -76,7 +77,8 @@ class Tail:
         deviations = np.sqrt(self.weights)[:, None] * (by_member - self.weights @ by_member)
         _, sizes, directions = np.linalg.svd(deviations / shares, full_matrices=False)
         roots = (directions.T * sizes)[:, :_COMPONENTS]
-        return cuts, shares, np.pad(roots, ((0, 0), (0, _COMPONENTS - roots.shape[1])))
+        heavier, lighter = (_shares(self.offsets * np.exp(sign * _INDEX_DOUBT * HAZARDS / 2), cuts) for sign in (1, -1))
+        return cuts, shares, np.column_stack([roots, (heavier - lighter) / 2 / shares])
 
     def share_beyond(self, offset: float) -> float:
         return float(np.exp(-np.interp(offset, self.offsets, HAZARDS)))

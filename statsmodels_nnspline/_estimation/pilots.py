@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from .candidates import Candidate
 
 _TEMPERATURE = 3.0  # softer than Akaike's 2: near-ties are mostly noise, and averaging them helps
 _LEAST_ODDS = 1e-3  # taken off every candidate's, so that poor ones drop out without a jump
+_MOST_RIVALS = 5  # with fewer, the intervals of real quantiles are too narrow
 
 
 @dataclass(frozen=True)
@@ -25,23 +27,33 @@ class Pilot:
     notes: list[str]
 
 
-def average(candidates: dict[str, Candidate], oversmoothed: Candidate | None = None, share: float = 0.0) -> Pilot:
+def average(
+    candidates: dict[str, Candidate],
+    oversmoothed: Candidate | None = None,
+    share: float = 0.0,
+    rivals: Collection[str] = (),
+) -> Pilot:
     """Weight candidates by their scores, then hand ``share`` of the weight to an ``oversmoothed`` one.
 
-    Those that did not converge are dropped, unless none did.
+    Those that did not converge are dropped, unless none did. The best may be lucky, so the covariance gives half
+    of its weight in equal parts to the leading ``rivals``, however far behind they are.
     """
     candidates = {name: fit for name, fit in candidates.items() if fit.converged} or candidates
     scores = np.nan_to_num([candidate.score for candidate in candidates.values()], nan=np.inf, posinf=np.inf)
     odds = np.maximum(np.exp((scores.min() - scores) / _TEMPERATURE) - _LEAST_ODDS, 0)
     weights = dict(zip(candidates, (1 - share) * odds / odds.sum(), strict=True))
+    leaders = [
+        name for score, name in sorted(zip(scores, candidates, strict=True)) if name in rivals and score < np.inf
+    ]
+    leaders = leaders[:_MOST_RIVALS]
     if oversmoothed:
         candidates, weights["oversmoothed"] = {**candidates, "oversmoothed": oversmoothed}, share
     weights = {name: float(weight) for name, weight in weights.items() if weight > 0}
     values = np.sum([weight * candidates[name].values for name, weight in weights.items()], axis=0)
-    within = np.hstack([np.sqrt(weight) * candidates[name].root for name, weight in weights.items()])
-    between = np.column_stack(
-        [np.sqrt(weight) * (candidates[name].values - values) for name, weight in weights.items()]
-    )
+    doubts = {name: weights.get(name, 0.0) / (1 + bool(leaders)) for name in [*weights, *leaders]}
+    doubts |= {name: doubts[name] + 0.5 / len(leaders) for name in leaders}
+    within = np.hstack([np.sqrt(doubt) * candidates[name].root for name, doubt in doubts.items()])
+    between = np.column_stack([np.sqrt(doubt) * (candidates[name].values - values) for name, doubt in doubts.items()])
     edf = sum(weight * candidates[name].edf for name, weight in weights.items())
     unsettled = ", ".join(name for name in weights if not candidates[name].converged)
     notes = (

@@ -21,13 +21,14 @@ _TOUCHING = 1e-7  # a slack, in units of the level, within which a cut that push
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """What a result keeps of its posterior. Files of format 1 lack the last two."""
+    """What a result keeps of its posterior. Files of format 1 lack the last three."""
 
     covariance: Floats  # the band
     edf: float
     noise: dict[str, Any] = field(default_factory=dict)  # what a curve's residuals showed
     whole: Covariance | None = None
     region: Region | None = None  # in which draws must lie
+    of_slopes: Floats | None = None  # a band for the derivatives, if they have their own
 
 
 @dataclass(frozen=True, eq=False)

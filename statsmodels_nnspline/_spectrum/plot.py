@@ -48,7 +48,7 @@ def plot(results: NonnegSplineSpectrumResults, ax: Any, style: Style, db: bool) 
 
 def plot_residuals(results: NonnegSplineSpectrumResults, ax: Any, freqs: Floats, ratios: Floats, dof: Floats) -> Any:
     """Each ratio of an ordinate to the curve, as the normal deviate of the same chance."""
-    canvas = Canvas(ax, results.model._labels.x, "residual without the lines, in standard deviations")
+    canvas = Canvas(ax, results.model._labels.x, plots.RESIDUAL)
     low, high = _x_view(results, canvas)
     below, above = (chance(dof / 2, ratios * dof / 2).clip(1e-300) for chance in (special.gammainc, special.gammaincc))
     scores = np.where(below < above, special.ndtri(below), -special.ndtri(above))
