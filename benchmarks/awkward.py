@@ -221,7 +221,7 @@ def with_noise(function, noise, rng):
 
 
 def one_outlier(truth, rng):
-    return truth + 0.1 * rng.normal(size=len(truth)) + 20 * (np.arange(len(truth)) == rng.integers(len(truth)))
+    return truth + 0.1 * rng.normal(size=len(truth)) + 3 * (np.arange(len(truth)) == rng.integers(len(truth)))
 
 
 def proportional(truth, rng):
@@ -236,7 +236,7 @@ JOBS = {"curve": (from_curve, CURVES), "density": (from_density, DENSITIES), "sp
 SPECIAL = {
     "curve": {
         "noise in proportion": partial(with_noise, lambda x: np.exp(3 * np.sin(5 * x)), proportional),
-        "a gross outlier": partial(with_noise, lambda x: 2 + np.sin(5 * x), one_outlier),
+        "a gross outlier": partial(with_noise, mixed_widths, one_outlier),
         "autoregressive noise": partial(with_noise, lambda x: 2 + np.sin(5 * x), autoregressive),
     },
     "density": {"a survey's table, with its mean": survey_table, "a far bound": generous_bound},

@@ -4,6 +4,7 @@ import re
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import statsmodels_nnspline
@@ -48,3 +49,13 @@ def test_the_api_reference_is_current():
 
 def test_the_citation_has_this_version():
     assert f"\nversion: {statsmodels_nnspline.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+def test_the_gallery_is_built_from_its_code(tmp_path):
+    builder = runpy.run_path(str(ROOT / "docs" / "build_gallery.py"))
+    fresh, kept = (
+        np.array(re.findall(r"\d+\.?\d*", page), float)
+        for page in (builder["build"](tmp_path), builder["PAGE"].read_text())
+    )
+    np.testing.assert_allclose(fresh, kept, rtol=0.05, err_msg="run python docs/build_gallery.py")
+    assert len(list(tmp_path.glob("*.png"))) == 3

@@ -12,6 +12,7 @@ import pandas as pd
 from .._splines.arrays import EPS, Floats
 
 _SECONDS_PER_DAY = 86_400
+_MOST_DAYS_IN_NANOSECONDS = 100_000  # a difference of 106,752 overflows
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,10 @@ class Clock:
         """Rounded to microseconds, unless the span is short enough for floats to hold nanoseconds."""
         unit, per_second = ("ns", 1e9) if self.origin.unit == "ns" and np.abs(days).max(initial=0) < 30 else ("us", 1e6)
         ticks = np.round(days * (_SECONDS_PER_DAY * per_second)).astype(np.int64)
-        return self.origin + pd.TimedeltaIndex(ticks.view(f"m8[{unit}]"))
+        is_too_long = self.origin.unit == "ns" and np.abs(days).max(initial=0) > _MOST_DAYS_IN_NANOSECONDS
+        return (self.origin.as_unit("us") if is_too_long else self.origin) + pd.TimedeltaIndex(
+            ticks.view(f"m8[{unit}]")
+        )
 
 
 def as_times(values: Any) -> pd.DatetimeIndex | pd.TimedeltaIndex | None:

@@ -47,6 +47,8 @@ def fit_many(
 ) -> list[Any]:
     """Fit many models, in parallel if asked, and return their results in order.
 
+    After Ctrl-C, the ``results`` attribute of the ``KeyboardInterrupt`` holds them, with None for each unfinished fit.
+
     Parameters
     ----------
     models : iterable of models
@@ -80,15 +82,22 @@ def fit_many(
     options.solver = "banded" if options.solver == "auto" else options.solver
 
     models = list(models)
-    outcomes = _parallel(n_jobs)(joblib.delayed(_attempt)(model, options) for model in models)
-    if shown:
-        from tqdm.auto import tqdm  # warns on import in a notebook without widgets
+    results: list[Any] = [None] * len(models)
+    try:
+        outcomes = _parallel(n_jobs)(joblib.delayed(_attempt)(*each, options) for each in enumerate(models))
+        if shown:
+            from tqdm.auto import tqdm  # warns on import in a notebook without widgets
 
-        outcomes = tqdm(outcomes, total=len(models), unit="fit", delay=_PROGRESS_DELAY if progress == "auto" else 0)
-    results = list(outcomes)
-    for model, result in zip(models, results, strict=True):
-        if not isinstance(result, Exception):  # a worker's copy may lack a formula's local functions
-            result.model = model
+            outcomes = tqdm(outcomes, total=len(models), unit="fit", delay=_PROGRESS_DELAY * (progress == "auto"))
+        for index, outcome in outcomes:
+            if not isinstance(outcome, Exception):  # a worker's copy may lack a formula's local functions
+                outcome.model = models[index]
+            results[index] = outcome
+    except KeyboardInterrupt as interrupt:
+        interrupt.results = results  # type: ignore[attr-defined]
+        finished = sum(result is not None for result in results)
+        interrupt.add_note(f"{finished} of {len(results)} fits had finished: see this exception's `results`.")
+        raise
 
     failed = [index for index, result in enumerate(results) if isinstance(result, Exception)]
     if failed and errors == "raise":
@@ -99,19 +108,19 @@ def fit_many(
     return results
 
 
-def _attempt(model: Any, options: FitOptions) -> Any:
+def _attempt(index: int, model: Any, options: FitOptions) -> tuple[int, Any]:
     if not isinstance(model, SplineModel):
-        return TypeError(f"expected an unfitted statsmodels-nnspline model, not a {type(model).__name__}")
+        return index, TypeError(f"expected an unfitted statsmodels-nnspline model, not a {type(model).__name__}")
     try:
-        return model._fit(options)
+        return index, model._fit(options)
     except Exception as error:
-        return error
+        return index, error
 
 
 def _parallel(n_jobs: int | None) -> joblib.Parallel:
     workers = {} if n_jobs is None else {"n_jobs": n_jobs}
     try:
-        return joblib.Parallel(return_as="generator", **workers)
+        return joblib.Parallel(return_as="generator_unordered", **workers)
     except ValueError:  # a backend that cannot stream its results
         return joblib.Parallel(**workers)
 

@@ -6,11 +6,7 @@ A design matrix would add an intercept, turn times into categories and drop miss
 from __future__ import annotations
 
 import ast
-import datetime
-import importlib
-import types
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -18,6 +14,7 @@ import pandas as pd
 import patsy
 
 from . import inputs
+from .named_values import Lost, described, restored
 
 
 @dataclass(frozen=True)
@@ -31,6 +28,11 @@ class Regressor:
     training: dict[str, np.ndarray]  # the columns, if a transform such as center() must see them again
 
     def evaluate(self, data: Any) -> Any:
+        if lost := [name for name, value in self.names.items() if isinstance(value, Lost)]:
+            raise ValueError(
+                f"the formula uses {', '.join(lost)}, which could not be restored on loading: "
+                f"compute {self.code} yourself and predict with transform=False"
+            )
         if not isinstance(data, pd.DataFrame | dict):
             if len(self.columns) != 1:
                 raise ValueError(f"x must be a DataFrame with the columns {self.columns}, or pass transform=False")
@@ -41,18 +43,11 @@ class Regressor:
         return _evaluate(self.code, self.names, self.training, data)[0]
 
     def to_state(self) -> dict[str, Any]:
-        return {**vars(self), "names": {name: _describe(value) for name, value in self.names.items()}}
+        return {**vars(self), "names": {name: described(value) for name, value in self.names.items()}}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Regressor:
-        names = {}
-        for name, (module, attribute, value) in state["names"].items():
-            try:
-                path = attribute.split(".") if attribute else []
-                names[name] = reduce(getattr, path, importlib.import_module(module)) if module else value
-            except (ImportError, AttributeError):
-                continue  # only predicting from raw columns needs it, and that says what is missing
-        return cls(**{**state, "names": names})
+        return cls(**{**state, "names": {name: restored(each) for name, each in state["names"].items()}})
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Regressor.from_state, (self.to_state(),)
@@ -116,16 +111,3 @@ def _evaluate(code: str, names: dict[str, Any], training: Any, data: Any) -> tup
             f"{code!r} in formula cannot be evaluated ({error.message}): define what it names, "
             "or compute the column yourself and predict with transform=False"
         ) from error
-
-
-def _describe(value: Any) -> tuple[str, str, Any]:
-    """A module and an attribute to import the value from, or else the value, if it is plain data."""
-    if isinstance(value, types.ModuleType):
-        return value.__name__, "", None
-    if isinstance(value, np.ufunc):
-        return "numpy" if hasattr(np, value.__name__) else "scipy.special", value.__name__, None
-    if isinstance(
-        value, int | float | str | list | tuple | dict | np.generic | np.ndarray | datetime.date | pd.Timedelta
-    ):
-        return "", "", value
-    return getattr(value, "__module__", None) or "builtins", getattr(value, "__qualname__", "?"), None

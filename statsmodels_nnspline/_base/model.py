@@ -28,6 +28,7 @@ from .results import SplineResults
 from .types import Data
 
 MAX_PIECES_TIMES_WORK = 33_000_000  # pieces * (degree ** 2 - 1), the entries of the roughness matrix
+_MOST_SPARE_WORK = 15_000_000  # the same for pieces beyond one for each value: they need QR, at thrice the memory
 MAX_PIECES_FOR_PILOT = 10_000
 LOSSES = ("likelihood", "squares")
 _AS_CLOSE_AS_POSSIBLE = "The data show so little noise that the curve follows them as closely as its knots allow."
@@ -270,7 +271,8 @@ class SplineModel(Model, Generic[ResultsT]):
             if self.knots == "data"
             else self.knots
         )
-        most_pieces = most_pieces or MAX_PIECES_TIMES_WORK // (self.degree**2 - 1)
+        work = self.degree**2 - 1
+        most_pieces = most_pieces or min(MAX_PIECES_TIMES_WORK // work, len(self.endog) + _MOST_SPARE_WORK // work)
         if isinstance(count, int) and count - 1 > most_pieces:
             raise ValueError(
                 f"knots gives {count - 1:,} pieces, over this model's limit of {most_pieces:,}: "

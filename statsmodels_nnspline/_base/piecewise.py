@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import signal, special
+from scipy import signal
 
 from .._splines import bernstein
-from .._splines.arrays import Floats, Ints, in_chunks
+from .._splines.arrays import Floats, Ints
 from .._splines.minima import candidates
 from .._splines.space import locate
 from .axis import Axis
@@ -35,10 +35,8 @@ class Piecewise:
         return self.axis.from_unit(self.breaks[piece] * (1 - tau) + self.breaks[piece + 1] * tau)
 
     def __call__(self, x: Floats) -> Floats:
-        places = map(self.locate, in_chunks(np.ravel(x)))
-        return np.concatenate([bernstein.evaluate(self.coef[:, piece], tau) for piece, tau in places]).reshape(
-            np.shape(x)
-        )
+        piece, tau = self.locate(x)
+        return bernstein.evaluate(self.coef[:, piece], tau)
 
     def derivative(self) -> Piecewise:
         coef = bernstein.derivative(self.coef) / self.widths if len(self.coef) > 1 else 0 * self.coef
@@ -51,22 +49,6 @@ class Piecewise:
         nodes, weights = bernstein.gauss_legendre(len(self.coef) // 2 + 1)
         tau = ((cells[:-1] + np.diff(cells) * nodes[:, None] - self.breaks[:-1]) / np.diff(self.breaks)).clip(0, 1)
         return float(weights @ bernstein.evaluate(self.coef, tau) @ np.diff(cells) * self.axis.length)
-
-    def fourier(self, times: Floats) -> np.ndarray:
-        """The exact integral of ``s(x) exp(2 pi i x t)``: a Legendre term's is a spherical Bessel function."""
-        orders = np.arange(len(self.coef))
-        nodes, weights = bernstein.gauss_legendre(len(orders))
-        to_legendre = (2 * orders + 1)[:, None] * special.eval_legendre(orders[:, None], 2 * nodes - 1) * weights
-        legendre = 1j ** orders[:, None] * (
-            to_legendre @ bernstein.evaluate(self.coef, nodes[:, None] + 0 * self.widths)
-        )
-        centres = self.axis.from_unit((self.breaks[1:] + self.breaks[:-1]) / 2)
-        parts = []
-        for t in np.array_split(times[:, None], len(times) * len(centres) // 500_000 + 1):
-            terms = sum(legendre[n] * special.spherical_jn(n, np.pi * np.abs(t) * self.widths) for n in orders)
-            parts.append((terms * np.exp(2j * np.pi * np.abs(t) * centres)) @ self.widths)
-        transform = np.concatenate(parts)
-        return np.where(times < 0, transform.conj(), transform)
 
     def turning_points(self) -> tuple[Floats, Floats]:
         """Increasing x and the values there, among them every local extreme and both ends."""

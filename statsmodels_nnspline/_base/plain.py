@@ -2,13 +2,31 @@
 
 from __future__ import annotations
 
+import contextlib
 import datetime
+import re
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 _TAG = "$"
+_BUILT_IN = type(None), bool, int, float, str, bytes
+_AS_TEXT: dict[str, Any] = {kind.__name__: kind for kind in (datetime.date, datetime.datetime, datetime.time, Decimal, complex)}
+_PANDAS_SCALARS = pd.Timestamp, pd.Timedelta, pd.Period, pd.Interval
+
+
+def is_kept_exactly(value: Any) -> bool:
+    """Whether `decode` would give the same value back, rather than its text."""
+    if type(value) is np.ndarray:
+        return value.dtype.kind != "V" and (value.dtype != object or is_kept_exactly(value.ravel().tolist()))
+    if type(value) is dict:
+        return all(type(key) in _BUILT_IN and key != _TAG for key in value) and is_kept_exactly([*value.values()])
+    if type(value) in (list, tuple):
+        return all(map(is_kept_exactly, value))
+    kinds = *_BUILT_IN, *_AS_TEXT.values(), *_PANDAS_SCALARS, datetime.timedelta
+    return type(value) in kinds or isinstance(value, np.number | np.bool_ | np.datetime64)
 
 
 def encode(value: Any) -> Any:
@@ -29,15 +47,13 @@ def encode(value: Any) -> Any:
         return {key: encode(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return (list if isinstance(value, list) else tuple)(map(encode, value))
-    if isinstance(value, datetime.date):
-        return (
-            {_TAG: type(value).__name__, "text": value.isoformat()}
-            if type(value) in (datetime.date, datetime.datetime)
-            else None
-        )
-    if value is None or type(value) in (bool, int, float, str, bytes):
+    if type(value) is datetime.timedelta:
+        return {_TAG: "timedelta", "parts": (value.days, value.seconds, value.microseconds)}
+    if type(value) in _AS_TEXT.values():
+        return {_TAG: type(value).__name__, "text": str(value)}
+    if type(value) in _BUILT_IN:
         return value
-    return None if value is pd.NA else str(value)  # a label of some other type is kept as its text
+    return None if value is pd.NA or value is pd.NaT else str(value)  # a label of another type is kept as its text
 
 
 def decode(value: Any) -> Any:
@@ -55,8 +71,10 @@ def decode(value: Any) -> Any:
             return _decode_index(fields).set_names(fields["names"])
         case "item":
             return fields["index"][0]
-        case "date" | "datetime":
-            return getattr(datetime, fields[_TAG]).fromisoformat(fields["text"])
+        case "timedelta":
+            return datetime.timedelta(*fields["parts"])
+        case name if name in _AS_TEXT:
+            return getattr(_AS_TEXT[name], "fromisoformat", _AS_TEXT[name])(fields["text"])
     return fields
 
 
@@ -76,20 +94,36 @@ def _encode_index(index: pd.Index) -> dict[str, Any]:
         fields = {
             "kind": "datetime",
             "values": (index.tz_convert(None) if index.tz else index).to_numpy(),
-            "zone": _zone(index),
+            "zone": index.tz and (_zone_name(index.tz) or _offset(index)),
+            "offset": index.tz and _offset(index),
             "regular": index.freq is not None,
         }
     else:
-        fields = {"kind": "values", "values": np.asarray(index), "dtype": str(index.dtype)}
+        values = np.asarray(index) if isinstance(index.dtype, np.dtype) else np.fromiter(index, object, len(index))
+        fields = {"kind": "values", "values": values, "dtype": str(index.dtype)}
     return encode(fields)
 
 
-def _zone(index: pd.DatetimeIndex) -> str | float | None:
-    """The zone's name, or failing that its offset in seconds."""
-    if index.tz is None:
-        return None
-    name = getattr(index.tz, "key", None) or getattr(index.tz, "zone", None)
-    return name or index.dropna()[0].utcoffset().total_seconds()
+def _zone_name(zone: datetime.tzinfo) -> str | None:
+    """As pandas reads it. dateutil tells a zone's name only through the path of its file."""
+    if path := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.+)'\)", repr(zone)):
+        return f"dateutil/{path[1]}"
+    return "tzlocal()" if repr(zone) == "tzlocal()" else getattr(zone, "key", None) or getattr(zone, "zone", None)
+
+
+def _offset(index: pd.DatetimeIndex) -> float:
+    """In seconds, for a zone without a name, or one that the loading machine lacks."""
+    known = index.dropna()
+    return (known[0] if len(known) else pd.Timestamp(0, tz=index.tz)).utcoffset().total_seconds()
+
+
+def _in_zone(index: pd.DatetimeIndex, zone: str | float, offset: float) -> pd.DatetimeIndex:
+    if isinstance(zone, str):
+        with contextlib.suppress(KeyError, ImportError):
+            if (converted := index.tz_localize("UTC").tz_convert(zone)).tz:
+                return converted
+    seconds = offset if isinstance(zone, str) else zone
+    return index.tz_localize("UTC").tz_convert(datetime.timezone(datetime.timedelta(seconds=seconds)))
 
 
 def _decode_index(fields: dict[str, Any]) -> pd.Index:
@@ -108,11 +142,9 @@ def _decode_index(fields: dict[str, Any]) -> pd.Index:
             return pd.PeriodIndex.from_ordinals(fields["ordinals"], freq=fields["freq"])
         case "datetime":
             index, zone = pd.DatetimeIndex(fields["values"]), fields["zone"]
-            if zone is not None:
-                zone = zone if isinstance(zone, str) else datetime.timezone(datetime.timedelta(seconds=zone))
-                index = index.tz_localize("UTC").tz_convert(zone)
+            index = index if zone is None else _in_zone(index, zone, fields.get("offset", 0))
             return pd.DatetimeIndex(index, freq="infer") if fields["regular"] else index
     try:
         return pd.Index(fields["values"], dtype=fields["dtype"], tupleize_cols=False)
-    except (TypeError, ImportError):  # a dtype that this pandas lacks
-        return pd.Index(fields["values"], tupleize_cols=False)
+    except Exception:  # a dtype that cannot be made from its name, or without pyarrow; pandas has no one error for it
+        return pd.Index(fields["values"].tolist(), tupleize_cols=False)

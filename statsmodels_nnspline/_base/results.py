@@ -18,7 +18,7 @@ from .._estimation.draws import Sampler
 from .._estimation.posterior import Uncertainty
 from .._estimation.regions import SHAPES
 from .._optimization.certificate import KKT, strong_convexity
-from .._splines.arrays import Floats, in_chunks
+from .._splines.arrays import Floats, by_chunks
 from .._splines.banded import Factor
 from .._splines.knots import distinct
 from .._splines.minima import lowest_value
@@ -467,9 +467,7 @@ class SplineResults(Results, ResultsWrapper):
             return mean, 0 * mean
         uncertainty = self._uncertainty
         band = uncertainty.of_slopes if der and uncertainty.of_slopes is not None else uncertainty.covariance
-        variance = np.concatenate(
-            [self._space.rows_at(*self._curve.locate(part), der).quadratic_forms(band) for part in in_chunks(x)]
-        )
+        variance = by_chunks(lambda part: self._space.rows_at(*self._curve.locate(part), der).quadratic_forms(band), x)
         noise = self._noise(x, self._evaluate(x) if der else mean) / self.model._axis.length**der
         return mean, np.where(np.isnan(mean), np.nan, np.sqrt(np.maximum(variance, 0)) * noise)
 
@@ -503,8 +501,11 @@ class SplineResults(Results, ResultsWrapper):
         return Prediction(x, se, None, partial(symmetric, x, se, limits=limits))
 
     def _evaluate(self, x: Floats, der: int = 0, extrapolate: str | None = None) -> Floats:
-        x = self._on_axis(x)
-        axis, values = self.model._axis, (self._derivative(der) if der else self._curve)(x)
+        curve = self._derivative(der) if der else self._curve
+        return by_chunks(lambda part: self._continued(curve, self._on_axis(part), der, extrapolate), x)
+
+    def _continued(self, curve: Piecewise, x: Floats, der: int, extrapolate: str | None) -> Floats:
+        axis, values = self.model._axis, curve(x)
         u = axis.to_unit(x)
         beyond = (u < 0) | (u > 1)
         if extrapolate is None or extrapolate is False:

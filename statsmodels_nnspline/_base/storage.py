@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import pickle
-import shutil
-import uuid
+import stat
+from io import FileIO
 from pathlib import Path
 from typing import IO, Any
 
@@ -35,25 +36,63 @@ def unpack(state: Any) -> dict[str, Any]:
 
 
 def write(results: object, file: File) -> None:
-    """A path is replaced in one step, so a failure leaves the old file whole."""
+    """A path is written in place, as by ``open``, so its links, owner and permissions stay as they are."""
     payload = pickle.dumps(results, protocol=5)
     if not isinstance(file, str | os.PathLike):
         file.write(payload)
         return
-    path = Path(file).expanduser().resolve()
+    path = Path(file).expanduser()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"fname lies in {path.parent}, which does not exist: create it first")
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    is_new = not path.exists()
+    with open(path, "wb", buffering=0, opener=_without_truncating) as stream:
+        if not stat.S_ISREG(os.fstat(stream.fileno()).st_mode):  # a pipe or a device
+            _write_all(stream, payload)
+            return
+        try:
+            _overwrite(stream, payload, _start_of(path, len(payload)))
+        except BaseException:
+            if is_new:
+                stream.close()
+                path.resolve().unlink(missing_ok=True)
+            raise
+
+
+def _without_truncating(path: str, flags: int) -> int:
+    return os.open(path, flags & ~os.O_TRUNC, 0o666)
+
+
+def _start_of(path: Path, size: int) -> bytes:
     try:
-        with draft.open("xb") as stream:
-            stream.write(payload)
-            stream.flush()
-            os.fsync(stream.fileno())
-        if path.exists():
-            shutil.copymode(path, draft)
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
+        with path.open("rb") as stream:
+            return stream.read(size)
+    except PermissionError:  # it may be writable all the same
+        return b""
+
+
+def _overwrite(stream: FileIO, payload: bytes, old_start: bytes) -> None:
+    """What needs new space goes first, so a full disk stops it before any old byte is lost. A failure is undone."""
+    old_size = stream.seek(0, os.SEEK_END)
+    try:
+        _write_all(stream, payload[old_size:])
+        os.fsync(stream.fileno())
+        stream.seek(0)
+        _write_all(stream, payload[:old_size])
+        os.fsync(stream.fileno())
+        stream.truncate(len(payload))
+    except BaseException:
+        with contextlib.suppress(OSError):
+            stream.truncate(old_size)
+            stream.seek(0)
+            _write_all(stream, old_start)
+        raise
+
+
+def _write_all(stream: FileIO, data: bytes) -> None:
+    """An unbuffered write may take only a part."""
+    rest = memoryview(data)
+    while rest:
+        rest = rest[stream.write(rest) :]
 
 
 def read(file: File) -> Any:

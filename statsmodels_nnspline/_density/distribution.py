@@ -60,12 +60,12 @@ class Smooth:
         x = self.density.point(piece, tau).reshape(q.shape)
         return np.select([q == 0, q == 1, (q > 0) & (q < 1)], [self.axis.low, self.axis.high, x], np.nan)
 
-    def moment(self, order: int, about: float = 0.0) -> float:
+    def moment(self, order: int, about: float, unit: float) -> float:
         density = self.density
         nodes, weights = bernstein.gauss_legendre((len(density.coef) + order) // 2 + 1)
         offsets = (self.axis.low - about) + self.axis.length * density.breaks[:-1] + nodes[:, None] * density.widths
         values = bernstein.evaluate(density.coef, nodes[:, None] + 0 * density.widths)
-        return float(weights @ (values * offsets**order) @ density.widths) / self.mass
+        return float(weights @ (values * (offsets / unit) ** order) @ density.widths) / self.mass
 
 
 class Distribution:
@@ -97,7 +97,12 @@ class Distribution:
         return np.select([q == 0, q == 1, (q > 0) & (q < 1)], [self.low, self.high, x], np.nan)
 
     def moment(self, order: int, about: float = 0.0) -> float:
-        return float(self.share * self.smooth.moment(order, about) + self.masses @ (self.values - about) ** order)
+        """In a unit that no value exceeds, so that only an answer beyond the range of floats overflows, to inf."""
+        exponent = int(np.frexp(max(abs(self.low - about), abs(self.high - about)))[1])
+        unit = 2.0**exponent
+        with np.errstate(over="ignore", under="ignore"):
+            of_atoms = self.masses @ ((self.values - about) / unit) ** order
+            return float(np.ldexp(self.share * self.smooth.moment(order, about, unit) + of_atoms, exponent * order))
 
     def mean(self) -> float:
         return self.low + self.moment(1, self.low)

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
+from scipy.interpolate import CubicSpline
 
 from .._estimation.candidates import (
     LOG,
@@ -22,7 +22,7 @@ from .._estimation.candidates import (
     log_axis,
 )
 from .._estimation.pilots import Pilot, average
-from .._splines.arrays import Floats
+from .._splines.arrays import TINY, Floats
 from .counts import BinnedCounts
 from .mixtures import normal_mixtures
 from .tabulated import as_tabulated
@@ -115,14 +115,14 @@ class DensityPilots:
         )
 
     def _with_doubt_inside_bins(self, pilot: Pilot) -> Pilot:
-        """All candidates are smooth, and can be wrong together.
+        """The candidates are alike, and can be wrong together.
 
-        A monotone cubic with the same share in each bin does about as well on real data, so their difference is a
-        measure of what the bins leave open.
+        A plain cubic spline through the same cdf differs from them where the bins are too wide for the shape.
         """
         data = self.data
-        below = np.append(0, np.cumsum(np.bincount(data.owner, data.weights * pilot.values)))
-        rival = PchipInterpolator(data.edges, below)(data.nodes, 1)
+        shares = np.bincount(data.owner, data.weights * pilot.values)
+        rival = CubicSpline(data.edges, np.append(0, np.cumsum(shares)))(data.nodes, 1).clip(TINY)
+        rival *= (shares / np.bincount(data.owner, data.weights * rival))[data.owner]
         return replace(pilot, between=np.column_stack([pilot.between, rival - pilot.values]))
 
     @cached_property

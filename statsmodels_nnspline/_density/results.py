@@ -19,7 +19,7 @@ from .._base.report import Estimates
 from .._base.results import SplineResults
 from .._base.summary import Pairs
 from .._base.types import Array, Data, Places, Seed, Values
-from .._splines.arrays import TINY, Floats
+from .._splines.arrays import TINY, Floats, by_chunks
 from . import plot
 from .distribution import Distribution, SplineDistribution
 from .intervals import Intervals
@@ -77,18 +77,18 @@ class NonnegSplineDensityResults(SplineResults):
     def cdf(self, x: Data) -> Values:
         """The probability of a value up to ``x``."""
         points, index = self._points(x)
-        return self._like(self._distribution.cdf(points), index, "cdf")
+        return self._like(by_chunks(self._distribution.cdf, points), index, "cdf")
 
     def sf(self, x: Data) -> Values:
         """The probability of a value above ``x``, accurate in the far tail."""
         points, index = self._points(x)
-        return self._like(self._distribution.sf(points), index, "sf")
+        return self._like(by_chunks(self._distribution.sf, points), index, "sf")
 
     def ppf(self, q: Data) -> Values:
         """The least x with ``cdf(x) >= q``; NaN for ``q`` outside [0, 1]."""
         self._require_nonnegative()
         levels, index = self._points(q, name="q")
-        return self._like(self._distribution.ppf(levels), index, "ppf")
+        return self._like(by_chunks(self._distribution.ppf, levels), index, "ppf")
 
     def rvs(self, size: int | tuple[int, ...] | None = None, rng: Seed = None) -> np.float64 | Array:
         """Random draws. ``rng`` is a seed, a ``Generator`` or a ``RandomState``; NumPy's global state is not used."""

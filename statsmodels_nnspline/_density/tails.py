@@ -26,7 +26,6 @@ _INDEX_DEVIATION = 0.35  # of the prior on the tail index, which is 0 for an exp
 _HEAVIEST_INDEX = 0.9  # at 1 the mean is infinite
 _MEAN_DOUBT = 0.005  # of the other bins' widths: the error of their means
 _COMPONENTS = 2  # of the disagreement among the members, for the intervals
-_INDEX_DOUBT = 0.3  # of the tail index, beyond that: the families can all be wrong about what no bin shows
 
 _PLACES = np.geomspace(1e-3, 1e3, 80)[:, None]  # of a member: the family's own hazard where the bins start
 _INDEXES = np.linspace(1e-3, _HEAVIEST_INDEX, 80)[:, None]
@@ -77,7 +76,9 @@ class Tail:
         deviations = np.sqrt(self.weights)[:, None] * (by_member - self.weights @ by_member)
         _, sizes, directions = np.linalg.svd(deviations / shares, full_matrices=False)
         roots = (directions.T * sizes)[:, :_COMPONENTS]
-        heavier, lighter = (_shares(self.offsets * np.exp(sign * _INDEX_DOUBT * HAZARDS / 2), cuts) for sign in (1, -1))
+        # The families can all be wrong about what no bin shows, so the index keeps the doubt of its prior.
+        bent = _INDEX_DEVIATION * np.interp(cuts, self.offsets, HAZARDS)
+        heavier, lighter = (_shares_between(change(bent) / _INDEX_DEVIATION) for change in (np.log1p, np.expm1))
         return cuts, shares, np.column_stack([roots, (heavier - lighter) / 2 / shares])
 
     def share_beyond(self, offset: float) -> float:
@@ -164,5 +165,9 @@ def _means(offsets: Floats, width: float) -> Floats:
 
 
 def _shares(offsets: Floats, cuts: Floats) -> Floats:
-    masses = -np.diff(np.exp(-np.interp(cuts, offsets, HAZARDS)))
+    return _shares_between(np.interp(cuts, offsets, HAZARDS))
+
+
+def _shares_between(hazards: Floats) -> Floats:
+    masses = -np.diff(np.exp(-hazards))
     return masses / masses.sum()

@@ -126,10 +126,19 @@ def _solve_unjudged(problem: cp.Problem, name: str, warm_start: bool) -> None:
     """CVXPY's own steps, less its warning of inaccuracy: our certificate judges that, and no filter is thread-safe."""
     settings = dict(_SETTINGS.get(name, {}))
     data, chain, inverse_data = problem.get_problem_data(name, enforce_dpp=True, solver_opts=settings)
-    solution = chain.invert(chain.solve_via_data(problem, data, warm_start, solver_opts=settings), inverse_data)
+    answer = chain.solve_via_data(problem, data, warm_start, solver_opts=settings)
+    if _was_interrupted(answer):
+        raise KeyboardInterrupt
+    solution = chain.invert(answer, inverse_data)
     if solution.status in cp.settings.ERROR:
         raise cp.SolverError("no solution was returned")
     problem.unpack(solution)
+
+
+def _was_interrupted(answer: Any) -> bool:
+    """SCS and OSQP catch Ctrl-C themselves, and CVXPY would report that as a failure like any other."""
+    info = answer.get("info") if isinstance(answer, dict) else getattr(answer, "info", None)
+    return "interrupted" in str(info.get("status") if isinstance(info, dict) else getattr(info, "status", "")).lower()
 
 
 _UNJUDGED = "statsmodels_nnspline"

@@ -20,7 +20,7 @@ from .._base.results import SplineResults
 from .._base.summary import Pairs
 from .._base.types import Column, Data, Seed, Values
 from .._splines.arrays import TINY, Floats
-from . import filters, plot
+from . import filters, plot, transform
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -93,8 +93,12 @@ class NonnegSplineSpectrumResults(SplineResults):
         """
         steps, index = self._points(lags, name="lags")
         inputs.require_none(~np.isfinite(steps.ravel()), "lags", "NaN or infinite", "remove them")
-        times, (frequency, power) = steps.ravel() / self._rate(), self._record.extras["lines"].T
-        values = self._curve.fourier(times) + np.exp(2j * np.pi * np.outer(times, frequency)) @ power
+        lines, pieces = self._record.extras["lines"], len(self._record.breaks) - 1
+        if steps.size > (most := transform.MOST_TERMS // (pieces + len(lines))):
+            raise ValueError(
+                f"lags has {steps.size:,} values, over this fit's limit of {most:,}: ask for them in parts"
+            )
+        values = transform.fourier(self._curve, lines, steps.ravel() / self._rate())
         return self._like(
             (values if self.model._axis.low < 0 else values.real).reshape(steps.shape), index, "autocovariance"
         )

@@ -1,5 +1,6 @@
 """Array aliases and constants that every layer shares."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,11 @@ def running_sums(*rows: Floats) -> Floats:
     return np.pad(np.cumsum(rows, axis=1), ((0, 0), (1, 0)))
 
 
-def in_chunks(values: Floats) -> list[Floats]:
-    """Views of a vector, so that the temporaries of work on it stay small."""
-    return np.array_split(values, len(values) // _CHUNK + 1)
+def by_chunks(function: Callable[[Floats], Floats], values: Floats) -> Floats:
+    """An elementwise function, applied a part at a time so that its temporaries stay small."""
+    if values.size <= _CHUNK:
+        return function(values)
+    flat, answers = values.ravel(), np.empty(values.size)
+    for first in range(0, len(flat), _CHUNK):
+        answers[first : first + _CHUNK] = function(flat[first : first + _CHUNK])
+    return answers.reshape(values.shape)

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.interpolate import BSpline
 
 from . import bernstein
-from .arrays import Floats, Ints
+from .arrays import Floats, Ints, by_chunks
 from .rows import Rows
 
 _CHUNK = 16_384  # rows built at a time, so that the temporaries stay in cache
@@ -91,8 +91,13 @@ class SplineSpace:
         return self.rows_at(*locate(self.breaks, x), der)
 
     def evaluate(self, coef: Floats, x: Floats) -> Floats:
-        piece, tau = locate(self.breaks, x)
-        return bernstein.evaluate(self.to_bernstein(coef)[:, piece], tau)
+        pieces = self.to_bernstein(coef)
+
+        def at(part: Floats) -> Floats:
+            piece, tau = locate(self.breaks, part)
+            return bernstein.evaluate(pieces[:, piece], tau)
+
+        return by_chunks(at, x)
 
     def bernstein_rows(self, der: int = 0) -> Rows:
         """One functional for each distinct Bernstein coefficient, in order: neighbours share their ends."""

@@ -108,7 +108,7 @@ def test_plots(results):
     ax.figure.canvas.draw()
     curve = next(line for line in ax.lines if line.get_label() == "spline")
     assert_allclose(curve.get_ydata(), results.predict(curve.get_xdata(), transform=False))
-    assert len(ax.collections) == 1
+    assert "95% interval" in [each.get_label() for each in ax.collections]
     assert_array_equal(results.plot_diagnostics().axes[0].lines[0].get_ydata(), results.cost_trajectory)
 
 
@@ -177,7 +177,7 @@ def test_fit_gives_its_own_results_class(kind):
     assert type(results) is type(pickle.loads(pickle.dumps(results))) is wanted
     assert get_args(type(model).__orig_bases__[0]) == (wanted,)
     assert {"predict", "summary", "cost", "plot"} <= set(dir(results))
-    assert wanted.plot.__doc__ in pydoc.render_doc(results)
+    assert wanted.summary.__doc__ in pydoc.render_doc(results)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -83,6 +83,16 @@ def test_files_of_format_1_open_whole(kind):
     assert results.model.fit().converged
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_file_of_format_1_says_to_refit_for_what_it_lacks(kind):
+    old = NonnegSplineResults.load(FIXTURES / f"{kind}-1.pickle")
+    for results in old, pickle.loads(pickle.dumps(old)):
+        assert np.isfinite([results.aic, *results.bse, *results.get_prediction(POINTS[kind], der=1).se_mean]).all()
+        for method in results.cov_params, lambda: old.draws(1), lambda: old.get_prediction([1, 2], which="integral"):
+            with pytest.raises(ValueError, match="refit"):
+                method()
+
+
 def test_a_newer_format_is_refused():
     with pytest.raises(ValueError, match=r"format 99.*upgrade"):
         from_state({**make("curve").fit().to_state(), "format": 99})

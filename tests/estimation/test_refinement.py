@@ -177,7 +177,7 @@ def test_a_pilot_that_did_not_converge_is_dropped_or_reported(monkeypatch):
     average = density_pilots.average
     with monkeypatch.context() as patch:
         spoil = lambda fits: fits | {leader: candidates.Candidate(**vars(fits[leader]) | {"converged": False})}  # noqa: E731
-        patch.setattr(density_pilots, "average", lambda fits: average(spoil(fits)))
+        patch.setattr(density_pilots, "average", lambda fits, **options: average(spoil(fits), **options))
         assert leader not in model.fit()._record.pilots
     monkeypatch.setattr(candidates, "_MOST_STEPS", 1)
     assert "first estimates did not converge" in text(model.fit())

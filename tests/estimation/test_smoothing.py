@@ -53,10 +53,10 @@ def test_an_edf_out_of_reach_is_refused():
         MODEL.fit(edf=60)
 
 
-def test_an_edge_of_the_search_is_noted():
-    assert "edge" not in str(MODEL.fit().summary())
-    assert "upper edge" in str(NonnegSpline(1 + X + 0.1 * (-1) ** np.arange(50), X).fit().summary())
-    assert "lower edge" in str(NonnegSpline(2 + np.sin(np.arange(30) / 3), np.arange(30)).fit().summary())
+def test_only_a_fit_that_its_knots_limit_gets_a_note_on_lam():
+    line = NonnegSpline(1 + X + 0.1 * (-1) ** np.arange(50), X).fit()
+    assert "[2]" not in str(line.summary())
+    assert "so little noise" in str(NonnegSpline(2 + np.sin(np.arange(30) / 3), np.arange(30)).fit().summary())
 
 
 def test_heavy_smoothing_over_many_knots_keeps_its_accuracy():

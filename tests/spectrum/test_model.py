@@ -115,7 +115,7 @@ def test_least_squares_is_the_papers_problem():
     f, power = signal.periodogram(SERIES[:40], 40)
     results = NonnegSplineSpectrum(f, power, loss="squares", knots="data").fit(0.004)
     assert results.cost == pytest.approx(peers.exact_sdp(f, power, 0.004, 4), rel=1e-5)
-    assert "Peaks" in str(results.summary())
+    assert "Peak 1" in str(results.summary())
 
 
 @pytest.mark.parametrize("frequency", [0.25, 0.1237, 0.40015])
