@@ -1,19 +1,21 @@
 """Whole fits, timed beside independent solvers of the same problem, on one thread.
 
-python -m benchmarks.speed [peers] [scaling] [zeros] [minima] [defaults] [many]
+python -m benchmarks.speed [ratios] [peers] [scaling] [zeros] [minima] [defaults] [many]
 """
 
 import resource
 import sys
 import time
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import joblib
 import numpy as np
-from scipy import signal
+from scipy import signal, stats
 from threadpoolctl import threadpool_limits
 
+from benchmarks import accuracy, estimators, truths
 from statsmodels_nnspline import NonnegSpline, NonnegSplineDensity, NonnegSplineSpectrum, fit_many
 from statsmodels_nnspline._splines.minima import minimize_pieces
 from tests import peers
@@ -55,8 +57,8 @@ def against_peers():
                 for name, (other_cost, _) in others.items():
                     if name != "sufficient" and abs(cost / other_cost - 1) > 1e-6:
                         raise RuntimeError(f"our cost {cost} disagrees with that of {name}, {other_cost}")
-                ratios = "  ".join(f"{name} {other / seconds:.1f}" for name, (_, other) in others.items())
-                print(f"{n:7,} {degree} {solver:9} {seconds:7.3f}  {ratios}", flush=True)
+                listed = "  ".join(f"{name} {other / seconds:.1f}" for name, (_, other) in others.items())
+                print(f"{n:7,} {degree} {solver:9} {seconds:7.3f}  {listed}", flush=True)
                 if solver == "banded":
                     for name, (_, value) in {"statsmodels-nnspline": (cost, seconds), **others}.items():
                         curves.setdefault((name, degree), []).append((n, value))
@@ -93,8 +95,8 @@ def zeros():
         }
         for degree in 3, 4:
             base = timed(ours, x, y, degree)[1]
-            ratios = (f"{name} {timed(ours, x, values, degree)[1] / base:.1f}" for name, values in cases.items())
-            print(f"{n:7,} {degree}", *ratios, sep="  ", flush=True)
+            listed = (f"{name} {timed(ours, x, values, degree)[1] / base:.1f}" for name, values in cases.items())
+            print(f"{n:7,} {degree}", *listed, sep="  ", flush=True)
 
 
 def minima():
@@ -134,6 +136,33 @@ def defaults():
         print(f"smoother, a million points, {cycles} humps  {timed(lambda y=y: NonnegSpline(y, x).fit())[1]:.2f}")
 
 
+def ratios():
+    print("our time over that of what stands beside it: the geometric mean of the cases, and the worst")
+
+    def show(name, pairs, budget=0.6):
+        found = [timed(own, budget=budget)[1] / timed(other, budget=budget)[1] for own, other in pairs]
+        print(f"{name:72}{stats.gmean(found):5.1f}{max(found):5.1f}", flush=True)
+
+    def spectra(level):
+        series, f = accuracy.gaussian_series(level, 2048, np.random.default_rng(0)), np.fft.rfftfreq(2048)[1:-1]
+        return lambda: NonnegSplineSpectrum.from_series(series).fit().psd(f), partial(estimators.log_whittle, series, f)
+
+    def densities(counts, edges):
+        grid = np.linspace(edges[0], edges[-1], 2400)
+        peer = partial(estimators.composite_link, counts, edges, grid)
+        return lambda: NonnegSplineDensity(counts, edges).fit().pdf(grid), peer
+
+    x, y = peers.paper_data(10_000, 0)
+    plain = partial(ours, x, y, 4)
+    show("spectrum, 2,048 samples / log-Whittle", map(spectra, truths.SPECTRA.values()))
+    runs = partial(ours, x, np.where(x // 100 % 2, -0.1, y), 4)
+    show("10,000 knots, degree 4, runs of negative values / the paper's data", [(runs, plain)], 4)
+    show(
+        "the paper's data, 10,000 knots, degree 4 / unconstrained", [(plain, partial(plain, method="unconstrained"))], 4
+    )
+    show("density, 40 bins / composite link", (densities(*table) for table in histograms(12)))
+
+
 def many():
     def run(tables, n_jobs):
         return fit_many([NonnegSplineDensity(*table) for table in tables], n_jobs, progress=False)
@@ -165,6 +194,7 @@ def plot(curves):
 
 if __name__ == "__main__":
     jobs = {
+        "ratios": ratios,
         "peers": against_peers,
         "scaling": scaling,
         "zeros": zeros,

@@ -13,7 +13,9 @@ import pandas as pd
 
 _TAG = "$"
 _BUILT_IN = type(None), bool, int, float, str, bytes
-_AS_TEXT: dict[str, Any] = {kind.__name__: kind for kind in (datetime.date, datetime.datetime, datetime.time, Decimal, complex)}
+_AS_TEXT: dict[str, Any] = {
+    kind.__name__: kind for kind in (datetime.date, datetime.datetime, datetime.time, Decimal, complex)
+}
 _PANDAS_SCALARS = pd.Timestamp, pd.Timedelta, pd.Period, pd.Interval
 
 

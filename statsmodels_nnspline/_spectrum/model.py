@@ -120,7 +120,8 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
             The sampling rate. ``"index"`` takes it from an evenly spaced index: in Hz for times, else per unit.
         window, nfft, detrend
             As in ``scipy.signal.periodogram``. ``window="auto"`` is a 20% cosine taper; a heavier one where that would
-            leak, and none where it would cut into a burst.
+            leak, and none where it would cut into a burst. The fit uses at most 32 times the series' length of an
+            ``nfft``, and one beyond both that and ``2 ** 24`` is refused.
         missing : {"raise", "drop"}
             ``"drop"`` works around NaN, and rows that the index skips.
         **options
@@ -140,6 +141,8 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
                 notes.append("The index was ignored, so frequencies are in cycles per sample: fs='index' would use it.")
         with np.errstate(all="ignore"):
             tapered, usable = records.read(series, detrend, nfft, drops), None
+            length = tapered.length
+            tapered = replace(tapered, length=min(length, records.MOST_PADDING * len(tapered.values)))
             if isinstance(window, str) and window == "auto":
                 false_alarm = inputs.probability(options.get("false_alarm", 0.01), "false_alarm")
                 sought = false_alarm if options.get("lines", True) else 0
@@ -147,8 +150,8 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
                 tapered = replace(normalized, values=tapered.values)
             else:
                 tapered = records.under_window(tapered, window)
-        power = tapered.periodogram(tapered.values) / rate
-        model = cls(np.arange(len(power)) / tapered.length * rate, power, fs=rate, **options)
+        power = replace(tapered, length=length).periodogram(tapered.values) / rate
+        model = cls(np.arange(len(power)) / length * rate, power, fs=rate, **options)
         model.series = {field.name: getattr(tapered, field.name) for field in fields(tapered)}
         if usable and model.loss == "likelihood":
             model._series_ordinates = usable

@@ -14,6 +14,8 @@ from .._splines.arrays import EPS, Floats
 from .gaps import filled
 from .tapers import TaperedSeries
 
+MOST_PADDING = 32  # times the series: a longer transform only interpolates, and slows the search for lines
+_LONGEST_TRANSFORM = 2**24
 _SHORTEST_SERIES = 16
 _JITTER = 0.01  # of a step: more is an uneven index
 _CALENDAR_JITTER = 0.11  # months differ by so much
@@ -36,6 +38,10 @@ def read(series: Any, detrend: Any, length: int | None, drops_missing: bool) -> 
             )
         values = _on_grid(values, steps)
     values = values[:length]
+    if length and length > (longest := max(_LONGEST_TRANSFORM, MOST_PADDING * len(values))):
+        raise ValueError(
+            f"nfft={length:,} is over the limit of {longest:,}: leave it out, since psd takes any frequency"
+        )
     if not drops_missing:
         inputs.require_none(np.isnan(values), "series", "NaN or missing", "pass missing='drop' to work around the gaps")
     seen = values[~np.isnan(values)]

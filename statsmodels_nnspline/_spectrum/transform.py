@@ -3,47 +3,49 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 from scipy import special
 
 from .._base.piecewise import Piecewise
 from .._splines import bernstein
-from .._splines.arrays import Floats, Mask
+from .._splines.arrays import TINY, Floats
 
-MOST_TERMS = 300_000_000  # times, multiplied by pieces and lines: about 15 seconds
+MOST_TERMS = 250_000_000  # times, multiplied by pieces and lines: about 15 seconds
 _TERMS_AT_A_TIME = 200_000
+_ORDERS = np.arange(52)  # of Taylor's series, whose argument stays below 11
 
 
 def fourier(density: Piecewise, lines: Floats, times: Floats) -> np.ndarray:
-    """The integral of ``s(f) exp(2 pi i f t)``, plus each line's power times the same."""
-    order, legendre, ends = np.argsort(np.abs(times)), _legendre(density), _end_derivatives(density)
-    knots, transform = density.axis.from_unit(density.breaks), np.zeros(len(times), complex)
-    for part in np.array_split(order, len(times) * (len(knots) + len(lines)) // _TERMS_AT_A_TIME + 1):
-        rates = 2 * np.pi * np.abs(times[part])[:, None]
-        # By parts is far quicker, but cancels on a piece that holds too little of a cycle.
-        is_wide = rates.min(initial=np.inf) * density.widths > len(density.coef) ** 2 / 4
-        transform[part] = (
-            _by_bessel(density, legendre, ~is_wide, rates) + np.exp(1j * rates * lines[:, 0]) @ lines[:, 1]
-        )
-        if is_wide.any():
-            jumps = np.pad(ends[1] * is_wide, ((0, 0), (1, 0))) - np.pad(ends[0] * is_wide, ((0, 0), (0, 1)))
-            powers = -((1j / (rates * density.axis.length)) ** np.arange(1, len(jumps) + 1))
-            transform[part] += density.axis.length * np.sum(np.exp(1j * rates * knots) @ jumps.T * powers, axis=1)
+    """The integral of ``s(f) exp(2 pi i f t)``, plus each line's power times the same.
+
+    A piece that holds enough of a cycle is integrated by parts. On the others that would cancel, and Taylor's series
+    converges instead. Times within a factor of 2 divide the pieces alike.
+    """
+    rates, transform = 2 * np.pi * np.abs(times), np.zeros(len(times), complex)
+    octaves, ends, moments = np.frexp(rates + TINY)[1], _end_derivatives(density), _moments(density)
+    knots, length = density.axis.from_unit(density.breaks), density.axis.length
+    for octave in np.unique(octaves):
+        top, chosen = 2.0**octave, np.flatnonzero(octaves == octave)
+        is_wide = top / 2 * density.widths > len(density.coef)
+        jumps = np.pad(ends[1] * is_wide, ((0, 0), (1, 0))) - np.pad(ends[0] * is_wide, ((0, 0), (0, 1)))
+        is_end, centres = jumps.any(axis=0), (knots[1:] + knots[:-1])[~is_wide] / 2
+        series = (moments * density.widths)[:, ~is_wide] * (0.5j * top * density.widths[~is_wide]) ** _ORDERS[:, None]
+        for part in np.array_split(chosen, len(chosen) * (len(knots) + len(lines)) // _TERMS_AT_A_TIME + 1):
+            rate = rates[part]
+            transform[part] = np.exp(1j * np.outer(rate, lines[:, 0])) @ lines[:, 1]
+            if len(centres):
+                transform[part] += polyval(rate / top, series @ np.exp(1j * np.outer(centres, rate)), tensor=False)
+            if is_end.any():
+                terms = jumps[:, is_end] @ np.exp(1j * np.outer(knots[is_end], rate))
+                transform[part] += polyval(1j / (rate * length), terms, tensor=False) / (1j * rate)
     return np.where(times < 0, transform.conj(), transform)
 
 
-def _by_bessel(density: Piecewise, legendre: np.ndarray, pieces: Mask, rates: Floats) -> np.ndarray:
-    """The transform of a Legendre term is a spherical Bessel function."""
-    widths, centres = density.widths[pieces], density.axis.from_unit((density.breaks[1:] + density.breaks[:-1]) / 2)
-    terms = sum(row[pieces] * special.spherical_jn(n, rates * widths / 2) for n, row in enumerate(legendre))
-    return (terms * np.exp(1j * rates * centres[pieces])) @ widths
-
-
-def _legendre(density: Piecewise) -> np.ndarray:
-    """The coefficients, each times its power of i."""
-    orders = np.arange(len(density.coef))[:, None]
-    nodes, weights = bernstein.gauss_legendre(len(orders))
+def _moments(density: Piecewise) -> Floats:
+    """By order and piece: the mean of the piece times a power of its place from -1 to 1, over the factorial."""
+    nodes, weights = bernstein.gauss_legendre((len(density.coef) + len(_ORDERS)) // 2 + 1)
     values = bernstein.evaluate(density.coef, nodes[:, None] + 0 * density.widths)
-    return 1j**orders * ((2 * orders + 1) * special.eval_legendre(orders, 2 * nodes - 1) * weights @ values)
+    return ((2 * nodes - 1) ** _ORDERS[:, None] * weights) @ values / special.factorial(_ORDERS)[:, None]
 
 
 def _end_derivatives(density: Piecewise) -> Floats:
