@@ -38,11 +38,9 @@ def returning(value):
     return lambda *arguments, **options: value
 
 
-def akaike(data, values, root, leverages):
+def akaike(data, values, root, edf):
     return (
-        data.deviance(values)
-        + 3 * leverages.sum()
-        + 3 * np.log(data.weights @ (np.sum(root**2, axis=1) / data.heights) + 1e-300)
+        data.deviance(values) + 3 * edf + 3 * np.log(data.weights @ (np.sum(root**2, axis=1) / data.heights) + 1e-300)
     )
 
 

@@ -112,7 +112,9 @@ def _attempt(index: int, model: Any, options: FitOptions) -> tuple[int, Any]:
     if not isinstance(model, SplineModel):
         return index, TypeError(f"expected an unfitted statsmodels-nnspline model, not a {type(model).__name__}")
     try:
-        return index, model._fit(options)
+        results = model._fit(options)
+        results._settle()  # or each would keep all the workings of its fit
+        return index, results
     except Exception as error:
         return index, error
 

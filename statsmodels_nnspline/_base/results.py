@@ -344,7 +344,7 @@ class SplineResults(Results, ResultsWrapper):
 
     def remove_data(self) -> None:
         """Forget the data. The result still predicts, gives intervals, summarises and plots its curve."""
-        self._assessment, self._measures = self._uncertainty, self._measures  # both need the data
+        self._settle()
         self.model = self.model._without_data()
 
     def save(self, fname: storage.File, remove_data: bool = False) -> None:
@@ -412,6 +412,10 @@ class SplineResults(Results, ResultsWrapper):
         """Those of the fit that need the data."""
         with np.errstate(all="ignore"):
             return None if self.model.endog is None else self._measured()
+
+    def _settle(self) -> None:
+        """Work out now what otherwise waits for its first use, and needs the data or the workings of the fit."""
+        self._assessment, self._measures = self._uncertainty, self._measures
 
     def _measure(self, name: str) -> float:
         if self._measures is None:

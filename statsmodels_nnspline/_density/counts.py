@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
@@ -22,6 +23,8 @@ _LOOSENESS_PRICE = 3.0  # per unit of log variance: higher favours stiff candida
 @dataclass(frozen=True, eq=False)
 class BinnedCounts:
     """Counts between edges in [0, 1], seen by a density at Gauss nodes in cells that subdivide the bins."""
+
+    has_fixed_information: ClassVar[bool] = False
 
     counts: Floats
     edges: Floats
@@ -66,13 +69,19 @@ class BinnedCounts:
     def start(self) -> Floats:
         return self.heights if self.guess is None else self.guess + 1e-4 * self.heights  # never quite zero
 
-    def interpolate(self, values: Floats, x: Floats) -> Floats:
+    def interpolant(self, values: Floats) -> Callable[[Floats], Floats]:
         """A density through the values at the nodes, rescaled in any bin where it would miss their mass."""
         root, (places, shares) = CubicSpline(self.nodes, np.sqrt(values)), bernstein.gauss_legendre(4)
         widths = np.diff(self.cells)
         by_cell = root(self.cells[:-1, None] + widths[:, None] * places).clip(0) ** 2 @ shares * widths
-        masses = np.bincount(self.owner, self.weights * values), np.bincount(self.owner[::2], by_cell)
-        return root(x).clip(0) ** 2 * (masses[0] / (masses[1] + TINY))[locate(self.edges, x)[0]]
+        factors = np.bincount(self.owner, self.weights * values) / (np.bincount(self.owner[::2], by_cell) + TINY)
+        return lambda x: root(x).clip(0) ** 2 * factors[locate(self.edges, x)[0]]
+
+    def starting_from(self, guess: Floats) -> BinnedCounts:
+        """With what has been worked out about the bins, which does not depend on the guess."""
+        started = replace(self, guess=guess)
+        vars(started).update({name: getattr(self, name) for name in ("nodes", "weights", "owner", "rank", "to_counts")})
+        return started
 
     def fit(self, basis: Floats, root: Floats, scale: Scale = LOG, lam: float | None = None) -> Candidate:
         """A penalised composite link model (Eilers 2007)."""
@@ -97,16 +106,17 @@ class BinnedCounts:
         roots, factor = signed_roots(poisson_deviances(self.counts, expected), (expected - self.counts) / spread)
         return roots, lambda jacobian: self.to_counts @ jacobian * (factor / spread)[:, None]
 
-    def score(self, values: Floats, root: Floats, leverages: Floats) -> float:
+    def score(self, values: Floats, root: Floats, edf: float) -> float:
         """Each bin predicted from the others, plus a price for each degree of freedom and for a loose curve.
 
         Counts cannot see what a curve does inside a bin; the last term can.
         """
+        leverages = np.sum(self.linearize(values, root)[0] ** 2, axis=1)
         rest = np.maximum(1 - leverages, 1e-7)
         deviances = poisson_deviances(self.counts, self.to_counts @ values + TRACE)
         variance = self.weights @ (np.einsum("ij,ij->i", root, root) / self.heights)  # on the scale of a count
         left_out = self.deviance(values) + np.sum(deviances * (1 / rest - 1) - np.log(rest))
-        return float(left_out + leverages.sum() + _LOOSENESS_PRICE * np.log(variance + 1e-300))
+        return float(left_out + edf + _LOOSENESS_PRICE * np.log(variance + 1e-300))
 
     @cached_property
     def _seen(self) -> Ints:

@@ -136,7 +136,11 @@ class _Solve:
     def _projected(self, stiffening: float) -> Guide:
         pilot, projection = self.proposal.pilot(stiffening), Projection(self._space)
         values = self._density(pilot, projection.x)
-        roots = self.proposal.roots(pilot, projection.x) * np.exp(self.correction(projection.x))[:, None]
+
+        def roots() -> tuple[Floats, Floats]:
+            (within, between), patched = self.proposal.roots(pilot, projection.x), np.exp(self.correction(projection.x))
+            return within * patched[:, None], between * patched[:, None]
+
         noise = _noise(self._piece_levels(projection, values), self._space.widths)
         spline = projection.guide(pilot, values, roots, np.repeat(noise, self._space.degree + 1), self.correction)
         mass, known = float(self._space.masses @ spline.coef), 1 + (self.histogram.mean is not None)

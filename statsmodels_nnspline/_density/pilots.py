@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from .._estimation.candidates import (
     LOG,
@@ -22,7 +21,7 @@ from .._estimation.candidates import (
     log_axis,
 )
 from .._estimation.pilots import Pilot, average
-from .._splines.arrays import TINY, Floats
+from .._splines.arrays import Floats
 from .counts import BinnedCounts
 from .mixtures import normal_mixtures
 from .tabulated import as_tabulated
@@ -100,30 +99,19 @@ class DensityPilots:
         probe = _fit(data, first, self._spans)
         if self._spans < finest and probe.edf > _USED_UP * self._spans:
             self._spans, probe = finest, _fit(data, first, finest)
-        self.data = replace(data, guess=probe.values)
+        self.data = data.starting_from(probe.values)
         if table := as_tabulated(data):
             self._candidates = {"as tabulated": table}
         else:
             fits = {name: probe if row == first else _fit(self.data, row, self._spans) for name, row in splines.items()}
             self._candidates = fits if is_periodic else fits | normal_mixtures(self.data)
-        self.automatic = self._with_doubt_inside_bins(average(self._candidates, rivals=splines))
+        self.automatic = average(self._candidates, rivals=splines)
 
     def stiffened(self, factor: float) -> Pilot:
         """The pilot as smoothed ``factor`` times more than it would choose."""
         return average(
             self._candidates, _fit(self.data, self._tilt, self._spans, factor * self._tilt_lam), 1 - 1 / factor
         )
-
-    def _with_doubt_inside_bins(self, pilot: Pilot) -> Pilot:
-        """The candidates are alike, and can be wrong together.
-
-        A plain cubic spline through the same cdf differs from them where the bins are too wide for the shape.
-        """
-        data = self.data
-        shares = np.bincount(data.owner, data.weights * pilot.values)
-        rival = CubicSpline(data.edges, np.append(0, np.cumsum(shares)))(data.nodes, 1).clip(TINY)
-        rival *= (shares / np.bincount(data.owner, data.weights * rival))[data.owner]
-        return replace(pilot, between=np.column_stack([pilot.between, rival - pilot.values]))
 
     @cached_property
     def _tilt_lam(self) -> float:

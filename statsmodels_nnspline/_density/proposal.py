@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from .._estimation.pilots import Pilot
 from .._estimation.projection import interpolate_rows
 from .._splines import knots
-from .._splines.arrays import Floats
+from .._splines.arrays import TINY, Floats
 from .._splines.space import SplineSpace, locate
 from .counts import BinnedCounts
 from .data import Histogram
@@ -38,29 +39,45 @@ class Proposal:
         local_mean = None if mean is None else (mean - low) / (high - low)
         self._data = BinnedCounts(counts, edges, cells_of(counts, edges), local_mean)
         self._pilots = DensityPilots(self._data, histogram.is_periodic)
+        self._automatic = self._data.interpolant(self._pilots.automatic.values)
         self.cells = knots.graded(np.union1d([0, 1], np.append(low + (high - low) * self._data.cells[:-1], high)))
 
     def pilot(self, stiffening: float = 1.0) -> Pilot:
         return self._pilots.automatic if stiffening == 1 else self._pilots.stiffened(stiffening)
 
     def density(self, pilot: Pilot, x: Floats) -> Floats:
-        return self._data.interpolate(pilot.values, self._local(x).clip(0, 1)) * self._scale(x)
+        curve = self._automatic if pilot is self._pilots.automatic else self._data.interpolant(pilot.values)
+        return curve(self._local(x).clip(0, 1)) * self._scale(x)
 
     def height(self, x: Floats) -> Floats:
         counts, edges, _ = self.bins
         return (counts / counts.sum() / np.diff(edges))[locate(edges, x)[0]]
 
-    def roots(self, pilot: Pilot, x: Floats) -> Floats:
-        """Of the covariance at ``x``: within the candidates, between them, and of any inferred tail."""
-        own = interpolate_rows(self._local(x), self._data.nodes, np.hstack([pilot.within, pilot.between]))
+    def roots(self, pilot: Pilot, x: Floats) -> tuple[Floats, Floats]:
+        """Of the covariance at ``x``: within the candidates; and between them, inside the bins and of any tail."""
+        within, between = pilot.roots()
+        within, between = (
+            interpolate_rows(self._local(x), self._data.nodes, root) * self._scale(x)[:, None]
+            for root in (within, np.column_stack([between, self._doubt_inside_bins(pilot)]))
+        )
         of_tails = interpolate_rows(x, (self.bins.edges[1:] + self.bins.edges[:-1]) / 2, self.bins.doubts)
-        return np.hstack([own * self._scale(x)[:, None], of_tails * self.density(pilot, x)[:, None]])
+        return within, np.hstack([between, of_tails * self.density(pilot, x)[:, None]])
 
     def floor(self, space: SplineSpace) -> Floats:
         """Coefficients too low for the data to tell from zero: a tenth of a count, or 0.1%, shared among them all."""
         low, high = self._range
         outside = np.maximum(np.maximum(low - space.greville, space.greville - high), 0) / (high - low)
         return min(0.1 / self._data.counts.sum(), 1e-3) / (space.size * space.masses) / (1 + outside) ** _FADING
+
+    def _doubt_inside_bins(self, pilot: Pilot) -> Floats:
+        """The candidates are alike, and can be wrong together.
+
+        A plain cubic spline through the same cdf differs from them where the bins are too wide for the shape.
+        """
+        data = self._data
+        shares = np.bincount(data.owner, data.weights * pilot.values)
+        rival = CubicSpline(data.edges, np.append(0, np.cumsum(shares)))(data.nodes, 1).clip(TINY)
+        return rival * (shares / np.bincount(data.owner, data.weights * rival))[data.owner] - pilot.values
 
     def _local(self, x: Floats) -> Floats:
         return (x - self._range[0]) / np.ptp(self._range)

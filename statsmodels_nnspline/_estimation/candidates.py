@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from scipy import optimize
@@ -13,6 +13,7 @@ from scipy.interpolate import BSpline
 from scipy.linalg import lapack
 
 from .._splines.arrays import Floats
+from .dense import Pencil, conditioned, solve_positive
 
 Curve = Callable[[Floats], tuple[Floats, Floats]]  # parameters to values at the nodes and their Jacobian
 
@@ -21,20 +22,16 @@ _SETTLED = 0.05  # a step that gains less deviance than this changes a weight by
 _SETTLED_SHARE = 1e-6  # the same as a share of the deviance, for huge counts
 _RIDGE = 1e-6  # keeps the coefficients of empty stretches from running away
 
-# REML is redone at each scoring step, on a grid of multiples of the current lam.
-_GRID_STEP = 0.5
-_LOG_MULTIPLES = np.arange(-10, 14, _GRID_STEP)
-_MULTIPLES = np.exp(_LOG_MULTIPLES)
-_LONGEST_MOVE = 6.0  # in log lam: further, and the step's Gaussian approximation is not to be trusted
 _SMALL_MOVE = 0.7  # a factor of 2 in lam barely changes a fit
 _SMALL_GAIN = 10.0  # of deviance: after such a step, the approximation and so its lam are about the same
 _UNDAMPED_STEPS, _CHOOSING_STEPS = 5, 15  # moves are halved after the first, and end after the second, to break cycles
-_PLATEAU = 0.01  # REML scores this close are equal
 _LAM_RANGE = 1e-8, 1e10  # beyond which the penalty, or its null space, is lost to rounding
 
 
 class Observations(Protocol):
     """Data, as seen by a curve given at fixed nodes."""
+
+    has_fixed_information: ClassVar[bool]  # about the values, whatever they are
 
     def deviance(self, values: Floats) -> float: ...
 
@@ -44,7 +41,7 @@ class Observations(Protocol):
     def deviance_residuals(self, values: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
         """Signed roots of the deviance's terms, and the map from a Jacobian of the values to theirs."""
 
-    def score(self, values: Floats, root: Floats, leverages: Floats) -> float:
+    def score(self, values: Floats, root: Floats, edf: float) -> float:
         """The expected error of a fit on new data, on the scale of a deviance."""
 
 
@@ -122,22 +119,31 @@ def fit_penalized(
     penalty, size = root.T @ root, basis.shape[1]
     penalty *= size / np.trace(penalty)
     ridge = _RIDGE * (basis.T @ basis / len(basis) + 1e-3 * np.eye(size))
-    coef = _solve((basis.T * trust) @ basis + 0.01 * penalty + ridge, basis.T @ (trust * scale.from_values(start)))
+    coef = solve_positive(
+        (basis.T * trust) @ basis + 0.01 * penalty + ridge, basis.T @ (trust * scale.from_values(start))
+    )
     is_choosing, lam = lam is None, min(lam or 1.0, _LAM_RANGE[1])
     values, slopes = scale.to_values(basis @ coef)
     deviance, gain, move, converged = data.deviance(values), np.inf, np.inf, False
+    is_linear, pencil = scale is IDENTITY and data.has_fixed_information, None
     for iteration in range(_MOST_STEPS):
-        jacobian, residuals = data.linearize(values, basis * slopes[:, None])
-        information, gradient = jacobian.T @ jacobian, jacobian.T @ residuals
+        if iteration and is_linear:
+            residuals = data.linearize(values, basis[:, :0])[1]
+        else:
+            (jacobian, residuals), pencil = data.linearize(values, basis * slopes[:, None]), None
+            information = jacobian.T @ jacobian
+        gradient = jacobian.T @ residuals
         if not is_choosing or iteration >= _CHOOSING_STEPS or (gain < _SMALL_GAIN and abs(move) < _SMALL_MOVE):
             move = 0.0
         else:
-            move = _reml_move(information + ridge, gradient + information @ coef, lam * penalty, len(root))
+            if not pencil or not pencil.serves(lam):
+                pencil = Pencil.of(information + ridge, penalty, lam, len(root))
+            move = pencil.reml_move(lam, gradient + information @ coef) if pencil else 0.0
             moved = float(np.clip(lam * np.exp(move if iteration < _UNDAMPED_STEPS else move / 2), *_LAM_RANGE))
             lam, move = moved, np.log(moved / lam)
         prior = lam * penalty + ridge
         before = deviance + float(coef @ prior @ coef)
-        step = _solve(information + prior, gradient - prior @ coef)
+        step = solve_positive(information + prior, gradient - prior @ coef)
         for _ in range(30):  # halve the step until it gains
             trial = coef + step
             fitted = scale.to_values(basis @ trial)
@@ -149,7 +155,9 @@ def fit_penalized(
         gain = before - after
         if converged := not gain > _SETTLED + _SETTLED_SHARE * before and abs(move) < _SMALL_MOVE:
             break
-    return _candidate(data, values, basis * slopes[:, None], prior, coef, converged, lam)
+    return _candidate(
+        data, values, basis * slopes[:, None], prior, coef, converged, lam, information if is_linear else None
+    )
 
 
 def fit_parametric(data: Observations, curve: Curve, start: Floats, prior: Floats) -> Candidate:
@@ -190,40 +198,11 @@ def _candidate(
     parameters: Floats,
     converged: bool,
     lam: float = 0.0,
+    information: Floats | None = None,  # if it is known already
 ) -> Candidate:
-    jacobian = data.linearize(values, slopes)[0]
-    inverse_root = lapack.dtrtri(np.linalg.cholesky(_conditioned(jacobian.T @ jacobian + prior)), lower=1)[0].T
-    leverages, root = np.sum((jacobian @ inverse_root) ** 2, axis=1), slopes @ inverse_root
-    score = data.score(values, root, leverages)
-    return Candidate(values, root, float(leverages.sum()), score, parameters, converged, lam)
-
-
-def _reml_move(information: Floats, pull: Floats, penalty: Floats, rank: int) -> float:
-    """The log of the best multiple of ``penalty`` for the Gaussian approximation.
-
-    In the basis that makes both matrices diagonal, the score at every multiple is a sum over directions.
-    """
-    shares, vectors, failed = lapack.dsygvd(penalty, _conditioned(information + penalty))
-    if failed:
-        return 0.0
-    shares, pull = np.minimum(np.maximum(shares[-rank:], 0), 1 - 1e-12), pull @ vectors[:, -rank:]
-    gains = shares * (_MULTIPLES[:, None] - 1)
-    scores = np.log(1 + gains).sum(axis=1) + gains / (1 + gains) @ pull**2 - rank * _LOG_MULTIPLES
-    best = int(scores.argmin())
-    if scores[-1] <= scores[best] + _PLATEAU:  # go only as far as the plateau starts
-        return min(max(float(_LOG_MULTIPLES[np.argmax(scores <= scores[best] + _PLATEAU)]), 0), _LONGEST_MOVE)
-    move = float(_LOG_MULTIPLES[best])
-    if best and (bend := scores[best - 1] - 2 * scores[best] + scores[best + 1]) > 0:  # the vertex of a parabola
-        move += _GRID_STEP * (scores[best - 1] - scores[best + 1]) / (2 * bend)
-    return min(max(move, -_LONGEST_MOVE), _LONGEST_MOVE)
-
-
-def _conditioned(matrix: Floats) -> Floats:
-    """Changed in place, to be positive definite in floating point too."""
-    matrix.flat[:: len(matrix) + 1] *= 1 + 1e-13
-    return matrix
-
-
-def _solve(matrix: Floats, right: Floats) -> Floats:
-    _, solution, failed = lapack.dposv(_conditioned(matrix), right)
-    return np.linalg.lstsq(matrix, right, rcond=None)[0] if failed else solution
+    if information is None:
+        jacobian = data.linearize(values, slopes)[0]
+        information = jacobian.T @ jacobian
+    inverse_root = lapack.dtrtri(np.linalg.cholesky(conditioned(information + prior)), lower=1)[0].T
+    edf, root = float(np.sum(information @ inverse_root * inverse_root)), slopes @ inverse_root
+    return Candidate(values, root, edf, data.score(values, root, edf), parameters, converged, lam)

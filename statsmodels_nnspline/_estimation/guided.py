@@ -34,8 +34,7 @@ class Guide:
     """A pilot fit as spline coefficients, with roots of its covariance within and between candidates."""
 
     coef: Floats
-    within: Floats
-    between: Floats
+    roots: Callable[[], tuple[Floats, Floats]]  # on demand, since they take longer than the solve
     patched: Rows | None  # and of its patches
     edf: float
     weights: dict[str, float]
@@ -81,13 +80,13 @@ class GuidedProblem:
             solution = maximize_likelihood(self.likelihood, first, self.region, options)
         expected = self.likelihood.rows @ solution.coef
         at_fit = replace(first, loss=self.likelihood.working(expected))
-        posterior = Posterior.of(at_fit, self.region.equalities).with_pilot(guide.within, guide.between, guide.edf)
+        posterior = Posterior.of(at_fit, self.region.equalities)
         deviance = self.likelihood.deviance(expected)
         return Estimate(
             self.region.space,
             solution,
             choice,
-            replace(posterior, patched=guide.patched),
+            replace(posterior, pilot_roots=guide.roots, patched=guide.patched, inherited_edf=guide.edf),
             deviance,
             guide.scale * guide.coef,
             guide.weights,

@@ -17,14 +17,16 @@ _MOST_RIVALS = 5  # with fewer, the intervals of real quantiles are too narrow
 
 @dataclass(frozen=True)
 class Pilot:
-    """Values at the nodes, with roots of their covariance within and between candidates."""
-
-    values: Floats
-    within: Floats
-    between: Floats
+    values: Floats  # at the nodes
+    doubts: list[tuple[float, Candidate]]  # each with its weight in the covariance
     edf: float
     weights: dict[str, float]
     notes: list[str]
+
+    def roots(self) -> tuple[Floats, Floats]:
+        """Of the covariance of the values: within the candidates, and between them."""
+        within = np.hstack([np.sqrt(doubt) * fit.root for doubt, fit in self.doubts])
+        return within, np.column_stack([np.sqrt(doubt) * (fit.values - self.values) for doubt, fit in self.doubts])
 
 
 def average(
@@ -52,11 +54,9 @@ def average(
     values = np.sum([weight * candidates[name].values for name, weight in weights.items()], axis=0)
     doubts = {name: weights.get(name, 0.0) / (1 + bool(leaders)) for name in [*weights, *leaders]}
     doubts |= {name: doubts[name] + 0.5 / len(leaders) for name in leaders}
-    within = np.hstack([np.sqrt(doubt) * candidates[name].root for name, doubt in doubts.items()])
-    between = np.column_stack([np.sqrt(doubt) * (candidates[name].values - values) for name, doubt in doubts.items()])
     edf = sum(weight * candidates[name].edf for name, weight in weights.items())
     unsettled = ", ".join(name for name in weights if not candidates[name].converged)
     notes = (
         [f"These first estimates did not converge, and were used for want of others: {unsettled}."] if unsettled else []
     )
-    return Pilot(values, within, between, edf, weights, notes)
+    return Pilot(values, [(doubt, candidates[name]) for name, doubt in doubts.items()], edf, weights, notes)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -38,8 +39,8 @@ class Posterior:
     factor: Factor  # of the Hessian, which is twice the precision
     information: Floats
     pinned: Floats  # the equalities take ``pinned @ pinned.T`` off the covariance
-    inherited: Floats | None = None  # a root of the covariance that comes from the pilots,
-    patched: Rows | None = None  # another of that from patches, and
+    pilot_roots: Callable[[], tuple[Floats, Floats]] | None = None  # of a pilot's covariance within and between fits,
+    patched: Rows | None = None  # a root of that of its patches, and
     inherited_edf: float = 0.0  # the degrees of freedom of both
 
     @classmethod
@@ -47,19 +48,10 @@ class Posterior:
         pinned = np.sqrt(2) * Bordered(objective.factor, equalities).pinned_root()
         return cls(objective.factor, objective.loss.gram, pinned)
 
-    def with_pilot(self, within: Floats, between: Floats, edf: float) -> Posterior:
-        """Add what the fit keeps of its pilot's uncertainty, given as roots of covariances of the coefficients."""
-        root, own = np.hstack([within, between]), slice(within.shape[1])
-        informed = band_to_sparse(self.information) @ root
-        kept = root - 2 * self.factor.solve(informed)
-        held = kept[:, own] + self.pinned @ (self.pinned.T @ informed[:, own])
-        share = np.sum(informed[:, own] * held) / (np.sum(informed[:, own] * within) + TINY)
-        return replace(self, inherited=kept, inherited_edf=edf * float(np.clip(share, 0, 1)))
-
     def uncertainty(self, region: Region, scales: Floats | None = None) -> Uncertainty:
         """``scales`` multiply the errors of the coefficients."""
         size = region.space.size
-        inherited = np.zeros((size, 0)) if self.inherited is None else compressed(self.inherited)
+        inherited = compressed(self._kept[0])
         whole = Covariance(self.factor, np.ones(size), inherited, self.patched or no_patches(size), region.equalities)
         whole = whole if scales is None else whole.scaled(scales)
         return Uncertainty(whole.band(self._inverse_band), self.edf, {}, whole, region)
@@ -80,8 +72,21 @@ class Posterior:
 
     @cached_property
     def edf(self) -> float:
-        return max(trace_of_product(self.covariance, self.information) + self.inherited_edf, 0.0)
+        return max(trace_of_product(self.covariance, self.information) + self._kept[1] * self.inherited_edf, 0.0)
 
     @cached_property
     def _inverse_band(self) -> Floats:
         return self.factor.inverse_band()
+
+    @cached_property
+    def _kept(self) -> tuple[Floats, float]:
+        """What the fit keeps of its pilot: a root of the covariance, and a share of the degrees of freedom."""
+        if not self.pilot_roots:
+            return np.zeros((len(self.information), 0)), 1.0
+        within, between = self.pilot_roots()
+        root, own = np.hstack([within, between]), slice(within.shape[1])
+        informed = band_to_sparse(self.information) @ root
+        kept = root - 2 * self.factor.solve(informed)
+        held = kept[:, own] + self.pinned @ (self.pinned.T @ informed[:, own])
+        share = np.sum(informed[:, own] * held) / (np.sum(informed[:, own] * within) + TINY)
+        return kept, float(np.clip(share, 0, 1))

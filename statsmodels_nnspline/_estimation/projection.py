@@ -35,12 +35,23 @@ class Projection:
         factor = Factor.cholesky(gram) or Factor.from_rows(rows)
         return factor.solve(rows.transposed @ (columns / size[:, None]))
 
-    def guide(self, pilot: Pilot, values: Floats, roots: Floats, size: Floats, correction: Correction) -> Guide:
+    def guide(
+        self,
+        pilot: Pilot,
+        values: Floats,
+        roots: Callable[[], tuple[Floats, Floats]],
+        size: Floats,
+        correction: Correction,
+    ) -> Guide:
         """The pilot as a spline, from its corrected ``values`` and both ``roots`` of its covariance at ``x``."""
-        coef = self.coefficients(np.column_stack([values, roots]), size)
-        within, between = np.hsplit(coef[:, 1:], [pilot.within.shape[1]])
-        patched = correction.root(self.space.greville).scale_rows(coef[:, 0]) if correction else None
-        return Guide(coef[:, 0], within, between, patched, pilot.edf + correction.edf, pilot.weights, pilot.notes)
+
+        def projected() -> tuple[Floats, Floats]:
+            within, between = roots()
+            return self.coefficients(within, size), self.coefficients(between, size)
+
+        coef = self.coefficients(values[:, None], size)[:, 0]
+        patched = correction.root(self.space.greville).scale_rows(coef) if correction else None
+        return Guide(coef, projected, patched, pilot.edf + correction.edf, pilot.weights, pilot.notes)
 
     def error(self, values: Floats, size: Floats) -> Floats:
         """The largest on each piece, over ``size``."""

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
 from .._splines.arrays import TINY, Floats, Ints, Mask
 from .._splines.banded import Factor
@@ -26,8 +27,8 @@ class BandedSolver:
     caution = 10.0
     widest_fan = 12
 
-    def __init__(self, objective: Quadratic, region: Region, may_window: bool) -> None:
-        self.objective, self.region, self.may_window = objective, region, may_window
+    def __init__(self, objective: Quadratic, region: Region, sunk: Mask, may_window: bool) -> None:
+        self.objective, self.region, self.sunk, self.may_window = objective, region, sunk, may_window
 
     def solve(self, cuts: Cuts, start: Floats, gap: float, rough: bool) -> tuple[Floats, Floats]:
         objective, region = self.objective, self.region
@@ -80,6 +81,10 @@ class BandedSolver:
         share = 3 * gap / len(z)
         unbalanced = np.flatnonzero(imbalance * program.factor.solve(imbalance) > share)
         unsettled = np.append(rows.start[(depth > _NEGLIGIBLE_DEPTH) | (z * program.slack > share)], unbalanced)
+        if self.sunk.any():  # there a change travels along the whole stretch
+            stride, stretch = self.region.space.stride, ndimage.label(self.sunk)[0]
+            near = np.clip((unsettled[:, None] + [-self._reach, 0, self._reach]) // stride, 0, len(stretch) - 1)
+            unsettled = np.append(unsettled, stride * np.flatnonzero(np.isin(stretch, stretch[near]) & self.sunk))
         opened = np.bincount(np.maximum(unsettled - self._reach, 0), minlength=size + 1)
         closed = np.bincount(np.minimum(unsettled + width + self._reach, size), minlength=size + 1)
         is_free = np.cumsum(opened - closed)[:size] > 0

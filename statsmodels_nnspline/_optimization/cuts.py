@@ -13,6 +13,7 @@ from .region import Region, Violations
 
 _NARROWEST_FAN = 4
 _IDLE_SHARE = 0.01
+_BESIDE_A_KNOT = np.geomspace(0.002, 0.06, 4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +95,17 @@ def add_mesh(region: Region, cuts: Cuts, found: Violations) -> Cuts:
         sites.append(number * pieces + piece)
         taus.append(node / order)
     return cuts.updated(region, slice(None), np.concatenate(sites), np.concatenate(taus), True) if sites else cuts
+
+
+def add_clusters(region: Region, cuts: Cuts, sites: Ints) -> Cuts:
+    """Cuts that crowd about the knots of a stretch that has sunk as a whole.
+
+    The answer bounces along such a stretch, touching zero just beside each knot, and each bounce shapes the next. Fans
+    would find those contacts a few pieces a round.
+    """
+    can_bounce = region.space.degree > 3  # a cubic lies flat instead
+    taus = np.r_[0, _BESIDE_A_KNOT, 1 - _BESIDE_A_KNOT] if can_bounce else np.zeros(1)
+    return cuts.updated(region, slice(None), np.repeat(sites, len(taus)), np.tile(taus, len(sites)))
 
 
 def add_fans(region: Region, cuts: Cuts, coef: Floats, found: Violations, solver: QPSolver, keep_all: bool) -> Cuts:

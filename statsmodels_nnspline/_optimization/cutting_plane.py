@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .cuts import Cuts, SolverFailure, add_deepest_points, add_fans, add_mesh
+from .cuts import Cuts, SolverFailure, add_clusters, add_deepest_points, add_fans, add_mesh
 from .outcome import GOOD_ENOUGH, Solution
 from .progress import Progress
 from .relaxation import Relaxation
@@ -19,7 +19,8 @@ def cutting_plane(problem: Relaxation, previous: Solution | None = None) -> Solu
     found = region.violations(coef, options.numeric_roots)  # (iii)
     progress = Progress(problem, problem.record(cuts, coef, found.worst))
     while True:
-        found = found.deeper_than(tol := progress.tolerance)  # (iv)
+        nearly = found.deeper_than((tol := progress.tolerance) / 4)  # these would need a round of their own next
+        found = found.deeper_than(tol)  # (iv)
         if not found.worst and progress.is_solved:
             return problem.finish(progress.latest)
         if progress.is_good_enough:
@@ -36,8 +37,13 @@ def cutting_plane(problem: Relaxation, previous: Solution | None = None) -> Solu
                 coef, cuts, resume = resume.coef, resume.cuts, None
             elif options.published_cuts:
                 cuts = add_deepest_points(region, cuts, found)
+            elif not len(cuts) and found.has_sunk:
+                problem.sunk[found.site[found.is_sunk] % region.space.pieces] = True
+                if (dips := found.take(~found.is_sunk)).worst:
+                    cuts = add_fans(region, cuts, coef, dips, problem.solver, keep_all=True)
+                cuts = add_clusters(region, cuts, found.site[found.is_sunk])
             elif found.worst:
-                cuts = add_fans(region, cuts, coef, found, problem.solver, keep_all=progress.had_setbacks)
+                cuts = add_fans(region, cuts, coef, nearly, problem.solver, keep_all=progress.had_setbacks)
                 if progress.is_dodging:
                     cuts = add_mesh(region, cuts, found)
             rough = bool(found.worst) and not options.published_cuts
@@ -47,4 +53,4 @@ def cutting_plane(problem: Relaxation, previous: Solution | None = None) -> Solu
                 return problem.finish(progress.best, str(failure))
 
         found = region.violations(coef, options.numeric_roots)  # (iii)
-        progress.note(problem.record(cuts, coef, found.worst))
+        progress.note(problem.record(cuts, coef, found.worst), has_slid=bool(slider and not slider.stopped))

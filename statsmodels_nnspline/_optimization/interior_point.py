@@ -54,7 +54,7 @@ def interior_point(
     """
     rows, slack = program.rows, program.slack
     weights_to_band = rows.outer_products(program.hessian.shape[1])
-    residual, shortfall = program.residual(z), program.shortfall
+    gradient, shortfall = program.gradient, program.shortfall
     total, unsolved = np.zeros(rows.size), program.decrement(z)
     softness, by_qr = 1 / (_HEAVIEST_WEIGHT * program.stiffness), program.needs_qr
     broken, held = np.inf, np.zeros(len(shortfall))  # the latter are the multipliers of the equalities
@@ -76,7 +76,7 @@ def interior_point(
         system = Bordered(program.weighted_factor(band, weights, by_qr), program.equalities)
 
         pull = -weights * slack
-        moved = rows @ system.step(rows.combine(pull) - residual, shortfall)[0]
+        moved = rows @ system.step(rows.combine(pull + z) - gradient, shortfall)[0]
         z_rate = (pull - weights * moved) / z  # changes relative to z and s, whose sum is known
         s_rate = -1 - z_rate
         length = _step_length(z_rate, s_rate, 1.0)
@@ -85,7 +85,7 @@ def interior_point(
 
         aim = max(current * (predicted / current) ** 3, 0.3 * min(gap, current)) / len(z) - second_order
         pull += aim * inverse
-        step, multipliers = system.step(rows.combine(pull) - residual, shortfall)
+        step, multipliers = system.step(rows.combine(pull + z) - gradient, shortfall)
         moved = rows @ step
         z_rate = (pull - weights * moved) / z
         s_rate = aim / products - 1 - z_rate
@@ -98,7 +98,7 @@ def interior_point(
         s, z = s * (1 + length * s_rate), z * (1 + length * z_rate)
         # Taken afresh, since heavy weights round the multipliers, and an updated residual would hide that.
         held += length * multipliers
-        residual = program.residual(z) + program.factor.times(total) - held @ program.equalities
+        gradient = program.gradient + program.factor.times(total) - held @ program.equalities
         shortfall, unsolved = (1 - length) * shortfall, (1 - length) ** 2 * unsolved
     return total, z
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .._splines.arrays import EPS, TINY, Floats
 from .._splines.banded import Factor, add_bands
@@ -57,7 +58,8 @@ class Quadratic:
 
     def stiffness(self, rows: Rows, anchor: Floats, pieces: int) -> Floats:
         """Roughly the force that moves each functional by 1: locally, or by sliding along the anchor if easier."""
-        local = np.einsum("ij,ij,ij->i", rows.values, rows.values, 1 / self.hessian[:, 0][rows.columns])
+        softness = sliding_window_view(1 / self.hessian[:, 0], rows.width)[rows.start]
+        local = np.einsum("ij,ij,ij->i", rows.values, rows.values, softness)
         loss = self.loss.rows @ anchor
         return 1 / np.maximum(local, pieces / (2 * loss @ loss + TINY))
 

@@ -21,11 +21,11 @@ class Progress:
         self._gaps: list[float] = []
         self.note(first)
 
-    def note(self, latest: Iterate) -> None:
+    def note(self, latest: Iterate, has_slid: bool = False) -> None:
         problem, worst = self.problem, latest.certificate.kkt.primal
         self._setbacks += worst > 10 * self.latest.certificate.kkt.primal > 0
         self.latest = latest
-        self._violations.append(worst)
+        self._violations[1 if has_slid else len(self._violations) :] = [worst]  # sliding creeps for its own reasons
         cost = problem.objective.value(problem.region.lift(latest.coef, worst)) if worst else latest.certificate.cost
         if cost < self._best_cost:
             self.best, self._best_cost = latest, cost
@@ -68,6 +68,8 @@ class Progress:
     @property
     def is_dodging(self) -> bool:
         """Whether the spline evades its cuts: they have made the violation worse, or hardly lessen it."""
+        if self.problem.sunk.any():  # which creeps as it closes in, and has cuts on every piece already
+            return False
         worst = self._violations
         is_creeping = len(worst) > _CREEP_ROUNDS + 1 and worst[-1] > worst[-1 - _CREEP_ROUNDS] / _CREEP_GAIN
         return worst[-1] > _SWING * worst[0] or (is_creeping and worst[-1] > _VISIBLE * worst[0])

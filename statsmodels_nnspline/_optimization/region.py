@@ -43,6 +43,7 @@ class Inequality:
 
 
 NONNEGATIVE = Inequality()
+_SUNK_SHARE, _FEWEST_SUNK = 0.25, 100  # of the broken pieces; on fewer, any way is quick
 
 
 @dataclass(frozen=True)
@@ -52,14 +53,22 @@ class Violations:
     site: Ints
     tau: Floats
     depth: Floats  # in units of the local level
+    is_sunk: Mask  # whether the piece and both its neighbours lie wholly beyond a bound on the value
 
     @property
     def worst(self) -> float:
         return float(self.depth.max(initial=0))
 
+    @property
+    def has_sunk(self) -> bool:
+        """Whether long stretches, rather than single dips, are much of the trouble."""
+        return bool(self.is_sunk.sum() > max(_SUNK_SHARE * len(self.site), _FEWEST_SUNK))
+
     def deeper_than(self, tol: float) -> Violations:
-        kept = self.depth > tol
-        return Violations(self.site[kept], self.tau[kept], self.depth[kept])
+        return self.take(self.depth > tol)
+
+    def take(self, kept: Mask) -> Violations:
+        return Violations(self.site[kept], self.tau[kept], self.depth[kept], self.is_sunk[kept])
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +114,9 @@ class Region:
             piece = np.flatnonzero(slack.min(axis=0) < 0)  # the others are cleared by their coefficients
             tau, value = minimize_pieces(slack[:, piece], numeric)
             depth = -value / self.levels[number, piece]
-            found.append((number * self.space.pieces + piece, tau, depth))
+            is_below = np.concatenate([[False], (slack.max(axis=0) < 0) & (inequality.der == 0), [False]])
+            is_sunk = is_below[piece] & is_below[piece + 1] & is_below[piece + 2]
+            found.append((number * self.space.pieces + piece, tau, depth, is_sunk))
         return Violations(*map(np.concatenate, zip(*found, strict=True))).deeper_than(0)
 
     def cut_rows(self, site: Ints, tau: Floats) -> tuple[Rows, Floats]:

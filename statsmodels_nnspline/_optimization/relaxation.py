@@ -6,6 +6,8 @@ from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from .._splines.arrays import Floats
 from .banded_qp import BandedSolver
 from .certificate import Certificate, certify
@@ -32,11 +34,12 @@ class Relaxation:
         self.is_spent = False  # whether the cuts were last solved by a solver that cannot improve on its answer
         self.best_bound = -float("inf")
         self.last_solver = ""
+        self.sunk = np.zeros(region.space.pieces, bool)  # the pieces that were given clusters of cuts
 
     @cached_property
     def solver(self) -> QPSolver:
         if self.options.solver == "banded":
-            return BandedSolver(self.objective, self.region, may_window=not self.options.published_cuts)
+            return BandedSolver(self.objective, self.region, self.sunk, may_window=not self.options.published_cuts)
         from .cvxpy_qp import CvxpySolver  # importing CVXPY takes longer than most fits
 
         return CvxpySolver(self.objective, self.region, self.options.solver)
@@ -66,7 +69,9 @@ class Relaxation:
     def tight_gap(self, iterate: Iterate) -> float:
         """The gap that pins the curve down. Between the data only the penalty does so, however small it is."""
         cost, penalty = abs(iterate.certificate.cost), self.objective.lam * self.objective.penalty.value(iterate.coef)
-        return TIGHT_GAP * min(cost, 1e4 * penalty + 1e-4 * cost) + 10 * iterate.certificate.resolution
+        wanted = TIGHT_GAP * min(cost, 1e4 * penalty + 1e-4 * cost) + 10 * iterate.certificate.resolution
+        of_the_lift = min(self.options.tol, TIGHT_GAP) * float(iterate.cuts.multipliers.sum())  # which comes anyway
+        return float(np.clip(of_the_lift / 3, wanted, 10 * wanted))
 
     def finish(self, relaxed: Iterate, failure: str = "") -> Solution:
         """Lift the answer to exact feasibility and certify that."""

@@ -39,7 +39,7 @@ class Slider:
         """The next coefficients and cuts, or None from the first round on which sliding is no longer worth it."""
         self.backlog.append(float(np.log(found.depth / tol).sum()) + 1)  # the digits still to gain
         self.stopped |= len(self.backlog) > 2 and self.backlog[-1] > _REQUIRED_GAIN * self.backlog[-2]
-        self.stopped |= found.worst < self.handover
+        self.stopped |= found.worst < self.handover or found.has_sunk
         if self.stopped:
             return None
         region, objective, coef = self.region, self.objective, latest.coef

@@ -76,7 +76,11 @@ def _problem(
     def guide(stiffening: float) -> Guide:
         pilot = pilots.automatic if stiffening == 1 else pilots.stiffened(stiffening)
         values = np.exp(corrected(pilot)(projection.x) + for_power(projection.x) / stiffening)
-        roots = interpolate_rows(projection.x, nodes, np.hstack([pilot.within, pilot.between])) * values[:, None]
+
+        def roots() -> tuple[Floats, Floats]:
+            within, between = (interpolate_rows(projection.x, nodes, root) * values[:, None] for root in pilot.roots())
+            return within, between
+
         return projection.guide(pilot, values, roots, values, correction)
 
     level = np.exp(log_pilot(space.greville))

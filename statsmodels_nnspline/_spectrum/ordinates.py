@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -16,6 +17,8 @@ _PRICE = 4.0  # of a degree of freedom: twice Akaike's, since the best of many c
 @dataclass(frozen=True, eq=False)
 class Ordinates:
     """Gamma variables at nodes in [0, 1], seen by the log of a spectrum there."""
+
+    has_fixed_information: ClassVar[bool] = True
 
     nodes: Floats
     power: Floats
@@ -34,8 +37,8 @@ class Ordinates:
         roots, factor = signed_roots(2 * self.shapes * (ratios - 1 - np.log(ratios)), root * (1 - ratios))
         return roots, lambda jacobian: jacobian * (root * factor)[:, None]
 
-    def score(self, values: Floats, root: Floats, leverages: Floats) -> float:
-        return self.deviance(values) + _PRICE * float(leverages.sum())
+    def score(self, values: Floats, root: Floats, edf: float) -> float:
+        return self.deviance(values) + _PRICE * edf
 
     def _ratios(self, values: Floats) -> Floats:
         return self.power * np.exp(-np.clip(values, -150, 150))

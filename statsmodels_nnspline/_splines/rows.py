@@ -54,7 +54,7 @@ class Rows:
 
     @property
     def columns(self) -> Ints:
-        return self.start.astype(np.int32)[:, None] + np.arange(self.width, dtype=np.int32)
+        return _offset_from(self.start, np.arange(self.width))
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
@@ -88,9 +88,13 @@ class Rows:
     def outer_products(self, width: int) -> sparse.csc_array:
         """The map from row weights ``w`` to the flattened band of ``A' diag(w) A``, ``width`` wide."""
         left, right = _upper_triangle(self.width)
-        products = self.values[:, left]
-        products *= self.values[:, right]
-        places = (self.start * width).astype(np.int32)[:, None] + (left * width + right - left).astype(np.int32)
+        products, places = (
+            np.empty((len(self), len(left))),
+            _offset_from(self.start * width, left * width + right - left),
+        )
+        for first in range(0, len(self), _CHUNK // 4):
+            values = np.ascontiguousarray(self.values[first : first + _CHUNK // 4].T)
+            products[first : first + _CHUNK // 4] = (values[left] * values[right]).T
         pointers = np.arange(len(self) + 1, dtype=np.int32) * len(left)
         return sparse.csc_array((products.ravel(), places.ravel(), pointers), shape=(self.size * width, len(self)))
 
@@ -136,3 +140,11 @@ class Rows:
 @cache
 def _upper_triangle(width: int) -> tuple[Ints, ...]:
     return np.triu_indices(width)
+
+
+def _offset_from(starts: Ints, offsets: Ints) -> Ints:
+    """A row for each start. It is filled a column at a time, since NumPy is slow along a short last axis."""
+    table, starts = np.empty((len(starts), len(offsets)), np.int32), starts.astype(np.int32)
+    for column, offset in enumerate(offsets):
+        np.add(starts, np.int32(offset), out=table[:, column])
+    return table
