@@ -139,8 +139,14 @@ def defaults():
 def ratios():
     print("our time over that of what stands beside it: the geometric mean of the cases, and the worst")
 
-    def show(name, pairs, budget=0.6):
-        found = [timed(own, budget=budget)[1] / timed(other, budget=budget)[1] for own, other in pairs]
+    def ratio(own, other, repeats):
+        """By turns, so that a slow spell of the machine falls on both."""
+        return np.divide(
+            *np.min([[timed(each, budget=1e-9)[1] for each in (own, other)] for _ in range(repeats)], axis=0)
+        )
+
+    def show(name, pairs):
+        found = [ratio(*pair, repeats=10) for pair in pairs]
         print(f"{name:72}{stats.gmean(found):5.1f}{max(found):5.1f}", flush=True)
 
     def spectra(level):
@@ -156,10 +162,8 @@ def ratios():
     plain = partial(ours, x, y, 4)
     show("spectrum, 2,048 samples / log-Whittle", map(spectra, truths.SPECTRA.values()))
     runs = partial(ours, x, np.where(x // 100 % 2, -0.1, y), 4)
-    show("10,000 knots, degree 4, runs of negative values / the paper's data", [(runs, plain)], 4)
-    show(
-        "the paper's data, 10,000 knots, degree 4 / unconstrained", [(plain, partial(plain, method="unconstrained"))], 4
-    )
+    show("10,000 knots, degree 4, runs of negative values / the paper's data", [(runs, plain)])
+    show("the paper's data, 10,000 knots, degree 4 / unconstrained", [(plain, partial(plain, method="unconstrained"))])
     show("density, 40 bins / composite link", (densities(*table) for table in histograms(12)))
 
 

@@ -9,7 +9,6 @@ from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from scipy import optimize
-from scipy.interpolate import BSpline
 from scipy.linalg import lapack
 
 from .._splines.arrays import Floats
@@ -25,6 +24,7 @@ _RIDGE = 1e-6  # keeps the coefficients of empty stretches from running away
 _SMALL_MOVE = 0.7  # a factor of 2 in lam barely changes a fit
 _SMALL_GAIN = 10.0  # of deviance: after such a step, the approximation and so its lam are about the same
 _UNDAMPED_STEPS, _CHOOSING_STEPS = 5, 15  # moves are halved after the first, and end after the second, to break cycles
+_CUBICS = np.array([[-1, 3, -3, 1], [3, -6, 3, 0], [-3, 0, 3, 0], [1, 4, 1, 0]]) / 6  # by falling power
 _LAM_RANGE = 1e-8, 1e10  # beyond which the penalty, or its null space, is lost to rounding
 
 
@@ -91,7 +91,11 @@ IDENTITY = Scale(lambda spline: (spline, np.ones_like(spline)), lambda values: v
 
 
 def cubic_basis(u: Floats, spans: int) -> Floats:
-    return BSpline(np.arange(-3, spans + 4) / spans, np.eye(spans + 3), 3)(u)
+    """Uniform cubic B-splines at places from 0 to 1."""
+    span = np.minimum((u * spans).astype(int), spans - 1)[:, None]
+    basis = np.zeros((len(u), spans + 3))
+    np.put_along_axis(basis, span + np.arange(4), np.vander(u * spans - span[:, 0], 4) @ _CUBICS, axis=1)
+    return basis
 
 
 def differences(size: int, order: int) -> Floats:
@@ -130,15 +134,16 @@ def fit_penalized(
         if iteration and is_linear:
             residuals = data.linearize(values, basis[:, :0])[1]
         else:
-            (jacobian, residuals), pencil = data.linearize(values, basis * slopes[:, None]), None
+            jacobian, residuals = data.linearize(values, basis * slopes[:, None])
+            pencil = pencil if gain < _SMALL_GAIN else None
             information = jacobian.T @ jacobian
         gradient = jacobian.T @ residuals
         if not is_choosing or iteration >= _CHOOSING_STEPS or (gain < _SMALL_GAIN and abs(move) < _SMALL_MOVE):
             move = 0.0
         else:
             if not pencil or not pencil.serves(lam):
-                pencil = Pencil.of(information + ridge, penalty, lam, len(root))
-            move = pencil.reml_move(lam, gradient + information @ coef) if pencil else 0.0
+                pencil = Pencil.of(information, ridge, penalty, lam, len(root))
+            move = pencil.reml_move(lam, gradient, coef) if pencil else 0.0
             moved = float(np.clip(lam * np.exp(move if iteration < _UNDAMPED_STEPS else move / 2), *_LAM_RANGE))
             lam, move = moved, np.log(moved / lam)
         prior = lam * penalty + ridge

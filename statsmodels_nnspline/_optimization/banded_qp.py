@@ -20,6 +20,7 @@ _ROUGH_GAIN = 0.01  # a rough solve shrinks the gap about as much as the next fa
 _WINDOW_DECAY = 1e-4  # of a force's effect, at the edge of a window: less makes windows wide, more costs rounds
 _NEGLIGIBLE_DEPTH = 1e-11
 _ABOVE_TARGET = 3  # the start's gap over the wanted one, at least, so that some step is taken
+_ROOM = 4.0  # typical slacks that every cut starts with: fewer jam the first steps, more waste the last
 _LONGEST_PUSH = 1e3  # over the slack of a cut whose slack and multiplier are in balance
 
 
@@ -131,5 +132,5 @@ def _starting_point(program: BandedProgram, z: Floats, depth: Floats, least_gap:
     share = max(gap, _ABOVE_TARGET * least_gap) / len(z)
     # The slack at which a typical multiplier has that share; capped, for when all multipliers are near zero.
     typical_slack = min(share / (np.mean(z / root) + np.sqrt(TINY)), _LONGEST_PUSH * np.sqrt(share))
-    s = np.maximum(program.slack, 0) + depth + typical_slack / 2 / root
+    s = np.maximum(program.slack, 0) + depth + _ROOM * typical_slack / root
     return s, np.maximum(z, share / s)

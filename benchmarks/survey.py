@@ -1,0 +1,50 @@
+"""A long run of the property test, which counts failures instead of stopping at the first.
+
+python -m benchmarks.survey [CASES] [FIRST_SEED]
+"""
+
+import sys
+import time
+import traceback
+from collections import Counter
+
+import joblib
+
+from tests import problems
+from tests.properties import fit_and_check
+
+# Each has its share of the cases. The last is over ten times slower than the others.
+KINDS = {"plain_curve": 150, "curve": 75, "table": 125, "sample": 50, "spectrum": 99, "shaped_on_many_knots": 1}
+SLOW = 10  # seconds
+
+
+def outcome(kind, seed):
+    start = time.perf_counter()
+    try:
+        results = fit_and_check(getattr(problems, kind), seed)
+        verdict = "ok" if results.converged else f"not converged: {results._record.failure}"
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        verdict = f"failed: {error!r:.100} in {place.name}, line {place.lineno}"
+    return kind, seed, verdict, time.perf_counter() - start
+
+
+def survey(cases=50_000, first=0):
+    cycle = [kind for kind, share in KINDS.items() for _ in range(share)]
+    jobs = (joblib.delayed(outcome)(cycle[seed * 7 % len(cycle)], seed) for seed in range(first, first + cases))
+    counts, seconds = Counter(), Counter()
+    for kind, seed, verdict, taken in joblib.Parallel(-1, return_as="generator_unordered", batch_size=10)(jobs):
+        counts[kind, verdict.partition(":")[0]] += 1
+        seconds[kind] += taken
+        if verdict != "ok" or taken > SLOW:
+            print(kind, seed, verdict, f"({taken:.1f} s)", flush=True)
+    for kind in KINDS:
+        print(
+            kind,
+            {verdict: count for (name, verdict), count in counts.items() if name == kind},
+            f"{seconds[kind]:.0f} s",
+        )
+
+
+if __name__ == "__main__":
+    survey(*map(int, sys.argv[1:]))
