@@ -19,7 +19,7 @@ SIGNALS = {
     "step": lambda rng, x: 1.0 * (x > 0.5),
     "negative": lambda rng, x: -1 - x,
     "decay": lambda rng, x: np.exp(-20 * np.abs(x)),
-    "peak": lambda rng, x: np.exp(-(((x - rng.random()) * 10 ** rng.uniform(0.5, 2)) ** 2)),
+    "peak": lambda rng, x: np.exp(-(((x - rng.random()) * 10 ** rng.uniform(0.5, 2)) ** 2).clip(max=200)),
     "waves": lambda rng, x: np.abs(x) * (1 + 0.3 * np.sin(30 * x)),
 }
 SHAPES = ["increasing", "decreasing", "convex", "concave", "unimodal", ("increasing", "concave")]

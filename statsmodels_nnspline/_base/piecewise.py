@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import signal
+from scipy.interpolate import BSpline
 
 from .._splines import bernstein
 from .._splines.arrays import Floats, Ints
@@ -55,6 +56,16 @@ class Piecewise:
         tau = np.sort(candidates(self.coef), axis=0)
         x, first = np.unique(self.point(np.arange(tau.shape[1]), tau), return_index=True)
         return x, bernstein.evaluate(self.coef, tau).ravel()[first]
+
+
+class HighDegreeSpline(BSpline):
+    """SciPy integrates a spline that does not extrapolate with FITPACK, which above degree 5 corrupts its stack."""
+
+    def integrate(self, a: float, b: float, extrapolate: bool | str | None = None) -> Floats:
+        if self.extrapolate if extrapolate is None else extrapolate:
+            return super().integrate(a, b, extrapolate)
+        low, high = np.clip([a, b], self.t[self.k], self.t[-self.k - 1])
+        return super().integrate(low, high, True)
 
 
 def prominent(values: Floats, prominence: float) -> tuple[Ints, Floats]:

@@ -26,7 +26,7 @@ from .._splines.space import SplineSpace, knot_vector
 from . import agreement, columns, inputs, plots, report, saved, storage
 from .canvas import Limits, Style
 from .functionals import Functionals
-from .piecewise import Piecewise
+from .piecewise import HighDegreeSpline, Piecewise
 from .prediction import Prediction, reaches, symmetric
 from .record import Record, solver_in_words
 from .summary import Pairs, Section, SplineSummary
@@ -114,8 +114,8 @@ class SplineResults(Results, ResultsWrapper):
     @property
     def spline(self) -> BSpline:
         """The curve as a SciPy spline, NaN outside the knots. Datetimes count as days since the earliest."""
-        record = self._record
-        return BSpline(knot_vector(record.knots, record.degree), record.coef * record.y_scale, record.degree, False)
+        record, kind = self._record, BSpline if self.degree <= 5 else HighDegreeSpline
+        return kind(knot_vector(record.knots, record.degree), record.coef * record.y_scale, record.degree, False)
 
     @property
     def bernstein(self) -> Array:

@@ -285,3 +285,8 @@ def test_data_knots_that_are_too_close_for_the_solve_are_left_out():
     assert results.converged
     assert "were left out" in " ".join(str(results.summary()).split())
     assert results.cost == pytest.approx(pooled.cost, rel=1e-5)
+
+
+def test_the_scipy_spline_of_a_high_degree_can_be_integrated():
+    results = NonnegSpline([1, 3, 5, 7], range(4), degree=10).fit(1.0)
+    assert results.spline.integrate(-1, 2) == pytest.approx(6)
