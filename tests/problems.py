@@ -44,7 +44,7 @@ def places(rng, n):
 
 def curve(rng, is_plain=False):
     """A model and the options of its fit. Unless it is plain, it may have a family, a shape, a ceiling or a period."""
-    x = places(rng, pick(rng, rng.integers(2, 13), rng.integers(13, 401)))
+    x = places(rng, pick(rng, rng.integers(2, 13), int(13 * 30 ** rng.random() ** 1.5)))
     truth, (x_scale, y_scale) = pick(rng, *SIGNALS.values())(rng, x), 10.0 ** rng.integers(-20, 21, 2)
     y = y_scale * (truth + pick(rng, 0, 0.01, 0.3) * rng.normal(size=len(x)))
     settings = {
@@ -95,7 +95,7 @@ def smoothing(rng, has_units):
 
 def table(rng):
     """Counts from a population, or wild ones. It may have open bins, a mean, a shape or a period."""
-    bins, size = rng.integers(1, 31), pick(rng, 1, 7, 300, 300, 5000, 10**5, 10**12)
+    bins, size = pick(rng, rng.integers(1, 9), rng.integers(9, 31)), pick(rng, 1, 7, 300, 300, 5000, 10**5, 10**12)
     edges = np.cumsum(pick(rng, np.ones(bins + 1), rng.lognormal(size=bins + 1)))
     values = pick(rng, *POPULATIONS.values())(rng, 5000)
     seen = np.histogram(edges[0] + np.ptp(edges) * (values - values.min()) / np.ptp(values), edges)[0] + 1e-9
@@ -105,7 +105,7 @@ def table(rng):
     settings = pick(rng, {}, {}, {"mean": mean}, {"shape": pick(rng, *DENSITY_SHAPES)}, {"period": np.ptp(edges)})
     if bins > 2 and "period" not in settings and rng.random() < 0.3:
         edges[-1] = np.inf
-    loss, degree = pick(rng, *["likelihood"] * 5, "squares"), pick(rng, 3, 4, 4, 4, 5, 7)
+    loss, degree = pick(rng, *["likelihood"] * 5, "squares"), pick(rng, *[4] * 12, 3, 3, 5, 7)
     model = NonnegSplineDensity(counts, edges, nobs=size, loss=loss, degree=degree, **settings)
     return model, smoothing(rng, loss == "squares")
 
@@ -120,7 +120,7 @@ def sample(rng):
 
 def spectrum(rng):
     """A filtered noise, perhaps with lines and gaps, given as a series or as one of SciPy's estimates."""
-    n = pick(rng, rng.integers(32, 200), rng.integers(200, 1500))
+    n = int(32 * 45 ** rng.random())
     poles = (1 - 10 ** -rng.uniform(0.1, 2.5, 2)) * np.exp(1j * rng.uniform(0, np.pi, 2)) * (rng.random(2) < 0.6)
     series = signal.lfilter([1, rng.uniform(-1, 1)], np.poly([*poles, *poles.conj()]).real, rng.normal(size=n + 500))[
         500:

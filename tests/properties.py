@@ -8,8 +8,10 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from statsmodels_nnspline import NonnegSpline, NonnegSplineDensity
 from tests.oracles import is_nonnegative
+from tests.samples import text
 
 CHANCE = 1e-9  # of a gross disagreement in one stretch, were the fit right
+DOUBTS = "do not rely", "scatter", "residuals agree", "looks correlated", "Gross outlier"
 
 
 def fit_and_check(problem, seed):
@@ -21,23 +23,25 @@ def fit_and_check(problem, seed):
         model, options = problem(np.random.default_rng(seed))
         del caught[:]
         results = model.fit(**options)
-        summary = " ".join(str(results.summary()).split())
-        band = results.get_prediction(np.linspace(*results.knots[[0, -1]], 101)).summary_frame()
-        draws = results.draws(1, seed) if seed % 8 == 0 and np.isfinite(results.bse).all() else []
+        assert np.all(np.isfinite(results.params))
+        draws = _check_the_report(results) if seed % 4 == 0 or not results.converged else []
     assert sum(each.category is ConvergenceWarning for each in caught) == (not results.converged)
-    assert results.converged or "did not converge" in summary
-    assert band["mean"].between(0, np.inf, inclusive="left").all()
-    assert not (band["mean_ci_lower"] < 0).any()
     for each in results, *draws:
         assert is_nonnegative(each.bernstein)
         if isinstance(model, NonnegSplineDensity):
             assert abs(each.spline.integrate(*each.knots[[0, -1]]) + each.atoms["mass"].sum() - 1) < 1e-8
-    says_so = caught or len(results.misfits) or any(words in summary for words in DOUBTS)
-    assert says_so or agrees(results), "a silent disagreement with the data"
+    if not caught and not len(results.misfits) and not agrees(results):
+        assert any(words in text(results) for words in DOUBTS), "a silent disagreement with the data"
     return results
 
 
-DOUBTS = "do not rely", "scatter", "residuals agree", "looks correlated", "Gross outlier"
+def _check_the_report(results):
+    """Returns a draw, if the noise is known. All this takes as long as the fit."""
+    assert ("did not converge:" in text(results)) == (not results.converged)
+    band = results.get_prediction(np.linspace(*results.knots[[0, -1]], 101)).summary_frame()
+    assert band["mean"].between(0, np.inf, inclusive="left").all()
+    assert not (band["mean_ci_lower"] < 0).any()
+    return results.draws(1, 0) if np.isfinite(results.bse).all() else []
 
 
 def agrees(results):

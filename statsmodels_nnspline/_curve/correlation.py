@@ -57,8 +57,9 @@ def correlated_noise(draft: Draft, stiffness: Stiffness | None) -> Correlation |
 def long_run_factor(residuals: Floats) -> float:
     """The variance of sums of these residuals over what their second differences suggest, if they look autoregressive.
 
-    A cycle, a smooth misfit and a few peaks do not, so the check still finds those.
+    An offset, a cycle, a smooth misfit and a few peaks do not, so the check still finds those.
     """
+    residuals = residuals - np.median(residuals)
     if len(residuals) < _FEWEST_POINTS or not (reach := 5 * np.median(np.abs(residuals))):
         return 1.0
     clipped = np.clip(residuals, -reach, reach)

@@ -50,9 +50,10 @@ def maximize_likelihood(likelihood: Likelihood, first: Quadratic, region: Region
         elif not has_steps_left:
             stopped = f"maxiter={options.maxiter} Newton steps were not enough"
     assert solution is not None
-    certificate, failure = verdict(
-        objective, coef, certificate, stopped or solution.failure, "the Newton steps stalled", inherited
-    )
+    # A program that fell short by its own measure excuses nothing, but this certificate can stand without it.
+    is_cut_short = solution.failure.startswith("maxiter")
+    stopped, open_gap = stopped or solution.failure * is_cut_short, solution.failure or "the Newton steps stalled"
+    certificate, failure = verdict(objective, coef, certificate, stopped, open_gap, inherited * (not solution.failure))
     coef = coef if options.method == "unconstrained" else region.repair(coef, 0.0)
     return Solution(region, coef, solution.cuts, certificate, history.rounds, solver, failure)
 

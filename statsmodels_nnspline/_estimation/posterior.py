@@ -61,7 +61,7 @@ class Posterior:
         if not cuts.multipliers.any():
             return self.edf
         stiffness = np.maximum(cuts.multipliers, 0) / (np.maximum(cuts.slack(coef), 0) + _TOUCHING)
-        factor = Factor.from_rows(Rows.stack([self.factor.as_rows(), cuts.rows.scale_rows(np.sqrt(stiffness))]))
+        factor = self.factor.with_rows(cuts.rows.scale_rows(np.sqrt(stiffness)))
         pinned = np.sqrt(2) * Bordered(factor, equalities).pinned_root()
         return min(replace(self, factor=factor, pinned=pinned).edf, self.edf)
 

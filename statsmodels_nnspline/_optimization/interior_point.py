@@ -42,7 +42,7 @@ class BandedProgram:
     def weighted_factor(self, band: Floats, weights: Floats, by_qr: bool) -> Factor:
         """The factor of ``band``, which is the Hessian plus the cuts under these weights."""
         factor = None if by_qr else Factor.cholesky(band, overwrite=True)
-        return factor or Factor.from_rows(Rows.stack([self.factor.as_rows(), self.rows.scale_rows(np.sqrt(weights))]))
+        return factor or self.factor.with_rows(self.rows.scale_rows(np.sqrt(weights)))
 
 
 def interior_point(

@@ -12,6 +12,7 @@ from .arrays import EPS, TINY, Floats
 from .rows import Rows
 
 _BLOCK = 32  # columns per dense LAPACK call: more wastes flops, fewer wastes Python time
+_MOSTLY_FULL = 6  # the size over the width, up to which a dense QR of two triangles is quicker than the banded one
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,26 @@ class Factor:
             carried = upper[block : block + width - 1, block:] * triangle
         band = band[: rows.size]
         return cls(band * np.where(band[:, :1] < 0, -1.0, 1.0))
+
+    def with_rows(self, rows: Rows) -> Factor:
+        """The factor of the matrix plus ``A' A``, by QR."""
+        size, width = self.band.shape
+        if width <= 2 * rows.width:
+            return Factor.from_rows(Rows.stack([self.as_rows(), rows]))
+        narrow = Factor.from_rows(rows)  # which spares padding every row to the full width
+        if size > _MOSTLY_FULL * width:
+            return Factor.from_rows(Rows.stack([self.as_rows(), narrow.as_rows()]))
+        upper = lapack.dtpqrt(size, min(_BLOCK, size), self._dense(), narrow._dense(), True, True)[0]
+        diagonal = np.arange(size)[:, None]
+        band = np.pad(upper, ((0, 0), (0, width)))[diagonal, diagonal + np.arange(width)]
+        return Factor(band * np.where(band[:, :1] < 0, -1.0, 1.0))
+
+    def _dense(self) -> Floats:
+        """``L'``."""
+        size, width = self.band.shape
+        upper, diagonal = np.zeros((size, size + width), order="F"), np.arange(size)[:, None]
+        upper[diagonal, diagonal + np.arange(width)] = self.band
+        return upper[:, :size]
 
     def as_rows(self) -> Rows:
         """``L'``, a square root of the matrix."""

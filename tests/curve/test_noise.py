@@ -107,3 +107,9 @@ def test_gross_outliers_are_named(noise):
 
 def test_sparse_counts_are_not_outliers():
     assert "outlier" not in text(NonnegSpline(np.random.default_rng(0).poisson(0.03, 400), X).fit())
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_data_far_below_zero_are_a_misfit_and_not_correlated_noise(seed):
+    x = np.linspace(0, 1, 80)
+    assert len(NonnegSpline(-1 - x + 0.3 * np.random.default_rng(seed).normal(size=80), x).fit().misfits)

@@ -5,6 +5,7 @@ from scipy import integrate
 from scipy.interpolate import BPoly, BSpline
 
 from statsmodels_nnspline._splines.banded import Factor, band_to_sparse, trace_of_product
+from statsmodels_nnspline._splines.rows import Rows
 from statsmodels_nnspline._splines.space import SplineSpace
 
 
@@ -64,3 +65,12 @@ def test_banded_algebra_agrees_with_dense(case):
         assert trace_of_product(factor.inverse_band(), rows.gram()) == pytest.approx(space.size)
         leverages = np.diag(rows.matrix @ inverse @ rows.transposed)
         assert_allclose(rows.quadratic_forms(factor.inverse_band()), leverages, rtol=1e-7)
+
+
+@pytest.mark.parametrize("width", [4, 9, 40])
+def test_a_factor_takes_more_rows(width):
+    rng = np.random.default_rng(0)
+    wide, narrow = (Rows(np.arange(200) % (81 - each), rng.normal(size=(200, each)), 80) for each in (width, 3))
+    root = Factor.from_rows(wide).with_rows(narrow).as_rows().matrix.toarray()
+    stacked = np.vstack([wide.matrix.toarray(), narrow.matrix.toarray()])
+    assert_allclose(root.T @ root, stacked.T @ stacked, atol=1e-10)
