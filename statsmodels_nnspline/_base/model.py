@@ -16,7 +16,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from .._estimation.estimate import Estimate, Findings, Request
 from .._estimation.refinement import Evidence
 from .._splines.arrays import Floats
-from .._splines.knots import CLOSEST, among
+from .._splines.knots import CLOSEST
 from .._splines.space import SplineSpace
 from . import formula as formulas
 from . import inputs, storage
@@ -25,6 +25,7 @@ from .fit_options import FitOptions
 from .record import Record, Units, solve_fields
 from .report import failure_message
 from .results import SplineResults
+from .retries import retries
 from .types import Data
 
 MAX_PIECES_TIMES_WORK = 33_000_000  # pieces * (degree ** 2 - 1), the entries of the roughness matrix
@@ -177,15 +178,16 @@ class SplineModel(Model, Generic[ResultsT]):
             units = self._units()
             request = options.request(self.degree, self._unit_knots(), units)
             estimate, nobs, notes, extras = self._estimate(request, units)
-            if (fewer := self._uncrowded_knots(estimate)) is not None:
-                dropped = len(estimate.space.breaks) - len(fewer)
-                estimate, nobs, notes, extras = self._estimate(replace(request, breaks=fewer), units)
-                notes.append(f"{dropped} knots lay too close to the one before for the solve, and were left out.")
+            for retry, retry_notes in retries(estimate, request, self._may_drop_knots):
+                if not (again := self._estimate(retry, units))[0].solution.failure:
+                    estimate, nobs, notes, extras = again
+                    notes += retry_notes
+                    break
         if not np.isfinite(estimate.solution.coef).all():
             raise FloatingPointError("the fit lost all precision: use fewer knots, or a lam nearer the automatic one")
         lam = estimate.choice.lam * units.lam
         if options.criterion == "fixed" and not np.isclose(lam, options.lam, rtol=1e-9, atol=0):
-            notes.append(f"lam={options.lam:g} was solved as {lam:.3g}, beyond which the curve no longer changes.")
+            notes.append(f"lam={options.lam:g} was solved as {lam:.3g}, the nearest value that rounding allows.")
         criterion = options.criterion
         if criterion == "gcv" and estimate.pilots:
             criterion = "aic"
@@ -288,14 +290,10 @@ class SplineModel(Model, Generic[ResultsT]):
             return np.interp(np.linspace(0, 1, self.knots), (breaks + np.linspace(0, 1, len(breaks))) / 2, breaks)
         return breaks
 
-    def _uncrowded_knots(self, estimate: Estimate) -> Floats | None:
-        """For a second try, if a solve failed on knots that came from the data and that crowd each other."""
-        is_from_data = isinstance(self.knots, str) and self.knots == "data"
-        if not is_from_data or not estimate.solution.failure or estimate.solution.failure.startswith("maxiter"):
-            return None
-        breaks = estimate.space.breaks
-        fewer = among(breaks, len(breaks))
-        return fewer if len(fewer) < len(breaks) else None
+    @property
+    def _may_drop_knots(self) -> bool:
+        """Only those that came from the data's own places, which is what crowds them."""
+        return not isinstance(self.knots, np.ndarray)
 
     def _user_knots(self, breaks: Floats) -> Floats:
         """Knots that came from the user's numbers go back to exactly those."""

@@ -23,6 +23,7 @@ _WORTH_TESTING = 2.0  # a z-score of the residuals' correlation
 _ABSORBED = 1.2  # a smoother lowers that correlation by about this times its edf over the points
 _CORRELATIONS = np.tanh(0.25 * np.arange(1, 10))
 _LEAST_CORRELATION = 0.15  # less hardly matters to the check
+_JUMPY = 6.0  # the mean square of the innovations over their median one, which for normal noise is 2.2
 _LEAST_GAIN = 10.8  # in REML's deviance: the 0.1% point of chi-square
 _WIDEST_ROWS = 60  # beyond this, neighbours lie so many knots apart that whitening would fill the band
 
@@ -57,7 +58,7 @@ def correlated_noise(draft: Draft, stiffness: Stiffness | None) -> Correlation |
 def long_run_factor(residuals: Floats) -> float:
     """The variance of sums of these residuals over what their second differences suggest, if they look autoregressive.
 
-    An offset, a cycle, a smooth misfit and a few peaks do not, so the check still finds those.
+    An offset, a cycle, a smooth misfit, and a few peaks or steps do not, so the check still finds those.
     """
     residuals = residuals - np.median(residuals)
     if len(residuals) < _FEWEST_POINTS or not (reach := 5 * np.median(np.abs(residuals))):
@@ -67,6 +68,8 @@ def long_run_factor(residuals: Floats) -> float:
     if not max(_LEAST_CORRELATION, 3 * chance) < correlation < _CORRELATIONS[-1]:
         return 1.0
     whitened = clipped[1:] - correlation * clipped[:-1]
+    if np.mean(whitened**2) > _JUMPY * np.median(whitened**2):
+        return 1.0
     if max(abs(_lagged(whitened, lag)) for lag in range(1, 9)) > _LEAST_CORRELATION + 2 * chance:
         return 1.0
     return (1 + correlation) / (1 - correlation) ** 2 / (1 - correlation / 3)

@@ -222,6 +222,11 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         raise NotImplementedError("a density has no formula: use NonnegSplineDensity.from_samples(data['x'])")
 
     @property
+    def _may_drop_knots(self) -> bool:
+        """Narrow bins need their knots."""
+        return False
+
+    @property
     def _is_mean_given(self) -> bool:
         return self.mean is not None and not self._is_mean_estimated
 

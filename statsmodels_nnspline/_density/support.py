@@ -10,6 +10,7 @@ from .._splines.arrays import Floats
 from .tails import HAZARDS, upper_tail
 
 _NARROWEST_BIN = 1e-12  # of its distance from the low end, which is what rounding goes by
+_LONGEST_TAIL = 1e9  # over the closed bins: if they hold next to nothing, no family knows where to stop
 _WIDEST_RANGE = 1e40  # over the narrowest bin
 
 
@@ -60,6 +61,6 @@ def _tail_end(counts: Floats, edges: Floats, origin: float, mean: float | None) 
     if mean is not None and counts[-1]:  # an exponential tail must be this long, whatever the last bins suggest
         length = (mean * counts.sum() - counts @ np.clip((edges[:-1] + edges[1:]) / 2, *finite[[0, -1]])) / counts[-1]
     if tail := counts[-1] and upper_tail(counts, edges, origin, mean):
-        return float(finite[-1] + max(tail.offsets[-1], HAZARDS[-1] * length))
+        return float(finite[-1] + max(min(tail.offsets[-1], _LONGEST_TAIL * np.ptp(finite)), HAZARDS[-1] * length))
     width = finite[-1] - finite[-2]
     return float(finite[-1] + (HAZARDS[-1] * max(length, width) if counts[-1] else width))

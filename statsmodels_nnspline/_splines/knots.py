@@ -72,3 +72,12 @@ def merged(breaks: Floats, more: Floats) -> Floats:
     return np.union1d(
         breaks, more[inside & (nearest > _CROWDED * room) & (np.diff(more, prepend=-1) > _CROWDED * room)]
     )
+
+
+def thinned(breaks: Floats, share: float) -> Floats:
+    """Without those that lie within this share of the mean spacing from the last one kept, or from the end."""
+    least, kept = share / (len(breaks) - 1), [0.0]
+    for place in breaks[(breaks > least) & (breaks < 1 - least)].tolist():
+        if place - kept[-1] > least:
+            kept.append(place)
+    return np.append(kept, 1.0)

@@ -113,3 +113,9 @@ def test_sparse_counts_are_not_outliers():
 def test_data_far_below_zero_are_a_misfit_and_not_correlated_noise(seed):
     x = np.linspace(0, 1, 80)
     assert len(NonnegSpline(-1 - x + 0.3 * np.random.default_rng(seed).normal(size=80), x).fit().misfits)
+
+
+def test_a_line_through_steps_is_a_misfit_and_not_correlated_noise():
+    rng = np.random.default_rng(0)
+    x = np.repeat(np.arange(4.0), 25) + 1e-3 * rng.normal(size=100)
+    assert len(NonnegSpline((x > 1.5) + 0.01 * rng.normal(size=100), x).fit(1e12).misfits)
