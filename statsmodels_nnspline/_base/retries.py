@@ -16,7 +16,8 @@ def retries(failed: Estimate, request: Request, may_drop_knots: bool) -> Iterato
     """Each with its notes for the summary. None if the solve only ran out of the rounds that the caller allowed."""
     if not failed.solution.failure or failed.solution.failure.startswith("maxiter"):
         return
-    breaks, notes = failed.space.breaks, []
+    breaks = failed.space.breaks
+    notes: list[str] = []
     for share in _CROWDED if may_drop_knots else ():
         fewer = thinned(breaks, share)
         if len(fewer) < len(request.breaks if notes and request.breaks is not None else breaks):

@@ -145,7 +145,8 @@ class Region:
 
     def repair(self, coef: Floats, worst: float) -> Floats:
         """The paper's last step: lift away the ``worst`` violation, with enough to spare for rounding."""
-        spare = 16 * self.space.degree * EPS * float(np.abs(coef / self.anchor).max()) if worst else 0.0
+        # A first guess, held down because an anchor that is tiny in one place would make it dear everywhere.
+        spare = min(16 * self.space.degree * EPS * float(np.abs(coef / self.anchor).max()), worst) if worst else 0.0
         while (missing := self._missing_margin(lifted := self.lift(coef, worst + spare))) > 0:
             spare = 2 * (spare + missing)
         return lifted

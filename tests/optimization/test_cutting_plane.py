@@ -164,3 +164,12 @@ def test_a_solver_that_reports_success_wrongly_is_caught(monkeypatch):
 def test_verbose_prints_a_line_a_round(capsys):
     results = paper_model().fit(LAM, verbose=True)
     assert len(capsys.readouterr().out.splitlines()) == len(results.cost_trajectory)
+
+
+@pytest.mark.parametrize("degree", [3, 4, 5])
+def test_long_runs_below_zero_take_few_rounds(degree):
+    x, y = peers.paper_data(600, 0)
+    model = NonnegSpline(np.where(x // 100 % 2, -0.1, y), x, knots="data", degree=degree)
+    results = model.fit(1 / 250, solver="banded")
+    assert len(results.cost_trajectory) <= 14
+    assert results.cost == pytest.approx(model.fit(1 / 250, solver="banded", cuts="published").cost, rel=1e-6)
