@@ -16,8 +16,8 @@ import joblib
 from tests import problems
 from tests.properties import fit_and_check
 
-# Each has its share of the cases. The last is over ten times slower than the others.
-KINDS = {"plain_curve": 150, "curve": 75, "table": 125, "sample": 50, "spectrum": 99, "shaped_on_many_knots": 1}
+# The share of each, larger for the quick ones.
+KINDS = {"plain_curve": 190, "curve": 50, "table": 75, "sample": 59, "spectrum": 125, "shaped_on_many_knots": 1}
 
 
 class TooSlow(BaseException):

@@ -27,6 +27,7 @@ class Progress:
         self.latest = latest
         self._violations[1 if has_slid else len(self._violations) :] = [worst]  # sliding creeps for its own reasons
         cost = problem.objective.value(problem.region.lift(latest.coef, worst)) if worst else latest.certificate.cost
+        self._lift_cost = cost - latest.certificate.cost
         if cost < self._best_cost:
             self.best, self._best_cost = latest, cost
         self._gaps.append(max(self._best_cost - problem.best_bound, 0))
@@ -39,7 +40,10 @@ class Progress:
         affordable = 100 * (tol * abs(certificate.cost) + certificate.resolution)
         # Where a solver leaves its own cuts broken, no new cut mends a violation as small as that.
         floor = -2 * float(cuts.slack(coef).min()) if self.problem.is_spent else 0.0
-        return max(affordable / force if tol * force > affordable else tol, floor, 16 * EPS)
+        tol = affordable / force if tol * force > affordable else tol
+        if self._lift_cost > 10 * affordable:  # a stiff penalty charges for the square of the lift too
+            tol = min(tol, certificate.kkt.primal / 2)
+        return max(tol, floor, 16 * EPS)
 
     @property
     def is_solved(self) -> bool:
