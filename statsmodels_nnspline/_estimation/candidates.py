@@ -19,6 +19,7 @@ Curve = Callable[[Floats], tuple[Floats, Floats]]  # parameters to values at the
 _MOST_STEPS = 40  # of either kind of fit; one that needs more is rarely a contender
 _SETTLED = 0.05  # a step that gains less deviance than this changes a weight by under 2%
 _SETTLED_SHARE = 1e-6  # the same as a share of the deviance, for huge counts
+_LONGEST_RISE = 10.0  # of a log spectrum in one step: scoring overshoots by far, and comes back by only 1 a step
 _RIDGE = 1e-6  # keeps the coefficients of empty stretches from running away
 
 _SMALL_MOVE = 0.7  # a factor of 2 in lam barely changes a fit
@@ -134,8 +135,7 @@ def fit_penalized(
         if iteration and is_linear:
             residuals = data.linearize(values, basis[:, :0])[1]
         else:
-            jacobian, residuals = data.linearize(values, basis * slopes[:, None])
-            pencil = pencil if gain < _SMALL_GAIN else None
+            (jacobian, residuals), pencil = data.linearize(values, basis * slopes[:, None]), None
             information = jacobian.T @ jacobian
         gradient = jacobian.T @ residuals
         if not is_choosing or iteration >= _CHOOSING_STEPS or (gain < _SMALL_GAIN and abs(move) < _SMALL_MOVE):
@@ -149,6 +149,8 @@ def fit_penalized(
         prior = lam * penalty + ridge
         before = deviance + float(coef @ prior @ coef)
         step = solve_positive(information + prior, gradient - prior @ coef)
+        if is_linear:
+            step /= max((basis @ step).max() / _LONGEST_RISE, 1)
         for _ in range(30):  # halve the step until it gains
             trial = coef + step
             fitted = scale.to_values(basis @ trial)

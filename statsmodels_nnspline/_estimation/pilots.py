@@ -7,11 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._splines.arrays import Floats
+from .._splines.arrays import TINY, Floats
 from .candidates import Candidate
 
 _TEMPERATURE = 3.0  # softer than Akaike's 2: near-ties are mostly noise, and averaging them helps
 _LEAST_ODDS = 1e-3  # taken off every candidate's, so that poor ones drop out without a jump
+_WILDEST_RIVAL = 100.0  # its spread over the usual one: beyond that it has gone astray, and counts for no more
 _MOST_RIVALS = 5  # with fewer, the intervals of real quantiles are too narrow
 
 
@@ -53,10 +54,17 @@ def average(
     weights = {name: float(weight) for name, weight in weights.items() if weight > 0}
     values = np.sum([weight * candidates[name].values for name, weight in weights.items()], axis=0)
     doubts = {name: weights.get(name, 0.0) / (1 + bool(leaders)) for name in [*weights, *leaders]}
-    doubts |= {name: doubts[name] + 0.5 / len(leaders) for name in leaders}
+    spreads = {name: _spread(candidates[name], values) for name in doubts} if leaders else {}
+    usual = sum(weight * spreads.get(name, 0.0) for name, weight in weights.items())
+    for name in leaders:
+        doubts[name] += 0.5 / len(leaders) * min(_WILDEST_RIVAL * usual / (spreads[name] + TINY), 1.0)
     edf = sum(weight * candidates[name].edf for name, weight in weights.items())
     unsettled = ", ".join(name for name in weights if not candidates[name].converged)
     notes = (
         [f"These first estimates did not converge, and were used for want of others: {unsettled}."] if unsettled else []
     )
     return Pilot(values, [(doubt, candidates[name]) for name, doubt in doubts.items()], edf, weights, notes)
+
+
+def _spread(candidate: Candidate, values: Floats) -> float:
+    return float(np.vdot(candidate.root, candidate.root) + np.sum((candidate.values - values) ** 2))
