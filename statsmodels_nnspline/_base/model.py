@@ -135,6 +135,7 @@ class SplineModel(Model, Generic[ResultsT]):
             The weight of the penalty, or the criterion that chooses it; ``"auto"`` is REML. Under least squares it
             is in the data's units, as in ``scipy.interpolate.make_smoothing_spline``. Under a likelihood it has none,
             and ``"gcv"`` is ``"aic"``. With a criterion and automatic knots, a fit that fails its check is refined.
+            For a curve, REML may also vary the penalty and the weights along x; a number never does.
         edf : float, optional
             Choose ``lam`` to give this many effective degrees of freedom.
         method : {"cutting-plane", "sufficient", "lrsqp", "unconstrained"}

@@ -15,6 +15,7 @@ _MOST_GROUPS = 200
 _POWERS = 1.0, 1.5, 2.0, 3.0  # of the level: 1 is that of counts, and 2 that of a constant relative error
 _WIDEST_RATIO = 1e6  # of the variances, so that exact zeros do not get infinite weight
 _NARROWEST_WINDOW = 4.0  # the kernel's deviation along x, in degrees of freedom
+_NOTABLE_RATIO = 1.3  # of the variances: a million points can show less, which hardly moves a fit or its intervals
 _LEAST_GAIN = 6.0  # in deviance, after the price of the parameters: even noise gets there about 1 time in 500
 
 
@@ -65,14 +66,16 @@ def changing_noise(draft: Draft, assumed: Floats | float = 1.0) -> Noise | None:
     if not max(level_gain, place_gain) > _LEAST_GAIN:
         return None
     variances, price = (by_level, level_price) if level_gain >= place_gain else (by_place, place_price)
+    if variances.max() < _NOTABLE_RATIO * variances.min():
+        return None
     return Noise(variances / np.average(variances, weights=points.counts), bool(level_gain >= place_gain), price)
 
 
 def _by_level(residuals: _Residuals, level: Floats) -> tuple[Floats, float]:
     """The likeliest power of the height above some floor, and its price."""
-    level = np.maximum(level, 0)
+    level = np.maximum(np.nan_to_num(level), 0)
     height = (level - level.min()) / (np.ptp(level) + TINY)
-    group = np.unique(np.floor(_MOST_GROUPS / 10 * np.log(height + 1 / _WIDEST_RATIO)), return_inverse=True)[1]
+    group = _groups(_MOST_GROUPS / 10 * np.log(height + 1 / _WIDEST_RATIO))
     heights = np.bincount(group, height) / np.bincount(group)
     laws = [(power, floor) for power in _POWERS for floor in np.geomspace(_WIDEST_RATIO ** (-1 / power), 3, 25)]
     deviances = residuals.grouped(group).deviance(np.array([(heights + floor) ** power for power, floor in laws]))
@@ -84,7 +87,7 @@ def _by_place(residuals: _Residuals) -> tuple[Floats, float]:
     """The moving average that best predicts each group's squares from the others', and what that leaves of its gain."""
     total = residuals.dof.sum()
     place = np.cumsum(residuals.dof) - residuals.dof / 2
-    group = np.unique(np.floor(place * _MOST_GROUPS / total), return_inverse=True)[1]
+    group = _groups(place * _MOST_GROUPS / total)
     groups, centres = residuals.grouped(group), np.bincount(group, place) / np.bincount(group)
     floor, distances = groups.squares.sum() / total / _WIDEST_RATIO, (centres[:, None] - centres) ** 2
 
@@ -97,3 +100,9 @@ def _by_place(residuals: _Residuals) -> tuple[Floats, float]:
     predicted = groups.deviance(np.array([averaged(width, False) for width in widths]))
     variances = averaged(widths[np.argmin(predicted)], True)
     return np.interp(place, centres, variances), float(predicted.min() - groups.deviance(variances))
+
+
+def _groups(values: Floats) -> Ints:
+    """Numbered from 0 by their whole parts, without a sort."""
+    whole = (np.floor(values) - np.floor(values.min())).astype(int)
+    return (np.cumsum(np.bincount(whole) > 0) - 1)[whole]

@@ -38,7 +38,7 @@ def propose(points: Points, request: Request, correction: Correction, is_periodi
         breaks = finer_where_spent(proposal.draft.space.breaks, points.x, proposal.stiffness)
         if breaks is None:
             break
-        plain = Draft.on(SplineSpace(breaks, request.degree), points, request, correction, is_periodic)
+        plain = Draft.on(SplineSpace(breaks, request.degree), points, request, correction, is_periodic, refining=True)
         proposal = _best_reading(plain, points, request, correction, is_periodic)
     return proposal
 

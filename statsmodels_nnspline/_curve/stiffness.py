@@ -36,6 +36,7 @@ _MOST_STEPS, _FIRST_STEPS = 20, 4
 _SETTLED = 0.2  # a change of the score
 _SPENT = 2 / 3  # degrees of freedom on one piece, as in the rule for more knots everywhere
 _CLOSE = 0.8  # the edf over the points
+_MOST_SAMPLED = 1000  # pieces: with more, the data show the detail themselves
 _UNEVEN = 3.0  # the ratio of the pieces' widths from which their spacing may say where the curve is detailed
 
 
@@ -116,7 +117,7 @@ class StiffnessSearch:
     def _by_spacing(self) -> list[_State]:
         """People sample closely where they expect change. The cube makes every piece as free as any other."""
         widths = np.exp(gaussian_filter1d(np.log(self.space.widths), 1.5, mode="nearest"))
-        if widths.max() < _UNEVEN * widths.min():
+        if widths.max() < _UNEVEN * widths.min() or len(widths) > _MOST_SAMPLED:
             return []
         profile = np.maximum((widths / widths.max()) ** 3, 1 / _WIDEST_RATIO)
         smoother = self.stiffened(Stiffness(profile))

@@ -83,6 +83,22 @@ def test_files_of_format_1_open_whole(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+def test_files_of_format_2_open_whole(kind):
+    """Never regenerate these either."""
+    results = NonnegSplineResults.load(FIXTURES / f"{kind}-2.pickle")
+    expected = json.loads((FIXTURES / "expected-2.json").read_text())[kind]
+    for name, options in ("mean", {}), ("slope", {"der": 1}), ("integral", {"which": "integral"}):
+        assert_allclose(
+            results.get_prediction(expected["x"], **options).summary_frame(), expected[name], rtol=1e-7, atol=1e-12
+        )
+    assert_allclose([results.cost, results.edf, results.llf, np.trace(results.cov_params())], expected["scalars"])
+    assert_allclose(
+        results.draws(1, np.random.RandomState(0))[0].predict(expected["x"]), expected["draw"], rtol=0.01, atol=1e-3
+    )
+    assert "fit it again" not in str(results.summary())
+
+
+@pytest.mark.parametrize("kind", KINDS)
 def test_a_file_of_format_1_says_to_refit_for_what_it_lacks(kind):
     old = NonnegSplineResults.load(FIXTURES / f"{kind}-1.pickle")
     for results in old, pickle.loads(pickle.dumps(old)):

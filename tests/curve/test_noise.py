@@ -119,3 +119,9 @@ def test_a_line_through_steps_is_a_misfit_and_not_correlated_noise():
     rng = np.random.default_rng(0)
     x = np.repeat(np.arange(4.0), 25) + 1e-3 * rng.normal(size=100)
     assert len(NonnegSpline((x > 1.5) + 0.01 * rng.normal(size=100), x).fit(1e12).misfits)
+
+
+def test_a_trivial_change_of_the_noise_is_left_alone():
+    x = np.linspace(0, 1, 60_000)
+    y = 2 + np.sin(3 * x) + 0.1 * (1 + 0.06 * x) * np.random.default_rng(0).normal(size=len(x))
+    assert "The noise" not in text(NonnegSpline(y, x).fit())
