@@ -39,7 +39,9 @@ def fit_points(points: Points, request: Request) -> Estimate:
     """The paper's problem and no more."""
     draft = draft_points(points, request)
     region = curve_region(draft.space, (), None)
-    return replace(_estimate(draft.whole, draft.choice, region, request), notes=draft.notes())
+    return replace(
+        _estimate(draft.whole, draft.choice, region, request), notes=draft.notes() if draft.choice.tried else []
+    )
 
 
 def draft_points(
@@ -129,14 +131,14 @@ class Draft:
 
     def notes(self) -> list[str]:
         """A doubt that the check of windows cannot raise, since no one place shows it."""
-        if not self.choice.tried or self.choice.edge == "rough" or self.is_exact:
+        if self.choice.edge == "rough" or self.is_exact:
             return []
         residual = self.residuals
         if _agreement(residual, 1) <= _AGREEMENT_FOR_NOTE:
             return []
         return [
             f"Neighbouring residuals agree (correlation {residual[1:] @ residual[:-1] / (residual @ residual):.2f}), "
-            "which the intervals do not allow for. lam='gcv' follows faster structure."
+            "which the intervals do not allow for. A smaller lam, or lam='gcv', follows faster structure."
         ]
 
     @property

@@ -125,3 +125,10 @@ def test_a_trivial_change_of_the_noise_is_left_alone():
     x = np.linspace(0, 1, 60_000)
     y = 2 + np.sin(3 * x) + 0.1 * (1 + 0.06 * x) * np.random.default_rng(0).normal(size=len(x))
     assert "The noise" not in text(NonnegSpline(y, x).fit())
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_waves_that_a_given_lam_flattens_are_never_passed_over(seed):
+    x = np.linspace(0, 1, 200)
+    results = NonnegSpline(np.sin(20 * x).clip(0) + 0.3 * np.random.default_rng(seed).normal(size=200), x).fit(1e3)
+    assert len(results.misfits) or "residuals agree" in text(results)
