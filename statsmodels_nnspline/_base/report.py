@@ -31,7 +31,6 @@ def summary(results: SplineResults, alpha: float) -> SplineSummary:
     sections = [
         two_columns(results._title, head),
         _estimates(results._estimates(), alpha),
-        *results._sections(),
         two_columns("Agreement with the data", _agreement_rows(results)),
         *([agreement.section(rows, results._place)] if len(rows) else []),
         two_columns("Certificate", _certificate_rows(results)),
