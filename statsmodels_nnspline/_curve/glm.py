@@ -48,6 +48,8 @@ def log_likelihood(family: Any, y: Floats, mean: Floats, weights: Floats, disper
     """As statsmodels' GLM has it. ``family`` may be changed."""
     if isinstance(family, families.Binomial):
         family.n, weights = weights, np.ones(len(y))
+    if isinstance(family, families.Tweedie):
+        family.eql = family.var_power > 2  # the extended quasi-likelihood, where statsmodels has no exact one
     if isinstance(family, families.NegativeBinomial) and not family.alpha:
         family = families.Poisson()
     return float(family.loglike(y, mean, var_weights=weights, scale=dispersion))

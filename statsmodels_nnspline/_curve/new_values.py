@@ -39,4 +39,4 @@ def _shares(mean: Floats, variance: Floats, trials: Floats | None, levels: Float
     # A binomial with as many trials as give that variance; its quantiles are rounded outwards to the true trials.
     effective = np.round(np.minimum(1 / relative, trials)).clip(1)
     events = stats.binom.ppf(levels, effective, mean) / effective * trials
-    return np.column_stack([np.floor(events[:, 0] + 1e-9), np.ceil(events[:, 1] - 1e-9)]) / trials
+    return np.column_stack([np.floor(events[:, 0] + 1e-9), np.abs(np.ceil(events[:, 1] - 1e-9))]) / trials

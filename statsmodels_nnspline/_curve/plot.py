@@ -27,9 +27,18 @@ def plot(results: NonnegSplineResults, ax: Any, style: Style) -> Any:
         plots.draw_points(canvas.ax, _shown(results, results._on_axis(model.exog[:, 0])), y, "data")
     plots.draw_curve(canvas, _shown(results, x), band)
     plots.mark_misfits(canvas.ax, [_shown(results, row[:2]) for row in results._misfit_rows])
-    positive = y[y > 0]
-    is_log = canvas.ax.get_yscale() == "log" and len(positive) and np.ptp(positive)
-    return _finish(results, canvas, plots.padded(positive.min(), positive.max(), True, 0.05) if is_log else None)
+    return _finish(results, canvas, _y_view(y, band, canvas.ax.get_yscale() == "log"))
+
+
+def _y_view(y: Floats, band: pd.DataFrame, is_log: bool) -> tuple[float, float] | None:
+    """The data and the curve, and as much of the band as leaves them a third of the height."""
+    shown = y[y > 0] if is_log else np.append(y, band["mean"])
+    if not len(shown) or not (span := np.ptp(shown)):
+        return None
+    if not is_log:
+        limits = band[["mean_ci_lower", "mean_ci_upper"]].to_numpy()
+        shown = np.append(shown, limits[np.isfinite(limits)].clip(shown.min() - span, shown.max() + span))
+    return plots.padded(shown.min(), shown.max(), is_log, 0.04)
 
 
 def plot_residuals(results: NonnegSplineResults, ax: Any, x: Floats, residuals: Floats) -> Any:

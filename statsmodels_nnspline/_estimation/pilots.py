@@ -13,6 +13,7 @@ from .candidates import Candidate
 _TEMPERATURE = 3.0  # softer than Akaike's 2: near-ties are mostly noise, and averaging them helps
 _LEAST_ODDS = 1e-3  # taken off every candidate's, so that poor ones drop out without a jump
 _WILDEST_RIVAL = 100.0  # its spread over the usual one: beyond that it has gone astray, and counts for no more
+_LOOSEST_RIVAL = 0.4  # the same for its relative error: a few bins leave some candidates all but free
 _MOST_RIVALS = 5  # with fewer, the intervals of real quantiles are too narrow
 
 
@@ -56,8 +57,9 @@ def average(
     doubts = {name: weights.get(name, 0.0) / (1 + bool(leaders)) for name in [*weights, *leaders]}
     spreads = {name: _spread(candidates[name], values) for name in doubts} if leaders else {}
     usual = sum(weight * spreads.get(name, 0.0) for name, weight in weights.items())
+    allowed = min(_WILDEST_RIVAL * usual, _LOOSEST_RIVAL**2 * float(values @ values))
     for name in leaders:
-        doubts[name] += 0.5 / len(leaders) * min(_WILDEST_RIVAL * usual / (spreads[name] + TINY), 1.0)
+        doubts[name] += 0.5 / len(leaders) * min(allowed / (spreads[name] + TINY), 1.0)
     edf = sum(weight * candidates[name].edf for name, weight in weights.items())
     unsettled = ", ".join(name for name in weights if not candidates[name].converged)
     notes = (

@@ -60,7 +60,7 @@ def test_whittle_fit_agrees_with_bfgs():
 
 def test_a_rival_that_has_gone_astray_does_not_swamp_the_intervals():
     def candidate(error, score):
-        return Candidate(np.ones(5), error * np.eye(5), 1.0, score, np.zeros(5), True)
+        return Candidate(np.full(5, 1e3), error * np.eye(5), 1.0, score, np.zeros(5), True)
 
     fits = {"best": candidate(1, 0), "loose": candidate(3, 500), "astray": candidate(1e6, 900)}
     assert 2 < np.linalg.norm(average(fits, rivals=fits).roots()[0][0]) < 5
