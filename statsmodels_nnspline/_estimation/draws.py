@@ -20,7 +20,7 @@ from .._splines.arrays import TINY, Floats
 from .._splines.rows import Rows
 from .covariance import Covariance
 
-_MOST_SPREAD = 1.5  # over the distance to a bound: more would leave the mean to a few huge draws
+_MOST_SPREAD = 3.0  # over the distance to a bound: more would leave the mean to a few huge draws
 _WILDEST = 6.0  # standard errors: the tails of Student's t have no finite exponential
 _ROUGHLY = Options(tol=1e-3)  # the last lift makes the answer exactly feasible all the same
 
