@@ -22,10 +22,12 @@ def lone_jumps(values: Floats, weights: Floats, threshold: float, least_deviatio
     if len(values) < _FEWEST:
         return np.zeros(len(values), bool)
     steps = np.diff(values) / np.sqrt((1 / weights[1:] + 1 / weights[:-1]) / 2)
-    blocks = np.array_split(np.abs(steps), max(len(steps) // _BLOCK, 1))
-    sizes = np.quantile([block[: len(blocks[-1])] for block in blocks], _QUANTILE, axis=1)
+    count = max(len(steps) // _BLOCK, 1)
+    length, longer = divmod(len(steps), count)
+    lengths = length + (np.arange(count) < longer)
+    sizes = np.quantile(np.abs(steps)[(np.cumsum(lengths) - lengths)[:, None] + np.arange(length)], _QUANTILE, axis=1)
     deviations = maximum_filter1d(sizes, 3) / (np.sqrt(2) * special.ndtri((1 + _QUANTILE) / 2))
-    deviations = np.pad(np.repeat(deviations, [len(block) for block in blocks]), (0, 1), "edge")
+    deviations = np.pad(np.repeat(deviations, lengths), (0, 1), "edge")
 
     mirrored = np.r_[-steps[1::-1], steps, -steps[:-3:-1]]
     earlier, before, after, later = (mirrored[shift : shift + len(values)] for shift in range(4))

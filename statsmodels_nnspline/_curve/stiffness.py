@@ -35,6 +35,7 @@ _WIDEST_RATIO = 1e10  # of the weights: enough for peaks 100,000 times the noise
 _MOST_STEPS, _FIRST_STEPS = 20, 4
 _SETTLED = 0.2  # a change of the score
 _SPENT = 2 / 3  # degrees of freedom on one piece, as in the rule for more knots everywhere
+_MANY_PIECES, _WORTH_A_ROUND = 5000, 0.05  # on so many a round takes seconds, so such pieces must hold this share
 _CLOSE = 0.8  # the edf over the points
 _MOST_SAMPLED = 1000  # pieces: with more, the data show the detail themselves
 _UNEVEN = 3.0  # the ratio of the pieces' widths from which their spacing may say where the curve is detailed
@@ -182,6 +183,9 @@ class StiffnessSearch:
 def finer_where_spent(breaks: Floats, x: Floats, stiffness: Stiffness | None) -> Floats | None:
     """More knots from the distinct ``x``, if the knots rather than the penalty limit the fit somewhere."""
     if not stiffness or stiffness.leverages is None:
+        return None
+    spent = stiffness.leverages[stiffness.leverages > _SPENT].sum()
+    if len(breaks) > _MANY_PIECES and spent < _WORTH_A_ROUND * stiffness.leverages.sum():
         return None
     firsts = np.searchsorted(x, breaks)
     is_spent = maximum_filter1d(stiffness.leverages, 3) > _SPENT

@@ -41,6 +41,7 @@ def lrsqp(problem: Relaxation, start: Floats) -> Solution:
             cuts, move = _direction(problem, coef, model, gradient, directions)  # (iii), then the QP of (ii)
         except SolverFailure as error:
             failure = str(error)
+            problem.record(latest.cuts, latest.coef, latest.certificate.kkt.primal)  # it may be the only round
             break
         worst = region.violations(coef, options.numeric_roots).worst
         latest = problem.record(cuts, coef, worst)
@@ -103,10 +104,11 @@ def _least_distance(normals: Floats, bounds: Floats) -> tuple[Floats, Floats]:
     if size <= 0:
         return np.zeros(len(normals)), np.zeros(len(bounds))
     matrix = np.vstack([normals, bounds / size]) / norms
+    target = np.eye(len(matrix))[-1]
     try:
-        weights = optimize.nnls(matrix, np.eye(len(matrix))[-1], maxiter=30 * len(bounds))[0]
-    except (RuntimeError, linalg.LinAlgError) as error:
-        raise SolverFailure(f"the direction QP failed ({error})") from error
+        weights = optimize.nnls(matrix, target, maxiter=30 * len(bounds))[0]
+    except (RuntimeError, linalg.LinAlgError):  # SciPy 1.13 solves the normal equations, and can cycle on close cuts
+        weights = optimize.lsq_linear(matrix, target, (0, np.inf), "bvls", tol=1e-14).x
     remainder = 1 - matrix[-1] @ weights
     if not remainder > 0:
         raise SolverFailure("the direction QP is infeasible")

@@ -118,10 +118,13 @@ class Rows:
 
     def quadratic_forms(self, band: Floats) -> Floats:
         """``a' S a`` for each row ``a``, from the band of a symmetric ``S``."""
+        if len(self) > _CHUNK:
+            parts = (self.take(slice(first, first + _CHUNK)) for first in range(0, len(self), _CHUNK))
+            return np.concatenate([part.quadratic_forms(band) for part in parts])
         total = np.zeros(len(self))
         for offset in range(self.width):
             entries = band[self.start + offset, : self.width - offset] * self.values[:, offset:]
-            total += self.values[:, offset] * (2 * entries.sum(axis=1) - entries[:, 0])
+            total += self.values[:, offset] * (entries @ np.append(1.0, np.full(self.width - offset - 1, 2.0)))
         return total
 
     @cached_property
