@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from .._splines.arrays import TINY, Floats, Ints, Mask
 from .._splines.rows import Rows
@@ -13,6 +14,7 @@ from .region import Region, Violations
 
 _NARROWEST_FAN = 4
 _IDLE_SHARE = 0.01
+_MESH_REACH = 1000  # pieces: further than a swing gets, and on a million of them a small part
 _BESIDE_A_KNOT = np.geomspace(0.002, 0.06, 4)
 
 
@@ -80,15 +82,20 @@ def add_deepest_points(region: Region, cuts: Cuts, found: Violations) -> Cuts:
 
 
 def add_mesh(region: Region, cuts: Cuts, found: Violations) -> Cuts:
-    """Fixed cuts on every piece of each inequality that is broken, as many as determine its polynomial there.
+    """Fixed cuts on every piece near a break of an inequality, as many as determine its polynomial there.
 
     Under a light penalty the spline dodges scattered cuts by swinging between them at almost no cost, and the swings
     spread by a piece a round. It cannot swing between these.
     """
     sites, taus, pieces = [], [], region.space.pieces
-    for number in np.setdiff1d(found.site // pieces, cuts.site[cuts.is_fixed] // pieces):
-        inequality = region.inequalities[number]
-        order, applies = region.space.degree - inequality.der, inequality.applies(region.space)
+    is_broken, is_meshed = (
+        np.bincount(each, minlength=region.levels.size).reshape(-1, pieces) > 0
+        for each in (found.site, cuts.site[cuts.is_fixed & (cuts.tau == 0)])
+    )
+    for number in np.flatnonzero((is_broken & ~is_meshed).any(axis=1)):
+        inequality, is_near = region.inequalities[number], maximum_filter1d(is_broken[number], 2 * _MESH_REACH)
+        order, applies = region.space.degree - inequality.der, inequality.applies(region.space) & is_near
+        applies &= ~is_meshed[number]
         is_wanted = np.repeat(applies[:, None], order + 1, axis=1)
         is_wanted[:-1, -1] &= ~applies[1:]  # neighbours share their ends
         piece, node = np.nonzero(is_wanted)
