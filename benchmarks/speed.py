@@ -191,7 +191,7 @@ def plot(curves):
         axes[degree - 3].loglog(*np.transpose(points), "o-", label=name)
     for degree, ax in enumerate(axes, 3):
         ax.set(title=f"degree {degree}", xlabel="n, with a knot on each point")
-        ax.legend()
+        ax.legend(fontsize="x-small")
     axes[0].set_ylabel("seconds")
     figure.savefig(PLOT, dpi=100)
 
