@@ -29,7 +29,7 @@ from .retries import retries
 from .types import Data
 
 MAX_PIECES_TIMES_WORK = 33_000_000  # pieces * (degree ** 2 - 1), the entries of the roughness matrix
-_MOST_SPARE_WORK = 15_000_000  # the same for pieces beyond one for each value: they need QR, at thrice the memory
+_MOST_SPARE_WORK = 15_000_000  # the same for pieces beyond one for each value, which need the slower QR
 MAX_PIECES_FOR_PILOT = 10_000
 LOSSES = ("likelihood", "squares")
 _AS_CLOSE_AS_POSSIBLE = "The data show so little noise that the curve follows them as closely as its knots allow."

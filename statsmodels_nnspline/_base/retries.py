@@ -16,15 +16,15 @@ def retries(failed: Estimate, request: Request, may_drop_knots: bool) -> Iterato
     """Each with its notes for the summary. None if the solve only ran out of the rounds that the caller allowed."""
     if not failed.solution.failure or failed.solution.failure.startswith("maxiter"):
         return
-    breaks = failed.space.breaks
+    breaks = kept = failed.space.breaks
     notes: list[str] = []
     for share in _CROWDED if may_drop_knots else ():
         fewer = thinned(breaks, share)
-        if len(fewer) < len(request.breaks if notes and request.breaks is not None else breaks):
-            notes = [
-                f"{len(breaks) - len(fewer)} knots lay too close to the one before for the solve, and were left out."
-            ]
-            yield (request := replace(request, breaks=fewer)), notes
+        if len(fewer) < len(kept):
+            kept, dropped = fewer, len(breaks) - len(fewer)
+            request = replace(request, breaks=kept)
+            notes = [f"{dropped} knots lay too close to the one before for the solve, and were left out."]
+            yield request, notes
     if not isinstance(request.lam, str) and request.lam < failed.choice.lam:
         for factor in _HEAVIER:
             yield replace(request, lam=factor * failed.choice.lam), notes

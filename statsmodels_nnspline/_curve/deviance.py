@@ -42,12 +42,12 @@ class DevianceProblem:
 
     def given_lam(self, request: Request) -> Choice:
         """Within the limits of precision, or the one that gives the ``edf``."""
-        choice = choose_lam(self.working(self._start), request, self.space) if request.edf is None else Choice(0.0)
         if request.edf is None:
-            lightest = _LIGHTEST * LamLimits.of(self.working(self._start), self.space).balanced
-            choice = replace(choice, lam=max(choice.lam, lightest))
-        coef = self._start
-        for _ in range(_EDF_ROUNDS if request.edf else 0):
+            smoother = self.working(self._start)
+            choice = choose_lam(smoother, request, self.space)
+            return replace(choice, lam=max(choice.lam, _LIGHTEST * LamLimits.of(smoother, self.space).balanced))
+        coef, choice = self._start, Choice(0.0)
+        for _ in range(_EDF_ROUNDS):
             last, choice = choice, choose_lam(self.working(coef), request, self.space)
             if abs(last.lam / choice.lam - 1) < 1e-4:
                 break

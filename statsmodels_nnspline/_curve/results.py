@@ -70,11 +70,13 @@ class NonnegSplineResults(SplineResults):
 
     def _plot_residuals(self, ax: Axes | None) -> Figure:
         model = self.model
-        used, x = model.weights > 0, model._places()
-        y, mean, weights = model.endog[used], self._fitted()[used], model.weights[used]
-        residuals = np.sqrt(weights) * (y - mean)
-        if (rows := model._observations()) is not None:
-            residuals[np.argsort(x, kind="stable")] = rows.residuals(mean[np.argsort(x, kind="stable")])
+        used, rows = model.weights > 0, model._observations()
+        x, mean = model._places(), self._fitted()[used]
+        if rows is None:
+            residuals = np.sqrt(model.weights[used]) * (model.endog[used] - mean)
+        else:  # which are sorted
+            order = np.argsort(x, kind="stable")
+            x, residuals = x[order], rows.residuals(mean[order])
         return plot.plot_residuals(self, ax, x, residuals / np.sqrt(self._variances(x)))
 
     def _measured(self) -> dict[str, float]:

@@ -11,7 +11,6 @@ from .._estimation.estimate import Estimate
 from .._estimation.likelihoods import poisson_deviances
 from .._estimation.patches import Correction
 from .._splines.arrays import TINY, Floats
-from .._splines.space import locate
 from .evidence import CountEvidence
 
 
@@ -33,9 +32,7 @@ class Histogram:
     is_size_given: bool = False  # whether the user vouched for the counts' total as the effective sample size
 
     def deviance(self, estimate: Estimate) -> float:
-        x, weights = estimate.space.quadrature(self.edges, estimate.space.degree // 2 + 1)
-        by_cell = np.sum(weights * estimate.space.evaluate(estimate.solution.coef, x), axis=1)
-        expected = self.counts.sum() * np.bincount(locate(self.edges, x.mean(axis=1))[0], by_cell, len(self.counts))
+        expected = self.counts.sum() * estimate.space.integrate(estimate.solution.coef, self.edges)
         return float(poisson_deviances(np.maximum(self.counts, 0), np.maximum(expected, TINY)).sum())
 
     def evidence(self) -> CountEvidence:

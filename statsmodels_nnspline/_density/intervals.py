@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -50,17 +50,18 @@ class Intervals:
         return Prediction(x, np.diff(interval(_ONE_SIGMA))[:, 0] / 2, None, interval)
 
     def mean(self, is_given: bool) -> Prediction:
-        mean, se = np.array([self.distribution.mean()]), np.full(1, np.nan) if is_given else self._moment_errors()[:1]
+        mean, se = np.array([self.distribution.mean()]), np.full(1, np.nan) if is_given else self._moment_errors[:1]
         return Prediction(mean, se, None, partial(symmetric, mean, se))
 
     def deviation(self) -> Prediction:
         deviation = np.sqrt([max(self.distribution.moment(2, self.distribution.mean()), 0)])
-        se = self._moment_errors()[1:] / (2 * deviation)
+        se = self._moment_errors[1:] / (2 * deviation)
         return Prediction(deviation, se, None, partial(on_log_scale, deviation, se))
 
     def masses(self, masses: Floats) -> Prediction:
         return self._share(masses, np.sqrt(masses * (1 - masses) / self.nobs))
 
+    @cached_property
     def _moment_errors(self) -> Floats:
         """Of the first two about the mean."""
         mean = self.distribution.mean()

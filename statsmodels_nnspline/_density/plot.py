@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base import plots
 from .._base.canvas import Canvas, Style
-from .._estimation.likelihoods import poisson_deviances
+from .._estimation.likelihoods import poisson_deviances, signed_roots
 from .._splines.arrays import TINY, Floats
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ def plot_residuals(results: NonnegSplineDensityResults, ax: Any) -> Any:
     canvas = Canvas(ax, results.model._labels.x, plots.RESIDUAL)
     view, (counts, edges, _) = _x_view(results, canvas), results.model._closed
     expected = np.maximum(counts.sum() * results._shares(edges), TINY)
-    residuals = np.copysign(np.sqrt(poisson_deviances(np.maximum(counts, 0), expected).clip(0)), counts - expected)
+    residuals = signed_roots(poisson_deviances(np.maximum(counts, 0), expected), counts - expected)[0]
     smooth = results._distribution.smooth
     middles = smooth.ppf((smooth.cdf(edges[1:]) + smooth.cdf(edges[:-1])) / 2).clip(edges[:-1], edges[1:])
     plots.draw_residuals(canvas, middles, residuals, results._misfit_rows[:, :2])

@@ -93,8 +93,7 @@ class NonnegSplineDensityResults(SplineResults):
     def rvs(self, size: int | tuple[int, ...] | None = None, rng: Seed = None) -> np.float64 | Array:
         """Random draws. ``rng`` is a seed, a ``Generator`` or a ``RandomState``; NumPy's global state is not used."""
         try:
-            generator = rng if isinstance(rng, np.random.RandomState) else np.random.default_rng(rng)
-            levels = np.asarray(generator.random(size))
+            levels = np.asarray(inputs.generator(rng).random(size))
         except (TypeError, ValueError) as error:
             raise ValueError(f"size must be a count or a shape, and rng a seed or a Generator ({error})") from error
         return np.reshape(self.ppf(levels.ravel()), levels.shape)[()]

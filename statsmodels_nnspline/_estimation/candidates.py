@@ -142,8 +142,8 @@ def fit_penalized(
             move = 0.0
         else:
             if not pencil or not pencil.serves(lam):
-                pencil = Pencil.of(information, ridge, penalty, lam, len(root))
-            move = pencil.reml_move(lam, gradient, coef) if pencil else 0.0
+                pencil = Pencil.of(information + ridge, penalty, lam, len(root))
+            move = pencil.reml_move(lam, gradient + information @ coef) if pencil else 0.0
             moved = float(np.clip(lam * np.exp(move if iteration < _UNDAMPED_STEPS else move / 2), *_LAM_RANGE))
             lam, move = moved, np.log(moved / lam)
         prior = lam * penalty + ridge

@@ -21,25 +21,24 @@ _PLATEAU = 0.01  # REML scores this close are equal
 class Pencil:
     """The basis that makes the information and the penalty diagonal. In it, a score is a sum over directions."""
 
-    information: Floats
     lam: float
     shares: Floats  # of the penalty in each direction's precision, at that lam
     vectors: Floats
 
     @classmethod
-    def of(cls, information: Floats, ridge: Floats, penalty: Floats, lam: float, rank: int) -> Pencil | None:
-        shares, vectors, failed = lapack.dsygvd(lam * penalty, conditioned(information + ridge + lam * penalty))
+    def of(cls, information: Floats, penalty: Floats, lam: float, rank: int) -> Pencil | None:
+        shares, vectors, failed = lapack.dsygvd(lam * penalty, conditioned(information + lam * penalty))
         shares = np.minimum(np.maximum(shares[-rank:], 0), 1 - 1e-12)
-        return None if failed else cls(information, lam, shares, vectors[:, -rank:])
+        return None if failed else cls(lam, shares, vectors[:, -rank:])
 
     def serves(self, lam: float) -> bool:
         """Far from its own, the shares near 0 or 1 have too few digits."""
         return bool(abs(np.log(lam / self.lam)) < 1.1 * _LONGEST_MOVE)
 
-    def reml_move(self, lam: float, gradient: Floats, coef: Floats) -> float:
+    def reml_move(self, lam: float, pull: Floats) -> float:
         """The log of the best multiple of ``lam``."""
         gains = self.shares * (lam / self.lam * _MULTIPLES[:, None] - 1)
-        fit = gains / (1 + gains) @ ((gradient + self.information @ coef) @ self.vectors) ** 2
+        fit = gains / (1 + gains) @ (pull @ self.vectors) ** 2
         scores = np.log(1 + gains).sum(axis=1) + fit - len(self.shares) * _LOG_MULTIPLES
         best = int(scores.argmin())
         if scores[-1] <= scores[best] + _PLATEAU:  # go only as far as the plateau starts

@@ -25,6 +25,12 @@ _WILDEST = 6.0  # standard errors: the tails of Student's t have no finite expon
 _ROUGHLY = Options(tol=1e-3)  # the last lift makes the answer exactly feasible all the same
 
 
+def lognormal_change(relative_errors: Floats, scores: Floats) -> Floats:
+    """From standard normal ``scores``: relative changes above -1, with mean 0 and these standard deviations."""
+    spread = np.sqrt(np.log1p(relative_errors**2))
+    return np.expm1(spread * scores - spread**2 / 2)
+
+
 @dataclass(frozen=True, eq=False)
 class Sampler:
     coef: Floats
@@ -48,9 +54,9 @@ class Sampler:
         ceiling = min((-each.bound for each in region.inequalities if each.bound), default=np.inf)
         is_high = self.coef > ceiling / 2
         room = self.coef - np.where(is_high, ceiling, 0)
-        spread = np.sqrt(np.log1p(np.minimum(self.errors / (np.abs(room) + TINY), _MOST_SPREAD) ** 2))
+        relative_errors = np.minimum(self.errors / (np.abs(room) + TINY), _MOST_SPREAD)
         scores = np.clip(np.where(is_high, -change, change) / (self.errors + TINY), -_WILDEST, _WILDEST)
-        return self.coef + room * np.expm1(spread * scores - spread**2 / 2)
+        return self.coef + room * lognormal_change(relative_errors, scores)
 
     @cached_property
     def _metric(self) -> Rows:

@@ -17,6 +17,7 @@ from .likelihoods import Likelihood
 
 _TIGHT_GAP = 1e-8  # of the cost plus 1: ten times what each quadratic solve aims for
 _NO_GAIN = 1e-13  # of the same: a step that gains less is rounding
+_NEAR = 0.5  # the most that a step may take off one for the model's bound to hold: see `_certify`
 _TO_BOUNDARY = 0.9  # the most that one step takes off an expected value that must stay positive
 
 
@@ -80,7 +81,7 @@ def _certify(likelihood: Likelihood, model: Quadratic, region: Region, solution:
     """
     system = Bordered(model.factor, region.equalities)
     certificate = certify(model, region, system, solution.cuts, coef, region.violations(coef).worst)
-    is_near = likelihood.largest_fall(coef, -certificate.step) <= 0.5
+    is_near = likelihood.largest_fall(coef, -certificate.step) <= _NEAR
     bound = certificate.lower_bound - certificate.decrement if is_near else 0.0
     return replace(certificate, lower_bound=bound)
 
@@ -90,6 +91,6 @@ def _bound_by_step(likelihood: Likelihood, cost: float, coef: Floats, step: Solu
 
     Its multipliers belong to that model. Where the data give no curvature, those of an earlier one prove little.
     """
-    if likelihood.largest_fall(coef, step.coef - coef) > 0.5:
+    if likelihood.largest_fall(coef, step.coef - coef) > _NEAR:
         return -np.inf
     return cost - 2 * max(cost - step.certificate.lower_bound, 0.0)

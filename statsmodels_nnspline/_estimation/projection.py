@@ -47,7 +47,8 @@ class Projection:
 
         def projected() -> tuple[Floats, Floats]:
             within, between = roots()
-            return self.coefficients(within, size), self.coefficients(between, size)
+            both = self.coefficients(np.hstack([within, between]), size)
+            return both[:, : within.shape[1]], both[:, within.shape[1] :]
 
         coef = self.coefficients(values[:, None], size)[:, 0]
         patched = correction.root(self.space.greville).scale_rows(coef) if correction else None

@@ -19,6 +19,7 @@ from .._base.report import Estimates
 from .._base.results import SplineResults
 from .._base.summary import Pairs
 from .._base.types import Column, Data, Seed, Values
+from .._estimation.draws import lognormal_change
 from .._splines.arrays import TINY, Floats
 from . import filters, plot, transform
 
@@ -177,9 +178,9 @@ class NonnegSplineSpectrumResults(SplineResults):
 
     def _with_drawn_extras(self, record: Record, rng: np.random.Generator | np.random.RandomState) -> Record:
         (frequency, power), errors, axis = record.extras["lines"].T, self._line_errors, self.model._axis
-        spread, scores = np.sqrt(np.log1p((errors[:, 1] / (power + TINY)) ** 2)), rng.standard_normal(errors.T.shape)
+        scores = rng.standard_normal(errors.T.shape)
         frequency = np.clip(frequency + errors[:, 0] * scores[0], axis.low, axis.high)
-        lines = np.column_stack([frequency, power * np.exp(spread * scores[1] - spread**2 / 2)])
+        lines = np.column_stack([frequency, power * (1 + lognormal_change(errors[:, 1] / (power + TINY), scores[1]))])
         return replace(record, extras=record.extras | {"lines": lines[np.argsort(frequency)]})
 
     @property

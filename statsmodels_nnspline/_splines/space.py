@@ -113,10 +113,14 @@ class SplineSpace:
 
     def integrals(self, edges: Floats) -> Rows:
         """The functionals that integrate the spline between consecutive edges."""
-        x, weights = self.quadrature(edges, self.degree // 2 + 1)
-        owner = np.repeat(locate(edges, x.mean(axis=1))[0], x.shape[1])
-        total = sparse.csr_array((weights.ravel(), (owner, np.arange(x.size))), shape=(len(edges) - 1, x.size))
-        return Rows.from_sparse(total @ self.design(x.ravel()).matrix)
+        x, weights, owner = self._nodes_between(edges)
+        total = sparse.csr_array((weights, (owner, np.arange(x.size))), shape=(len(edges) - 1, x.size))
+        return Rows.from_sparse(total @ self.design(x).matrix)
+
+    def integrate(self, coef: Floats, edges: Floats) -> Floats:
+        """The same for one spline, without building the functionals."""
+        x, weights, owner = self._nodes_between(edges)
+        return np.bincount(owner, weights * self.evaluate(coef, x), len(edges) - 1)
 
     def antiderivatives(self, x: Floats) -> Floats:
         """The integral of every B-spline from 0 to each ``x``, as dense rows."""
@@ -154,6 +158,11 @@ class SplineSpace:
         squares = np.convolve(self.knots[1:-1] ** 2, np.ones(self.degree), "valid")
         blossom = ((self.degree * self.greville) ** 2 - squares) / (self.degree * (self.degree - 1))
         return constant + linear * self.greville + square * blossom
+
+    def _nodes_between(self, edges: Floats) -> tuple[Floats, Floats, Ints]:
+        """Nodes and weights that integrate a spline exactly, and the pair of edges that each lies between."""
+        x, weights = self.quadrature(edges, self.degree // 2 + 1)
+        return x.ravel(), weights.ravel(), np.repeat(locate(edges, x.mean(axis=1))[0], x.shape[1])
 
     def _knot_insertions(self, der: int) -> list[tuple[int, int, Floats]]:
         """Steps that blend coefficient ``own`` with a share of ``other``, until each piece is in Bernstein form."""
