@@ -15,7 +15,7 @@ from .region import Region, Violations
 _NARROWEST_FAN = 4
 _IDLE_SHARE = 0.01
 _MESH_REACH = 1000  # pieces: further than a swing gets, and on a million of them a small part
-_BESIDE_A_KNOT = np.geomspace(0.002, 0.06, 4)
+_BESIDE_A_KNOT = np.array([0.01, 0.05])  # of a piece. More or closer ones slow each step, and save no round
 
 
 @dataclass(frozen=True, eq=False)
