@@ -30,7 +30,7 @@ class BinnedCounts:
     edges: Floats
     cells: Floats
     mean: float | None
-    guess: Floats | None = None  # a first fit at the nodes, for the others to start from
+    guess: Candidate | None = None  # a first fit, for the others to start from
 
     @cached_property
     def nodes(self) -> Floats:
@@ -67,7 +67,7 @@ class BinnedCounts:
 
     @cached_property
     def start(self) -> Floats:
-        return self.heights if self.guess is None else self.guess + 1e-4 * self.heights  # never quite zero
+        return self.heights if self.guess is None else self.guess.values + 1e-4 * self.heights  # never quite zero
 
     def interpolant(self, values: Floats) -> Callable[[Floats], Floats]:
         """A density through the values at the nodes, rescaled in any bin where it would miss their mass."""
@@ -77,7 +77,7 @@ class BinnedCounts:
         factors = np.bincount(self.owner, self.weights * values) / (np.bincount(self.owner[::2], by_cell) + TINY)
         return lambda x: root(x).clip(0) ** 2 * factors[locate(self.edges, x)[0]]
 
-    def starting_from(self, guess: Floats) -> BinnedCounts:
+    def starting_from(self, guess: Candidate) -> BinnedCounts:
         """With what has been worked out about the bins, which does not depend on the guess."""
         started = replace(self, guess=guess)
         vars(started).update({name: getattr(self, name) for name in ("nodes", "weights", "owner", "rank", "to_counts")})
@@ -87,7 +87,7 @@ class BinnedCounts:
         """A penalised composite link model (Eilers 2007)."""
         counts_at_nodes = self.start * self.weights * self.counts.sum()
         trust = np.minimum(counts_at_nodes + 1e-3, 10)  # capped, so that the start is smoothed across a bin's edges
-        return fit_penalized(self, basis, root, scale, self.start, trust, lam)
+        return fit_penalized(self, basis, root, scale, self.start, trust, lam, self.guess.lam if self.guess else 1.0)
 
     def deviance(self, values: Floats) -> float:
         expected, seen = self.to_counts @ values + TRACE, self._seen
@@ -115,7 +115,7 @@ class BinnedCounts:
         rest = np.maximum(1 - leverages, 1e-7)
         deviances = poisson_deviances(self.counts, self.to_counts @ values + TRACE)
         variance = self.weights @ (np.einsum("ij,ij->i", root, root) / self.heights)  # on the scale of a count
-        left_out = self.deviance(values) + np.sum(deviances * (1 / rest - 1) - np.log(rest))
+        left_out = np.sum(deviances / rest - np.log(rest))
         return float(left_out + edf + _LOOSENESS_PRICE * np.log(variance + 1e-300))
 
     @cached_property

@@ -99,11 +99,14 @@ class DensityPilots:
         probe = _fit(data, first, self._spans)
         if self._spans < finest and probe.edf > _USED_UP * self._spans:
             self._spans, probe = finest, _fit(data, first, finest)
-        self.data = data.starting_from(probe.values)
+        self.data = data.starting_from(probe)
         if table := as_tabulated(data):
             self._candidates = {"as tabulated": table}
         else:
-            fits = {name: probe if row == first else _fit(self.data, row, self._spans) for name, row in splines.items()}
+            fits = {
+                name: self._candidate(recipe, probe if _is_alike(data, recipe, first) else None)
+                for name, recipe in splines.items()
+            }
             self._candidates = fits if is_periodic else fits | normal_mixtures(self.data)
         self.automatic = average(self._candidates, rivals=splines)
 
@@ -113,12 +116,30 @@ class DensityPilots:
             self._candidates, _fit(self.data, self._tilt, self._spans, factor * self._tilt_lam), 1 - 1 / factor
         )
 
+    def _candidate(self, recipe: Recipe, known: Candidate | None) -> Candidate:
+        """``known`` is its fit before any loosening, if that has been made."""
+        fit = known or _fit(self.data, recipe, self._spans)
+        if recipe.loosening:
+            basis, root = _basis_and_root(self.data, recipe, self._spans)
+            fit = self.data.fit(basis, recipe.loosening.of(root, fit), recipe.scale)
+        return replace(fit, score=fit.score - recipe.head_start)
+
     @cached_property
     def _tilt_lam(self) -> float:
         return _fit(self.data, self._tilt, self._spans).lam
 
 
+def _is_alike(data: BinnedCounts, recipe: Recipe, other: Recipe) -> bool:
+    """Whether both give the same fit before any loosening. On equal bins, two of the axes are one."""
+    is_same_model = recipe._replace(axis=other.axis, loosening=other.loosening) == other
+    return is_same_model and np.abs(recipe.axis(data) - other.axis(data)).max() < 1e-9
+
+
 def _fit(data: BinnedCounts, recipe: Recipe, spans: int, lam: float | None = None) -> Candidate:
+    return data.fit(*_basis_and_root(data, recipe, spans), recipe.scale, lam)
+
+
+def _basis_and_root(data: BinnedCounts, recipe: Recipe, spans: int) -> tuple[Floats, Floats]:
     basis, root = cubic_basis(recipe.axis(data), spans), differences(spans + 3, recipe.order)
     if recipe.is_periodic:  # the last three coefficients repeat the first
         wrap = np.eye(spans)[np.arange(spans + 3) % spans]
@@ -127,7 +148,4 @@ def _fit(data: BinnedCounts, recipe: Recipe, spans: int, lam: float | None = Non
     if recipe.free_terms:
         terms = recipe.free_terms(data)
         basis, root = np.hstack([basis, terms]), np.pad(root, ((0, 0), (0, terms.shape[1])))
-    fit = data.fit(basis, root, recipe.scale, lam)
-    if recipe.loosening:
-        fit = data.fit(basis, recipe.loosening.of(root, fit), recipe.scale, lam)
-    return replace(fit, score=fit.score - recipe.head_start)
+    return basis, root

@@ -116,10 +116,12 @@ def fit_penalized(
     start: Floats,
     trust: Floats,
     lam: float | None = None,
+    first_lam: float = 1.0,
 ) -> Candidate:
     """Fisher scoring under the penalty ``|root c|^2``, with ``lam`` chosen anew by REML at each step unless given.
 
-    The first coefficients are a lightly smoothed fit to the values ``start``, with weights ``trust``.
+    The first coefficients are a lightly smoothed fit to the values ``start``, with weights ``trust``. The choice
+    sets out from ``first_lam``.
     """
     penalty, size = root.T @ root, basis.shape[1]
     penalty *= size / np.trace(penalty)
@@ -127,7 +129,7 @@ def fit_penalized(
     coef = solve_positive(
         (basis.T * trust) @ basis + 0.01 * penalty + ridge, basis.T @ (trust * scale.from_values(start))
     )
-    is_choosing, lam = lam is None, min(lam or 1.0, _LAM_RANGE[1])
+    is_choosing, lam = lam is None, min(lam or first_lam, _LAM_RANGE[1])
     values, slopes = scale.to_values(basis @ coef)
     deviance, gain, move, converged = data.deviance(values), np.inf, np.inf, False
     is_linear, pencil = scale is IDENTITY and data.has_fixed_information, None
