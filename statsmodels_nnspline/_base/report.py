@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._optimization.outcome import is_out_of_rounds
 from . import agreement
 from .prediction import Prediction
 from .record import Record
@@ -43,8 +44,7 @@ def summary(results: SplineResults, alpha: float) -> SplineSummary:
 
 
 def failure_message(record: Record) -> str:
-    is_cut_short = record.failure.startswith("maxiter")
-    cure = "raise maxiter" if is_cut_short else "try another solver, fewer knots or another lam"
+    cure = "raise maxiter" if is_out_of_rounds(record.failure) else "try another solver, fewer knots or another lam"
     return f"The fit did not converge: {record.failure}. Its gap is {record.gap:.2g}; {cure}."
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from .._estimation.estimate import Estimate, Request
+from .._optimization.outcome import is_out_of_rounds
 from .._splines.knots import thinned
 
 _CROWDED = 1e-3, 0.05  # of the mean spacing of the knots
@@ -14,7 +15,7 @@ _HEAVIER = 1e3, 1e6  # times the least lam, where that stands in for 0
 
 def retries(failed: Estimate, request: Request, may_drop_knots: bool) -> Iterator[tuple[Request, list[str]]]:
     """Each with its notes for the summary. None if the solve only ran out of the rounds that the caller allowed."""
-    if not failed.solution.failure or failed.solution.failure.startswith("maxiter"):
+    if not failed.solution.failure or is_out_of_rounds(failed.solution.failure):
         return
     breaks = kept = failed.space.breaks
     notes: list[str] = []

@@ -81,8 +81,9 @@ class FamilyEvidence(Evidence):
         if rows.family.ceiling is None:
             return self._as_counts(rows.y, mean, mean), 1.0
         trials = rows.weights / self._dispersion(mean)
-        places, (seen, size) = self._by_cell(trials * (rows.y - mean), trials * rows.family.variance(mean))
-        return _Successes(places, places, seen, size, np.inf, _NEGLIGIBLE), 1.0
+        per_trial = rows.y - mean, rows.family.variance(mean), mean, 1 - mean
+        places, (seen, size, successes, failures) = self._by_cell(*(trials * each for each in per_trial))
+        return _Successes(places, places, seen, size, np.inf, _NEGLIGIBLE, successes, failures), 1.0
 
     def structure(self, space: SplineSpace, coef: Floats) -> Comparison:
         """Of the rarer outcome, if there are two. A lone outlier is no peak."""
@@ -150,16 +151,29 @@ class _Events(Counts):
 
     is_poisson: bool = False
 
-    def tail(self, seen: Floats, size: Floats, cells: int) -> Floats:
+    def tail(self, seen: Floats, size: Floats, starts: Ints, stops: Ints) -> Floats:
         above = special.gammainc(seen + 1e-9, size) if self.is_poisson else special.gammaincc(size, seen)
         return np.where(seen > size, above, special.gammaincc(seen + 1, size))
 
 
+@dataclass(frozen=True, eq=False)
 class _Successes(Normals):
-    """``seen`` is the excess of successes and ``size`` its variance. Bennett's inequality bounds both tails."""
+    """``seen`` is the excess of successes and ``size`` its variance."""
 
-    def tail(self, seen: Floats, size: Floats, cells: int) -> Floats:
-        return np.exp(-special.kl_div(size + np.abs(seen), size))
+    successes: Floats  # expected in each cell
+    failures: Floats
+
+    def tail(self, seen: Floats, size: Floats, starts: Ints, stops: Ints) -> Floats:
+        """The lesser of two bounds. Trials of unequal chances scatter less than a binomial at their mean chance
+        (Hoeffding 1956); Bennett's inequality is the sharper where those chances differ much.
+        """
+        successes, failures = (run_sums(each, starts, stops) for each in (self.successes, self.failures))
+        expected, others = np.where(seen > 0, successes, failures), np.where(seen > 0, failures, successes)
+        excess = np.abs(seen)
+        binomial = special.betainc(
+            expected + excess, np.maximum(others - excess, 0) + 1, expected / (expected + others)
+        )
+        return np.minimum(binomial, np.exp(-special.kl_div(size + excess, size)))
 
 
 def _noise(residuals: Floats, weights: Floats) -> tuple[Floats, float]:

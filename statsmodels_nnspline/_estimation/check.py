@@ -50,7 +50,7 @@ def failing_windows(comparison: Comparison, is_lenient: bool = False) -> Windows
         excess, as_extreme = comparison.excess(seen, size), np.full(len(start), np.inf)
         tested = np.abs(excess) > _WORTH_TESTING
         # How many windows of this length, in either tail, chance would make as extreme: Bonferroni's p-value.
-        as_extreme[tested] = 2 * len(start) * comparison.tail(seen[tested], size[tested], length)
+        as_extreme[tested] = 2 * len(start) * comparison.tail(seen[tested], size[tested], start[tested], stop[tested])
         p_value = tests * np.minimum(as_extreme, _jointly(as_extreme < _NEAR_MISS) / (_LENIENCY if is_lenient else 1))
         found.append(Windows(start, stop, excess, p_value).take(p_value < LEVEL))
     return Windows(*map(np.concatenate, zip(*found, strict=True)))

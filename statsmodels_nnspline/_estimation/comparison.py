@@ -31,8 +31,8 @@ class Comparison(ABC):
         """The signed root of the deviance: positive where the data lie above the curve, 0 if they differ negligibly."""
 
     @abstractmethod
-    def tail(self, seen: Floats, size: Floats, cells: int) -> Floats:
-        """The one-sided chance of sums like these over so many cells."""
+    def tail(self, seen: Floats, size: Floats, starts: Ints, stops: Ints) -> Floats:
+        """The one-sided chance of sums like these over these windows."""
 
     @abstractmethod
     def under_shift(self, seen: Floats, size: Floats, shift: Floats) -> tuple[Floats, Floats, Floats]:
@@ -60,7 +60,7 @@ class Counts(Comparison):
     def excess(self, seen: Floats, size: Floats) -> Floats:
         return _relative_excess(seen, size, special.kl_div(seen, size))
 
-    def tail(self, seen: Floats, size: Floats, cells: int) -> Floats:
+    def tail(self, seen: Floats, size: Floats, starts: Ints, stops: Ints) -> Floats:
         total = self.seen.sum()
         share, rest = np.minimum(size / total, 1), np.maximum(total - seen, 1e-9)
         at_least, at_most = special.betainc(seen + 1e-9, rest + 1, share), special.betaincc(seen + 1, rest, share)
@@ -87,7 +87,7 @@ class Gammas(Comparison):
     def excess(self, seen: Floats, size: Floats) -> Floats:
         return _relative_excess(seen, size, special.kl_div(size, seen))
 
-    def tail(self, seen: Floats, size: Floats, cells: int) -> Floats:
+    def tail(self, seen: Floats, size: Floats, starts: Ints, stops: Ints) -> Floats:
         return np.where(seen > size, special.gammaincc(size, seen), special.gammainc(size, seen))
 
     def under_shift(self, seen: Floats, size: Floats, shift: Floats) -> tuple[Floats, Floats, Floats]:
@@ -108,8 +108,8 @@ class Normals(Comparison):
     def excess(self, seen: Floats, size: Floats) -> Floats:
         return seen / np.sqrt(size) * (np.abs(seen) > self.negligible * size)
 
-    def tail(self, seen: Floats, size: Floats, cells: int) -> Floats:
-        return special.stdtr(max(self.dof, cells / 2), -np.abs(seen) / np.sqrt(size))
+    def tail(self, seen: Floats, size: Floats, starts: Ints, stops: Ints) -> Floats:
+        return special.stdtr(np.maximum(self.dof, (stops - starts) / 2), -np.abs(seen) / np.sqrt(size))
 
     def under_shift(self, seen: Floats, size: Floats, shift: Floats) -> tuple[Floats, Floats, Floats]:
         slope = size * shift - seen

@@ -9,7 +9,7 @@ import numpy as np
 from .._optimization.certificate import Certificate, certify
 from .._optimization.convergence import verdict
 from .._optimization.objective import Bordered, Quadratic, Squares
-from .._optimization.outcome import GOOD_ENOUGH, History, Options, Solution
+from .._optimization.outcome import GOOD_ENOUGH, History, Options, Solution, is_out_of_rounds, out_of_rounds
 from .._optimization.region import Region
 from .._optimization.solve import solve
 from .._splines.arrays import Floats
@@ -49,11 +49,12 @@ def maximize_likelihood(likelihood: Likelihood, first: Quadratic, region: Region
                 break
             inner = replace(inner, solver=options.solver)
         elif not has_steps_left:
-            stopped = f"maxiter={options.maxiter} Newton steps were not enough"
+            stopped = out_of_rounds(options.maxiter, "Newton steps")
     assert solution is not None
     # A program that fell short by its own measure excuses nothing, but this certificate can stand without it.
-    is_cut_short = solution.failure.startswith("maxiter")
-    stopped, open_gap = stopped or solution.failure * is_cut_short, solution.failure or "the Newton steps stalled"
+    if not stopped and is_out_of_rounds(solution.failure):
+        stopped = solution.failure
+    open_gap = solution.failure or "the Newton steps stalled"
     certificate, failure = verdict(objective, coef, certificate, stopped, open_gap, inherited * (not solution.failure))
     coef = coef if options.method == "unconstrained" else region.repair(coef, 0.0)
     return Solution(region, coef, solution.cuts, certificate, history.rounds, solver, failure)

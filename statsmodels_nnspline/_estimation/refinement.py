@@ -102,5 +102,5 @@ def _extents(correction: Correction) -> Floats:
 
 
 def run_sums(values: Floats, start: Ints, stop: Ints) -> Floats:
-    """Over runs that are in order and do not overlap."""
+    """Over each run from ``start`` up to but not including ``stop``. None may be empty."""
     return np.add.reduceat(np.append(values, 0), np.column_stack([start, stop]).ravel())[::2]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from .cuts import Cuts, SolverFailure, add_clusters, add_deepest_points, add_fans, add_mesh
-from .outcome import GOOD_ENOUGH, Solution
+from .outcome import GOOD_ENOUGH, Solution, out_of_rounds
 from .progress import Progress
 from .relaxation import Relaxation
 from .sliding import Slider
@@ -28,7 +28,7 @@ def cutting_plane(problem: Relaxation, previous: Solution | None = None) -> Solu
         if progress.has_stalled:
             return problem.finish(progress.best)
         if len(problem.history.rounds) == options.maxiter:
-            return problem.finish(progress.best, f"maxiter={options.maxiter} rounds were not enough")
+            return problem.finish(progress.best, out_of_rounds(options.maxiter, "rounds"))
 
         if slider and (slid := slider.step(progress.latest, found, tol)):
             (coef, cuts), problem.last_solver = slid, "banded"

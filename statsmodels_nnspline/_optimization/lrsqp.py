@@ -15,7 +15,7 @@ from .._splines.arrays import Floats
 from .._splines.minima import candidates
 from .convergence import gap_is_within
 from .cuts import Cuts, SolverFailure
-from .outcome import Solution
+from .outcome import Solution, out_of_rounds
 from .relaxation import Relaxation
 
 MAX_COEFFICIENTS = 500
@@ -49,7 +49,7 @@ def lrsqp(problem: Relaxation, start: Floats) -> Solution:
         if worst < 1e-4 and gap_is_within(replace(latest.certificate, lower_bound=bound), _KKT_TOLERANCE):  # (iv)
             break
         if len(problem.history.rounds) == options.maxiter:
-            failure = f"maxiter={options.maxiter} steps were not enough"
+            failure = out_of_rounds(options.maxiter, "steps")
             break
         weight = max(1.5 * float(cuts.multipliers.sum()), weight / 2)
         move *= _step_length(problem, coef, directions @ move, worst, weight)  # the line search of (ii)

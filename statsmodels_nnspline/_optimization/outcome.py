@@ -17,6 +17,15 @@ from .region import Region
 GOOD_ENOUGH = "it was solved only as far as a Newton step needs"
 
 
+def out_of_rounds(maxiter: int, rounds: str) -> str:
+    return f"maxiter={maxiter} {rounds} were not enough"
+
+
+def is_out_of_rounds(failure: str) -> bool:
+    """Read from the words, which are all that a saved result keeps of a failure."""
+    return failure.startswith("maxiter=")
+
+
 class Round(NamedTuple):
     cost: float
     cuts: int

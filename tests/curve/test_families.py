@@ -205,3 +205,10 @@ def test_edf_and_units_with_a_family():
 def test_impossible_families_and_data_are_named(family, y, message):
     with pytest.raises(ValueError, match=message):
         NonnegSpline(y, X, family=family)
+
+
+def test_runs_of_one_outcome_under_a_flat_fit_are_misfits_no_surer_than_the_exact_chance():
+    y = np.repeat([1.0, 0, 1, 0], 32)
+    misfits = NonnegSpline(y, np.arange(128.0), family=sm.families.Binomial(), period=128).fit(1e12).misfits
+    assert list(misfits["observed"]) == [1, 0, 1, 0]
+    assert misfits["p_value"].between(0.5**32, 1e3 * 0.5**32).all()
