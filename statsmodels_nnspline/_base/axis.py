@@ -105,6 +105,14 @@ def as_times(values: Any) -> pd.DatetimeIndex | pd.TimedeltaIndex | None:
     return pd.DatetimeIndex(values) if values.dtype.kind == "M" or isinstance(first, datetime.date) else None
 
 
+def spans_a_clock_change(values: Any) -> bool:
+    """Whether these are times in a zone whose offset differs among them, as with daylight saving."""
+    times = as_times(values)
+    if not isinstance(times, pd.DatetimeIndex) or times.tz is None:
+        return False
+    return (times.tz_localize(None) - times.tz_convert(None)).nunique() > 1
+
+
 def _seconds(times: pd.Index) -> tuple[np.ndarray, Floats]:
     """Whole seconds and their fractions: no one integer or float type holds every date to the nanosecond."""
     per_second = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}[times.unit]

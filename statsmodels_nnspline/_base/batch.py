@@ -105,6 +105,11 @@ def fit_many(
     if unconverged := [index for index, result in enumerate(results) if not getattr(result, "converged", True)]:
         message = f"{len(unconverged)} of {len(results)} fits did not converge, among them those at {unconverged[:10]}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    if doubted := [index for index, each in enumerate(results) if not isinstance(each, Exception) and each._doubts()]:
+        inputs.warn(
+            f"{len(doubted)} of {len(results)} fits have a warning in their summary, among them those at "
+            f"{doubted[:10]}. The first: {results[doubted[0]]._doubts()[0]}"
+        )
     return results
 
 

@@ -6,6 +6,7 @@ A design matrix would add an intercept, turn times into categories and drop miss
 from __future__ import annotations
 
 import ast
+import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from . import inputs
+from . import inputs, plain
 from .named_values import Lost, described, restored
 
 
@@ -40,7 +41,8 @@ class Regressor:
         if lacking := [column for column in self.columns if column not in data]:
             raise ValueError(f"x lacks the columns {lacking} that the formula {self.formula!r} uses")
         data = {name: np.asarray(data[name]) if isinstance(data[name], list) else data[name] for name in self.columns}
-        return _evaluate(self.code, self.names, self.training, data)[0]
+        training = {name: pd.Series(values) for name, values in self.training.items()}
+        return _evaluate(self.code, self.names, training, data)[0]
 
     def to_state(self) -> dict[str, Any]:
         return {**vars(self), "names": {name: described(value) for name, value in self.names.items()}}
@@ -60,6 +62,8 @@ def parse(
     formula: str, data: pd.DataFrame, environment: patsy.EvalEnvironment
 ) -> tuple[pd.Series, pd.Series, Regressor]:
     """The response, the regressor, and the recipe for the regressor."""
+    if not isinstance(formula, str):
+        raise ValueError(f"formula must be a string such as 'y ~ np.log(x)', not {type(formula).__name__}")
     try:
         description = patsy.ModelDesc.from_formula(formula)
     except patsy.PatsyError as error:
@@ -70,32 +74,71 @@ def parse(
     ]
     if [len(side) for side in sides] != [1, 1]:
         raise ValueError(f"formula must have one variable on each side, as in 'y ~ np.log(x)', not {formula!r}")
-    series = []
-    for (code,) in sides:
-        nodes = list(ast.walk(ast.parse(code, mode="eval")))
-        used = sorted({node.id for node in nodes if isinstance(node, ast.Name)})
-        quoted = [node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)]
-        scope = {"np": np} | {name: environment.namespace[name] for name in used if name in environment.namespace}
-        for name in used:  # a vector from the caller's namespace is one more column
-            value = scope.get(name)
-            if (
-                name not in data
-                and isinstance(value, np.ndarray | pd.Series | list)
-                and np.shape(value) == (len(data),)
-            ):
-                inputs.common_index(**{"data": data, name: value})
-                data = data.assign(**{name: value})
-        columns = [name for name in dict.fromkeys(used + quoted) if name in data]
-        names = {name: scope[name] for name in used if name in scope and name not in columns}
-        values, is_stateful = _evaluate(code, names, data, data)
-        if np.shape(values) not in ((len(data),), (len(data), 1)):
-            raise ValueError(f"{code!r} in formula must give one number for each row of data")
-        label = quoted[0] if code.startswith("Q(") and len(nodes) == 5 else code
-        series.append(
-            pd.Series(values.array if isinstance(values, pd.Series) else np.ravel(values), data.index, name=label)
+    (y, _), (x, regressor) = (_side(formula, code, data, environment) for (code,) in sides)
+    if _depends_on_other_rows(regressor, x, data):
+        inputs.warn(
+            f"{regressor.code!r} in formula depends on the other rows, so predict would work it out differently on new "
+            "data: use center() or standardize(), or name a constant."
         )
-    training = {name: data[name].to_numpy(copy=True) for name in columns} if is_stateful else {}
-    return series[0], series[1], Regressor(formula, code, columns, names, training)
+    return y, x, regressor
+
+
+def rows_of(data: Any, subset: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """All of them, and those in the subset."""
+    if not isinstance(data, pd.DataFrame | dict):
+        raise ValueError(f"data must be a DataFrame or a dict of columns, not {type(data).__name__}")
+    try:
+        frame = pd.DataFrame(data)
+    except ValueError as error:
+        raise ValueError(f"data must hold columns of one length ({error})") from error
+    try:
+        return frame, frame if subset is None else frame.loc[subset]
+    except (KeyError, IndexError, pd.errors.IndexingError) as error:
+        raise ValueError(f"subset must hold labels of data's rows, or True or False for each row ({error})") from error
+
+
+def _side(
+    formula: str, code: str, data: pd.DataFrame, environment: patsy.EvalEnvironment
+) -> tuple[pd.Series, Regressor]:
+    nodes = list(ast.walk(ast.parse(code, mode="eval")))
+    used = sorted({node.id for node in nodes if isinstance(node, ast.Name)})
+    quoted = [node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)]
+    scope = {"np": np} | {name: environment.namespace[name] for name in used if name in environment.namespace}
+    for name in used:  # a vector from the caller's namespace is one more column
+        value = scope.get(name)
+        if name not in data and isinstance(value, np.ndarray | pd.Series | list) and np.shape(value) == (len(data),):
+            inputs.common_index(**{"data": data, name: value})
+            data = data.assign(**{name: value})
+    columns = [name for name in dict.fromkeys(used + quoted) if name in data]
+    names = {name: _own(scope[name]) for name in used if name in scope and name not in columns}
+
+    seen, (values, is_stateful) = data, _evaluate(code, names, data, data)
+    if is_stateful and np.all(pd.isna(values)):  # one missing value spoils the mean that center() takes
+        seen = data.dropna(subset=columns)
+        values = _evaluate(code, names, seen, data)[0]
+    if np.shape(values) not in ((len(data),), (len(data), 1)):
+        raise ValueError(f"{code!r} in formula must give one number for each row of data")
+    label = quoted[0] if code.startswith("Q(") and len(nodes) == 5 else code
+    series = pd.Series(values.array if isinstance(values, pd.Series) else np.ravel(values), data.index, name=label)
+    training = {name: seen[name].to_numpy(copy=True) for name in columns} if is_stateful else {}
+    return series, Regressor(formula, code, columns, names, training)
+
+
+def _own(value: Any) -> Any:
+    """A copy of plain data, which the caller may go on to change."""
+    return copy.deepcopy(value) if plain.is_kept_exactly(value) else value
+
+
+def _depends_on_other_rows(regressor: Regressor, x: pd.Series, data: pd.DataFrame) -> bool:
+    """Whether the first or last row, taken alone, gives another value than it did among the others."""
+    try:
+        with np.errstate(all="ignore"):
+            alone = [np.ravel(regressor.evaluate(data.iloc[[row]]))[0] for row in (0, -1)]
+        return not np.allclose(
+            np.array(alone, float), x.iloc[[0, -1]].to_numpy(float), rtol=1e-9, atol=0, equal_nan=True
+        )
+    except (ValueError, TypeError, IndexError):  # times, or code that needs several rows and so will say so
+        return False
 
 
 def _evaluate(code: str, names: dict[str, Any], training: Any, data: Any) -> tuple[Any, bool]:

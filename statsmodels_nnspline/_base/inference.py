@@ -40,7 +40,7 @@ class Inference(FittedCurve):
 
     @property
     def edf(self) -> float:
-        """The effective degrees of freedom. A curve's count the constraints that bind, unless they were asked for."""
+        """The effective degrees of freedom. Constraints that bind lower a curve's, except after ``fit(edf=...)``."""
         return self._uncertainty.edf
 
     @property
@@ -109,10 +109,11 @@ class Inference(FittedCurve):
         return prediction if der else self._with_observations(prediction, points, weights, x is None)
 
     def draws(self, n: int, rng: Seed = None) -> list[Self]:
-        """``n`` results drawn from the fit's uncertainty, for the intervals of anything that they compute.
+        """``n`` results drawn from the fit's uncertainty, for the intervals of anything that their curves give.
 
         Each is exactly nonnegative and meets every constraint, unless the method was ``"unconstrained"``. Its atoms
-        or lines are drawn too. ``rng`` is a seed or a ``Generator``.
+        or lines are drawn too. Measures of fit, such as ``llf`` and ``cost``, stay those of this result. ``rng`` is a
+        seed or a ``Generator``.
         """
         n, generator = inputs.integer(n, "n", 0, 10**6), inputs.generator(rng)
         self._require_roots("draws")

@@ -101,11 +101,9 @@ class SplineModel(Model, Generic[ResultsT]):
             For the constructor. For `NonnegSpline`, ``weights`` may name a column, and ``missing`` defaults to
             ``"drop"``, as it does for every statsmodels formula.
         """
-        if not isinstance(data, pd.DataFrame | dict):
-            raise ValueError(f"data must be a DataFrame or a dict of columns, not {type(data).__name__}")
-        frame = pd.DataFrame(data)
+        frame, rows = formulas.rows_of(data, subset)
         environment = patsy.EvalEnvironment([]) if eval_env == -1 else patsy.EvalEnvironment.capture(eval_env, 1)
-        y, x, regressor = formulas.parse(formula, frame if subset is None else frame.loc[subset], environment)
+        y, x, regressor = formulas.parse(formula, rows, environment)
         model = cls._from_columns(y, x, frame, subset, options)
         model._labels = replace(model._labels, regressor=regressor)
         return model
@@ -139,7 +137,8 @@ class SplineModel(Model, Generic[ResultsT]):
         edf : float, optional
             Choose ``lam`` to give this many effective degrees of freedom.
         method : {"cutting-plane", "sufficient", "lrsqp", "unconstrained"}
-            The exact method, or a baseline from the paper. Only ``"unconstrained"`` may go negative.
+            The exact method, or a baseline from the paper. Only ``"unconstrained"`` may go negative, and it
+            ignores any shape or ceiling too.
         solver : str
             For the quadratic programs: ``"banded"``, or any installed CVXPY solver such as ``"clarabel"`` or
             ``"scs"``. ``"auto"`` is Clarabel for a small and well conditioned program, and otherwise banded, as it is

@@ -14,7 +14,7 @@ from . import plain
 
 Description = tuple[str, str, Any]  # a module and an attribute to import; or "", how it is kept, and the value
 
-_PICKLED, _LOST = "pickle", "lost"
+_PICKLED, _LOST, _SCALAR = "pickle", "lost", "scalar"
 
 
 class Lost(NamedTuple):
@@ -28,6 +28,8 @@ def described(value: Any) -> Description:
         return value.description
     if isinstance(value, types.ModuleType):
         return value.__name__, "", None
+    if isinstance(value, np.number | np.bool_ | np.datetime64):  # as a Python number, it would lose its methods
+        return "", _SCALAR, np.asarray(value)
     if plain.is_kept_exactly(value):
         return "", "", value
     if isinstance(value, np.ufunc):
@@ -47,6 +49,8 @@ def restored(description: Description) -> Any:
     try:
         if module:
             return reduce(getattr, filter(None, attribute.split(".")), importlib.import_module(module))
+        if attribute == _SCALAR:
+            return value[()]
         if attribute != _LOST:
             return pickle.loads(value) if attribute == _PICKLED else value
     except Exception:  # whatever another library does on loading, the result must still open

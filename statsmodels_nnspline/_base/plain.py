@@ -43,6 +43,8 @@ def encode(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         data = encode(value.ravel().tolist()) if value.dtype == object else value.tobytes()
         return {_TAG: "array", "dtype": value.dtype.str, "shape": value.shape, "data": data}
+    if isinstance(value, np.inexact):  # the item of a long double is itself
+        return encode(float(value) if value.dtype.kind == "f" else complex(value))
     if isinstance(value, np.generic):
         return encode(np.asarray(value) if value.dtype.kind in "mM" else value.item())
     if isinstance(value, dict):
@@ -133,13 +135,12 @@ def _decode_index(fields: dict[str, Any]) -> pd.Index:
         case "range":
             return pd.RangeIndex(*fields["range"])
         case "multi":
-            return pd.MultiIndex(fields["levels"], fields["codes"])
+            return pd.MultiIndex(*zip(*map(_distinct, fields["levels"], fields["codes"]), strict=True))
         case "interval":
             return pd.IntervalIndex.from_arrays(fields["left"], fields["right"], fields["closed"])
         case "categorical":
-            return pd.CategoricalIndex(
-                pd.Categorical.from_codes(fields["codes"], fields["categories"], fields["ordered"])
-            )
+            categories, codes = _distinct(fields["categories"], fields["codes"])
+            return pd.CategoricalIndex(pd.Categorical.from_codes(codes, categories, fields["ordered"]))
         case "period":
             return pd.PeriodIndex.from_ordinals(fields["ordinals"], freq=fields["freq"])
         case "datetime":
@@ -150,3 +151,11 @@ def _decode_index(fields: dict[str, Any]) -> pd.Index:
         return pd.Index(fields["values"], dtype=fields["dtype"], tupleize_cols=False)
     except Exception:  # a dtype that cannot be made from its name, or without pyarrow; pandas has no one error for it
         return pd.Index(fields["values"].tolist(), tupleize_cols=False)
+
+
+def _distinct(labels: pd.Index, codes: np.ndarray) -> tuple[pd.Index, np.ndarray]:
+    """Labels that differed may have the same text."""
+    if labels.is_unique:
+        return labels, codes
+    renumbered, distinct = labels.factorize()
+    return distinct, np.where(codes < 0, -1, renumbered[codes])

@@ -28,11 +28,13 @@ if TYPE_CHECKING:
 
 
 class SplineResults(Inference, Results, ResultsWrapper):
-    """What every result has.
+    """A fitted spline, with its uncertainty, its check against the data and its certificate.
 
     Attributes
     ----------
     model : Model
+    params : ndarray or Series
+        The B-spline coefficients.
     cost : float
         The loss plus the penalty, in the data's units.
     gap : float
@@ -168,10 +170,18 @@ class SplineResults(Inference, Results, ResultsWrapper):
         self.model = self.model._without_data()
 
     def save(self, fname: storage.File, remove_data: bool = False) -> None:
-        """Write the result to a path or a binary file, in a format that later releases read."""
+        """Write the result to a path or a binary file, in a format that later releases read.
+
+        As in statsmodels, ``remove_data=True`` strips this result too, unless the writing fails.
+        """
+        model = self.model
         if remove_data:
             self.remove_data()
-        storage.write(self, fname)
+        try:
+            storage.write(self, fname)
+        except BaseException:
+            self.model = model
+            raise
 
     @classmethod
     def load(cls, fname: storage.File) -> Self:
@@ -193,6 +203,17 @@ class SplineResults(Inference, Results, ResultsWrapper):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return from_state, (self.to_state(),)
+
+    def __copy__(self) -> Self:
+        """With this model: a restored one may lack a formula's local functions."""
+        twin = from_state(self.to_state())
+        twin.model = self.model
+        return cast("Self", twin)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = copy.copy(self)
+        twin.model = copy.deepcopy(self.model, memo)
+        return twin
 
     @cached_property
     def _findings(self) -> dict[str, Any]:

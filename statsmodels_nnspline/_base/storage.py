@@ -6,9 +6,9 @@ import contextlib
 import os
 import pickle
 import stat
-from io import FileIO
+from io import FileIO, RawIOBase, TextIOBase
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 from . import plain
 
@@ -32,20 +32,26 @@ def unpack(state: Any) -> dict[str, Any]:
             f"this result was saved in format {state['format']}, newer than the format {FORMAT} that this release "
             "reads: upgrade statsmodels-nnspline"
         )
+    if lacking := sorted({"kind", "model", "record"} - state.keys()):
+        raise ValueError(f"state lacks {lacking}: pass the whole of what to_state() returned")
     return (_SINCE_FORMAT_1 if state["format"] == 1 else {}) | plain.decode(state)
 
 
 def write(results: object, file: File) -> None:
     """A path is written in place, as by ``open``, so its links, owner and permissions stay as they are."""
     payload = pickle.dumps(results, protocol=5)
-    if not isinstance(file, str | os.PathLike):
-        file.write(payload)
+    if _is_stream(file, "write"):
+        if isinstance(file, RawIOBase):
+            _write_all(file, payload)
+        else:
+            cast("IO[bytes]", file).write(payload)
         return
-    path = Path(file).expanduser()
+    name = _name_of(file)
+    path = Path(name)  # which drops a closing slash, so it is the name that is opened
     if not path.parent.is_dir():
         raise FileNotFoundError(f"fname lies in {path.parent}, which does not exist: create it first")
     is_new = not path.exists()
-    with open(path, "wb", buffering=0, opener=_without_truncating) as stream:
+    with open(name, "wb", buffering=0, opener=_without_truncating) as stream:
         if not stat.S_ISREG(os.fstat(stream.fileno()).st_mode):  # a pipe or a device
             _write_all(stream, payload)
             return
@@ -56,6 +62,18 @@ def write(results: object, file: File) -> None:
                 stream.close()
                 path.resolve().unlink(missing_ok=True)
             raise
+
+
+def _is_stream(file: File, method: str) -> bool:
+    if isinstance(file, str | bytes | os.PathLike):
+        return False
+    if isinstance(file, TextIOBase) or not hasattr(file, method):
+        raise TypeError(f"fname must be a path, or a file opened in binary mode, not {type(file).__name__}")
+    return True
+
+
+def _name_of(path: Any) -> str:
+    return os.path.expanduser(os.fsdecode(path))  # Path's own raises where ~name is no user
 
 
 def _without_truncating(path: str, flags: int) -> int:
@@ -88,7 +106,7 @@ def _overwrite(stream: FileIO, payload: bytes, old_start: bytes) -> None:
         raise
 
 
-def _write_all(stream: FileIO, data: bytes) -> None:
+def _write_all(stream: RawIOBase, data: bytes) -> None:
     """An unbuffered write may take only a part."""
     rest = memoryview(data)
     while rest:
@@ -96,8 +114,11 @@ def _write_all(stream: FileIO, data: bytes) -> None:
 
 
 def read(file: File) -> Any:
-    payload = Path(file).expanduser().read_bytes() if isinstance(file, str | os.PathLike) else file.read()
+    payload = cast("IO[bytes]", file).read() if _is_stream(file, "read") else Path(_name_of(file)).read_bytes()
     try:
         return pickle.loads(payload)
-    except (pickle.UnpicklingError, EOFError, IndexError, KeyError, UnicodeDecodeError) as error:
+    except Exception as error:
+        is_garbled = isinstance(error, pickle.UnpicklingError | EOFError | IndexError | KeyError | UnicodeDecodeError)
+        if payload.startswith(pickle.PROTO) and not is_garbled:  # such as a newer format, which has its own message
+            raise
         raise ValueError(f"fname is not a saved result, or is cut short ({error}): save it again") from error

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from statsmodels_nnspline import NonnegSpline, fit_many
 from tests import peers
@@ -74,3 +74,10 @@ def test_progress(models, capsys):
 def test_bad_options_are_named_before_any_fit(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         fit_many([], **options)
+
+
+def test_doubts_give_one_warning(models):
+    capped = NonnegSpline([50, 60, 70, 65, 80, 90, 85, 95], range(8), upper=1)
+    with pytest.warns(ValueWarning, match=r"2 of 3 fits .* at \[1, 2\]. The first: The data flatly") as caught:
+        fit_many([models[0], capped, capped])
+    assert len(caught) == 1

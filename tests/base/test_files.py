@@ -1,6 +1,7 @@
 """`save` treats a path as `open` does, and a failure leaves the old file whole."""
 
 import contextlib
+import io
 import os
 import pickle
 import stat
@@ -89,3 +90,36 @@ def test_a_result_that_cannot_be_serialised_leaves_the_old_file(results, tmp_pat
     with pytest.raises((pickle.PicklingError, AttributeError)):
         results.save(path)
     assert path.read_bytes() == b"old"
+
+
+def test_a_raw_stream_that_takes_a_little_at_a_time_gets_it_all():
+    class Trickle(io.RawIOBase):
+        taken = b""
+
+        def write(self, data):
+            self.taken += bytes(data[:1000])
+            return len(data[:1000])
+
+    results = make("curve").fit()
+    results.save(stream := Trickle())
+    assert pickle.loads(stream.taken).cost == results.cost
+
+
+def test_names_are_read_as_open_reads_them(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    results = make("curve").fit()
+    for name in b"bytes", "~no-such-user.pickle":
+        results.save(name)
+        assert type(results).load(name).cost == results.cost
+    with pytest.raises(IsADirectoryError):
+        results.save("folder/")
+    for wrong in None, io.StringIO():
+        with pytest.raises(TypeError, match="fname must be a path"):
+            results.save(wrong)
+
+
+def test_a_failed_save_keeps_the_data(tmp_path):
+    results = make("curve").fit()
+    with pytest.raises(FileNotFoundError):
+        results.save(tmp_path / "missing" / "fit.pickle", remove_data=True)
+    assert results.resid is not None

@@ -1,11 +1,13 @@
 """Whatever saves must load, and predict the same: any index, and whatever a formula names."""
 
+import copy
 import datetime
 import functools
 import pickle
 import subprocess
 import sys
 from decimal import Decimal
+from fractions import Fraction
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statsmodels_nnspline import NonnegSpline
 
@@ -104,7 +107,7 @@ def test_a_zone_keeps_its_summer_time(zone):
 @pytest.mark.parametrize(
     ("code", "value"),
     [
-        ("I((t - t.min()) / v)", datetime.timedelta(hours=7)),
+        ("I((t - t.dt.to_period('Y').dt.start_time) / v)", datetime.timedelta(hours=7)),
         ("v(x)", stats.norm(3, 2).cdf),
         ("v.cdf(x)", stats.norm(3, 2)),
         ("v(x)", functools.partial(np.power, 2)),
@@ -127,3 +130,59 @@ def test_a_lost_function_is_not_replaced_by_a_builtin():
     loaded = reloaded(reloaded(NonnegSpline.from_formula("y ~ abs(x)", DATA).fit(0.1)))
     with pytest.raises(ValueError, match=r"uses abs.*transform=False"):
         loaded.predict(DATA)
+
+
+@pytest.mark.parametrize("kind", [np.float64, np.float32, np.longdouble, np.int16])
+def test_a_numpy_scalar_in_a_formula_keeps_its_methods(kind):
+    scale = kind(3)  # noqa: F841
+    results = NonnegSpline.from_formula("y ~ I(x / float(scale.round()))", DATA).fit(1)
+    assert np.array_equal(pickle.loads(pickle.dumps(results)).predict(DATA), results.fittedvalues)
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
+def test_a_copy_keeps_a_local_function(duplicate):
+    def root(x):
+        return np.sqrt(x)
+
+    results = NonnegSpline.from_formula("y ~ root(x)", DATA).fit(1)
+    twin = duplicate(results)
+    twin.remove_data()
+    assert np.array_equal(twin.predict(DATA), results.fittedvalues)
+
+
+@pytest.mark.parametrize("make", [pd.CategoricalIndex, lambda labels: pd.MultiIndex.from_arrays([labels, X])])
+def test_labels_with_the_same_text_load(make):
+    results = NonnegSpline(pd.Series(Y, make([Fraction(1, 2), "1/2", np.longdouble(2)] * 2)), X).fit(1)
+    assert list(pickle.loads(pickle.dumps(results)).resid.index.get_level_values(0)) == ["1/2", "1/2", 2] * 2
+
+
+def test_later_changes_to_the_callers_objects_do_not_reach_the_result():
+    line, data = np.array([2.0, 1.0]), DATA.set_axis(pd.Index(labels := np.arange(6), copy=False))
+    results = NonnegSpline.from_formula("y ~ np.polyval(line, x)", data).fit(1)
+    line[0], labels[0], data.index.name = 3, 99, "changed"
+    assert np.array_equal(results.predict(DATA), results.fittedvalues)
+    assert (results.resid.index.name, results.resid.index[0]) == (None, 0)
+
+
+@pytest.mark.parametrize(
+    ("code", "data"), [("center(t.dt.day)", DATA), ("center(x)", DATA.assign(x=[1, 2, np.nan, 4, 5, 6]))]
+)
+def test_a_centred_column_predicts_its_own_rows(code, data):
+    results = NonnegSpline.from_formula(f"y ~ {code}", data).fit(1)
+    assert pickle.loads(pickle.dumps(results)).predict(data[:2]).tolist() == pytest.approx(
+        list(results.fittedvalues[:2])
+    )
+
+
+@pytest.mark.parametrize("code", ["I(x - x.mean())", "I(x / x.max())", "x.rank()"])
+def test_a_formula_that_new_data_would_change_is_warned_of(code):
+    with pytest.warns(ValueWarning, match="depends on the other rows"):
+        NonnegSpline.from_formula(f"y ~ {code}", DATA)
+
+
+@pytest.mark.parametrize(
+    "wrong", [{"subset": [100]}, {"subset": [True, False]}, {"data": {"x": [1, 2], "y": [1]}}, {"formula": None}]
+)
+def test_a_bad_argument_of_from_formula_is_named(wrong):
+    with pytest.raises(ValueError, match=f"^{next(iter(wrong))} must"):
+        NonnegSpline.from_formula(**{"formula": "y ~ x", "data": DATA} | wrong)

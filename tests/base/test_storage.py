@@ -111,7 +111,7 @@ def test_a_newer_format_is_refused():
         from_state({**make("curve").fit().to_state(), "format": 99})
 
 
-@pytest.mark.parametrize("payload", [b"", b"not a pickle", pickle.dumps([1])])
+@pytest.mark.parametrize("payload", [b"", b"not a pickle", b"count,x\n1,2\n", pickle.dumps([1])])
 def test_other_files_are_refused(payload):
     with pytest.raises(ValueError, match="not a saved"):
         NonnegSplineResults.load(io.BytesIO(payload))
