@@ -10,6 +10,7 @@ from .._splines.arrays import Floats, Mask
 from .tapers import runs
 
 _LONGEST_FILLED = 16  # samples: across more, an autoregression loses the phase of a line
+_SHORTEST_STRETCH, _SPARE = 16, 0.2  # samples, and a share of them all
 _HIGHEST_ORDER = 32
 _ROUNDS = 12  # of fitting and filling; the first fit is to straight lines across the gaps
 
@@ -19,6 +20,7 @@ def filled(values: Floats) -> tuple[Floats, Mask]:
     is_missing, intact = np.isnan(values), np.ones(len(values), bool)
     for start, stop in runs(is_missing):
         intact[start:stop] = stop - start <= _LONGEST_FILLED and start > 0 and stop < len(values)
+    intact &= ~_scraps(intact)
     mean, time = np.nanmean(values), np.arange(len(values))
     series = np.interp(time, time[~is_missing], values[~is_missing] - mean)
     wanted = np.flatnonzero(is_missing & intact)
@@ -28,6 +30,14 @@ def filled(values: Floats) -> tuple[Floats, Mask]:
     for _ in range(_ROUNDS if len(wanted) else 0):
         series[wanted] = scale * _conditional_draw(series / scale, intact, wanted, order, noise)
     return np.where(intact, series + mean, 0.0), intact
+
+
+def _scraps(intact: Mask) -> Mask:
+    """Stretches too short for any taper to stop their leakage, if the series can spare them."""
+    is_scrap = np.zeros(len(intact), bool)
+    for start, stop in runs(intact):
+        is_scrap[start:stop] = stop - start < _SHORTEST_STRETCH
+    return is_scrap & (is_scrap.sum() < _SPARE * intact.sum())
 
 
 def _conditional_draw(series: Floats, intact: Mask, wanted: np.ndarray, order: int, noise: Floats) -> Floats:

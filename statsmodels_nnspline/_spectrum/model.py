@@ -140,7 +140,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
             if fs is _UNSTATED and records.has_a_rate(series):
                 notes.append("The index was ignored, so frequencies are in cycles per sample: fs='index' would use it.")
         with np.errstate(all="ignore"):
-            tapered, usable = records.read(series, detrend, nfft, drops), None
+            tapered, usable = records.read(series, detrend, nfft, drops, isinstance(fs, str)), None
             length = tapered.length
             tapered = replace(tapered, length=min(length, records.MOST_PADDING * len(tapered.values)))
             if isinstance(window, str) and window == "auto":
@@ -225,7 +225,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         extras |= {"fs": self._sampling_rate(freqs), "lines": np.zeros((0, 2)), "line_errors": np.zeros((0, 2))}
         if self.series:
             tapered = TaperedSeries(**self.series)
-            extras |= {"window": tapered.window, "variance": tapered.variance}
+            extras |= {"window": tapered.window, "variance": tapered.variance, "trend": tapered.trend}
         if self.loss == "squares":
             points = Points.pooled(axis.to_unit(freqs), power / level, np.ones(len(freqs)))
             return fit_points(points, request), len(freqs), notes, extras

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy import signal
 
 from .._base import inputs
 from .._base.canvas import Limits, Style
@@ -116,6 +117,7 @@ class NonnegSplineSpectrumResults(SplineResults):
         """The series less its mean and these lines, filtered so that this spectrum becomes white of variance 1.
 
         It must have the fit's sampling rate. The filter shifts no phase, and passes nothing outside the fitted band.
+        After ``detrend="linear"`` its trend is taken out too; a ``detrend`` function of your own is not applied.
         """
         is_complex = np.iscomplexobj(series)
         parts = (np.real(series), np.imag(series)) if is_complex else (series,)
@@ -123,6 +125,8 @@ class NonnegSplineSpectrumResults(SplineResults):
         values = vectors[0] + 1j * vectors[1] if is_complex else vectors[0]
         if len(values) < 4:
             raise ValueError(f"series has only {len(values)} values: whitening needs at least 4")
+        if self._record.extras.get("trend") == "linear":
+            values = signal.detrend(values)
         white = filters.whiten(values, self._curve, self._record.extras["lines"], self._rate())
         return pd.Series(white, series.index, name=series.name) if isinstance(series, pd.Series) else white
 

@@ -22,15 +22,19 @@ _CALENDAR_JITTER = 0.11  # months differ by so much
 _MOST_MISSING = 20  # times the values that there are: an index that implies more is no grid with gaps
 
 
-def read(series: Any, detrend: Any, length: int | None, drops_missing: bool) -> TaperedSeries:
-    """Detrended, and not yet tapered. As in SciPy, a short transform cuts the series."""
+def read(series: Any, detrend: Any, length: int | None, drops_missing: bool, is_by_index: bool) -> TaperedSeries:
+    """Detrended, and not yet tapered. As in SciPy, a short transform cuts the series.
+
+    ``is_by_index`` says that the rate comes from `rate_of`, whose grid the values must then lie on.
+    """
     if np.iscomplexobj(series):
         raise ValueError("series is complex: pass its two-sided scipy.signal.periodogram to NonnegSplineSpectrum")
     values = inputs.as_vector(series, "series")
     inputs.require_none(
         np.isinf(values[:length]), "series", "infinite", "replace them with NaN, and pass missing='drop'"
     )
-    if isinstance(series, pd.Series | pd.DataFrame) and (steps := _steps_with_gaps(series.index)) is not None:
+    is_labelled = isinstance(series, pd.Series | pd.DataFrame)
+    if is_labelled and (steps := _steps_with_gaps(series.index, is_by_index)) is not None:
         if not drops_missing:
             raise ValueError(
                 f"series has gaps in its index, the widest after {series.index[steps.argmax()]}: pass missing='drop', "
@@ -49,10 +53,11 @@ def read(series: Any, detrend: Any, length: int | None, drops_missing: bool) -> 
         raise ValueError(f"series has only {len(seen)} values: a spectrum needs at least {_SHORTEST_SERIES}")
     if not np.ptp(seen):
         raise ValueError("series is constant, so it has no spectrum")
-    values, intact = filled(values) if len(seen) < len(values) else (values, np.ones(len(values), bool))
-    trend = _trend_named(detrend)
+    is_seen = ~np.isnan(values)
+    values, intact = (values, is_seen) if is_seen.all() else filled(values)
+    trend, observed = _trend_named(detrend), float(is_seen[intact].mean())
     plain = TaperedSeries(
-        values, 1.0 * intact, length or len(values), trend, None if intact.all() else intact, len(seen) / intact.sum()
+        values, 1.0 * intact, length or len(values), trend, None if intact.all() else intact, observed
     )
     if callable(detrend):
         rest = inputs.finite_vector(detrend(np.where(intact, values, seen.mean())), "the output of detrend")
@@ -82,7 +87,7 @@ def rate_of(series: Any, drops_missing: bool) -> tuple[float, bool]:
     steps, is_time = _steps(series.index) if isinstance(series, pd.Series | pd.DataFrame) else (None, False)
     if steps is None:
         raise ValueError("fs='index' needs a Series with a time or numeric index: pass the sampling rate as a number")
-    step = np.quantile(steps, 0.25, method="lower")
+    step = _usual_step(steps)
     multiples = np.round(steps / step) if drops_missing and step > 0 else np.ones(len(steps))
     step = float(steps.sum() / multiples.sum())
     jitter = _CALENDAR_JITTER if is_time and step > 27 * 86_400 else _JITTER
@@ -114,16 +119,23 @@ def _steps(index: pd.Index) -> tuple[Floats | None, bool]:
     return (np.diff(np.asarray(index, float)) if index.dtype.kind in "iuf" and len(index) > 2 else None), False
 
 
-def _steps_with_gaps(index: pd.Index) -> Floats | None:
+def _steps_with_gaps(index: pd.Index, is_by_index: bool) -> Floats | None:
+    """Business days follow one another without a gap, unless the rate is to be that of the clock."""
     steps, times = _steps(index)[0], as_times(index)
+    if steps is not None and is_by_index:
+        return steps if steps.max() > 1.5 * _usual_step(steps) else None
     if steps is None or (times is not None and (times.hasnans or times.freq is not None or _are_weekdays(times))):
         return None
     return np.abs(steps) if np.abs(steps).max() > 1.5 * np.median(np.abs(steps)) > 0 else None
 
 
+def _usual_step(steps: Floats) -> float:
+    return float(np.quantile(steps, 0.25, method="lower"))
+
+
 def _on_grid(values: Floats, steps: Floats) -> Floats:
     """With NaN for each row that the index skips."""
-    multiples = steps / np.quantile(steps, 0.25, method="lower")
+    multiples = steps / _usual_step(steps)
     is_grid = np.all(np.abs(multiples - np.round(multiples)) < _CALENDAR_JITTER * np.sqrt(multiples))
     if not is_grid or multiples.min() < 0.5 or multiples.sum() > _MOST_MISSING * len(values):
         raise ValueError(

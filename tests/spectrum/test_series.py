@@ -149,3 +149,34 @@ def test_a_whitened_series_is_white(series):
     assert white.var() == pytest.approx(1, abs=0.1)
     assert np.abs([white.autocorr(lag) for lag in range(1, 20)]).max() < 0.08
     assert (white.index[0], white.abs().max() < 6) == (5, True)
+
+
+@pytest.mark.parametrize("days", ["Mon Tue Wed Thu Fri", "Mon Tue Wed Thu Fri Sat", "Mon Tue Wed Fri"])
+def test_days_off_are_gaps_when_the_rate_is_that_of_the_index(days):
+    index = pd.bdate_range("2015", periods=600, freq="C", weekmask=days)
+    series = pd.Series(WHITE[:600] + 2 * np.sin(2 * np.pi * (index - index[0]).days / 30), index)
+    lines = NonnegSplineSpectrum.from_series(series, fs="index", missing="drop").fit().lines
+    assert 1 / lines["frequency"][lines["power"].idxmax()] / 86_400 == pytest.approx(30, rel=0.01)
+
+
+@pytest.mark.parametrize("length", [1, 3, 9])
+def test_a_scrap_between_gaps_does_not_leak(length):
+    sos = signal.butter(4, 0.1, output="sos")
+    series = signal.sosfilt(sos, WHITE) + 1e-3 * np.random.default_rng(1).normal(size=2048)
+    series[500:540] = series[540 + length : 600] = np.nan
+    results = NonnegSplineSpectrum.from_series(series, missing="drop").fit()
+    assert results.psd(0.45) == pytest.approx(2e-6, rel=0.4)
+    assert "1948 of its 2048 values" in text(results)
+
+
+@pytest.mark.parametrize("beside", [0, 0.3, 0.6])
+def test_a_tone_at_the_nyquist_of_an_odd_periodogram_is_counted_once(beside):
+    series = WHITE[:1001] + 2 * np.cos((np.pi - 2 * np.pi * beside / 1001) * np.arange(1001))
+    results = NonnegSplineSpectrum(*signal.periodogram(series), fs=1).fit()
+    assert results.band_power() == pytest.approx(series.var(), rel=0.05)
+
+
+def test_whitening_takes_out_the_trend_that_the_fit_did():
+    series = WHITE + 0.02 * TIME
+    results = NonnegSplineSpectrum.from_series(series, detrend="linear").fit()
+    assert results.whiten(series).var() == pytest.approx(1, rel=0.05)

@@ -44,7 +44,7 @@ def remove_leakage(power: Floats, first: int, reaches_nyquist: bool, test: LineT
         cores |= np.abs(index - place) < _CORE
     # The stand-ins have heavier tails than true ordinates, so the test on them is stricter.
     rest = mask_lines(np.where(cores, level, noise), replace(test, false_alarm=test.false_alarm / 100), cores)
-    lines = [Line(float(place - first), float(np.exp(2 * log_amplitude))) for place, log_amplitude, _ in fit.lines]
+    lines = [Line(float(line[0] - first), fit.area(line, reaches_nyquist)) for line in fit.lines]
     return Separated(noise, weights * rest.weights * ~cores, lines + rest.lines)
 
 
@@ -69,6 +69,15 @@ class _KernelFit:
         for number in list(range(len(self.lines)))[::-1][:_MOST_REFITTED] * 2:
             self._refit(number)
         return True
+
+    def area(self, line: Floats, reaches_nyquist: bool) -> float:
+        """At an end that is not modelled, only what the ordinates hold.
+
+        An odd series has its Nyquist half a step beyond them, and the kernel's other half is the same power again.
+        """
+        if not reaches_nyquist and line[0] > self.index[-1] - 1:
+            return float(np.sum(np.abs(_field(line, self.index, self.length)) ** 2))
+        return float(np.exp(2 * line[1]))
 
     def _refit(self, number: int) -> None:
         """The far skirts, weighted by a robust level of the noise, tell the phase."""
