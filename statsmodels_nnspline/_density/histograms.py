@@ -10,6 +10,7 @@ from .._base import inputs
 from .._splines.arrays import Floats
 
 _FEWEST_TOTALS = 5  # fewer rise steadily by chance too often
+_MOSTLY_OPEN = 0.5  # of the counts: the closed bins then need not even show the mode
 _LEVELLED = 0.5  # the last step over the largest
 
 
@@ -69,6 +70,17 @@ def doubts_about(counts: Floats, is_size_needed: bool, may_be_cumulative: bool) 
     if may_be_cumulative and is_rising and steps[-1] < _LEVELLED * steps[1:].max():
         doubts.append("counts never fall, and level off, as running totals do: if they are, pass cumulative=True.")
     return doubts
+
+
+def doubts_about_open_bins(counts: Floats, edges: Floats) -> list[str]:
+    """A warning where the fit is mostly a guess at a tail."""
+    share = counts[np.isinf(np.diff(edges))].sum() / counts.sum()
+    if not share > _MOSTLY_OPEN:
+        return []
+    return [
+        f"{share:.0%} of the counts are in an open bin, so most of the density is extrapolated, and may lie outside "
+        "its intervals: pass mean if you know it, or find a table that goes further."
+    ]
 
 
 def _are_whole(values: Floats) -> bool:

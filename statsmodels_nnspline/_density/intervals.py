@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -20,6 +20,7 @@ class Intervals:
     distribution: Distribution
     functionals: Functionals
     nobs: float
+    edges: Floats  # of the bins, where the counts pin the cdf down; empty if they are too many to matter
 
     def shares(self, edges: Floats) -> Prediction:
         """An atom on an edge counts in the bin above it, if any."""
@@ -32,26 +33,35 @@ class Intervals:
         return self._share(smooth + self.distribution.masses @ held, self._with_atoms(smooth, se, held))
 
     def cdf(self, x: Floats) -> Prediction:
-        axis = self.functionals.axis
-        smooth, se = self.functionals.integrals(np.full(len(x), axis.low), x.clip(axis.low, axis.high))
-        se = np.where(x >= axis.high, 0.0, se)  # rather than rounding
-        return self._share(
-            self.distribution.cdf(x), self._with_atoms(smooth, se, self.distribution.values[:, None] <= x)
-        )
-
-    def ppf(self, levels: Floats) -> Prediction:
-        """The interval of the share below each quantile, read back through the cdf (Woodruff, 1952)."""
-        x = self.distribution.ppf(levels)
-        se = self.cdf(x).se_mean
+        """Since a cdf rises, its limits keep within the lower one at the edge before x and the upper at that after."""
+        plain, after = self._cdf(x), np.searchsorted(self.edges, x)
 
         def interval(alpha: float) -> Floats:
-            return self.distribution.ppf(on_logit_scale(levels, se, alpha))
+            lower, upper = self._at_edges.conf_int(alpha).T
+            floor, ceiling = np.append(-np.inf, lower)[after], np.append(upper, np.inf)[after]
+            return _held_between(plain.conf_int(alpha), floor, plain.predicted_mean, ceiling)
+
+        return replace(plain, _interval=interval)
+
+    def ppf(self, levels: Floats) -> Prediction:
+        """The interval of the share below each quantile, read back through the cdf (Woodruff, 1952).
+
+        It ends at any edge that is surely below the quantile, or above it.
+        """
+        x = self.distribution.ppf(levels)
+        se = self._cdf(x).se_mean
+
+        def interval(alpha: float) -> Floats:
+            lower, upper = self._at_edges.conf_int(alpha).T
+            floor = np.append(-np.inf, self.edges)[np.searchsorted(np.minimum.accumulate(upper[::-1])[::-1], levels)]
+            ceiling = np.append(self.edges, np.inf)[np.searchsorted(np.maximum.accumulate(lower), levels, "right")]
+            return _held_between(self.distribution.ppf(on_logit_scale(levels, se, alpha)), floor, x, ceiling)
 
         return Prediction(x, np.diff(interval(_ONE_SIGMA))[:, 0] / 2, None, interval)
 
     def mean(self, is_given: bool) -> Prediction:
         mean, se = np.array([self.distribution.mean()]), np.full(1, np.nan) if is_given else self._moment_errors[:1]
-        return Prediction(mean, se, None, partial(symmetric, mean, se))
+        return Prediction(mean, se, None, partial(symmetric, mean, se, limits=self._range))
 
     def deviation(self) -> Prediction:
         deviation = np.sqrt([max(self.distribution.moment(2, self.distribution.mean()), 0)])
@@ -60,6 +70,23 @@ class Intervals:
 
     def masses(self, masses: Floats) -> Prediction:
         return self._share(masses, np.sqrt(masses * (1 - masses) / self.nobs))
+
+    def _cdf(self, x: Floats) -> Prediction:
+        axis = self.functionals.axis
+        smooth, se = self.functionals.integrals(np.full(len(x), axis.low), x.clip(axis.low, axis.high))
+        se = np.where(x >= axis.high, 0.0, se)  # rather than rounding
+        return self._share(
+            self.distribution.cdf(x), self._with_atoms(smooth, se, self.distribution.values[:, None] <= x)
+        )
+
+    @cached_property
+    def _at_edges(self) -> Prediction:
+        return self._cdf(self.edges)
+
+    @property
+    def _range(self) -> tuple[float, float]:
+        places = [self.functionals.axis.low, self.functionals.axis.high, *self.distribution.values]
+        return min(places), max(places)
 
     @cached_property
     def _moment_errors(self) -> Floats:
@@ -84,3 +111,8 @@ class Intervals:
             return np.where(is_share, on_logit_scale(share, se, alpha), symmetric(share, se, alpha))
 
         return Prediction(share, se, None, interval)
+
+
+def _held_between(limits: Floats, floor: Floats, estimate: Floats, ceiling: Floats) -> Floats:
+    """Never so as to leave the estimate out."""
+    return limits.clip(np.fmin(floor, estimate)[:, None], np.fmax(ceiling, estimate)[:, None])

@@ -23,6 +23,7 @@ from .region import without_mean
 from .results import NonnegSplineDensityResults
 from .support import closed, wrapped
 
+_MOST_WIDE_BINS = 100  # with more, the shape inside one hardly adds to an interval
 _MOST_COEFFICIENTS_IN_A_BIN = 1000
 
 
@@ -48,7 +49,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
     loss : {"likelihood", "squares"}
         Multinomial, or the paper's least squares between the bins' heights and the curve's averages over them.
     degree, knots, shape
-        As in `NonnegSpline`. ``knots="data"`` is the edges, and ``shape`` may also be ``"unimodal"``.
+        As in `NonnegSpline`. ``knots="data"`` is the edges.
     cumulative : bool
         Whether ``counts`` holds running totals: one for each edge, in any order, or for each edge but the first.
         What lies below the lowest of positive edges starts at 0, or at ``support``.
@@ -118,6 +119,8 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         self._sample: Floats | None = None  # rows of the sorted values that were binned, and of their weights
         limits = self._closed[1]
         self._check_mean_and_period(limits)
+        if self.mean is None:
+            self._doubt(histograms.doubts_about_open_bins(values, self.edges))
         index = None if cumulative else inputs.common_index(counts=counts)
         x_name = inputs.name_of(index if isinstance(index, pd.IntervalIndex) else edges, "x")
         labels = Labels(inputs.name_of(counts, "counts"), x_name, index, index is not None)
@@ -320,6 +323,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         extras = {
             "total": self._level_unit() / self._smooth_share(),
             "bins": len(histogram.counts),
+            "edges": self._closed[1][1:-1] if len(histogram.counts) <= _MOST_WIDE_BINS else np.zeros(0),
             "deviance": histogram.deviance(estimate),
             "atoms": self._atoms / [1, self._total()],
         }

@@ -20,7 +20,7 @@ from .._estimation.candidates import (
     differences,
     log_axis,
 )
-from .._estimation.pilots import Pilot, average
+from .._estimation.pilots import Pilot, Rivals, average
 from .._splines.arrays import Floats
 from .counts import BinnedCounts
 from .mixtures import normal_mixtures
@@ -108,7 +108,8 @@ class DensityPilots:
                 for name, recipe in splines.items()
             }
             self._candidates = fits if is_periodic else fits | normal_mixtures(self.data)
-        self.automatic = average(self._candidates, rivals=splines)
+        # Chi-square's metric. A plain sum of squares would not see a rival swing inside a wide, low bin.
+        self.automatic = average(self._candidates, rivals=Rivals(splines, data.weights / data.heights))
 
     def stiffened(self, factor: float) -> Pilot:
         """The pilot as smoothed ``factor`` times more than it would choose."""

@@ -166,7 +166,9 @@ class NonnegSplineDensityResults(SplineResults):
 
     @cached_property
     def _intervals(self) -> Intervals:
-        return Intervals(self._distribution, self._functionals, self.nobs)
+        return Intervals(
+            self._distribution, self._functionals, self.nobs, self._record.extras.get("edges", np.zeros(0))
+        )
 
     def _predict_other(self, x: Places, which: str, transform: bool) -> Prediction:
         if which == "integral":

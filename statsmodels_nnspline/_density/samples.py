@@ -18,6 +18,7 @@ _LARGEST_SHARE, _CROWDED = 0.04, 20  # a bin is halved while it holds over this 
 _MOST_HALVINGS = 100  # about 30 decades
 _MOST_PLAUSIBLE_REPEATS = 10
 _SMALL = 4  # the mean of such counts, in steps
+_COARSE = 0.1  # a step, in standard deviations, from which half of one moves the cdf by about 2%
 _FURTHEST = 2  # times the extreme's distance from the median: an outlier makes any tail look heavy
 _EXTREMES = 24  # values at each end that give the tail's index and scale
 _INDEXES = np.linspace(-1, 0.6, 17)  # from a hard edge, through an exponential tail at 0, to a heavy one
@@ -68,6 +69,11 @@ def bin_sample(sample: Floats, weights: Floats, support: tuple[float, float], is
         rest, masses = snapped(rest, masses, grid)
         rest = rest.clip(*limits)
         notes.append(f"The sample is partly rounded to steps of {grid.step:.6g}, so all of it was read at that step.")
+    if grid and grid.step > _COARSE * np.std(sample):
+        notes.append(
+            f"The values were read as rounded to steps of {grid.step:.6g}, so the share up to and including a value v "
+            f"is cdf(v + {grid.step / 2:.6g})."
+        )
     if is_periodic and grid:  # the cell on the seam lies half at each end
         on_seam = np.minimum(rest - support[0], support[1] - rest) < grid.step / 100
         rest = np.r_[rest[~on_seam], np.repeat(support, on_seam.sum())]

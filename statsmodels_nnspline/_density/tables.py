@@ -16,6 +16,7 @@ _CUT_DIGITS = 3  # the fewest decimals that pd.cut keeps
 _CUT_MARGIN = 1e-3  # of the range, by which it moves the outer edge when it chooses the bins
 _HARMLESS_ROUNDING = 0.01  # of a bin's width
 _WIDEST_INTEGER_BIN = 10  # in a wider one, a shift of a half is lost among the other errors
+_MOST_SINGLE_VALUES = 30  # the same for a table with a class for each whole number
 
 
 class Plottable(Protocol):
@@ -53,6 +54,7 @@ def read(histogram: Any, is_size_given: bool, is_cumulative: bool, lowest: float
         )
     order, edges = edges_of([str(label) for label in histogram.index])
     table = Table(histogram.iloc[order], edges, notes=[f"The labels were read as the edges {_listed(edges)}."])
+    table.doubts += _about_single_values(histogram.index)
     if np.isinf(edges[0]) and edges[1] > 0 and np.isinf(lowest):
         edges[0] = 0
         table.notes.append("The first class was taken to start at 0; pass support to set this.")
@@ -143,6 +145,17 @@ def _about_integers(series: pd.Series, edges: Floats) -> list[str]:
         "The intervals have whole numbers as edges, and were read as continuous. If the data are integers, that shifts "
         f"them by a half: pass the counts with edges {'+' if intervals.closed == 'right' else '-'} 0.5 to "
         "NonnegSplineDensity. If they are not, cut at float edges."
+    ]
+
+
+def _about_single_values(labels: pd.Index) -> list[str]:
+    """All but an open class, perhaps."""
+    singles = sum(str(label).strip().isdigit() for label in labels)
+    if not 2 <= len(labels) - 1 <= singles <= _MOST_SINGLE_VALUES:
+        return []
+    return [
+        "The labels are single whole numbers, and were read as ages are: '3' runs from 3 to 4. If they count things, "
+        "that is a half too high: use from_samples with weights, or pass edges to NonnegSplineDensity."
     ]
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,35 +32,34 @@ class Pilot:
         return within, np.column_stack([np.sqrt(doubt) * (fit.values - self.values) for doubt, fit in self.doubts])
 
 
+class Rivals(NamedTuple):
+    """The candidates that share in the covariance, however far behind they are."""
+
+    names: Collection[str]
+    metric: Floats  # the weight of a squared error at each node
+
+
 def average(
     candidates: dict[str, Candidate],
     oversmoothed: Candidate | None = None,
     share: float = 0.0,
-    rivals: Collection[str] = (),
+    rivals: Rivals | None = None,
 ) -> Pilot:
     """Weight candidates by their scores, then hand ``share`` of the weight to an ``oversmoothed`` one.
 
     Those that did not converge are dropped, unless none did. The best may be lucky, so the covariance gives half
-    of its weight in equal parts to the leading ``rivals``, however far behind they are.
+    of its weight in equal parts to the leading ``rivals``.
     """
     candidates = {name: fit for name, fit in candidates.items() if fit.converged} or candidates
     scores = np.nan_to_num([candidate.score for candidate in candidates.values()], nan=np.inf, posinf=np.inf)
     odds = np.maximum(np.exp((scores.min() - scores) / _TEMPERATURE) - _LEAST_ODDS, 0)
     weights = dict(zip(candidates, (1 - share) * odds / odds.sum(), strict=True))
-    leaders = [
-        name for score, name in sorted(zip(scores, candidates, strict=True)) if name in rivals and score < np.inf
-    ]
-    leaders = leaders[:_MOST_RIVALS]
+    ranked = [name for score, name in sorted(zip(scores, candidates, strict=True)) if score < np.inf]
     if oversmoothed:
         candidates, weights["oversmoothed"] = {**candidates, "oversmoothed": oversmoothed}, share
     weights = {name: float(weight) for name, weight in weights.items() if weight > 0}
     values = np.sum([weight * candidates[name].values for name, weight in weights.items()], axis=0)
-    doubts = {name: weights.get(name, 0.0) / (1 + bool(leaders)) for name in [*weights, *leaders]}
-    spreads = {name: _spread(candidates[name], values) for name in doubts} if leaders else {}
-    usual = sum(weight * spreads.get(name, 0.0) for name, weight in weights.items())
-    allowed = min(_WILDEST_RIVAL * usual, _LOOSEST_RIVAL**2 * float(values @ values))
-    for name in leaders:
-        doubts[name] += 0.5 / len(leaders) * min(allowed / (spreads[name] + TINY), 1.0)
+    doubts = _shared_with(rivals, weights, ranked, candidates, values) if rivals else weights
     edf = sum(weight * candidates[name].edf for name, weight in weights.items())
     unsettled = ", ".join(name for name in weights if not candidates[name].converged)
     notes = (
@@ -68,5 +68,19 @@ def average(
     return Pilot(values, [(doubt, candidates[name]) for name, doubt in doubts.items()], edf, weights, notes)
 
 
-def _spread(candidate: Candidate, values: Floats) -> float:
-    return float(np.vdot(candidate.root, candidate.root) + np.sum((candidate.values - values) ** 2))
+def _shared_with(
+    rivals: Rivals, weights: dict[str, float], ranked: list[str], candidates: dict[str, Candidate], values: Floats
+) -> dict[str, float]:
+    """The weights in the covariance."""
+    leaders = [name for name in ranked if name in rivals.names][:_MOST_RIVALS]
+    doubts = {name: weights.get(name, 0.0) / (1 + bool(leaders)) for name in [*weights, *leaders]}
+    spreads = {name: float(_squared_errors(candidates[name], values) @ rivals.metric) for name in doubts}
+    usual = sum(weight * spreads[name] for name, weight in weights.items())
+    allowed = min(_WILDEST_RIVAL * usual, _LOOSEST_RIVAL**2 * float(values**2 @ rivals.metric))
+    for name in leaders:
+        doubts[name] += 0.5 / len(leaders) * allowed / max(spreads[name], allowed, TINY)
+    return doubts
+
+
+def _squared_errors(candidate: Candidate, values: Floats) -> Floats:
+    return np.einsum("ij,ij->i", candidate.root, candidate.root) + (candidate.values - values) ** 2

@@ -137,3 +137,10 @@ def test_a_pile_on_an_extreme_is_a_cap_and_an_outlier_stretches_little():
     sample = np.random.default_rng(0).normal(80, 15, 2000)
     assert fitted(np.minimum(sample, 100)).support[1] == 100
     assert fitted(np.append(sample, 500)).support[1] < 1400
+
+
+def test_the_summary_says_how_to_read_the_cdf_of_whole_numbers():
+    sample = np.random.default_rng(1).poisson(3, 2000)
+    results = NonnegSplineDensity.from_samples(sample).fit()
+    assert "is cdf(v + 0.5)" in " ".join(str(results.summary()).split())
+    assert results.cdf(2.5) == pytest.approx(np.mean(sample <= 2), abs=0.02)

@@ -163,3 +163,36 @@ def test_ungrouping_keeps_every_total():
     results = NonnegSplineDensity(rain, edges, loss="squares").fit(lam=0)
     assert_allclose(results.fittedvalues, rain, atol=0.01)
     assert results.rebin(np.arange(366)).min() >= 0
+
+
+BUCKETS = np.array([0, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, np.inf])
+
+
+@pytest.mark.parametrize(
+    "counts",
+    [
+        [269, 7369, 52911, 26407, 2929, 76, 1184, 5912, 2918, 25, 0, 0],
+        [192, 2049, 16954, 30799, 30769, 17046, 2001, 178, 11, 1, 0, 0],
+    ],
+)
+def test_intervals_on_bins_of_very_unequal_widths_keep_near_what_the_counts_allow(counts):
+    results, below = NonnegSplineDensity(counts, BUCKETS).fit(), np.cumsum([0, *counts[:-1]]) / sum(counts)
+    low, high = results.get_prediction(np.sqrt(BUCKETS[1:-2] * BUCKETS[2:-1]), which="cdf").conf_int().T
+    assert np.all((low > below[1:-1] - 0.005) & (high < below[2:] + 0.005))
+    levels = np.array([0.3, 0.95, 0.99])
+    (low, high), after = results.get_prediction(levels, which="ppf").conf_int().T, np.searchsorted(below, levels)
+    assert np.all((low >= BUCKETS[after - 1]) & (high <= BUCKETS[after]))
+    ((low, high),) = results._intervals.mean(False).conf_int()
+    assert 0.8 * results.mean() < low < high < 1.25 * results.mean()
+
+
+def test_labels_that_may_count_things_are_warned_of():
+    with pytest.warns(ValueWarning, match="single whole numbers"):
+        NonnegSplineDensity.from_histogram(pd.Series([400, 300, 200, 70, 30], ["0", "1", "2", "3", "4+"]))
+
+
+def test_a_table_that_is_mostly_its_open_bin_is_warned_of_unless_its_mean_is_known():
+    table = [100, 150, 250, 1500], [0, 20, 40, 60, np.inf]
+    with pytest.warns(ValueWarning, match="75% of the counts are in an open bin"):
+        NonnegSplineDensity(*table)
+    assert NonnegSplineDensity(*table, mean=70).fit().mean() == pytest.approx(70)
