@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import fft, sparse
 
 from .._estimation.least_squares import Draft, LamLimits
 from .._estimation.points import weighted_squares
@@ -25,6 +25,7 @@ _CORRELATIONS = np.tanh(0.25 * np.arange(1, 10))
 _LEAST_CORRELATION = 0.15  # less hardly matters to the check
 _JUMPY = 6.0  # the mean square of the innovations over their median one, which for normal noise is 2.2
 _LEAST_GAIN = 10.8  # in REML's deviance: the 0.1% point of chi-square
+_CORNERS = 16  # frequencies tried, up to which a smooth curve exceeds the noise
 _WIDEST_ROWS = 60  # beyond this, neighbours lie so many knots apart that whitening would fill the band
 
 
@@ -60,8 +61,10 @@ def long_run_factor(residuals: Floats) -> float:
 
     An offset, a cycle, a smooth misfit, and a few peaks or steps do not, so the check still finds those.
     """
+    if len(residuals) < _FEWEST_POINTS:
+        return 1.0
     residuals = residuals - np.median(residuals)
-    if len(residuals) < _FEWEST_POINTS or not (reach := 5 * np.median(np.abs(residuals))):
+    if not (reach := 5 * np.median(np.abs(residuals))):
         return 1.0
     clipped = np.clip(residuals, -reach, reach)
     correlation, chance = _lagged(clipped, 1), 1 / np.sqrt(len(clipped))
@@ -72,7 +75,25 @@ def long_run_factor(residuals: Floats) -> float:
         return 1.0
     if max(abs(_lagged(whitened, lag)) for lag in range(1, 9)) > _LEAST_CORRELATION + 2 * chance:
         return 1.0
+    if _is_smooth_plus_white(clipped):
+        return 1.0
     return (1 + correlation) / (1 - correlation) ** 2 / (1 - correlation / 3)
+
+
+def _is_smooth_plus_white(residuals: Floats) -> bool:
+    """Whether a spline's own model, a smooth curve under independent noise, is likelier than every autoregression.
+
+    Over a few dozen points, correlations alone cannot tell a clean arc from a random walk. Whittle's likelihood can.
+    """
+    power = fft.dct(residuals, norm="ortho")[1:] ** 2
+    sines = np.sin(np.pi / 2 * np.arange(1, len(residuals)) / len(residuals)) ** 2
+
+    def deviance(spectrum: Floats) -> float:
+        return float(len(power) * np.log(np.mean(power / spectrum)) + np.log(spectrum).sum())
+
+    autoregressive = min(deviance(1 / ((1 - each) ** 2 + 4 * each * sines)) for each in _CORRELATIONS)
+    smooth = min(deviance(1 + (corner / sines) ** 2) for corner in np.geomspace(sines[0], 1, _CORNERS))
+    return smooth < autoregressive
 
 
 def _lagged(values: Floats, lag: int) -> float:

@@ -23,6 +23,7 @@ from .outliers import SUSPECT, lone_jumps
 _NEIGHBOURS = 20  # on each side, that give the local noise: fewer follow it more closely, and test more weakly
 _DOF_PER_DIFFERENCE = 0.5  # second differences overlap, so each is worth about half an independent residual
 _NEGLIGIBLE = 1e-4  # of the range of y: an error that no one would call a misfit, however clean the data
+_ON_THE_FLOOR = 0.05  # of the residual: a curve that is held at zero still bounces a little
 _OUTLYING = 3.0  # standard deviations beyond both neighbours
 
 
@@ -43,7 +44,8 @@ class PointEvidence(Evidence):
         residuals = self.y - space.evaluate(coef, self.x)
         negligible = _NEGLIGIBLE * float(np.ptp(self.y)) + 1e-9
         variances, dof = _noise(residuals, self.weights)
-        variances = variances * long_run_factor(residuals * np.sqrt(self.weights / (variances + TINY)))
+        is_free = np.abs(self.y - residuals) > _ON_THE_FLOOR * np.abs(residuals)  # data below zero are no wave of noise
+        variances = variances * long_run_factor((residuals * np.sqrt(self.weights / (variances + TINY)))[is_free])
         precisions = self.weights / (variances + (negligible / 100) ** 2 * self.weights)
         places, firsts = knots.distinct(self.x)
         seen, size = np.add.reduceat(precisions * residuals, firsts), np.add.reduceat(precisions, firsts)

@@ -10,7 +10,7 @@ import pandas as pd
 from statsmodels.genmod import families
 
 from .._base import inputs
-from .._base.axis import Axis, Clock, start_of_period
+from .._base.axis import Axis, Clock, spans_a_clock_change, start_of_period
 from .._base.model import Labels, SplineModel
 from .._base.record import Units
 from .._base.types import Data, DataOrTimes
@@ -25,6 +25,8 @@ from .fit import fit_curve, fit_family
 from .glm import described, rebuilt, require_possible, shares_of, variance_of
 from .observations import Observations
 from .results import NonnegSplineResults
+
+_DAY_AND_WEEK = 1.0, 7.0  # periods that people mean by the clock on the wall
 
 
 class NonnegSpline(SplineModel[NonnegSplineResults]):
@@ -58,7 +60,8 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
         itself, whatever the link. Binomial takes shares with the trials as ``weights``, or two columns of successes
         and failures.
     period : float or timedelta, optional
-        For angles, times of day and seasons: x is taken modulo it, and the curve is C2 across the seam.
+        For angles, times of day and seasons: x is taken modulo it, and the curve is C2 across the seam. It does
+        not go with ``shape``.
 
     Examples
     --------
@@ -121,6 +124,11 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
         self.period = None if period is None else _period(period, clock)
         if self.period and self.shape:
             raise ValueError("period does not go with shape, which depends on where the circle is cut: drop one")
+        if self.period in _DAY_AND_WEEK and clock and spans_a_clock_change(exog):
+            inputs.warn(
+                "period is in elapsed time, but the clocks change within exog: for local times of day, pass it "
+                "through tz_localize(None); otherwise through tz_convert('UTC')."
+            )
         if index is not None and not complete.all():
             index = index[complete]
         labels = Labels(inputs.name_of(endog, "y"), inputs.name_of(exog, "x"), index, index is not None, clock)

@@ -50,10 +50,7 @@ class _Residuals:
 def changing_noise(draft: Draft, assumed: Floats | float = 1.0) -> Noise | None:
     """What the residuals clearly show, if anything. The draft was weighted for the ``assumed`` variances."""
     points = draft.points
-    leverages = points.weights * draft.design.quadratic_forms(draft.posterior.covariance)
-    residuals = _Residuals(
-        assumed * (draft.residuals**2 + points.scatters), points.counts - leverages.clip(0, 1 - 1e-9)
-    )
+    residuals = _residuals_of(draft, assumed)
     if draft.is_exact or residuals.dof.sum() < _FEWEST_DOF:
         return None
     even = np.ones(len(points.x))
@@ -69,6 +66,16 @@ def changing_noise(draft: Draft, assumed: Floats | float = 1.0) -> Noise | None:
     if variances.max() < _NOTABLE_RATIO * variances.min():
         return None
     return Noise(variances / np.average(variances, weights=points.counts), bool(level_gain >= place_gain), price)
+
+
+def _residuals_of(draft: Draft, assumed: Floats | float) -> _Residuals:
+    """Where the ties show that the means' residuals are a lack of fit, those must not pass for noise."""
+    points = draft.points
+    squares, dof = points.scatters, (points.counts - 1.0) * points.has_scatter
+    if not (points.shows_noise and draft.lacks_fit):
+        leverages = points.weights * draft.design.quadratic_forms(draft.posterior.covariance)
+        squares, dof = squares + draft.residuals**2, dof + 1 - leverages.clip(0, 1 - 1e-9)
+    return _Residuals(assumed * squares, dof)
 
 
 def _by_level(residuals: _Residuals, level: Floats) -> tuple[Floats, float]:

@@ -58,7 +58,7 @@ def _best_reading(
             return even
         uneven = _stiffened(weighted(noise), noise)
         noise = changing_noise(uneven.draft, noise.variances)
-    is_shown_by_ties = points.replicates >= len(points.x)  # which the score does not count
+    is_shown_by_ties = points.shows_noise  # which the score does not count
     return uneven if noise and (not even.stiffness or is_shown_by_ties or uneven.score < even.score) else even
 
 

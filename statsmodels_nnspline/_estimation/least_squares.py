@@ -149,9 +149,9 @@ class Draft:
 
     @cached_property
     def lacks_fit(self) -> bool:
-        """The F test of the means' residuals against the scatter within ties. Mere copies have no scatter."""
+        """The F test of the means' residuals against the scatter within ties."""
         points = self.points
-        if points.scatter <= 1e-24 * points.weights.sum():
+        if not points.has_scatter:
             return False
         spare = max(len(points.x) - self.posterior.edf, 1)
         ratio = np.sum(self.residuals**2) / spare / (points.scatter / points.replicates)

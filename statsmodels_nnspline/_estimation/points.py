@@ -46,6 +46,16 @@ class Points:
         """The degrees of freedom of the scatter."""
         return int(self.counts.sum()) - len(self.x)
 
+    @property
+    def has_scatter(self) -> bool:
+        """Mere copies of rows have none, and so say nothing of the noise."""
+        return bool(self.scatter > 1e-24 * self.weights.sum())
+
+    @property
+    def shows_noise(self) -> bool:
+        """Whether the ties tell as much of the noise as the residuals of the means can."""
+        return self.has_scatter and self.replicates >= len(self.x)
+
     def over(self, variances: Floats) -> Points:
         """The same points, weighted for noise of these variances."""
         return replace(self, weights=self.weights / variances, scatters=self.scatters / variances)

@@ -132,3 +132,22 @@ def test_waves_that_a_given_lam_flattens_are_never_passed_over(seed):
     x = np.linspace(0, 1, 200)
     results = NonnegSpline(np.sin(20 * x).clip(0) + 0.3 * np.random.default_rng(seed).normal(size=200), x).fit(1e3)
     assert len(results.misfits) or "residuals agree" in text(results)
+
+
+@pytest.mark.parametrize("n", [50, 100])
+@pytest.mark.parametrize(("level", "options"), [(0, {}), (3, {"edf": 2.1})], ids=["below zero", "too smooth"])
+def test_a_clean_arc_of_residuals_does_not_pass_for_correlated_noise(n, level, options):
+    x = np.linspace(0, 10, n)
+    for seed in range(4):
+        y = level + np.sin(x) + 0.1 * np.random.default_rng(seed).normal(size=n)
+        misfits = NonnegSpline(y, x).fit(**options).misfits
+        assert ((misfits["start"] < 1.5 * np.pi) & (misfits["end"] > 1.5 * np.pi)).any()
+
+
+@pytest.mark.parametrize(("copies", "knots", "noise"), [(20, "auto", 0), (50, "auto", 0), (2, 12, 0), (3, 12, 1e-6)])
+def test_ties_without_scatter_do_not_make_a_peak_pass_for_noise(copies, knots, noise):
+    hour = np.tile(np.arange(24.0), copies)
+    y = bump(9, 1, hour) + noise * np.random.default_rng(0).normal(size=len(hour))
+    results = NonnegSpline(y, hour, knots=knots).fit()
+    assert results.predict(9) == pytest.approx(1, abs=0.02)
+    assert results.edf <= 24

@@ -122,3 +122,10 @@ def test_a_period_of_times(family):
 def test_bad_periods_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         NonnegSpline(NOISE, X, **options)
+
+
+def test_a_daily_period_across_a_clock_change_is_warned_of():
+    times = pd.date_range("2021-03-20", "2021-04-10", freq="7h", tz="Europe/London")
+    with pytest.warns(ValueWarning, match="clocks change"):
+        NonnegSpline(times.hour, times, period="1D")
+    assert NonnegSpline(times.hour, times.tz_localize(None), period="1D").period == 1
