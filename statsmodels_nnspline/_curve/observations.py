@@ -15,7 +15,9 @@ from .._splines.space import SplineSpace
 from .families import Family
 
 _UNSEEN_EVENTS = 3.0  # so many could be expected in all the data, and none be seen
-_NEAR_ZERO = 1e-8  # of the mean of y. Below it the deviance of a zero is linear: Tweedie's has an infinite slope at 0
+# Of the mean of y. Below it the deviance of a zero is linear. Tweedie's has an infinite slope at 0, and a steeper line
+# than this leaves the solver too few digits for the other rows.
+_NEAR_ZERO = 1e-4
 _LEAST_CURVATURE = 1e-6  # of Fisher's at the mean of y, which keeps Newton's step finite among zeros
 _DISPERSION_LEVEL, _NOTABLE_RATIO = 1e-3, 1.2  # a dispersion must differ from 1 by both
 

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from statsmodels_nnspline import NonnegSpline, from_state
+from tests import problems
 from tests.oracles import GridProblem, is_nonnegative
 from tests.samples import text
 
@@ -212,3 +213,10 @@ def test_runs_of_one_outcome_under_a_flat_fit_are_misfits_no_surer_than_the_exac
     misfits = NonnegSpline(y, np.arange(128.0), family=sm.families.Binomial(), period=128).fit(1e12).misfits
     assert list(misfits["observed"]) == [1, 0, 1, 0]
     assert misfits["p_value"].between(0.5**32, 1e3 * 0.5**32).all()
+
+
+@pytest.mark.parametrize("seed", [3884, 207677, 210671])
+def test_a_few_tweedie_rows_with_zeros_converge(seed):
+    model, options = problems.curve(np.random.default_rng(seed))
+    assert model._family[0] == "Tweedie"
+    assert model.fit(**options).converged
