@@ -96,7 +96,7 @@ def _draw_bins(
     shares = results._distribution.share * counts / counts.sum()
     heights = shares / np.diff(edges)
     for end, inner, sign in (0, edges[1], -1), (-1, edges[-2], 1):
-        if np.isinf(model.edges[end]) and np.isinf(model.support[end]):
+        if shares[end] and np.isinf(model.edges[end]) and np.isinf(model.support[end]):
             heights[end], label = 0, f"open bin ({shares[end]:.1%})"
             hatch = {"facecolor": "none", "edgecolor": colour, "hatch": "///", "linewidth": 0}
             ax.fill_between(x, density, where=sign * (x - inner) >= 0, label=label, **hatch)
