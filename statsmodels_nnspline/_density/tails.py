@@ -138,7 +138,8 @@ def _members(family: Family, is_logged: bool, x: Floats, beyond: Floats, origin:
     log_likelihood = min(beyond[0], _TRUSTED_COUNT) * special.xlogy(seen, shares / (seen + TINY)).sum(axis=1)
     index = _tail_index(offsets)
     log_prior = np.log(np.abs(np.gradient(index)) + TINY) - (index / _INDEX_DEVIATION) ** 2 / 2
-    return offsets[index <= _HEAVIEST_INDEX], (log_likelihood + log_prior)[index <= _HEAVIEST_INDEX]
+    is_usable = (index <= _HEAVIEST_INDEX) & np.isfinite(log_prior)  # which it is not where the offsets were capped
+    return offsets[is_usable], (log_likelihood + log_prior)[is_usable]
 
 
 def _tail_index(offsets: Floats) -> Floats:

@@ -115,3 +115,11 @@ def test_inequalities_on_stretches_agree_with_a_dense_grid(options):
         costs.append(grid.minimum(cost, [*grid.shaped(), *shape, cp.sum(masses) == 1]))
     assert np.abs(np.array(costs) / results.cost - 1).min() < 1e-3
     assert model.fit(0.01, method="sufficient").cost >= results.cost * (1 - 1e-6)
+
+
+@pytest.mark.parametrize("first", [2e8, 1e3, 1])
+def test_a_wide_last_bin_with_nearly_all_the_counts(first):
+    results = NonnegSplineDensity([first, 1e12], [6.2, 7.7, 33.6], mean=20.4).fit()
+    assert results.converged
+    assert results.mean() == pytest.approx(20.4)
+    assert results.cdf(7.7) < 1e-3
