@@ -83,6 +83,8 @@ class Factor:
 
     def solve_lower(self, right: Floats, transposed: bool = False) -> Floats:
         """With ``L`` alone, or with ``L'``, for each column."""
+        if not right.size:  # with no columns, SciPy's dtbtrs corrupts the heap
+            return right.copy()
         return lapack.dtbtrs(self.band.T, right, uplo="L", trans="T" if transposed else "N")[0]
 
     def times(self, vector: Floats) -> Floats:

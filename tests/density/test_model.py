@@ -8,8 +8,10 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
+from scipy.linalg import lapack
 
 from statsmodels_nnspline import NonnegSplineDensity
+from tests import problems
 from tests.oracles import GridProblem, is_nonnegative
 
 SAMPLE = np.random.default_rng(0).gamma(3, size=3000)
@@ -299,3 +301,13 @@ def test_a_steep_rise_inside_the_first_bin_moves_no_mass(seed):
     assert results.converged
     assert results.misfits.empty
     assert_allclose(results.cdf(edges[1:]), counts.cumsum() / counts.sum(), atol=0.005)
+
+
+def test_an_exact_fit_hands_lapack_no_empty_array(monkeypatch):
+    def guarded(band, right, real=lapack.dtbtrs, **options):
+        assert right.size, "this would corrupt the heap"
+        return real(band, right, **options)
+
+    monkeypatch.setattr(lapack, "dtbtrs", guarded)
+    model, options = problems.table(np.random.default_rng(232892))  # one bin, by least squares
+    assert "Mean" in str(model.fit(**options).summary())
