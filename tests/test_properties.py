@@ -43,3 +43,12 @@ def test_the_judgement_of_agreement_can_fail():
     ):
         assert not agrees(model.fit(1e14))
         assert agrees(model.fit())
+
+
+@pytest.mark.parametrize(
+    ("problem", "seed"),
+    [(problems.curve, 102245), (problems.spectrum, 201911), (problems.spectrum, 220488), (problems.table, 217465)],
+    ids=["runs of one outcome", "one sample before a gap", "a Hann line taken as untapered", "a tail that overflows"],
+)
+def test_rare_problems(problem, seed):
+    fit_and_check(problem, seed)

@@ -20,6 +20,7 @@ _LOST_TO_TAPER = 0.15  # the change in the log of the variance from which a tape
 _POOLED_INFLATION = 1.5  # of means over one resolution each, whose neighbours overlap in what they see
 _TOWER = 20  # over the ordinate beside the margin
 _SMEARED = 0.75  # times the inflation: ordinates that an unknown window mixes with zero frequency and Nyquist
+_LEAST_KEPT = 0.5  # of the ordinates, after unmixing: fewer cannot show that the kernel was the right one
 _WIDEST_RANGE = 1e-24  # 240 dB: rounding in the transform lies not far below
 
 
@@ -142,8 +143,10 @@ def _unmixed(freqs: Floats, power: Floats, is_whole: bool, false_alarm: float) -
     if not (first > 0 and abs(first - round(first)) < 1e-3):
         return None
     unmixed = remove_leakage(power, round(first), is_whole, LineTest(2, 1, false_alarm))
-    left = unmixed and measure_scatter(unmixed.power[unmixed.weights > 0], 2)
-    if unmixed and left and (left.dof or 2) < 3 and left.inflation < UNTAPERED:
+    if not unmixed or np.mean(unmixed.weights > 0) < _LEAST_KEPT:
+        return None
+    left = measure_scatter(unmixed.power[unmixed.weights > 0], 2)
+    if (left.dof or 2) < 3 and left.inflation < UNTAPERED:
         return _usable(freqs, unmixed, np.full(len(freqs), 2.0), Scatter(1.0))
     return None
 
