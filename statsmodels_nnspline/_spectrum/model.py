@@ -238,6 +238,11 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
             )
         if len(usable.lines) >= MOST_LINES:
             notes.append(f"The search stopped at its limit of {MOST_LINES:,} lines: any others are in the smooth part.")
+        if not self.lines and len(kept := separation.lines_left_in(usable, float(dof.min()), self.false_alarm)):
+            notes.append(
+                f"The peak at {kept[0]:.6g} looks like a line, and lines=False keeps any such in the curve. Their "
+                "flanks are too steep for it: do not rely on the curve beside them."
+            )
         extras["is_doubtful"] = usable.is_doubtful
         extras |= {"dof": usable.scatter.dof or extras["dof"], "inflation": usable.scatter.inflation}
         extras["lines"] = usable.lines * [1, level]

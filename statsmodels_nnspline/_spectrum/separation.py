@@ -118,6 +118,12 @@ def from_ordinates(freqs: Floats, power: Floats, dof: Floats, false_alarm: float
     return usable.with_line(freqs[-1], at_nyquist * step) if at_nyquist else usable
 
 
+def lines_left_in(usable: Usable, dof: float, false_alarm: float) -> Floats:
+    """The frequencies of what would have passed for lines, among ordinates that were not searched for any."""
+    found = mask_lines(usable.power, _test(usable.scatter, np.array([dof]), false_alarm)).lines
+    return np.interp([place for place, _ in found], np.arange(len(usable.freqs)), usable.freqs)
+
+
 def _is_smeared(freqs: Floats, power: Floats, margin: float) -> Mask:
     """Within the margin of zero frequency, unless the power there only goes on rising as a red spectrum's does.
 

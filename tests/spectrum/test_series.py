@@ -180,3 +180,9 @@ def test_whitening_takes_out_the_trend_that_the_fit_did():
     series = WHITE + 0.02 * TIME
     results = NonnegSplineSpectrum.from_series(series, detrend="linear").fit()
     assert results.whiten(series).var() == pytest.approx(1, rel=0.05)
+
+
+@pytest.mark.parametrize("series", [HUM, WHITE], ids=["hum", "none"])
+def test_a_line_that_is_kept_in_the_curve_is_noted(series):
+    notes = text(NonnegSplineSpectrum.from_series(series, lines=False).fit())
+    assert ("looks like a line" in notes) == ("The peak at 0.312" in notes) == (series is HUM)
