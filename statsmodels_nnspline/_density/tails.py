@@ -96,9 +96,10 @@ def upper_tail(counts: Floats, edges: Floats, origin: float, mean: float | None)
     for family, is_logged in FAMILIES.values():
         if not is_logged or -np.inf < origin < edges[wide]:
             # Telling families apart takes three bins. The member that goes on best is that of the nearest two.
-            evidence = special.logsumexp(_members(family, is_logged, edges[wide:-1], beyond[wide:], origin)[1])
+            evidence = _members(family, is_logged, edges[wide:-1], beyond[wide:], origin)[1]
             offsets, logs = _members(family, is_logged, edges[near:-1], beyond[near:], origin)
-            families.append((offsets, logs - special.logsumexp(logs) + evidence))
+            if len(evidence) and len(logs):
+                families.append((offsets, logs - special.logsumexp(logs) + special.logsumexp(evidence)))
     members, log_weights = map(np.concatenate, zip(*families, strict=True))
     wanted, width = _mean_offset(counts, edges, mean), edges[-1] - edges[-2]
     if wanted:
