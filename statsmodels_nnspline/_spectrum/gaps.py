@@ -25,9 +25,9 @@ def filled(values: Floats) -> tuple[Floats, Mask]:
     series = np.interp(time, time[~is_missing], values[~is_missing] - mean)
     wanted = np.flatnonzero(is_missing & intact)
     order = min(_HIGHEST_ORDER, int(np.sum(~is_missing)) // 20 + 1)
-    # The same noise in every round, and in every call: a fit must not depend on chance.
-    noise, scale = np.random.default_rng(0).standard_normal(len(values) + order), np.abs(series).max()
+    rng, scale = np.random.default_rng(0), np.abs(series).max()  # seeded: a fit must not depend on chance
     for _ in range(_ROUNDS if len(wanted) else 0):
+        noise = rng.standard_normal(len(values))  # anew, or the autoregression would learn its quirks and amplify them
         series[wanted] = scale * _conditional_draw(series / scale, intact, wanted, order, noise)
     return np.where(intact, series + mean, 0.0), intact
 

@@ -186,3 +186,15 @@ def test_whitening_takes_out_the_trend_that_the_fit_did():
 def test_a_line_that_is_kept_in_the_curve_is_noted(series):
     notes = text(NonnegSplineSpectrum.from_series(series, lines=False).fit())
     assert ("looks like a line" in notes) == ("The peak at 0.312" in notes) == (series is HUM)
+
+
+@pytest.mark.parametrize(
+    "is_missing", [TIME % 7 > 4, np.random.default_rng(0).random(2048) < 0.3], ids=["weekends", "random"]
+)
+def test_many_short_gaps_cut_no_notches_into_white_noise(is_missing):
+    errors = []
+    for seed in range(1, 7):
+        series = np.where(is_missing, np.nan, np.random.default_rng(seed).normal(size=2048))
+        results = NonnegSplineSpectrum.from_series(series, missing="drop").fit()
+        errors.append(10 * np.log10(results.psd(F) / 2))
+    assert np.mean(np.square(errors)) < 0.7
