@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,9 +17,6 @@ from . import columns, inputs
 from .piecewise import HighDegreeSpline, Piecewise
 from .record import Record
 from .types import Array, Column, Places, Values
-
-if TYPE_CHECKING:
-    pass
 
 
 class FittedCurve:
