@@ -213,11 +213,12 @@ CURVES |= {
 }
 
 
-def with_noise(function, noise, rng):
+def with_noise(function, noise, rng, is_relative=True):
     """``noise`` makes y from the truth."""
     x = np.linspace(0, 1, 400)
     model = NonnegSpline(noise(function(x), rng), x)
-    return Trial(model, lambda results: np.mean((results.predict(x) / function(x) - 1) ** 2))
+    unit = function(x) if is_relative else 1
+    return Trial(model, lambda results: np.mean(((results.predict(x) - function(x)) / unit) ** 2))
 
 
 def one_outlier(truth, rng):
@@ -228,6 +229,14 @@ def proportional(truth, rng):
     return truth * (1 + 0.3 * rng.normal(size=len(truth)))
 
 
+def poisson(truth, rng):
+    return rng.poisson(truth)
+
+
+def lognormal(truth, rng):
+    return truth * rng.lognormal(-0.5, 1, len(truth))
+
+
 def autoregressive(truth, rng):
     return truth + 0.1 * signal.lfilter([1], [1, -0.4], rng.normal(size=len(truth)))
 
@@ -236,6 +245,8 @@ JOBS = {"curve": (from_curve, CURVES), "density": (from_density, DENSITIES), "sp
 SPECIAL = {
     "curve": {
         "noise in proportion": partial(with_noise, lambda x: np.exp(3 * np.sin(5 * x)), proportional),
+        "counts with peaks": partial(with_noise, lambda x: 300 * mixed_widths(x) - 85, poisson, is_relative=False),
+        "lognormal noise": partial(with_noise, lambda x: 0.3 + 5 * gaussian(x, 0.5, 0.1), lognormal, is_relative=False),
         "a gross outlier": partial(with_noise, mixed_widths, one_outlier),
         "autoregressive noise": partial(with_noise, lambda x: 2 + np.sin(5 * x), autoregressive),
     },

@@ -76,7 +76,7 @@ DENSITY = {
         replaced("_density.counts.BinnedCounts.start", property(lambda self: self.heights)), "mostly empty bins"
     ),
     "knots that follow the pilot": Mechanism(
-        replaced("_density.fit._PROJECTION_ERROR", np.inf), "semicircle (12, 50000)"
+        replaced("_density.problem._PROJECTION_ERROR", np.inf), "semicircle (12, 50000)"
     ),
     "leaving bins out in the score": Mechanism(
         replaced("_density.counts.BinnedCounts.score", akaike), "uniform (12, 200)"
@@ -114,8 +114,10 @@ SPECTRUM = {
     **{name: Mechanism(without_spline(spectrum_pilots, name), scenario) for name, scenario in SPECTRUM_SPLINES.items()},
     **{f"ARMA{order}": Mechanism(without_order(*order), scenario) for order, scenario in ARMA_ORDERS.items()},
     "twice Akaike's price": Mechanism(replaced("_spectrum.ordinates._PRICE", 2), "white (2048,)"),
-    "groups that follow the level": Mechanism(replaced("_spectrum.fit.group_limits", even_groups), "long, a resonance"),
-    "finer groups at low frequencies": Mechanism(replaced("_spectrum.fit._LOW_GROUPS", 1), "long, 1/f on a floor"),
+    "groups that follow the level": Mechanism(
+        replaced("_spectrum.problem.group_limits", even_groups), "long, a resonance"
+    ),
+    "finer groups at low frequencies": Mechanism(replaced("_spectrum.problem._LOW_GROUPS", 1), "long, 1/f on a floor"),
     "keeping each hill's power": Mechanism(
         replaced("_spectrum.conservation._TOLERANCE", np.inf), "a line left in the curve"
     ),
@@ -153,11 +155,14 @@ CURVE = {
         replaced("_curve.stiffness._UNEVEN", np.inf), "a dose, sampled closely at first"
     ),
     "more knots where they are used up": Mechanism(replaced("_curve.stiffness._SPENT", np.inf), "a faint narrow peak"),
-    "weights for uneven noise": Mechanism(replaced("_curve.noise._LEAST_GAIN", np.inf), "noise in proportion"),
-    "a penalty chosen without outliers": Mechanism(replaced("_curve.proposal.SUSPECT", np.inf), "a gross outlier"),
-    "a check that allows for correlation": Mechanism(
-        replaced("_curve.correlation._LEAST_CORRELATION", np.inf), "autoregressive noise"
+    "a light penalty at missed peaks": Mechanism(replaced("_curve.stiffness._MISSED", np.inf), "a faint narrow peak"),
+    "a penalty that allows for local noise": Mechanism(
+        replaced("_curve.stiffness.local_variances", np.zeros_like), "counts with peaks"
     ),
+    "a higher price under long-tailed noise": Mechanism(
+        replaced("_curve.stiffness.StiffnessSearch._overdispersion", returning(1.0)), "lognormal noise"
+    ),
+    "a penalty chosen without outliers": Mechanism(replaced("_curve.outliers._GROSS", np.inf), "a gross outlier"),
 }
 
 MECHANISMS = {"curve": CURVE, "density": DENSITY, "spectrum": SPECTRUM}

@@ -13,8 +13,9 @@ import patsy
 from statsmodels.base.model import Model
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._estimation.estimate import Estimate, Findings, Request
-from .._estimation.refinement import Evidence
+from .._estimation import pipeline
+from .._estimation.check import Check
+from .._estimation.estimate import Request
 from .._splines.arrays import Floats
 from .._splines.knots import CLOSEST
 from .._splines.space import SplineSpace
@@ -25,7 +26,6 @@ from .fit_options import FitOptions
 from .record import Record, Units, solve_fields
 from .report import failure_message
 from .results import SplineResults
-from .retries import retries
 from .types import Data
 
 MAX_PIECES_TIMES_WORK = 33_000_000  # pieces * (degree ** 2 - 1), the entries of the roughness matrix
@@ -132,8 +132,8 @@ class SplineModel(Model, Generic[ResultsT]):
         lam : float or {"auto", "reml", "gcv", "aic"}
             The weight of the penalty, or the criterion that chooses it; ``"auto"`` is REML. Under least squares it
             is in the data's units, as in ``scipy.interpolate.make_smoothing_spline``. Under a likelihood it has none,
-            and ``"gcv"`` is ``"aic"``. With a criterion and automatic knots, a fit that fails its check is refined.
-            For a curve, REML may also vary the penalty and the weights along x; a number never does.
+            and ``"gcv"`` is ``"aic"``. With a criterion and automatic knots, a density or a spectrum is refined where
+            it misses a narrow feature. For a curve, REML may vary the penalty along x; a number never does.
         edf : float, optional
             Choose ``lam`` to give this many effective degrees of freedom.
         method : {"cutting-plane", "sufficient", "lrsqp", "unconstrained"}
@@ -177,12 +177,9 @@ class SplineModel(Model, Generic[ResultsT]):
         with np.errstate(all="ignore"):  # trial steps may overflow; the answer is checked below
             units = self._units()
             request = options.request(self.degree, self._unit_knots(), units)
-            estimate, nobs, notes, extras = self._estimate(request, units)
-            for retry, retry_notes in retries(estimate, request, self._may_drop_knots):
-                if not (again := self._estimate(retry, units))[0].solution.failure:
-                    estimate, nobs, notes, extras = again
-                    notes += retry_notes
-                    break
+            fit = pipeline.run(self._problem(request))
+            nobs, notes, extras = self._describe(fit, units)
+        estimate, notes = fit.estimate, notes + fit.notes
         if not np.isfinite(estimate.solution.coef).all():
             raise FloatingPointError("the fit lost all precision: use fewer knots, or a lam nearer the automatic one")
         lam = estimate.choice.lam * units.lam
@@ -200,7 +197,7 @@ class SplineModel(Model, Generic[ResultsT]):
             criterion=criterion,
             nobs=nobs,
             notes=notes + estimate.notes + [_AS_CLOSE_AS_POSSIBLE] * (estimate.choice.edge == "rough"),
-            extras=extras | self._check(estimate.space, estimate.solution.coef, estimate.findings),
+            extras=extras | self._findings(fit.check) | {"refined": self._axis.from_unit(fit.correction.extents)},
         )
         return self._results_class(self, record, estimate.uncertainty)
 
@@ -213,27 +210,25 @@ class SplineModel(Model, Generic[ResultsT]):
     def _units(self) -> Units:
         raise NotImplementedError
 
-    def _estimate(self, request: Request, units: Units) -> tuple[Estimate, float, list[str], dict[str, Any]]:
-        """The estimate, the number of observations, notes for the summary, and the record's extras."""
+    def _problem(self, request: Request) -> pipeline.Problem[Any]:
+        """The data in normalised units, with the steps that fit them."""
         raise NotImplementedError
 
-    def _evidence(self) -> Evidence | None:
-        """The data for the check; None if their noise is unknown."""
+    def _describe(self, fit: pipeline.Fit, units: Units) -> tuple[float, list[str], dict[str, Any]]:
+        """The number of observations, notes for the summary, and the record's extras."""
         raise NotImplementedError
 
-    def _check(self, space: SplineSpace, coef: Floats, findings: Findings | None = None) -> dict[str, Any]:
-        """The extras of a record that say how a spline agrees with the data. A fit may have the findings already."""
-        with np.errstate(all="ignore"):
-            if not findings and (evidence := self._evidence()):
-                findings = evidence.findings(space, coef)
-        if not findings:
+    def _check_saved(self, space: SplineSpace, record: Record) -> Check | None:
+        """The check of a result from an older file, which lacks one; None if the data's noise is unknown."""
+        raise NotImplementedError
+
+    def _findings(self, check: Check | None) -> dict[str, Any]:
+        """The extras of a record that say how its spline agrees with the data, in the user's units."""
+        if check is None:
             return {"misfits": None}
-        places, levels, p_values = np.hsplit(findings.misfits, [2, 4])
-        return {
-            "misfits": np.hstack([self._axis.from_unit(places), levels * self._level_unit(), p_values]),
-            "dispersion": findings.dispersion,
-            "refined": self._axis.from_unit(findings.refined),
-        }
+        places, levels, p_values = np.hsplit(check.misfits, [2, 4])
+        misfits = np.hstack([self._axis.from_unit(places), levels * self._level_unit(), p_values])
+        return {"misfits": misfits, "dispersion": check.dispersion}
 
     def _level_unit(self) -> float:
         """The factor from the levels that the check reports to the user's."""

@@ -221,7 +221,8 @@ class SplineResults(Inference, Results, ResultsWrapper):
         record = self._record
         if "misfits" in record.extras or self.model.endog is None:
             return record.extras
-        return self.model._check(self._space, record.coef)
+        with np.errstate(all="ignore"):
+            return self.model._findings(self.model._check_saved(self._space, record))
 
     @property
     def _misfit_rows(self) -> Floats:

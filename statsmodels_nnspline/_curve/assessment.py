@@ -11,89 +11,92 @@ from .._estimation.estimate import Choice, Request
 from .._estimation.least_squares import Draft
 from .._estimation.posterior import Posterior, Uncertainty
 from .._optimization.outcome import Solution
-from .._splines.arrays import Floats, Mask
+from .._splines.arrays import Floats
 from .correlation import correlated_noise
 from .deviance import DevianceProblem
-from .evidence import PointEvidence
-from .noise import changing_noise
-from .outliers import GROSS, find_outliers, lone_jumps
-from .proposal import Proposal
+from .noise import Noise, changing_noise
 from .stiffness import Stiffness
 
 # The penalty stands for a prior whose curvature is white noise. Its allowance for bias is a quarter of the variance of
 # a value, but three quarters of that of a slope, which real curves do not need. This brings it to about a half.
 _STIFFER_FOR_SLOPES = 2.5
+_FINITE_STEP = 0.02  # No weight grows by more than this share, which bounds the relative error of a sandwich.
+_BIAS_SHARE = 0.25  # This part of the variance of a value allows for bias, which does not shrink where the noise does.
 
 
 def assess_squares(
-    rows: PointEvidence, proposal: Proposal, posterior: Posterior, solution: Solution, request: Request
+    draft: Draft, stiffness: Stiffness | None, posterior: Posterior, solution: Solution, request: Request
 ) -> Uncertainty:
-    """The covariance is over the variance of the plain residuals."""
-    draft, noise = proposal.draft, proposal.noise
-    residuals = rows.y - draft.space.evaluate(solution.coef, rows.x)
-    edf = posterior.edf_within(solution.cuts, solution.coef, draft.whole.equalities)
-    inflation = np.ones(draft.space.size)
-    if noise:  # the weights allow for it
-        inflation *= draft.whole.loss.value(solution.coef) / float(rows.weights @ residuals**2)
-    elif not request.is_by_reml and (noise := changing_noise(draft)):
-        inflation *= _as_smoothed(draft, noise.variances)
-    found = _findings(draft, proposal.stiffness, rows.x, rows.y, find_outliers(rows.y, residuals, rows.weights, GROSS))
-    if noise:
-        found["variances"] = np.interp(draft.space.greville, draft.points.x, noise.variances)
-        found["follows_level"], found["is_weighted"] = noise.follows_level, proposal.noise is not None
-    return _uncertainty(draft, posterior, solution, edf, inflation, found, request)
+    """The covariance is in units of the mean variance of the residuals."""
+    edf = _edf(draft, posterior, solution)
+    return _uncertainty(draft, stiffness, changing_noise(draft), posterior, solution, edf, request)
 
 
 def assess_family(
     problem: DevianceProblem, choice: Choice, posterior: Posterior, solution: Solution, request: Request
 ) -> Uncertainty:
-    """The covariance is over the dispersion."""
+    """The covariance is in units of the dispersion."""
     observations, working = problem.observations, problem.as_draft(solution.coef, choice)
     mean = observations.unit * working.space.evaluate(solution.coef, observations.x)
-    edf = posterior.edf_within(solution.cuts, solution.coef, working.whole.equalities)
+    edf = _edf(working, posterior, solution)
     dispersion = observations.dispersion(mean, edf)
-    is_outlier = lone_jumps(observations.residuals(mean), np.ones(len(mean)), GROSS, np.sqrt(dispersion))
-    found = _findings(
-        working,
-        problem.pilot.stiffness if problem.pilot else None,
-        observations.x,
-        observations.y / observations.unit,
-        is_outlier,
-    )
-    found |= {"dispersion": dispersion, "are_counts": observations.are_counts}
-    return _uncertainty(working, posterior, solution, edf, np.ones(working.space.size), found, request)
+    noise = None
+    if dispersion != 1:  # Otherwise the data are counts that scatter as their family says.
+        noise = changing_noise(working, observations.information(observations.unit * (working.design @ solution.coef)))
+    stiffness = problem.pilot.stiffness if problem.pilot else None
+    uncertainty = _uncertainty(working, stiffness, noise, posterior, solution, edf, request)
+    found = uncertainty.noise | {"dispersion": dispersion, "are_counts": observations.are_counts}
+    return replace(uncertainty, noise=found)
 
 
-def _findings(draft: Draft, stiffness: Stiffness | None, x: Floats, y: Floats, is_outlier: Mask) -> dict[str, Any]:
-    correlation = correlated_noise(draft, stiffness)
-    return {
-        "outliers": np.column_stack([x[is_outlier], y[is_outlier]]),
-        "correlation": correlation and correlation._asdict(),
-        "notes": [] if correlation else draft.notes(),
-    }
+def _edf(draft: Draft, posterior: Posterior, solution: Solution) -> float:
+    """Constraints that bind lower it. Even a curve that lies on its bounds has a level, so it is at least 1."""
+    edf = posterior.edf_within(solution.cuts, solution.coef, draft.whole.equalities)
+    return float(np.clip(edf, 1, len(draft.points.x)))
 
 
 def _uncertainty(
     draft: Draft,
+    stiffness: Stiffness | None,
+    noise: Noise | None,
     posterior: Posterior,
     solution: Solution,
     edf: float,
-    inflation: Floats,
-    found: dict[str, Any],
     request: Request,
 ) -> Uncertainty:
     """``edf`` counts the constraints that bind, and one that was asked for does not."""
-    inflation = inflation * (found["correlation"]["inflation"] if found["correlation"] else 1)
+    unevenness = float(np.mean(noise.variances**2) / np.mean(noise.variances) ** 2) if noise else 1.0
+    correlation = correlated_noise(draft, stiffness, unevenness)
+    found: dict[str, Any] = {
+        "spent": edf,
+        "correlation": correlation and correlation._asdict(),
+        "notes": [] if correlation else draft.notes(),
+    }
+    inflation = np.full(draft.space.size, correlation.inflation if correlation else 1.0)
+    if noise:
+        local = _variance_ratios(draft, noise.variances)
+        inflation *= np.maximum(local, _BIAS_SHARE + (1 - _BIAS_SHARE) * local)
+        found["variances"] = np.interp(draft.space.greville, draft.points.x, noise.variances)
+        found["follows_level"], found["unevenness"] = noise.follows_level, unevenness
     uncertainty = posterior.uncertainty(solution.region, np.sqrt(inflation))
     stiffer = replace(posterior, factor=draft.whole.objective(_STIFFER_FOR_SLOPES * draft.choice.lam).factor)
     of_slopes = stiffer.uncertainty(solution.region, np.sqrt(inflation)).covariance
-    return replace(
-        uncertainty, edf=posterior.edf if request.edf else edf, noise=found | {"spent": edf}, of_slopes=of_slopes
-    )
+    return replace(uncertainty, edf=posterior.edf if request.edf else edf, noise=found, of_slopes=of_slopes)
 
 
-def _as_smoothed(draft: Draft, variances: Floats) -> Floats:
-    """For each coefficient, the variance of the points that an unweighted fit draws on there."""
-    points = draft.points
-    smoothed = 2 * draft.posterior.factor.solve(draft.design.combine(points.weights * variances))
-    return np.maximum(smoothed, np.interp(draft.space.greville, points.x, variances))  # the kernel has negative lobes
+def _variance_ratios(draft: Draft, variances: Floats) -> Floats:
+    """For each coefficient, the sampling variance of the fit under this uneven noise, over that under even noise.
+
+    With the penalised normal matrix A, the sampling covariance is the sandwich ``A^-1 (X' W V X) A^-1``. That is
+    minus the derivative of ``(A + t X' W V X)^-1`` at t = 0, so a finite difference gives its band.
+    """
+    factor, at_coefficients = draft.posterior.factor, draft.space.design(draft.space.greville.clip(0, 1))
+    inverse = factor.inverse_band()
+
+    def sandwich(relative: Floats) -> Floats:
+        step = _FINITE_STEP / relative.max()
+        heavier = factor.with_rows(draft.design.scale_rows(np.sqrt(step * relative * draft.points.weights)))
+        return at_coefficients.quadratic_forms(inverse - heavier.inverse_band()) / step
+
+    ratios = sandwich(variances) / sandwich(np.ones(len(variances)))
+    return np.clip(np.nan_to_num(ratios, nan=1.0), variances.min(), variances.max())

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from .._estimation.estimate import Estimate
+from .._estimation.points import Points
 from .._estimation.regions import curve_region
 from .._estimation.shapes import likeliest_mode
 from .._optimization.outcome import Options, Solution
@@ -75,7 +76,9 @@ def contradicted(estimate: Estimate, x: Floats, y: Floats, weights: Floats, cons
     if held - loose <= _UNDONE * (flat - loose) + EPS * float(weights @ y**2):
         return ""
     edf = estimate.posterior.edf
-    between_neighbours = np.median(np.diff(y) ** 2 / (1 / weights[1:] + 1 / weights[:-1])) / special.chdtri(1, 0.5)
+    cells = Points.pooled(x, y, weights)
+    squared_steps = np.diff(cells.y) ** 2 / (1 / cells.weights[1:] + 1 / cells.weights[:-1])
+    between_neighbours = 0.0 if cells.shows_noise else np.median(squared_steps) / special.chdtri(1, 0.5)
     variance = max(loose / max(len(y) - edf, 1), between_neighbours)
     if held - loose <= variance * special.chdtri(max(edf, 1), _CHANCE):
         return ""

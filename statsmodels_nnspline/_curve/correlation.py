@@ -35,8 +35,12 @@ class Correlation(NamedTuple):
     inflation: float  # of the variance of the curve as fitted
 
 
-def correlated_noise(draft: Draft, stiffness: Stiffness | None) -> Correlation | None:
-    """If REML clearly prefers it to independent noise. It may do so without the draft's ``stiffness``."""
+def correlated_noise(draft: Draft, stiffness: Stiffness | None, unevenness: float) -> Correlation | None:
+    """If REML clearly prefers it to independent noise. It may do so without the draft's ``stiffness``.
+
+    Where the noise is uneven, a few noisy points decide the likelihood. Chance then gives gains that are larger by
+    the ``unevenness``, which is the mean square of the relative variances.
+    """
     residuals, count = draft.residuals, len(draft.residuals)
     share, width = draft.posterior.edf / count, np.diff(draft.design.start).max(initial=0)
     if count < _FEWEST_POINTS or share > _MOST_EDF or width > _WIDEST_ROWS or draft.is_exact:
@@ -48,11 +52,11 @@ def correlated_noise(draft: Draft, stiffness: Stiffness | None) -> Correlation |
         penalty = Stiffness(1 / stiffness.profile).applied_to(draft.smoother.penalty)
         plain = _best_whitened_fit(replace(draft, smoother=replace(draft.smoother, penalty=penalty)))
         best = min(best, plain._replace(score=plain.score - stiffness.charge), key=lambda fit: fit.score)
-    if independent.score - best.score < _LEAST_GAIN:
+    if independent.score - best.score < _LEAST_GAIN * unevenness:
         return None
-    inflation = (
-        best.variance * _smoothed_share(best.correlation, share) / (residuals @ residuals / (count * (1 - share)))
-    )
+    points = draft.points
+    assumed = (residuals @ residuals + points.scatter) / (count * (1 - share) + points.replicates)
+    inflation = best.variance * _smoothed_share(best.correlation, share) / assumed
     return Correlation(best.correlation, best.edf, max(float(inflation), 1.0))
 
 

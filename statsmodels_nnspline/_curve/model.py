@@ -12,21 +12,25 @@ from statsmodels.genmod import families
 from .._base import inputs
 from .._base.axis import Axis, Clock, spans_a_clock_change, start_of_period
 from .._base.model import Labels, SplineModel
-from .._base.record import Units
+from .._base.record import Record, Units
 from .._base.types import Data, DataOrTimes
-from .._estimation.estimate import Estimate, Request
-from .._estimation.refinement import Evidence
+from .._estimation.check import Check
+from .._estimation.estimate import Request
+from .._estimation.pipeline import Fit
 from .._splines.arrays import Floats
 from .._splines.knots import CLOSEST, distinct
+from .._splines.space import SplineSpace
+from .check import CurveData
 from .constraints import Constraints, contradicted
-from .evidence import FamilyEvidence, PointEvidence
 from .families import Family
-from .fit import fit_curve, fit_family
 from .glm import described, rebuilt, require_possible, shares_of, variance_of
 from .observations import Observations
+from .problem import FamilyProblem, SquaresProblem
 from .results import NonnegSplineResults
 
+_DURATIONS = timedelta, np.timedelta64, str
 _DAY_AND_WEEK = 1.0, 7.0  # periods that people mean by the clock on the wall
+_CALENDAR_CYCLES = 1 / 24, 1.0, 7.0, 365.25  # These are an hour, a day, a week and a year, in days.
 
 
 class NonnegSpline(SplineModel[NonnegSplineResults]):
@@ -60,8 +64,8 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
         itself, whatever the link. Binomial takes shares with the trials as ``weights``, or two columns of successes
         and failures.
     period : float or timedelta, optional
-        For angles, times of day and seasons: x is taken modulo it, and the curve is C2 across the seam. It does
-        not go with ``shape``.
+        For angles, times of day and seasons: x is taken modulo it, and the curve is C2 across the seam. For times, a
+        number counts days. It does not go with ``shape``.
 
     Examples
     --------
@@ -124,6 +128,8 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
         self.period = None if period is None else _period(period, clock)
         if self.period and self.shape:
             raise ValueError("period does not go with shape, which depends on where the circle is cut: drop one")
+        if self.period and clock and not isinstance(period, _DURATIONS):
+            _warn_if_period_counts_steps(self.period, x[complete])
         if self.period in _DAY_AND_WEEK and clock and spans_a_clock_change(exog):
             inputs.warn(
                 "period is in elapsed time, but the clocks change within exog: for local times of day, pass it "
@@ -207,32 +213,56 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
         used, x = self.weights > 0, self._axis.to_unit(self._places())
         return Observations.of(self._variance, x, self.endog[used], self.weights[used]) if self._variance else None
 
-    def _rows(self, units: Units) -> PointEvidence:
+    def _data(self) -> CurveData:
+        if observations := self._observations():
+            return CurveData(observations.x, observations.y / observations.unit, observations.weights, observations)
         used, x = self.weights > 0, self._axis.to_unit(self._places())
-        return PointEvidence.of(x, self.endog[used] / units.y, self.weights[used] / self.weights.max())
+        order = np.argsort(x, kind="stable")
+        y, weights = self.endog[used] / self._units().y, self.weights[used] / self.weights.max()
+        return CurveData(x[order], y[order], weights[order])
 
-    def _evidence(self) -> Evidence:
-        rows = self._observations()
-        return FamilyEvidence(rows) if rows else self._rows(self._units())
+    def _problem(self, request: Request) -> SquaresProblem | FamilyProblem:
+        data = self._data()
+        constraints = Constraints(self.shape, self._ceiling and self._ceiling / self._units().y, bool(self.period))
+        if data.observations:
+            return FamilyProblem(
+                data, constraints, data.observations, request=request, may_drop_knots=self._may_drop_knots
+            )
+        return SquaresProblem(data, constraints, request=request, may_drop_knots=self._may_drop_knots)
 
-    def _estimate(self, request: Request, units: Units) -> tuple[Estimate, float, list[str], dict[str, Any]]:
-        constraints = Constraints(self.shape, self._ceiling and self._ceiling / units.y, bool(self.period))
-        rows, observations = self._rows(units), self._observations()
-        estimate = (
-            fit_family(observations, request, constraints) if observations else fit_curve(rows, request, constraints)
-        )
-        extras: dict[str, Any] = {}
+    def _describe(self, fit: Fit, units: Units) -> tuple[float, list[str], dict[str, Any]]:
+        assert isinstance(fit.problem, SquaresProblem | FamilyProblem)
+        assert fit.check
+        data, estimate = fit.problem.data, fit.estimate
+        extras: dict[str, Any] = {"outliers": fit.check.outliers}
         if self.shape or self.upper:
-            extras["contradicted"] = contradicted(estimate, rows.x, rows.y, rows.weights, constraints)
-        if observations:
-            residuals = rows.y - estimate.space.evaluate(estimate.solution.coef, rows.x)
-            extras["ssr"] = float(observations.weights @ residuals**2) * units.y**2
-        return estimate, len(rows.x), [], extras
+            extras["contradicted"] = contradicted(estimate, data.x, data.y, data.weights, fit.problem.constraints)
+        if data.observations:
+            residuals = data.y - estimate.space.evaluate(estimate.solution.coef, data.x)
+            extras["ssr"] = float(data.weights @ residuals**2) * units.y**2
+        return len(data.x), [], extras
+
+    def _check_saved(self, space: SplineSpace, record: Record) -> Check:
+        return self._data().check(space, record.coef)
+
+
+def _warn_if_period_counts_steps(period: float, days: Floats) -> None:
+    """A number is a period in days, but 12 for monthly data or 24 for hourly data is meant as a number of steps."""
+    steps = np.diff(np.unique(days))
+    if not len(steps) or np.isclose(period, _CALENDAR_CYCLES, rtol=0.005).any():
+        return
+    step = float(np.median(steps))
+    if period < 2 * step or np.isclose(period * step, _CALENDAR_CYCLES, rtol=0.03).any():
+        inputs.warn(
+            f"period={period:g} counts days, because exog holds times, and those are about {step:.3g} days apart. "
+            f"For {period:g} such steps, pass that cycle's length: 365.25 for a year, 7 for a week, 1 for a day. "
+            f"If days were meant, pass period='{period:g}D'."
+        )
 
 
 def _period(period: Any, clock: Clock | None) -> float:
     """In days, if x holds times."""
-    if clock and isinstance(period, timedelta | np.timedelta64 | str):
+    if clock and isinstance(period, _DURATIONS):
         try:
             period = pd.Timedelta(period) / pd.Timedelta(1, "D")
         except ValueError as error:

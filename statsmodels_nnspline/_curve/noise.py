@@ -6,10 +6,16 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
+from scipy.ndimage import median_filter
 
 from .._estimation.least_squares import Draft
+from .._estimation.points import Points
 from .._splines.arrays import TINY, Floats, Ints
 
+MEDIAN_WINDOW = 15  # A running median goes over so many points.
+
+_DIFFERENCE_ORDER = 10  # A peak that spans a few points hardly shows in differences of this order, and noise does.
 _FEWEST_DOF = 12
 _MOST_GROUPS = 200
 _POWERS = 1.0, 1.5, 2.0, 3.0  # of the level: 1 is that of counts, and 2 that of a constant relative error
@@ -20,9 +26,8 @@ _LEAST_GAIN = 6.0  # in deviance, after the price of the parameters: even noise 
 
 
 class Noise(NamedTuple):
-    variances: Floats  # at each point, with a mean of 1
+    variances: Floats  # These are by point, as multiples of the variance that the residuals give overall.
     follows_level: bool
-    price: float  # what fitting it to even noise would have gained
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +52,10 @@ class _Residuals:
         return _Residuals(np.bincount(group, self.squares), np.bincount(group, self.dof))
 
 
-def changing_noise(draft: Draft, assumed: Floats | float = 1.0) -> Noise | None:
-    """What the residuals clearly show, if anything. The draft was weighted for the ``assumed`` variances."""
+def changing_noise(draft: Draft, information: Floats | float = 1.0) -> Noise | None:
+    """What the residuals clearly show, if anything. ``information`` scales each point's degrees of freedom."""
     points = draft.points
-    residuals = _residuals_of(draft, assumed)
+    residuals = _residuals_of(draft, information)
     if draft.is_exact or residuals.dof.sum() < _FEWEST_DOF:
         return None
     even = np.ones(len(points.x))
@@ -62,20 +67,41 @@ def changing_noise(draft: Draft, assumed: Floats | float = 1.0) -> Noise | None:
     place_gain = (place_gain - place_price) / residuals.kurtosis(even)
     if not max(level_gain, place_gain) > _LEAST_GAIN:
         return None
-    variances, price = (by_level, level_price) if level_gain >= place_gain else (by_place, place_price)
+    variances = by_level if level_gain >= place_gain else by_place
     if variances.max() < _NOTABLE_RATIO * variances.min():
         return None
-    return Noise(variances / np.average(variances, weights=points.counts), bool(level_gain >= place_gain), price)
+    variances = variances / np.average(variances, weights=information * points.counts)
+
+    # The fit follows the noise where that is large, and so hides it. There the differences stand in for the residuals,
+    # in proportion to the leverage.
+    hidden = _leverages(draft) * local_variances(difference_squares(points))
+    overall = residuals.squares.sum() / residuals.dof.sum()
+    return Noise(np.maximum(variances, hidden / overall), bool(level_gain >= place_gain))
 
 
-def _residuals_of(draft: Draft, assumed: Floats | float) -> _Residuals:
+def _leverages(draft: Draft) -> Floats:
+    return np.clip(draft.points.weights * draft.design.quadratic_forms(draft.posterior.covariance), 0, 1 - 1e-9)
+
+
+def difference_squares(points: Points) -> Floats:
+    """An estimate of the variance at each point that needs no fit; zeros if too few points tell noise from signal."""
+    if len(points.x) < _DIFFERENCE_ORDER + MEDIAN_WINDOW:
+        return np.zeros(len(points.x))
+    return np.pad(points.squared_differences(_DIFFERENCE_ORDER), _DIFFERENCE_ORDER // 2, mode="edge")
+
+
+def local_variances(squares: Floats) -> Floats:
+    """The running median of `difference_squares`, which a narrow peak hardly moves, scaled as for normal noise."""
+    return median_filter(squares, MEDIAN_WINDOW, mode="mirror") / special.chdtri(1, 0.5)
+
+
+def _residuals_of(draft: Draft, information: Floats | float) -> _Residuals:
     """Where the ties show that the means' residuals are a lack of fit, those must not pass for noise."""
     points = draft.points
     squares, dof = points.scatters, (points.counts - 1.0) * points.has_scatter
     if not (points.shows_noise and draft.lacks_fit):
-        leverages = points.weights * draft.design.quadratic_forms(draft.posterior.covariance)
-        squares, dof = squares + draft.residuals**2, dof + 1 - leverages.clip(0, 1 - 1e-9)
-    return _Residuals(assumed * squares, dof)
+        squares, dof = squares + draft.residuals**2, dof + 1 - _leverages(draft)
+    return _Residuals(squares, information * dof)
 
 
 def _by_level(residuals: _Residuals, level: Floats) -> tuple[Floats, float]:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from .._estimation.likelihoods import Likelihood
+from .._estimation.points import Points
 from .._optimization.objective import Squares
 from .._splines.arrays import Floats
 from .._splines.space import SplineSpace
@@ -69,18 +70,17 @@ class Observations:
         return self.weights / self.family.variance(self.inside(mean))
 
     def informative(self, mean: Floats) -> float:
-        """The number of rows that can show the dispersion: zeros about a mean of zero cannot."""
-        return float(
-            np.sum(
-                np.minimum(self.family.variance(self.family.inside(mean, 0)) * self.precisions(mean) / self.weights, 1)
-            )
-        )
+        """The number of rows that can show the dispersion."""
+        return float(self.information(mean).sum())
+
+    def information(self, mean: Floats) -> Floats:
+        """How much a row about each mean can show of the dispersion, from 0 to 1: zeros about a mean of 0 cannot."""
+        variance = self.family.variance
+        return np.minimum(variance(self.family.inside(mean, 0)) / variance(self.inside(mean)), 1)
 
     def dispersion(self, mean: Floats, edf: float) -> float:
         """Pearson's; for counts it is 1, unless it clearly is not."""
-        return self.judged(float(self.precisions(mean) @ (self.y - mean) ** 2), self.informative(mean) - edf)
-
-    def judged(self, pearson: float, dof: float) -> float:
+        pearson, dof = float(self.precisions(mean) @ (self.y - mean) ** 2), self.informative(mean) - edf
         if self.are_binary or not dof > 1e-5:
             return 1.0 if self.are_counts else np.nan
         chance = min(special.chdtrc(dof, pearson), special.chdtr(dof, pearson))
@@ -97,10 +97,13 @@ class Observations:
 
     def _rough_dispersion(self) -> float:
         """From neighbours, so it needs no fit; too large where the curve is steep."""
-        middles = self.inside((self.y[1:] + self.y[:-1]) / 2)
-        variances = self.family.variance(middles) * (1 / self.weights[1:] + 1 / self.weights[:-1])
+        cells = Points.pooled(self.x, self.y, self.weights)
+        middles = self.inside((cells.y[1:] + cells.y[:-1]) / 2)
+        variances = self.family.variance(middles) * (1 / cells.weights[1:] + 1 / cells.weights[:-1])
+        between = np.sum(np.diff(cells.y) ** 2 / variances)
+        within = np.sum(cells.scatters / self.family.variance(self.inside(cells.y)))
         widest = self.unit**2 / float(self.family.variance(np.array(self.level))) * float(self.weights.mean())
-        return float(np.mean(np.diff(self.y) ** 2 / variances)) + widest * (1e-9 if np.ptp(self.y) else 1)
+        return float(between + within) / (len(self.y) - 1) + widest * (1e-9 if np.ptp(self.y) else 1)
 
 
 @dataclass(frozen=True, eq=False)

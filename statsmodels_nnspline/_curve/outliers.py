@@ -1,53 +1,60 @@
-"""Lone values that stand far from both neighbours, while those agree with theirs."""
+"""Gross outliers: lone values that stand much further from their neighbours than even a long-tailed noise would."""
 
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
-from scipy.ndimage import maximum_filter1d
 
-from .._splines.arrays import Floats, Mask
+from .._estimation.check import LEVEL
+from .._estimation.points import Points
+from .._splines.arrays import TINY, Floats, Ints
 
-GROSS, SUSPECT = 6.0, 4.0  # in standard deviations: to be named, and to be kept out of the choice of a stiffness
-
-_FEWEST, _FEWEST_FOR_ENDS = 10, 30  # among fewer, a lone end is more likely a steep start
-_BLOCK = 40  # steps that give the local noise
-_QUANTILE = 0.8  # of their sizes: one outlier in twenty values leaves it alone
-_CALM = 3.0  # the jump over the steps beside it, at least: less is a narrow peak
-_MOST = 0.05  # of the values: more are a skewed noise
+_GROSS = 6.0  # A gross outlier lies at least so many standard deviations of the other rows from its neighbours.
+_TAIL = 30  # So many of the next largest jumps show how heavy the noise's own tail is.
+_FEWEST_IN_TAIL = 5
+_MOST = 0.1  # At most this share of the jumps are outliers. More than that are a skewed noise.
 
 
-def lone_jumps(values: Floats, weights: Floats, threshold: float, least_deviation: float = 0.0) -> Mask:
-    """``values`` are in the order of x. A jump is measured in the local noise, or in ``least_deviation`` if more."""
-    if len(values) < _FEWEST:
-        return np.zeros(len(values), bool)
-    steps = np.diff(values) / np.sqrt((1 / weights[1:] + 1 / weights[:-1]) / 2)
-    count = max(len(steps) // _BLOCK, 1)
-    length, longer = divmod(len(steps), count)
-    lengths = length + (np.arange(count) < longer)
-    sizes = np.quantile(np.abs(steps)[(np.cumsum(lengths) - lengths)[:, None] + np.arange(length)], _QUANTILE, axis=1)
-    deviations = maximum_filter1d(sizes, 3) / (np.sqrt(2) * special.ndtri((1 + _QUANTILE) / 2))
-    deviations = np.pad(np.repeat(deviations, lengths), (0, 1), "edge")
+def gross_outliers(
+    x: Floats, y: Floats, residuals: Floats, deviations: Floats, negligible: float
+) -> tuple[Ints, Floats]:
+    """The indexes of the rows whose jumps from their neighbours lie far beyond all other jumps, and their p-values.
 
-    mirrored = np.r_[-steps[1::-1], steps, -steps[:-3:-1]]
-    earlier, before, after, later = (mirrored[shift : shift + len(values)] for shift in range(4))
-    jumps = np.minimum(np.abs(before), np.abs(after)) * (before * after < 0)
-    is_lone = jumps > np.maximum(
-        threshold * np.maximum(deviations, least_deviation), _CALM * np.maximum(np.abs(earlier), np.abs(later))
-    )
-    is_lone[[0, -1]] &= len(values) >= _FEWEST_FOR_ENDS
-    return is_lone & (is_lone.sum() <= max(_MOST * len(values), 2))
+    ``x`` is sorted, and ``deviations`` are the rows' standard deviations up to a common factor. The test allows for
+    any tail up to Pareto's, so the large values of skewed noise pass. Under such a tail, ``k log(J_k / J_(k+1))`` for
+    the k-th largest jump are independent exponential variables of one mean, as Hill's estimator assumes. Each is
+    tested against the sum of those after it.
+    """
+    jumps = _jumps(x, residuals, 1 / deviations**2)
+    # Rounding makes equal jumps, whose tail would seem to end at once, so each is raised by a step of the rounding.
+    step = float(np.diff(np.unique(y)).min(initial=np.ptp(y)))
+    sizes = (jumps + max(step, negligible)) / deviations
+    # Amounts that are mostly zero are compared with each other, and not with the zeros.
+    rows = np.flatnonzero((jumps > 0) & (y != 0))
+    rows = rows[np.argsort(-sizes[rows], kind="stable")]
+    most = max(int(_MOST * len(rows)), 2)
+    rows = rows[: min(most + _TAIL, 2 * len(rows) // 3 + 2)]
+    spacings = np.arange(1, len(rows)) * -np.diff(np.log(sizes[rows]))
+    for count in range(min(most, len(spacings) - _FEWEST_IN_TAIL), 0, -1):
+        tail = spacings[count : count + _TAIL]
+        # The k-th test gets the share 1 / (k (k + 1)) of the level, and those shares sum to less than 1.
+        p_value = count * (count + 1) * (1 + spacings[count - 1] / (tail.sum() + TINY)) ** -len(tail)
+        if p_value >= LEVEL:
+            continue
+        found = rows[:count]
+        others = np.sqrt(np.mean(np.delete(jumps / deviations, found) ** 2))
+        if np.min(jumps[found] / deviations[found]) > _GROSS * max(others, np.median(step / 2 / deviations)):
+            # The tip of a peak that the curve misses also jumps, but by a small part of its residual.
+            found = found[(jumps[found] > np.abs(residuals[found]) * 2 / 3) & (np.abs(residuals[found]) > negligible)]
+            return np.sort(found), np.full(len(found), p_value)
+    return np.zeros(0, int), np.zeros(0)
 
 
-def find_outliers(y: Floats, residuals: Floats, weights: Floats, threshold: float) -> Mask:
-    """A steep curve hides them in ``y``, and a curve that chases them hides them in the residuals."""
-    gaps = np.diff(np.unique(y))
-    # Among counts that are mostly zero the local noise looks like none, so it is at least that of rounding.
-    least = max(float(gaps.min()) if len(gaps) else 0.0, 1e-6 * float(np.ptp(y))) * float(np.sqrt(np.median(weights)))
-    return lone_jumps(y, weights, threshold, least / 2) | lone_jumps(residuals, weights, threshold, least / 2)
-
-
-def tamed(y: Floats, is_outlier: Mask) -> Floats:
-    """Each outlier replaced from its neighbours."""
-    places = np.arange(len(y))
-    return np.interp(places, places[~is_outlier], y[~is_outlier])
+def _jumps(x: Floats, residuals: Floats, weights: Floats) -> Floats:
+    """How far each residual lies beyond the means at both neighbouring x, and beyond the other rows at its own."""
+    cells = Points.pooled(x, residuals, weights)
+    means = np.pad(cells.y, 1, mode="reflect")
+    before, own, after, total = np.repeat([means[:-2], cells.y, means[2:], cells.weights], cells.counts, axis=1)
+    is_tied = np.repeat(cells.counts > 1, cells.counts)
+    others = np.where(is_tied, (total * own - weights * residuals) / np.maximum(total - weights, TINY), before)
+    around = np.array([before, after, others])
+    return np.maximum(np.maximum(residuals - around.max(axis=0), around.min(axis=0) - residuals), 0)

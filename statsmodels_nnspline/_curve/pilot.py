@@ -15,7 +15,6 @@ from scipy.ndimage import uniform_filter1d
 
 from .._estimation.estimate import Choice, Request
 from .._estimation.least_squares import choose_lam, curve_smoother, draft_points
-from .._estimation.patches import Correction
 from .._estimation.points import Points, weighted_squares
 from .._estimation.projection import Projection
 from .._estimation.smoothing import Smoother
@@ -25,14 +24,13 @@ from .._splines.arrays import Floats
 from .._splines.rows import Rows
 from .._splines.space import SplineSpace
 from .observations import Observations
-from .stiffness import MOST_KNOT_ROUNDS, Stiffness, StiffnessSearch, finer_where_spent
+from .stiffness import FEWEST_POINTS, MOST_KNOT_ROUNDS, Stiffness, StiffnessSearch, finer_where_spent
 
 _MOST_CHOICES, _SETTLED = 6, 0.2  # lam is chosen again at each new fit, until its log moves by less
 _MOST_STEPS, _NO_GAIN = 40, 1e-7
 _LONGEST_STEP = 3.0  # on the pilot's scale: scoring overshoots a tall value by far, and comes back by only 1 a step
 _WIDEST_SWING = 3.0  # beyond its range at the data, which a light penalty lets the pilot leave in a wide gap
 _TRACE = 0.01  # of the least mean that the data resolve
-_FEWEST_ROWS = 7  # for a stiffness
 
 
 class Linearised(NamedTuple):
@@ -43,18 +41,13 @@ class Linearised(NamedTuple):
     choice: Choice
     stiffness: Stiffness | None
     pilot: Floats
-    rates: Floats  # the change of each coefficient for a step of 1 on the pilot's scale
 
 
-def linearised_pilot(
-    observations: Observations, request: Request, correction: Correction, is_periodic: bool
-) -> Linearised:
-    breaks, places = (
-        knots.merged(first_breaks(observations, request), correction.nodes),
-        knots.distinct(observations.x)[0],
-    )
+def linearised_pilot(observations: Observations, request: Request, is_periodic: bool, may_adapt: bool) -> Linearised:
+    """``may_adapt`` allows a penalty that varies along x, and more knots where that needs them."""
+    breaks, places = first_breaks(observations, request), knots.distinct(observations.x)[0]
     for _ in range(1 + MOST_KNOT_ROUNDS * request.is_automatic):
-        found = _Pilot(observations, SplineSpace(breaks, request.degree), request, correction, is_periodic).linearised()
+        found = _Pilot(observations, SplineSpace(breaks, request.degree), request, is_periodic, may_adapt).linearised()
         if (finer := finer_where_spent(breaks, places, found.stiffness)) is None:
             break
         breaks = finer
@@ -81,8 +74,8 @@ class _Pilot:
     observations: Observations
     space: SplineSpace
     request: Request
-    correction: Correction  # added on the pilot's scale
     is_periodic: bool
+    may_adapt: bool
     is_dispersion_known: bool = False
 
     def linearised(self) -> Linearised:
@@ -90,9 +83,9 @@ class _Pilot:
         family, projection = observations.family, Projection(space)
         at_data = self._design @ fit.coef
         held = at_data.min() - _WIDEST_SWING, at_data.max() + _WIDEST_SWING
-        values = family.from_scale(space.evaluate(fit.coef, projection.x).clip(*held) + self.correction(projection.x))
+        values = family.from_scale(space.evaluate(fit.coef, projection.x).clip(*held))
         pilot = projection.coefficients(values[:, None], family.rate(observations.inside(values)))[:, 0]
-        means = family.from_scale(fit.coef.clip(*held) + self.correction(space.greville))
+        means = family.from_scale(fit.coef.clip(*held))
         rates, pilot = family.rate(observations.inside(means)) / observations.unit, pilot / observations.unit
         rough = self._penalty(fit.stiffness).rows
         penalty = Squares(rough.scale_columns(1 / rates), rough @ (pilot / rates - fit.coef))
@@ -100,7 +93,7 @@ class _Pilot:
         choice = Choice(
             fit.choice.lam / unit, [(lam / unit, score) for lam, score in fit.choice.tried], fit.choice.edge
         )
-        return Linearised(space, penalty, choice, fit.stiffness, pilot, rates)
+        return Linearised(space, penalty, choice, fit.stiffness, pilot)
 
     def _best_fit(self) -> _Fit:
         """Counts are first fitted with a free dispersion, since taking it as 1 would fit their excess as signal."""
@@ -117,11 +110,13 @@ class _Pilot:
     def _adapted(self, start: Floats | None) -> _Fit:
         """With a stiffness, if the true deviance bears out what its quadratic stand-in promised."""
         best = self._settled(start, None)
-        if not self.request.is_by_reml or len(self.observations.x) < _FEWEST_ROWS:
+        if not self.may_adapt or len(self.observations.x) < FEWEST_POINTS:
             return best
         plain, count = best, self._count(self._scaled(best.coef))
         for _ in range(2):  # the second time with the weights of a better fit
-            found = StiffnessSearch(self._working(self._scaled(best.coef)), self.space).best(plain.choice.lam)
+            scaled = self._scaled(best.coef)
+            points = Points.pooled(self.observations.x, *self._working_response(scaled))
+            found = StiffnessSearch(self._working(scaled), self.space).best(plain.choice.lam, points)
             if not found:
                 break
             fit = self._settled(best.coef, *found)
@@ -177,14 +172,16 @@ class _Pilot:
 
     def _working(self, scaled: Floats, stiffness: Stiffness | None = None) -> Smoother:
         """Weighted least squares with the deviance's gradient and expected curvature at these values."""
+        loss = weighted_squares(self._design, *self._working_response(scaled))
+        return replace(self._plain, loss=loss, penalty=self._penalty(stiffness), observations=self._count(scaled))
+
+    def _working_response(self, scaled: Floats) -> tuple[Floats, Floats]:
+        """The response and the weights of iteratively reweighted least squares."""
         observations, family = self.observations, self.observations.family
         mean = family.inside(family.from_scale(scaled), 1e-6 * observations.resolution)
         rate = family.rate(mean)
-        weights = self.observations.weights * rate**2 / family.variance(mean)
-        loss = weighted_squares(
-            self._design, scaled - self._offset + (self._y - family.from_scale(scaled)) / rate, weights
-        )
-        return replace(self._plain, loss=loss, penalty=self._penalty(stiffness), observations=self._count(scaled))
+        weights = observations.weights * rate**2 / family.variance(mean)
+        return scaled + (self._y - family.from_scale(scaled)) / rate, weights
 
     def _count(self, scaled: Floats) -> float | None:
         informative = self.observations.informative(self.observations.family.from_scale(scaled))
@@ -195,7 +192,8 @@ class _Pilot:
         observations = self.observations
         is_extreme = np.isin(observations.y, (0, observations.family.ceiling or 0))
         length = int(np.sqrt(len(is_extreme)) * is_extreme.mean()) * 2 + 1
-        means = uniform_filter1d(observations.y, length) if length > 1 else observations.y
+        cells = Points.pooled(observations.x, observations.y, observations.weights)  # Tied rows have no order.
+        means = uniform_filter1d(np.repeat(cells.y, cells.counts), length)
         return observations.family.to_scale(
             observations.family.inside(means, observations.resolution * np.sqrt(len(means)))
         )
@@ -205,7 +203,7 @@ class _Pilot:
         return float(self.observations.weights @ family.deviances(self._y, family.from_scale(scaled)))
 
     def _scaled(self, coef: Floats) -> Floats:
-        return self._design @ coef + self._offset
+        return self._design @ coef
 
     def _penalty(self, stiffness: Stiffness | None) -> Squares:
         return stiffness.applied_to(self._plain.penalty) if stiffness else self._plain.penalty
@@ -222,7 +220,3 @@ class _Pilot:
     @cached_property
     def _design(self) -> Rows:
         return self.space.design(self.observations.x)
-
-    @cached_property
-    def _offset(self) -> Floats:
-        return self.correction(self.observations.x)

@@ -32,13 +32,23 @@ def outliers(places: list[str], values: Floats) -> list[str]:
     ]
 
 
-def uneven_noise(found: dict[str, Any]) -> list[str]:
+def uneven_noise(found: dict[str, Any], has_family: bool) -> list[str]:
     if "variances" not in found:
         return []
     how = "grows with the level" if found["follows_level"] else "changes along x"
     ratio = np.sqrt(found["variances"].max() / found["variances"].min())
-    what = "The fit's weights and its intervals" if found["is_weighted"] else "The intervals"
-    return [f"The noise {how}, by a factor of {ratio:,.1f}. {what} allow for that."]
+    beyond = " more than the family says" if has_family else ""
+    # Only the fits of older releases were weighted for the noise.
+    what = "The fit's weights and its intervals" if found.get("is_weighted") else "The intervals"
+    note = f"The noise {how}{beyond}, by a factor of {ratio:,.1f}. {what} allow for that."
+    if has_family or found.get("is_weighted"):
+        return [note]
+    if found["follows_level"]:
+        return [
+            f"{note} A family would fit such data more closely: sm.families.Poisson() for counts, Gamma() for positive "
+            "amounts, or Tweedie(var_power=1.5) for amounts with zeros."
+        ]
+    return [f"{note} If you know the variances, pass their reciprocals as weights for a closer fit."]
 
 
 def correlation(found: dict[str, float] | None, edf: float) -> list[str]:

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from .model import NonnegSpline
 
 _SHAPING_POINTS = 4000
+_FEWEST_UNEVEN_DOF = 8.0  # The law of the noise borrows from the quieter rows too, so it is never worth fewer.
 
 
 class NonnegSplineResults(SplineResults):
@@ -139,7 +140,10 @@ class NonnegSplineResults(SplineResults):
 
     @property
     def _noise_dof(self) -> float:  # type: ignore[override]
-        return np.inf if self._found.get("dispersion") == 1 else max(self.df_resid, 1.0)
+        """Uneven noise is estimated mostly from its noisiest rows, so Satterthwaite's degrees of freedom are fewer."""
+        if self._found.get("dispersion") == 1:
+            return np.inf
+        return max(self.df_resid / self._found.get("unevenness", 1.0), min(self.df_resid, _FEWEST_UNEVEN_DOF), 1.0)
 
     @property
     def _found(self) -> dict[str, Any]:
@@ -193,10 +197,10 @@ class NonnegSplineResults(SplineResults):
 
     def _notes(self) -> list[str]:
         model, found = self.model, self._found
-        x, y = found.get("outliers", np.zeros((0, 2))).T
+        x, y = self._record.extras.get("outliers", found.get("outliers", np.zeros((0, 2)))).T  # Older files differ.
         notes = remarks.outliers([*map(self._place, model._axis.from_unit(x))], y * self._record.y_scale)
         notes += (
-            remarks.uneven_noise(found)
+            remarks.uneven_noise(found, model._variance is not None)
             + remarks.correlation(found.get("correlation"), self.edf)
             + found.get("notes", [])
         )

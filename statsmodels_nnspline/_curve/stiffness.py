@@ -12,11 +12,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 from scipy.interpolate import BSpline
-from scipy.ndimage import gaussian_filter1d, maximum_filter1d
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d, median_filter
 
 from .._estimation.estimate import Choice
-from .._estimation.least_squares import LamLimits
+from .._estimation.least_squares import Draft, LamLimits
+from .._estimation.points import Points, weighted_squares
 from .._estimation.posterior import Posterior
 from .._estimation.smoothing import Smoother
 from .._optimization.objective import Bordered, Squares
@@ -25,17 +27,22 @@ from .._splines.arrays import TINY, Floats
 from .._splines.banded import Factor
 from .._splines.rows import Rows
 from .._splines.space import SplineSpace
+from .noise import MEDIAN_WINDOW, difference_squares, local_variances
+from .outliers import gross_outliers
 
 MOST_KNOT_ROUNDS = 3  # each makes the pieces a quarter as wide
+FEWEST_POINTS = 7  # With fewer, a rough end cannot be told from noise, and the penalty stays even.
 
+_NOISELESS = 1e-7  # Where the noise is below this share of the range of y, interpolation is right.
 _WINDOW = 3.0  # in degrees of freedom: a narrower one follows the noise, a wider one spreads a peak's roughness
 _KERNEL = np.hanning(19)[1:-1]
 _LEAST_GAIN = 5.0  # in deviance, beyond 1 for each window: ordinary curves keep their single lam
 _WIDEST_RATIO = 1e10  # of the weights: enough for peaks 100,000 times the noise, and the solve keeps its precision
-_MOST_STEPS, _FIRST_STEPS = 20, 4
+_MOST_STEPS, _FIRST_STEPS = 20, 2
 _SETTLED = 0.2  # a change of the score
 _SPENT = 2 / 3  # degrees of freedom on one piece, as in the rule for more knots everywhere
 _MANY_PIECES, _WORTH_A_ROUND = 5000, 0.05  # on so many a round takes seconds, so such pieces must hold this share
+_MISSED = 30.0  # Noise alone gives one piece this gain in deviance less than once in a million times.
 _CLOSE = 0.8  # the edf over the points
 _MOST_SAMPLED = 1000  # pieces: with more, the data show the detail themselves
 _UNEVEN = 3.0  # the ratio of the pieces' widths from which their spacing may say where the curve is detailed
@@ -58,6 +65,7 @@ class Stiffness(NamedTuple):
 
 class _State(NamedTuple):
     weights: Floats  # of the penalty, by piece
+    coef: Floats
     leverages: Floats
     roughness: Floats
     variance: float
@@ -71,16 +79,15 @@ class StiffnessSearch:
     smoother: Smoother
     space: SplineSpace
 
-    def best(self, lam: float, rough_variance: float = 0.0) -> tuple[Stiffness, float] | None:
-        """A stiffness and its ``lam``, if it clearly beats the single ``lam``.
-
-        ``rough_variance`` is the noise between neighbours. A fit that interpolates sees none, and would stay as it is.
-        """
-        plain = self._state(np.full(self.space.pieces, lam))
-        starts = [plain, *self._by_spacing()]
-        start = min(starts, key=lambda state: state.score)
-        windowed = self._iterated(start, plain.score, rough_variance)
-        priced = [(state, _LEAST_GAIN) for state in starts[1:]] + [(windowed, _price(windowed))]
+    def best(self, lam: float, points: Points) -> tuple[Stiffness, float] | None:
+        """A stiffness and its ``lam``, if it clearly beats the single ``lam``. The loss is that of the ``points``."""
+        plain, by_spacing = self._state(np.full(self.space.pieces, lam)), self._by_spacing()
+        start = min([plain, *by_spacing, *self._at_missed_peaks(plain)], key=lambda state: state.score)
+        squares, middles = difference_squares(points), self.space.breaks[:-1] + self.space.widths / 2
+        local = local_variances(squares) if squares.any() else np.full(len(squares), _overall_variance(points))
+        windowed = self._iterated(start, plain.score, np.interp(middles, points.x, local))
+        priced = [(state, _LEAST_GAIN) for state in by_spacing]
+        priced.append((windowed, _price(windowed) * self._overdispersion(windowed, plain, points, squares)))
         state, price = min(priced, key=lambda pair: pair[0].score + pair[1])
         if not state.score + price < plain.score:
             return None
@@ -90,13 +97,14 @@ class StiffnessSearch:
         return Stiffness(profile, charge, state.leverages), typical
 
     def choose(self, stiffness: Stiffness, near: float) -> Choice:
-        """REML's ``lam`` for a given stiffness.
+        """REML's ``lam`` for a given stiffness, but no less than ``near``: a lighter one would follow uneven noise.
 
         With few points its score is level towards interpolation, which would leave nothing to measure the noise by.
         The smoothest ``lam`` that scores about as well is then taken.
         """
         smoother, highest = self.stiffened(stiffness), min(1e4 * near, self._limits.ceiling / stiffness.profile.max())
-        choice = smoother.choose("reml", min(1e-2 * near, highest / 100), highest, np.log(10))
+        choice = smoother.choose("reml", min(near, highest / 100), highest, np.log(10))
+        choice = replace(choice, lam=max(choice.lam, min(near, highest)))
         if smoother.observations is None or smoother.edf(choice.lam) < _CLOSE * smoother.observations:
             return Choice(choice.lam, choice.tried)
         lam, allowed = choice.lam, smoother.score("reml", choice.lam) + 1
@@ -125,19 +133,38 @@ class StiffnessSearch:
         limits = LamLimits.of(smoother, self.space)
         return [self._state(profile * smoother.choose("reml", limits.roughest, limits.smoothest, np.log(10)).lam)]
 
-    def _iterated(self, state: _State, to_beat: float, rough_variance: float) -> _State:
+    def _at_missed_peaks(self, plain: _State) -> list[_State]:
+        """A start whose penalty is light on the pieces where a rough fit gains far more than noise could give it."""
+        smoother, light = self.smoother, self._limits.balanced
+        if not light < plain.weights[0]:
+            return []
+        rows, rough = smoother.loss.rows, smoother.minimum(smoother.objective(light))
+        gains = np.bincount(rows.start // self.space.stride, (rows @ (rough - plain.coef)) ** 2, self.space.pieces)
+        is_missed = maximum_filter1d(gains, 3) > _MISSED * plain.variance
+        weights = np.where(is_missed, light, min(plain.weights[0], _WIDEST_RATIO * light))
+        return [self._state(weights)] if is_missed.any() else []
+
+    def _overdispersion(self, state: _State, plain: _State, points: Points, squares: Floats) -> float:
+        """The noise where this fit differs from the plain one, over the noise that either assumes; at least 1.
+
+        A light penalty also gains by following noise that is large in one place, or has a long tail. As in a
+        quasi-likelihood ratio test, the gain that counts as clear grows by this factor.
+        """
+        change = points.weights * self.space.evaluate(state.coef - plain.coef, points.x) ** 2
+        return max(float(change @ squares / (change.sum() * max(plain.variance, state.variance) + TINY)), 1.0)
+
+    def _iterated(self, state: _State, to_beat: float, local_noise: Floats) -> _State:
+        """Schall's iteration. The variance is at least the local noise, or the fit would end by interpolating that."""
         best, limits = state, self._limits
-        is_blind = rough_variance > 2 * state.variance
         for step in range(_MOST_STEPS):
-            is_warming = is_blind and step < _FIRST_STEPS
-            variance = max(state.variance, rough_variance) if is_warming else state.variance
+            variance = np.maximum(state.variance, local_noise)
             penalised = max(1 - self.smoother.nullity / state.leverages.sum(), 0.1)
             freedom, roughness = _in_windows(state.leverages, state.roughness)
             weights = np.clip(variance * penalised * freedom / (roughness + TINY), limits.roughest, limits.smoothest)
             last, state = state, self._state(np.minimum(weights, _WIDEST_RATIO * weights.min()))
             best = min(best, state, key=lambda each: each.score)
-            is_hopeless = step >= (2 * _FIRST_STEPS if is_blind else 2) and to_beat - best.score < _price(best) / 3
-            if is_hopeless or (not is_warming and abs(last.score - state.score) < _SETTLED):
+            is_hopeless = step >= _FIRST_STEPS and to_beat - best.score < _price(best) / 3
+            if is_hopeless or abs(last.score - state.score) < _SETTLED:
                 break
         return best
 
@@ -149,6 +176,7 @@ class StiffnessSearch:
         count = smoother.observations
         return _State(
             weights,
+            coef,
             np.bincount(rows.start // self.space.stride, by_row, pieces),
             np.sum((self.smoother.penalty.rows @ coef).reshape(pieces, -1) ** 2, axis=1),
             1.0 if count is None else objective.value(coef) / (count - smoother.nullity),
@@ -180,6 +208,36 @@ class StiffnessSearch:
         return LamLimits.of(self.smoother, self.space)
 
 
+def with_adaptive_penalty(draft: Draft) -> tuple[Draft, Stiffness | None]:
+    """The least-squares fit under a penalty that varies along x, if that clearly beats the ``draft``'s single lam."""
+    points, smoother, lam = draft.points, draft.smoother, draft.choice.lam
+    noiseless = (_NOISELESS * np.ptp(points.y)) ** 2 * np.median(points.weights)
+    if len(points.x) < FEWEST_POINTS or _overall_variance(points) <= noiseless:
+        return draft, None
+    # The penalty is chosen without any gross outliers, each of which would get a peak of its own.
+    spikes = points.y - median_filter(points.y, MEDIAN_WINDOW, mode="mirror")
+    outliers = gross_outliers(points.x, points.y, spikes, 1 / np.sqrt(points.weights), 0.0)[0]
+    if len(outliers := outliers[points.counts[outliers] == 1]):
+        points = replace(points, y=np.interp(points.x, np.delete(points.x, outliers), np.delete(points.y, outliers)))
+        loss = weighted_squares(draft.design, points.y, points.weights)
+        smoother = replace(smoother, loss=loss, observations=len(points.x))
+        lam = smoother.choose("reml", 1e-6 * lam, 10 * lam, np.log(10)).lam
+    if not (found := StiffnessSearch(smoother, draft.space).best(lam, points)):
+        return draft, None
+    (stiffness, lam), search = found, StiffnessSearch(draft.smoother, draft.space)
+    whole = replace(draft.whole, penalty=stiffness.applied_to(draft.whole.penalty))
+    adapted = replace(draft, whole=whole, smoother=search.stiffened(stiffness), choice=search.choose(stiffness, lam))
+    return adapted, stiffness
+
+
+def _overall_variance(points: Points) -> float:
+    """The noise from the median fourth difference, which peaks hardly move; 0 with too few points for one."""
+    if len(points.x) < 5:
+        return 0.0
+    squares = np.diff(points.y, 4) ** 2 / np.convolve(1 / points.weights, [1, 16, 36, 16, 1], "valid")
+    return float(np.median(squares) / special.chdtri(1, 0.5))
+
+
 def finer_where_spent(breaks: Floats, x: Floats, stiffness: Stiffness | None) -> Floats | None:
     """More knots from the distinct ``x``, if the knots rather than the penalty limit the fit somewhere."""
     if not stiffness or stiffness.leverages is None:
@@ -195,7 +253,8 @@ def finer_where_spent(breaks: Floats, x: Floats, stiffness: Stiffness | None) ->
 
 
 def _price(state: _State) -> float:
-    return float(_LEAST_GAIN + state.leverages.sum() / _WINDOW)
+    """Each window chooses a weight. The two degrees of freedom of a straight line are free of any."""
+    return float(_LEAST_GAIN + max(state.leverages.sum() - 2, 0) / _WINDOW)
 
 
 def _in_windows(leverages: Floats, roughness: Floats) -> tuple[Floats, Floats]:

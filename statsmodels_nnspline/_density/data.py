@@ -11,7 +11,7 @@ from .._estimation.estimate import Estimate
 from .._estimation.likelihoods import poisson_deviances
 from .._estimation.patches import Correction
 from .._splines.arrays import TINY, Floats
-from .evidence import CountEvidence
+from .check import CountData
 
 
 class Sample(NamedTuple):
@@ -30,15 +30,16 @@ class Histogram:
     origin: float = 0.0  # where the user's x is zero
     is_periodic: bool = False
     is_size_given: bool = False  # whether the user vouched for the counts' total as the effective sample size
+    is_mean_estimated: bool = False  # Such a mean is met exactly, but has a sampling error.
 
     def deviance(self, estimate: Estimate) -> float:
         expected = self.counts.sum() * estimate.space.integrate(estimate.solution.coef, self.edges)
         return float(poisson_deviances(np.maximum(self.counts, 0), np.maximum(expected, TINY)).sum())
 
-    def evidence(self) -> CountEvidence:
+    def cells(self) -> CountData:
         if self.sample:
-            return CountEvidence.of_sample(self.sample.values, self.sample.counts / self.sample.lumpiness)
-        return CountEvidence(np.maximum(self.counts, 0), self.edges)
+            return CountData.of_sample(self.sample.values, self.sample.counts / self.sample.lumpiness)
+        return CountData(np.maximum(self.counts, 0), self.edges)
 
     @property
     def may_be_heaped(self) -> bool:

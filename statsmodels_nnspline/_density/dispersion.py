@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from .._splines.arrays import TINY, Floats
+from .._splines.arrays import TINY, Floats, running_sums
 
 _FEWEST_TRIPLES = 8
+_FEWEST_RUNS = 8  # The longest run of bins is this share of them all.
 _ISOLATED = 6  # triples that two narrow peaks would upset. What recurs more often is heaping, or overdispersion
 _FEWEST_BINS = 25  # to tell noise from structure with no fit to go by
 _LOW_ORDER, _HIGH_ORDER = 2, 6  # of differences
@@ -51,6 +52,19 @@ def dispersion_about_fit(counts: Floats, expected: Floats) -> float:
     trimmed_mean = special.chdtr(3, cut) / special.chdtr(1, cut)  # of a chi-square whose top is dropped likewise
     estimate = float(weighted[kept].sum() / totals[kept].sum() / trimmed_mean)
     return estimate if estimate > 1 + 4 / np.sqrt(effective) else 1.0  # two standard errors
+
+
+def long_run_dispersion(residuals: Floats, expected: Floats) -> float:
+    """The least overdispersion that sums over runs of bins show. Heaps cancel within a long run, and weights do not.
+
+    It comes from second differences of the sums of adjacent runs, which a smooth misfit hardly moves.
+    """
+    sums, estimates = running_sums(residuals, expected), []
+    for length in np.unique(np.geomspace(1, max(len(residuals) // _FEWEST_RUNS, 1), 40).round().astype(int)):
+        runs = sums[:, length:] - sums[:, :-length]
+        before, middle, after = runs[:, : -2 * length], runs[:, length:-length], runs[:, 2 * length :]
+        estimates.append(np.sum((before - 2 * middle + after)[0] ** 2) / np.sum((before + 4 * middle + after)[1]))
+    return max(float(min(estimates)), 1.0)
 
 
 def _effective(weights: Floats) -> float:

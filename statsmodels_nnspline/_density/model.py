@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -11,15 +11,16 @@ import pandas as pd
 
 from .._base import inputs
 from .._base.model import LOSSES, MAX_PIECES_FOR_PILOT, Labels, SplineModel
-from .._base.record import Units
+from .._base.record import Record, Units
 from .._base.types import Data, Support
-from .._estimation.estimate import Estimate, Request
-from .._estimation.refinement import Evidence
+from .._estimation.check import Check
+from .._estimation.estimate import Request
+from .._estimation.pipeline import Fit
 from .._splines.arrays import Floats
+from .._splines.space import SplineSpace
 from . import histograms, samples, tables
 from .data import Histogram, Sample
-from .fit import fit_density, fit_density_by_squares
-from .region import without_mean
+from .problem import LikelihoodProblem, SquaresProblem
 from .results import NonnegSplineDensityResults
 from .support import closed, wrapped
 
@@ -225,11 +226,6 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         raise NotImplementedError("a density has no formula: use NonnegSplineDensity.from_samples(data['x'])")
 
     @property
-    def _may_drop_knots(self) -> bool:
-        """Narrow bins need their knots."""
-        return False
-
-    @property
     def _is_mean_given(self) -> bool:
         return self.mean is not None and not self._is_mean_estimated
 
@@ -301,25 +297,36 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
             sample = Sample(axis.to_unit(values), scaled, lumpiness)
         origin, is_size_given = -axis.low / axis.length, self.nobs is not None
         return Histogram(
-            counts, axis.to_unit(edges), mean, self.shape, sample, origin, bool(self.period), is_size_given
+            counts,
+            axis.to_unit(edges),
+            mean,
+            self.shape,
+            sample,
+            origin,
+            bool(self.period),
+            is_size_given,
+            self._is_mean_estimated,
         )
 
-    def _evidence(self) -> Evidence | None:
-        is_size_known = self.nobs is not None or self._sample is not None
-        if is_size_known or histograms.are_counts(self.endog, self.edges, self.density):
-            return self._histogram().evidence()
-        return None
+    @property
+    def _is_size_known(self) -> bool:
+        is_given = self.nobs is not None or self._sample is not None
+        return is_given or histograms.are_counts(self.endog, self.edges, self.density)
+
+    def _check_saved(self, space: SplineSpace, record: Record) -> Check | None:
+        return self._histogram().cells().check(space, record.coef) if self._is_size_known else None
 
     def _level_unit(self) -> float:
         return self.nobs or 1.0 if self.density else float(self.endog.sum())
 
-    def _estimate(self, request: Request, units: Units) -> tuple[Estimate, float, list[str], dict[str, Any]]:
-        histogram = self._histogram()
-        estimate = (fit_density if self.loss == "likelihood" else fit_density_by_squares)(histogram, request)
-        if self._is_mean_estimated:
-            estimate = replace(
-                estimate, assess=partial(estimate.posterior.uncertainty, without_mean(estimate.solution.region))
-            )
+    def _problem(self, request: Request) -> LikelihoodProblem | SquaresProblem:
+        """No retry may drop knots, since narrow bins need theirs."""
+        if self.loss == "squares":
+            return SquaresProblem(self._histogram(), self._is_size_known, request=request)
+        return LikelihoodProblem(self._histogram(), request=request)
+
+    def _describe(self, fit: Fit, units: Units) -> tuple[float, list[str], dict[str, Any]]:
+        histogram, estimate = self._histogram(), fit.estimate
         extras = {
             "total": self._level_unit() / self._smooth_share(),
             "bins": len(histogram.counts),
@@ -327,4 +334,4 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
             "deviance": histogram.deviance(estimate),
             "atoms": self._atoms / [1, self._total()],
         }
-        return estimate, self.nobs or self._total(), [*self._notes, *self._closed[2]], extras
+        return self.nobs or self._total(), [*self._notes, *self._closed[2]], extras

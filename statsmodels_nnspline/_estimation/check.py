@@ -7,6 +7,7 @@ are about three for each cell.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,21 @@ from scipy import special
 from .._splines.arrays import Floats, Ints, Mask
 from .comparison import Comparison
 
-LEVEL = 0.01
+LEVEL = 0.01  # This is the family-wise level of the windows.
+TOTALS_LEVEL = 0.002  # This is the level of the sums that any fit must keep, which a right fit misses far more rarely.
 _NEAR_MISS = 1.0  # a window as extreme as chance gives this many of, at its length
 _LENIENCY = 30
 _WORTH_TESTING = 2.0  # a smaller excess is never significant, and most windows have one
+
+
+@dataclass(frozen=True)
+class Check:
+    """What the test of a spline against the data as given found, with x on [0, 1]."""
+
+    misfits: Floats  # Each row holds a stretch's start and end, what was observed and fitted there, and a p-value.
+    discrepancy: float  # This is the sum of the squared z-scores of all that failed, lone outliers aside; 0 is a pass.
+    dispersion: float = 1.0  # The test allowed for so much general overdispersion.
+    outliers: Floats = field(default_factory=lambda: np.zeros((0, 2)))  # Each row holds the x and y of a gross one.
 
 
 class Windows(NamedTuple):
@@ -35,6 +47,10 @@ class Windows(NamedTuple):
     @property
     def number(self) -> int:
         return len(self.start)
+
+    @property
+    def sum_of_squares(self) -> float:
+        return float(self.excess @ self.excess)
 
 
 def failing_windows(comparison: Comparison, is_lenient: bool = False) -> Windows:

@@ -34,9 +34,17 @@ class Comparison(ABC):
     def tail(self, seen: Floats, size: Floats, starts: Ints, stops: Ints) -> Floats:
         """The one-sided chance of sums like these over these windows."""
 
+    def in_doubt(self, seen: Floats, size: Floats, starts: Ints, stops: Ints) -> Floats:
+        """``seen`` over these windows, given the benefit of any doubt."""
+        return seen
+
+
+class Ratios(Comparison):
+    """A comparison in which ``seen / size`` is the data over the curve, so that a patch can multiply the curve."""
+
     @abstractmethod
     def under_shift(self, seen: Floats, size: Floats, shift: Floats) -> tuple[Floats, Floats, Floats]:
-        """Minus the log-likelihood of a curve shifted on its natural scale, with two derivatives."""
+        """Minus the log-likelihood of the curve times ``exp(shift)``, with two derivatives."""
 
     @abstractmethod
     def shifted(self, shift: Floats) -> Self:
@@ -46,13 +54,9 @@ class Comparison(ABC):
         """The shift that reconciles these sums; finite, even for an empty window."""
         return float(np.log((seen + 0.1) / (size + 0.1)))
 
-    def in_doubt(self, seen: Floats, size: Floats, starts: Ints, stops: Ints) -> Floats:
-        """``seen`` over these windows, given the benefit of any doubt."""
-        return seen
-
 
 @dataclass(frozen=True, eq=False)
-class Counts(Comparison):
+class Counts(Ratios):
     """``seen`` is a count and ``size`` its expectation. The shift is in the log."""
 
     on_edges: Floats | None = None  # what lies exactly on each edge, and was shared between the cells beside it
@@ -81,7 +85,7 @@ class Counts(Comparison):
         return np.clip(size, seen - doubt, seen + doubt)
 
 
-class Gammas(Comparison):
+class Gammas(Ratios):
     """``seen`` is an ordinate over the curve, times ``size``, its gamma shape. The shift is in the log."""
 
     def excess(self, seen: Floats, size: Floats) -> Floats:
@@ -96,30 +100,6 @@ class Gammas(Comparison):
 
     def shifted(self, shift: Floats) -> Self:
         return replace(self, seen=self.seen * np.exp(-shift))
-
-
-@dataclass(frozen=True, eq=False)
-class Normals(Comparison):
-    """``seen`` is a residual times ``size``, its precision. The shift is added."""
-
-    dof: float  # of the estimate of that precision
-    negligible: float  # a mean residual too small to matter
-
-    def excess(self, seen: Floats, size: Floats) -> Floats:
-        return seen / np.sqrt(size) * (np.abs(seen) > self.negligible * size)
-
-    def tail(self, seen: Floats, size: Floats, starts: Ints, stops: Ints) -> Floats:
-        return special.stdtr(np.maximum(self.dof, (stops - starts) / 2), -np.abs(seen) / np.sqrt(size))
-
-    def under_shift(self, seen: Floats, size: Floats, shift: Floats) -> tuple[Floats, Floats, Floats]:
-        slope = size * shift - seen
-        return slope**2 / size / 2, slope, size
-
-    def shifted(self, shift: Floats) -> Self:
-        return replace(self, seen=self.seen - self.size * shift)
-
-    def best_shift(self, seen: float, size: float) -> float:
-        return seen / size
 
 
 def _relative_excess(seen: Floats, size: Floats, half_deviance: Floats) -> Floats:

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from .._optimization.outcome import Options, Solution
 from .._splines.arrays import Floats
 from .._splines.space import SplineSpace
@@ -45,16 +43,6 @@ class Choice:
 
 
 @dataclass(frozen=True)
-class Findings:
-    """What the check of a fit against its data found."""
-
-    misfits: Floats  # rows of start, end, observed, fitted and p-value
-    dispersion: float  # the general overdispersion that it allowed for
-    is_suspect: bool  # whether there are misfits, or nearly so
-    refined: Floats = field(default_factory=lambda: np.zeros((0, 2)))  # rows of start and end
-
-
-@dataclass(frozen=True)
 class Estimate:
     space: SplineSpace
     solution: Solution
@@ -64,7 +52,7 @@ class Estimate:
     proposal: Floats  # the coefficients before the solve: the pilot's, or those of the fit without inequalities
     pilots: dict[str, float] = field(default_factory=dict)  # the weight of each
     notes: list[str] = field(default_factory=list)  # doubts for the summary
-    findings: Findings | None = None  # None if the data do not tell their noise
+    adaptive_steps: tuple[str, ...] = ()  # These name the guesses that the plain fit would not make.
     assess: Callable[[], Uncertainty] | None = None  # if there is more to it than the posterior; called on demand
 
     def uncertainty(self) -> Uncertainty:

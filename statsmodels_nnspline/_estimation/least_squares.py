@@ -17,10 +17,8 @@ from .._splines.arrays import EPS, TINY, Floats
 from .._splines.rows import Rows
 from .._splines.space import SplineSpace
 from .estimate import Choice, Estimate, Request
-from .patches import NO_CORRECTION, Correction
 from .points import Points, weighted_squares
 from .posterior import Posterior
-from .projection import Projection
 from .regions import curve_region, periodic
 from .smoothing import Smoother, lam_for_edf
 
@@ -35,28 +33,19 @@ _AGREEMENT_FOR_NOTE = 5  # and a false note costs trust
 _NEGLIGIBLE = 1e-22  # a cost, over the squared range of y
 
 
-def fit_points(points: Points, request: Request) -> Estimate:
+def solve_points(draft: Draft, request: Request) -> Estimate:
     """The paper's problem and no more."""
-    draft = draft_points(points, request)
-    region = curve_region(draft.space, (), None)
-    return replace(
-        _estimate(draft.whole, draft.choice, region, request), notes=draft.notes() if draft.choice.tried else []
-    )
+    estimate = _estimate(draft.whole, draft.choice, curve_region(draft.space, (), None), request)
+    return replace(estimate, notes=draft.notes() if draft.choice.tried else [])
 
 
-def draft_points(
-    points: Points, request: Request, correction: Correction = NO_CORRECTION, is_periodic: bool = False
-) -> Draft:
-    """With automatic knots, take four times as many for as long as the fit uses them up or leaves structure.
-
-    The penalty is on the roughness of the spline less the ``correction``.
-    """
+def draft_points(points: Points, request: Request, is_periodic: bool = False) -> Draft:
+    """With automatic knots, take four times as many for as long as the fit uses them up or leaves structure."""
 
     def draft_with(pieces: int, refining: bool = False) -> Draft:
         places = np.r_[0, points.x[(points.x > knots.CLOSEST) & (points.x < 1 - knots.CLOSEST)], 1]
         breaks = knots.among(places, pieces) if request.breaks is None else request.breaks
-        space = SplineSpace(knots.merged(breaks, correction.nodes), request.degree)
-        return Draft.on(space, points, request, correction, is_periodic, refining)
+        return Draft.on(SplineSpace(breaks, request.degree), points, request, is_periodic, refining)
 
     pieces = max(_FIRST_PIECES, int(_PIECES_PER_EDF * (request.edf or 0)) + 1)
     draft = draft_with(pieces)
@@ -88,7 +77,6 @@ class Draft:
         space: SplineSpace,
         points: Points,
         request: Request,
-        correction: Correction = NO_CORRECTION,
         is_periodic: bool = False,
         refining: bool = False,
     ) -> Draft:
@@ -96,20 +84,16 @@ class Draft:
         loss = weighted_squares(design, points.y, points.weights)
         pooled = replace(loss, constant=loss.constant + points.scatter) if points.replicates else loss
         observations, spread = len(points.x) + points.replicates, float(np.ptp(points.y))
-        whole = plain = curve_smoother(pooled, observations, space, is_periodic, spread)
+        whole = curve_smoother(pooled, observations, space, is_periodic, spread)
 
         # The choice does not depend on the level of y, but its rounding would.
         total = float(points.weights.sum())
         centre = np.full(space.size, np.average(points.y, weights=points.weights))
-        if correction:
-            projection, rough = Projection(space), whole.penalty.rows
-            shift = projection.coefficients(correction(projection.x)[:, None], np.ones(len(projection.x)))[:, 0]
-            whole, centre = replace(whole, penalty=Squares(rough, rough @ shift)), centre + shift
         about_centre, target = replace(points, y=points.y - design @ centre), loss.target - loss.rows @ centre
         centred = Squares(loss.rows, target, loss.constant + 1e3 * EPS**2 * total)
 
         def chosen_by(loss: Squares, observations: int) -> Draft:
-            smoother = replace(plain, loss=loss, observations=observations)
+            smoother = replace(whole, loss=loss, observations=observations)
             return cls(
                 space, design, whole, centre, about_centre, smoother, choose_lam(smoother, request, space, refining)
             )
@@ -140,12 +124,6 @@ class Draft:
             f"Neighbouring residuals agree (correlation {residual[1:] @ residual[:-1] / (residual @ residual):.2f}), "
             "which the intervals do not allow for. A smaller lam, or lam='gcv', follows faster structure."
         ]
-
-    @property
-    def variance(self) -> float:
-        """Of an observation of weight 1."""
-        spare = len(self.residuals) + self.points.replicates - self.posterior.edf
-        return float(self.residuals @ self.residuals + self.points.scatter) / max(spare, 1) + TINY
 
     @cached_property
     def lacks_fit(self) -> bool:

@@ -19,7 +19,7 @@ from .._splines.arrays import Floats, Ints, running_sums
 from .._splines.banded import Factor
 from .._splines.rows import Rows
 from .check import Windows, failing_windows, stretches
-from .comparison import Comparison
+from .comparison import Ratios
 from .matern import Matern
 
 _LEAST_GAIN = 5.0  # in the log marginal likelihood: less would patch noise, more would miss faint peaks
@@ -83,11 +83,27 @@ class Correction:
     def edf(self) -> float:
         return sum(patch.edf for patch in self.patches)
 
+    @property
+    def height(self) -> float:
+        """The sum of the patches' largest shifts."""
+        return sum(float(np.abs(patch.shift).max()) for patch in self.patches)
+
+    @property
+    def extents(self) -> Floats:
+        """Rows of the first and last x of each run of overlapping patches."""
+        rows: list[list[float]] = []
+        for low, high in sorted(patch.nodes[[0, -1]].clip(0, 1).tolist() for patch in self.patches):
+            if rows and low <= rows[-1][1]:
+                rows[-1][1] = max(rows[-1][1], high)
+            else:
+                rows.append([low, high])
+        return np.reshape(rows, (-1, 2))
+
 
 NO_CORRECTION = Correction()
 
 
-def narrow_bumps(comparison: Comparison) -> Correction:
+def narrow_bumps(comparison: Ratios) -> Correction:
     """Flat steps that stand for the narrow misfits: each rises by as much as its stretch does above those beside it."""
     found, count, steps = stretches(failing_windows(comparison)), len(comparison.seen), []
     sums = running_sums(comparison.seen, comparison.size)
@@ -108,7 +124,7 @@ def narrow_bumps(comparison: Comparison) -> Correction:
     return Correction(tuple(steps))
 
 
-def find_patches(comparison: Comparison) -> tuple[Patch, ...]:
+def find_patches(comparison: Ratios) -> tuple[Patch, ...]:
     """Short windows go first, since a fine patch can also mend a broad misfit, and a coarse one hides detail."""
     failing = failing_windows(comparison, is_lenient=True)
     patches, waiting = [], failing.take(np.lexsort((-np.abs(failing.excess), failing.stop - failing.start)))
@@ -138,7 +154,7 @@ class _Trial(NamedTuple):
 class _Site:
     """The cells about one failing window, in groups."""
 
-    def __init__(self, comparison: Comparison, start: int, stop: int) -> None:
+    def __init__(self, comparison: Ratios, start: int, stop: int) -> None:
         self.comparison, count = comparison, len(comparison.seen)
         self.alike = count / (stop - start)
         step = max((stop - start) // _GROUPS_PER_WINDOW, 1)

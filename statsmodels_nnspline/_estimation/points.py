@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -56,9 +57,19 @@ class Points:
         """Whether the ties tell as much of the noise as the residuals of the means can."""
         return self.has_scatter and self.replicates >= len(self.x)
 
-    def over(self, variances: Floats) -> Points:
-        """The same points, weighted for noise of these variances."""
-        return replace(self, weights=self.weights / variances, scatters=self.scatters / variances)
+    def squared_differences(self, order: int) -> Floats:
+        """Squared divided differences of the means, each scaled to estimate the variance of a row of weight 1.
+
+        There is one for each run of ``order + 1`` points. A polynomial of lower degree adds nothing to them.
+        """
+        count = len(self.x) - order
+        runs = [slice(shift, shift + count) for shift in range(order + 1)]
+        span, total, variance = self.x[runs[-1]] - self.x[runs[0]], np.zeros(count), np.zeros(count)
+        for own in runs:
+            coefficient = 1 / math.prod((self.x[own] - self.x[other]) / span for other in runs if other is not own)
+            total += coefficient * self.y[own]
+            variance += coefficient**2 / self.weights[own]
+        return total**2 / variance
 
 
 def weighted_squares(design: Rows, y: Floats, weights: Floats | float) -> Squares:

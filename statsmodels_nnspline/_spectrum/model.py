@@ -12,20 +12,21 @@ import pandas as pd
 
 from .._base import inputs
 from .._base.model import LOSSES, MAX_PIECES_FOR_PILOT, Labels, SplineModel
-from .._base.record import Units
+from .._base.record import Record, Units
 from .._base.types import Data
-from .._estimation.estimate import Estimate, Request
-from .._estimation.least_squares import fit_points
+from .._estimation.check import Check
+from .._estimation.estimate import Request
+from .._estimation.pipeline import Fit
 from .._estimation.points import Points
 from .._splines.arrays import Floats
 from .._splines.knots import distinct
+from .._splines.space import SplineSpace
 from . import periodograms, separation
 from . import series as records
-from .evidence import OrdinateEvidence
-from .fit import fit_spectrum
+from .check import SpectrumData
 from .lines.detection import MOST_LINES
 from .lines.errors import line_errors
-from .ordinates import Ordinates
+from .problem import SquaresProblem, WhittleProblem
 from .results import NonnegSplineSpectrumResults
 from .tapers import TaperedSeries
 
@@ -68,7 +69,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
     _results_class = NonnegSplineSpectrumResults
     _settings = ("degree", "knots", "fs", "loss", "lines", "false_alarm", "_notes")
     _data_attributes = ("dof", "series")
-    _derived = ("_ordinates", "_series_ordinates", "_usable")
+    _derived = ("_ordinates", "_series_ordinates")
     _notes: tuple[str, ...] = ()  # on how the data were read
 
     def __init__(
@@ -212,8 +213,16 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
             return Units(level)
         return Units(float(self.endog.max()) or 1.0, float(self.endog.max() or 1.0) ** 2, self._axis.length**3)
 
-    def _estimate(self, request: Request, units: Units) -> tuple[Estimate, float, list[str], dict[str, Any]]:
-        (freqs, power, dof), axis, level = self._ordinates, self._axis, units.y
+    def _problem(self, request: Request) -> WhittleProblem | SquaresProblem:
+        data, axis, may_drop_knots = self._data(), self._axis, self._may_drop_knots
+        if self.loss == "likelihood":
+            return WhittleProblem(data, axis, self._usable, request=request, may_drop_knots=may_drop_knots)
+        freqs, power, _ = self._ordinates
+        points = Points.pooled(axis.to_unit(freqs), power / self._units().y, np.ones(len(freqs)))
+        return SquaresProblem(data, points, request=request, may_drop_knots=may_drop_knots)
+
+    def _describe(self, fit: Fit, units: Units) -> tuple[float, list[str], dict[str, Any]]:
+        (freqs, power, dof), axis, level, estimate = self._ordinates, self._axis, units.y, fit.estimate
         notes = ["The two-sided spectrum was symmetric, and was folded to one side."] if self._is_folded else []
         notes += self._notes
         widths = np.gradient(freqs) * ((freqs != 0) | (freqs[0] < 0))  # on one side, zero frequency may hold the mean
@@ -226,11 +235,12 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         if self.series:
             tapered = TaperedSeries(**self.series)
             extras |= {"window": tapered.window, "variance": tapered.variance, "trend": tapered.trend}
-        if self.loss == "squares":
-            points = Points.pooled(axis.to_unit(freqs), power / level, np.ones(len(freqs)))
-            return fit_points(points, request), len(freqs), notes, extras
+        if not isinstance(fit.problem, WhittleProblem):
+            return len(freqs), notes, extras
 
-        usable = self._usable
+        usable = fit.problem.usable
+        if fit.problem.is_plain:
+            extras |= {"is_plain": True} | ({"window": "boxcar"} if self.series else {})
         if usable.scatter.dof:
             way = "less" if usable.scatter.dof > dof[0] else "more"
             notes.append(
@@ -246,31 +256,35 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         extras["is_doubtful"] = usable.is_doubtful
         extras |= {"dof": usable.scatter.dof or extras["dof"], "inflation": usable.scatter.inflation}
         extras["lines"] = usable.lines * [1, level]
-        estimate = fit_spectrum(self._on_unit_axis(usable), request)
         (places, powers), spacings = extras["lines"].T, np.gradient(usable.freqs)
         floors = level * estimate.space.evaluate(estimate.solution.coef, axis.to_unit(places).clip(0, 1))
         bandwidth, spacing = np.median(spacings / usable.shapes), 0.0 if self.series else np.median(spacings)
         extras["line_errors"] = line_errors(powers, np.abs(floors), bandwidth, spacing)
-        return estimate, len(freqs), notes, extras
+        return len(freqs), notes, extras
 
-    @cached_property
-    def _usable(self) -> separation.Usable:
-        """In the user's frequencies, with power in the fit's units."""
-        units = self._units()
-        if self.series and self.fs:
-            return self._series_ordinates.scaled(np.abs(self.series["values"]).max() ** 2 / units.y, self.fs)
-        freqs, power, dof = self._ordinates
-        return separation.from_ordinates(freqs, power / units.y, dof, self._lines_sought, self.fs)
+    def _usable(self, is_plain: bool) -> separation.Usable:
+        """In the user's frequencies, with power in the fit's units. The plain fit neither tapers nor pools."""
+        level, sought = self._units().y, self._lines_sought
+        if not (self.series and self.fs):
+            freqs, power, dof = self._ordinates
+            return separation.from_ordinates(freqs, power / level, dof, sought, self.fs, may_pool=not is_plain)
+        usable = self._series_ordinates
+        if is_plain:
+            usable = separation.from_series(TaperedSeries(**self.series).normalized().under("boxcar"), sought)
+        return usable.scaled(np.abs(self.series["values"]).max() ** 2 / level, self.fs)
 
-    def _on_unit_axis(self, usable: separation.Usable) -> Ordinates:
-        axis = self._axis
-        return Ordinates(axis.to_unit(usable.freqs), usable.power, usable.shapes, -axis.low / axis.length)
+    def _data(self) -> SpectrumData:
+        axis, level, origin = self._axis, self._units().y, -self._axis.low / self._axis.length
+        if not (self.series and self.fs and self.loss == "likelihood"):
+            freqs, power, dof = self._ordinates
+            return SpectrumData(axis.to_unit(freqs), power / level, dof, origin)
+        data = SpectrumData.of_series(TaperedSeries(**self.series), level * self.fs)
+        return replace(data, freqs=axis.to_unit(data.freqs * self.fs / 2), origin=origin)
 
-    def _evidence(self) -> OrdinateEvidence | None:
-        try:
-            return OrdinateEvidence(self._on_unit_axis(self._usable))
-        except ValueError:  # no power between 0 and Nyquist, which least squares can still fit
-            return None
+    def _check_saved(self, space: SplineSpace, record: Record) -> Check | None:
+        frequencies, powers = record.extras["lines"].T
+        lines = np.column_stack([self._axis.to_unit(frequencies), powers / record.y_scale / self._axis.length])
+        return self._data().check(space, record.coef, lines)
 
     @property
     def _lines_sought(self) -> float:

@@ -156,7 +156,7 @@ class NonnegSplineSpectrumResults(SplineResults):
         if not self._is_relative:
             freqs, power, dof = self.model._ordinates
             return freqs, power, dof / 2
-        usable = self.model._usable
+        usable = self.model._usable(self._record.extras.get("is_plain", False))
         return usable.freqs, usable.power * self._record.y_scale, usable.shapes
 
     def _measured(self) -> dict[str, float]:

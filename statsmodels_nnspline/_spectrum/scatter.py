@@ -26,6 +26,9 @@ _ERROR = 2.2  # of the log of a variance so measured, times the root of the numb
 _CONTRADICTED = 2.0, 0.15  # standard errors, and a difference of logs, that overrule a stated dof
 _LEAST_DOF, _MOST_DOF = 0.5, 1e4
 _OVERSTATED = 5  # the factor by which overlap may inflate a stated dof that is too short to check
+# The third differences of independent values change sign 77% of the time, and those of a smooth curve rarely.
+_ALTERNATING = 0.65
+POOLED_INFLATION = 1.5  # Means over one resolution each overlap in what they see, by about this factor.
 _UNTAPERED_SKEW = -0.88  # halfway from the log of an exponential (-1.14) to that of a gamma that scatters as its root
 
 
@@ -61,19 +64,38 @@ def measure_scatter(power: Floats, dof: float) -> Scatter:
     return Scatter(1 + 2 * float(by_lag.sum()), measured if is_contradicted else None, least)
 
 
-def resolution(freqs: Floats, power: Floats, dof: float) -> float:
-    """For an uneven grid: the gap from which ordinates are independent; 0 if even the closest already are."""
-    logs, gaps = np.log(power), np.diff(freqs)
-    gap, last, first = float(np.quantile(gaps, 0.1)), 0.0, True
+def noise_of_ordinates(freqs: Floats, power: Floats, dof: Floats) -> tuple[Floats, Floats]:
+    """At each ordinate: its degrees of freedom, and the number of ordinates per independent one."""
+    if np.ptp(dof):  # Ordinates that differ in dof are averages of separate groups, and independent.
+        return dof, np.ones(len(dof))
+    widths = np.gradient(freqs)
+    if np.ptp(np.quantile(widths, [0.1, 0.9])) > np.median(widths) / 2 and (gap := resolution(freqs, power)):
+        scatter = measure_scatter(power[spaced(freqs, gap)], float(dof[0]))
+        inflation = max(scatter.inflation, POOLED_INFLATION) * np.maximum(gap / widths, 1)
+    else:
+        scatter = measure_scatter(power, float(dof[0]))
+        inflation = np.full(len(dof), scatter.inflation)
+    return np.full(len(dof), scatter.dof or dof[0]), inflation
+
+
+def resolution(freqs: Floats, power: Floats) -> float:
+    """For an uneven grid: the gap from which ordinates are independent; 0 if even the closest already are.
+
+    Only correlation shows oversampling, since averaged ordinates scatter little too. The third differences of
+    independent values have the correlation -3/4 with their neighbours, and those of a finely sampled curve nearly 1.
+    The grid is thinned until they look independent. If they never do, the values are smooth and not oversampled.
+    """
+    logs, first = np.log(power), float(np.quantile(np.diff(freqs), 0.1))
+    gap, picked = first, np.arange(len(freqs))
     while True:
+        is_close = np.convolve(np.diff(freqs[picked]) < 2 * gap, np.ones(4), "valid") == 4 if len(picked) > 4 else []
+        if np.sum(is_close) < _FEWEST_ORDINATES // 2:
+            return 0.0
+        signs = np.sign(np.diff(logs[picked], 3))
+        if np.mean((signs[1:] != signs[:-1])[is_close]) > _ALTERNATING:
+            return gap if gap > first else 0.0
+        gap *= 1.3
         picked = spaced(freqs, gap)
-        close = np.diff(freqs[picked]) < 2 * gap
-        if close.sum() < _FEWEST_ORDINATES // 2:
-            return 0.0 if first else gap
-        ratio = _scale(np.diff(logs[picked])[close], dof)
-        if ratio > 0.7 or (ratio < _LEVELLED**0.5 * last and ratio > 0.05):
-            return 0.0 if first or (gap <= 2 * np.quantile(gaps, 0.1) and ratio <= 0.7) else gap
-        gap, last, first = 1.5 * gap, ratio, False
 
 
 def is_not_power(power: Floats, dof: float, scatter: Scatter) -> bool:

@@ -11,13 +11,12 @@ from .lines.detection import UNTAPERED, LineTest, Separated
 from .lines.kernel import remove_leakage
 from .lines.masking import mask_lines
 from .lines.sinusoids import subtract_lines
-from .scatter import Scatter, is_not_power, measure_scatter, resolution, spaced
+from .scatter import POOLED_INFLATION, Scatter, is_not_power, measure_scatter, resolution, spaced
 from .tapers import TaperedSeries, leaks
 
 FEWEST_ORDINATES = 4
 _WINDOWS = ("tukey", 0.2), "hann", ("kaiser", 14)  # each keeps about half the information of the one before
 _LOST_TO_TAPER = 0.15  # the change in the log of the variance from which a taper has cut into a burst
-_POOLED_INFLATION = 1.5  # of means over one resolution each, whose neighbours overlap in what they see
 _TOWER = 20  # over the ordinate beside the margin
 _SMEARED = 0.75  # times the inflation: ordinates that an unknown window mixes with zero frequency and Nyquist
 _LEAST_KEPT = 0.5  # of the ordinates, after unmixing: fewer cannot show that the kernel was the right one
@@ -32,6 +31,7 @@ class Usable:
     lines: Floats  # rows of frequency and power
     scatter: Scatter
     is_doubtful: bool = False  # whether the values look like amplitudes or decibels
+    adaptive_steps: tuple[str, ...] = ()
 
     def scaled(self, variance: float, rate: float) -> Usable:
         """For a series with so many times the variance, sampled at this rate."""
@@ -53,6 +53,7 @@ def under_lightest_taper(series: TaperedSeries, false_alarm: float) -> tuple[Tap
     Steep spectra need a heavy taper. Lines do not, since they are subtracted. If even the lightest would cut into a
     burst at an end, none comes first.
     """
+    series = replace(series, is_automatic=True)
     first = series.under(_WINDOWS[0])
     plain = series.under("boxcar")
     kept = (first.taper * series.values) @ (first.taper * series.values) / (first.taper @ first.taper)
@@ -84,10 +85,14 @@ def _separate(series: TaperedSeries, false_alarm: float) -> tuple[Usable, Floats
         separated, rest = subtract_lines(series, power, test)
     freqs = series.frequency(np.arange(len(power)))
     usable = _usable(freqs, separated, np.full(len(power), 2.0 * series.observed), Scatter(series.inflation))
+    if series.is_automatic and series.window != "boxcar":
+        usable = replace(usable, adaptive_steps=("a taper",))
     return usable.with_line(0.5, at_nyquist) if at_nyquist else usable, rest
 
 
-def from_ordinates(freqs: Floats, power: Floats, dof: Floats, false_alarm: float, fs: float | None = None) -> Usable:
+def from_ordinates(
+    freqs: Floats, power: Floats, dof: Floats, false_alarm: float, fs: float | None = None, may_pool: bool = True
+) -> Usable:
     """Zero frequency is detrended away or holds the mean, and Nyquist is halved: both are left out."""
     spacing = np.diff(freqs)
     is_even, step = bool(np.ptp(spacing) < 1e-3 * spacing.mean()), spacing.mean()
@@ -100,8 +105,9 @@ def from_ordinates(freqs: Floats, power: Floats, dof: Floats, false_alarm: float
     kept |= has_carrier  # two-sided and not detrended, so zero is a frequency like any other
     kept[-1] &= not is_whole
     power = _floored(power, kept)
-    if not is_even and not np.ptp(dof) and (gap := resolution(freqs[kept], power[kept], float(dof[0]))):
-        return _oversampled(freqs[kept], power[kept], float(dof[0]), gap, false_alarm)
+    if may_pool and not is_even and not np.ptp(dof) and (gap := resolution(freqs[kept], power[kept])):
+        pooled = _oversampled(freqs[kept], power[kept], float(dof[0]), gap, false_alarm)
+        return replace(pooled, adaptive_steps=("close ordinates pooled",))
 
     scatter, at_nyquist = _scatter(power[kept], dof), 0.0
     test = _test(scatter, dof, false_alarm)
@@ -173,7 +179,7 @@ def _oversampled(freqs: Floats, power: Floats, dof: float, gap: float, false_ala
     """An uneven grid, as from Lomb and Scargle's method by period, with one mean for each ``gap`` where it is finer."""
     firsts, widths = spaced(freqs, gap), np.gradient(freqs)
     measured = measure_scatter(power[firsts], dof)
-    scatter = replace(measured, inflation=max(measured.inflation, _POOLED_INFLATION))
+    scatter = replace(measured, inflation=max(measured.inflation, POOLED_INFLATION))
     freqs, power = (np.add.reduceat(widths * each, firsts) / np.add.reduceat(widths, firsts) for each in (freqs, power))
     dofs, separated = np.full(len(freqs), dof), Separated(power, np.ones(len(power)), [])
     return _usable(

@@ -26,6 +26,7 @@ class TaperedSeries:
     intact: Mask | None = None  # where the values are not in a long gap; None without one
     observed: float = 1.0  # the share of those that were not filled in
     window: str = "given"  # its name, for the summary
+    is_automatic: bool = False  # This is true if we chose the taper, and the user did not.
 
     @cached_property
     def sidelobe(self) -> float:

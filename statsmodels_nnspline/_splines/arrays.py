@@ -22,6 +22,13 @@ def running_sums(*rows: Floats) -> Floats:
     return np.pad(np.cumsum(rows, axis=1), ((0, 0), (1, 0)))
 
 
+def run_sums(values: Floats, start: Ints, stop: Ints) -> Floats:
+    """The sum over each run from ``start`` up to but not including ``stop``. No run may be empty."""
+    if not len(start):
+        return np.zeros(0)
+    return np.add.reduceat(np.append(values, 0), np.column_stack([start, stop]).ravel())[::2]
+
+
 def by_chunks(function: Callable[[Floats], Floats], values: Floats) -> Floats:
     """An elementwise function, applied a part at a time so that its temporaries stay small."""
     if values.size <= _CHUNK:

@@ -36,7 +36,7 @@ def test_a_flat_contradiction_warns_and_spends_no_degrees_of_freedom(family):
     assert np.ptp(results.fittedvalues) < 1e-5
     assert results.edf == pytest.approx(1, abs=0.2)
     with pytest.warns(ValueWarning, match="flatly contradict upper=0.5"):
-        assert NonnegSpline(y, X, shape="decreasing", upper=0.5, family=family).fit().edf < 0.2
+        assert NonnegSpline(y, X, shape="decreasing", upper=0.5, family=family).fit().edf == 1
 
 
 def test_a_shape_on_pure_noise_is_no_contradiction():

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import signal, stats
 
 from statsmodels_nnspline import NonnegSplineDensity
-from statsmodels_nnspline._density import fit, regrouping
+from statsmodels_nnspline._density import problem, regrouping
 from tests.oracles import GridProblem, is_nonnegative
 
 AGES = np.r_[0, 1, 5:90:5]
@@ -85,7 +85,7 @@ def test_no_mode_is_invented(monkeypatch):
         return extra
 
     assert extra_modes() <= 1
-    monkeypatch.setattr(fit, "shown_by", lambda *arguments: ())
+    monkeypatch.setattr(problem, "shown_by", lambda *arguments: ())
     assert extra_modes() >= 3
 
 

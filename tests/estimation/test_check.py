@@ -6,14 +6,25 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from statsmodels_nnspline._estimation.check import failing_windows, stretches
-from statsmodels_nnspline._estimation.comparison import Counts, Gammas, Normals
+from statsmodels_nnspline._estimation.comparison import Comparison, Counts, Gammas
 from statsmodels_nnspline._estimation.matern import Matern
+
+
+class Normals(Comparison):
+    """Sums of normal residuals, and their known variances."""
+
+    def excess(self, seen, size):
+        return seen / np.sqrt(size)
+
+    def tail(self, seen, size, starts, stops):
+        return stats.norm.sf(np.abs(seen) / np.sqrt(size))
+
 
 X = np.linspace(0, 1, 100)
 DRAWS = {
     "counts": lambda rng, rise: Counts(X, X, 1.0 * rng.multinomial(900, rise / rise.sum()), np.full(100, 9.0)),
     "gammas": lambda rng, rise: Gammas(X, X, rise * rng.gamma(3, size=100), np.full(100, 3.0)),
-    "normals": lambda rng, rise: Normals(X, X, 4 * (rise - 1 + rng.normal(0, 0.5, 100)), np.full(100, 4.0), 1e9, 0),
+    "normals": lambda rng, rise: Normals(X, X, 4 * (rise - 1 + rng.normal(0, 0.5, 100)), np.full(100, 4.0)),
 }
 UPPER_TAILS = {
     "counts": lambda seen, size: stats.binom.sf(seen - 1, 900, size / 900),
@@ -41,9 +52,9 @@ def test_a_bump_is_placed_and_its_p_value_is_bonferronis(kind):
 def test_many_near_misses_fail_together():
     x, residuals = np.linspace(0, 1, 4096), np.zeros(4096)
     residuals[100::400] = 3.9
-    assert stretches(failing_windows(Normals(x, x, residuals, np.ones(4096), 1e9, 0))).number == 10
+    assert stretches(failing_windows(Normals(x, x, residuals, np.ones(4096)))).number == 10
     residuals[1000:] = 0
-    assert not failing_windows(Normals(x, x, residuals, np.ones(4096), 1e9, 0)).number
+    assert not failing_windows(Normals(x, x, residuals, np.ones(4096))).number
 
 
 @pytest.mark.parametrize("free_ends", [(False, False), (True, False)])

@@ -11,7 +11,7 @@ from scipy import signal, stats
 
 from statsmodels_nnspline import NonnegSpline, NonnegSplineDensity, NonnegSplineSpectrum, from_state
 from statsmodels_nnspline._density import pilots as density_pilots
-from statsmodels_nnspline._estimation import candidates, check, refinement
+from statsmodels_nnspline._estimation import candidates, check, pipeline
 from statsmodels_nnspline._estimation.patches import NO_CORRECTION
 from tests.oracles import is_nonnegative
 from tests.samples import KINDS, text
@@ -100,7 +100,7 @@ def test_a_peak_leaves_no_ripples_beside_it(monkeypatch):
 
     calm = error()
     assert calm < 0.08
-    monkeypatch.setattr(refinement, "narrow_bumps", lambda comparison: NO_CORRECTION)
+    monkeypatch.setattr(pipeline, "narrow_bumps", lambda comparison: NO_CORRECTION)
     assert error() > 2 * calm
 
 

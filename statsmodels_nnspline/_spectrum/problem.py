@@ -1,29 +1,37 @@
-"""A smooth spectrum on [0, 1] from the ordinates of a periodogram."""
+"""The steps of a spectrum's fit on [0, 1], from the ordinates of a periodogram. `pipeline.run` takes them."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import Akima1DInterpolator
 
+from .._base.axis import Axis
+from .._estimation.check import Check
+from .._estimation.comparison import Gammas
 from .._estimation.estimate import Estimate, Request
 from .._estimation.grouping import gamma_fit, group_limits
 from .._estimation.guided import Guide, GuidedProblem
+from .._estimation.least_squares import Draft, draft_points, solve_points
 from .._estimation.likelihoods import Whittle
-from .._estimation.patches import Correction
+from .._estimation.patches import NO_CORRECTION, Correction
 from .._estimation.pilots import Pilot
+from .._estimation.pipeline import Problem, RefinableProblem
+from .._estimation.points import Points
 from .._estimation.projection import Projection, interpolate_rows, knots_for
-from .._estimation.refinement import Solver, checked
 from .._estimation.regions import curve_region
 from .._splines import knots
 from .._splines.arrays import Floats, Ints, Mask
 from .._splines.space import SplineSpace
+from .check import SpectrumData, compared
 from .conservation import conserving
-from .evidence import OrdinateEvidence
 from .ordinates import Ordinates
 from .pilots import SpectrumPilots
+from .separation import Usable
 
 _MOST_ORDINATES = 1100  # that the pilots see ungrouped; their time grows in proportion
 _EVEN_GROUPS, _LOW_GROUPS, _DETAIL_GROUPS = 512, 160, 800  # by frequency, by its log, and where the level changes
@@ -32,23 +40,68 @@ _WIDEST_RANGE = 1.0  # of the log pilot within a piece, so that one level serves
 _PROJECTION_ERROR = 0.005  # relative: far below the sampling error of any likely spectrum
 
 
-def fit_spectrum(ordinates: Ordinates, request: Request) -> Estimate:
-    """``ordinates`` have been read, and their lines separated: see `separation`."""
+class SpectrumPilot(NamedTuple):
+    candidates: SpectrumPilots
+    background: Ordinates  # These are the ordinates that the candidates stand for, with any bumps divided out.
+    limits: Ints  # These indexes bound the groups in which the candidates saw them.
 
-    def propose(bumps: Correction) -> Solver:
-        calm = replace(ordinates, power=ordinates.power * np.exp(-bumps(ordinates.nodes)))
-        limits = _group_limits(calm)
-        pilots = SpectrumPilots(_grouped(calm, limits))
 
-        def solve(correction: Correction) -> Estimate:
-            finer = np.union1d(limits, np.searchsorted(ordinates.nodes, correction.nodes))
-            return _problem(
-                _grouped(ordinates, finer), ordinates if correction else calm, pilots, correction, request
-            ).fit(request)
+@dataclass(frozen=True, eq=False)
+class WhittleProblem(RefinableProblem[SpectrumPilot]):
+    """Whittle's likelihood of the ordinates that are left once the lines have been separated."""
 
-        return solve
+    data: SpectrumData
+    axis: Axis
+    separate: Callable[[bool], Usable]  # This takes `is_plain`, and answers in the user's frequencies.
 
-    return checked(OrdinateEvidence(ordinates), propose, request.is_automatic)
+    @cached_property
+    def usable(self) -> Usable:
+        return self.separate(self.is_plain)
+
+    def pilot(self, bumps: Correction = NO_CORRECTION) -> SpectrumPilot:
+        ordinates = self._ordinates
+        background = replace(ordinates, power=ordinates.power * np.exp(-bumps(ordinates.nodes)))
+        limits = _group_limits(background)
+        return SpectrumPilot(SpectrumPilots(_grouped(background, limits)), background, limits)
+
+    def solve(self, pilot: SpectrumPilot, correction: Correction = NO_CORRECTION) -> Estimate:
+        ordinates = self._ordinates
+        grouped = _grouped(ordinates, np.union1d(pilot.limits, np.searchsorted(ordinates.nodes, correction.nodes)))
+        ungrouped = ordinates if correction else pilot.background
+        estimate = _problem(grouped, ungrouped, pilot.candidates, correction, self.request).fit(self.request)
+        return replace(estimate, adaptive_steps=self.usable.adaptive_steps)
+
+    def residuals(self, space: SplineSpace, coef: Floats) -> Gammas:
+        ordinates = self._ordinates
+        curve = np.maximum(space.evaluate(coef, ordinates.nodes), 1e-12 * ordinates.power)
+        return compared(ordinates.nodes, ordinates.power / curve, ordinates.shapes)[0]
+
+    def check(self, estimate: Estimate) -> Check | None:
+        frequencies, powers = self.usable.lines.T
+        lines = np.column_stack([self.axis.to_unit(frequencies), powers / self.axis.length])
+        return self.data.check(estimate.space, estimate.solution.coef, lines)
+
+    @cached_property
+    def _ordinates(self) -> Ordinates:
+        usable = self.usable
+        return Ordinates(self.axis.to_unit(usable.freqs), usable.power, usable.shapes, self.data.origin)
+
+
+@dataclass(frozen=True, eq=False)
+class SquaresProblem(Problem[Draft]):
+    """The paper's least squares on the ordinates as they are, lines and all."""
+
+    data: SpectrumData
+    points: Points
+
+    def pilot(self) -> Draft:
+        return draft_points(self.points, self.request)
+
+    def solve(self, pilot: Draft) -> Estimate:
+        return solve_points(pilot, self.request)
+
+    def check(self, estimate: Estimate) -> Check | None:
+        return self.data.check(estimate.space, estimate.solution.coef, np.zeros((0, 2)))
 
 
 def _problem(

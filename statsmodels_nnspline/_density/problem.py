@@ -1,30 +1,33 @@
-"""A density on [0, 1] from counts in bins."""
+"""The steps of a density's fit on [0, 1], from counts in bins. `pipeline.run` takes them."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from .._estimation.check import Check
+from .._estimation.comparison import Counts
 from .._estimation.estimate import Estimate, Request
 from .._estimation.guided import Guide, GuidedProblem
 from .._estimation.least_squares import fit_squares
 from .._estimation.likelihoods import Multinomial
-from .._estimation.patches import Correction
+from .._estimation.patches import NO_CORRECTION, Correction
 from .._estimation.pilots import Pilot
+from .._estimation.pipeline import Problem, RefinableProblem
 from .._estimation.projection import Projection, knots_for
-from .._estimation.refinement import Solver, checked
 from .._optimization.objective import Squares
 from .._optimization.region import Inequality, Region
 from .._splines import knots
 from .._splines.arrays import Floats, Mask
 from .._splines.minima import lowest_value
 from .._splines.space import SplineSpace
+from .check import CountData
 from .data import Histogram
 from .dispersion import dispersion_of_counts
 from .proposal import Proposal
-from .region import density_region
+from .region import density_region, without_mean
 from .regrouping import cells_of, pooled
 from .shapes import shown_by
 
@@ -35,37 +38,83 @@ _KEEPING_COUNTS = 1e-4  # a penalty so light that holding a pilot to the table's
 _MOST_GROWTH = 3  # of the pieces, to follow the pilot: a solve's time grows with the square of those in a bin
 
 
-def fit_density(histogram: Histogram, request: Request) -> Estimate:
-    """``histogram`` has been read, and any atoms separated: see `tables` and `samples`."""
-    histogram, notes = _at_its_worth(histogram) if request.is_automatic else (histogram, [])
+@dataclass(frozen=True, eq=False)
+class LikelihoodProblem(RefinableProblem[Proposal]):
+    """The multinomial likelihood of a ``histogram`` that has been read, and has lost its atoms."""
 
-    def propose(bumps: Correction) -> Solver:
-        calm = histogram.without(bumps)
-        proposal = Proposal(calm, calm.counts.sum() / histogram.counts.sum())
-        return lambda correction: _Solve(histogram.split_at(correction.nodes), proposal, correction, request).estimate()
+    histogram: Histogram
 
-    estimate = checked(histogram.evidence(), propose, request.is_automatic)
-    return replace(estimate, notes=notes + estimate.notes)
+    def pilot(self, bumps: Correction = NO_CORRECTION) -> Proposal:
+        histogram = self._fitted[0]
+        background = histogram.without(bumps)
+        return Proposal(background, background.counts.sum() / histogram.counts.sum())
+
+    def solve(self, pilot: Proposal, correction: Correction = NO_CORRECTION) -> Estimate:
+        histogram, notes = self._fitted
+        solve = _Solve(histogram.split_at(correction.nodes), pilot, correction, self.request)
+        estimate = solve.estimate(may_add_slopes=not self.is_plain)
+        steps = ("a reduced sample size",) * bool(notes) + estimate.adaptive_steps
+        return _with_free_mean(replace(estimate, notes=notes + estimate.notes, adaptive_steps=steps), histogram)
+
+    def residuals(self, space: SplineSpace, coef: Floats) -> Counts:
+        return self._fitted_cells.residuals(space, coef)
+
+    def is_suspect(self, estimate: Estimate) -> bool:
+        """A sample is judged value by value, since the cells of `residuals` would blur a very narrow peak."""
+        return self._fitted_cells.nearly_fails(estimate.space, estimate.solution.coef)
+
+    def check(self, estimate: Estimate) -> Check:
+        return self.histogram.cells().check(estimate.space, estimate.solution.coef)
+
+    @cached_property
+    def _fitted(self) -> tuple[Histogram, list[str]]:
+        if not self.request.is_automatic:
+            return self.histogram, []
+        histogram = self.histogram.thinned(max(self.histogram.counts.sum() / _LARGEST_SIZE, 1))
+        return (histogram, []) if self.is_plain else _at_its_worth(histogram)
+
+    @cached_property
+    def _fitted_cells(self) -> CountData:
+        return self._fitted[0].cells()
 
 
-def fit_density_by_squares(histogram: Histogram, request: Request) -> Estimate:
-    """The paper's loss, between each bin's height and the spline's average over the bin."""
-    counts, edges = np.maximum(histogram.counts, 0), histogram.edges
-    space = SplineSpace(cells_of(*pooled(counts, edges)) if request.breaks is None else request.breaks, request.degree)
-    heights = histogram.counts / histogram.counts.sum() / np.diff(edges)
-    loss = Squares(space.integrals(edges).scale_rows(1 / np.diff(edges)), heights)
-    if len(counts) == 1:  # one bin leaves the tilt open: call it flat
-        loss = Squares(space.integrals(np.array([0, 0.5, 1])).scale_rows(2), np.ones(2))
-    level = None
-    if "unimodal" in histogram.shapes:  # only to place the mode
-        level = np.interp(space.greville, (edges[1:] + edges[:-1]) / 2, np.maximum(heights, 0)) + 0.1
-    region = density_region(space, histogram.shapes, histogram.mean, level, is_periodic=histogram.is_periodic)
-    return fit_squares(loss, len(loss.rows) - 1, region, request)
+@dataclass(frozen=True, eq=False)
+class SquaresProblem(Problem[None]):
+    """The paper's loss, between each bin's height and the spline's average over the bin. It has no pilot."""
+
+    histogram: Histogram
+    is_size_known: bool  # Shares without a sample size can be fitted, but not checked.
+
+    def pilot(self) -> None:
+        return None
+
+    def solve(self, pilot: None) -> Estimate:
+        histogram, request = self.histogram, self.request
+        counts, edges = np.maximum(histogram.counts, 0), histogram.edges
+        breaks = cells_of(*pooled(counts, edges)) if request.breaks is None else request.breaks
+        space, heights = SplineSpace(breaks, request.degree), histogram.counts / histogram.counts.sum() / np.diff(edges)
+        loss = Squares(space.integrals(edges).scale_rows(1 / np.diff(edges)), heights)
+        if len(counts) == 1:  # One bin leaves the tilt open, so it is taken to be flat.
+            loss = Squares(space.integrals(np.array([0, 0.5, 1])).scale_rows(2), np.ones(2))
+        level = None
+        if "unimodal" in histogram.shapes:  # The level only places the mode.
+            level = np.interp(space.greville, (edges[1:] + edges[:-1]) / 2, np.maximum(heights, 0)) + 0.1
+        region = density_region(space, histogram.shapes, histogram.mean, level, is_periodic=histogram.is_periodic)
+        return _with_free_mean(fit_squares(loss, len(loss.rows) - 1, region, request), histogram)
+
+    def check(self, estimate: Estimate) -> Check | None:
+        return self.histogram.cells().check(estimate.space, estimate.solution.coef) if self.is_size_known else None
+
+
+def _with_free_mean(estimate: Estimate, histogram: Histogram) -> Estimate:
+    """A mean that was taken from the sample constrains the fit, but not its intervals."""
+    if not histogram.is_mean_estimated:
+        return estimate
+    return replace(estimate, assess=partial(estimate.posterior.uncertainty, without_mean(estimate.solution.region)))
 
 
 def _at_its_worth(histogram: Histogram) -> tuple[Histogram, list[str]]:
     """Counts that scatter too much are worth less. With a mean, they may describe a population: see `tabulated`."""
-    histogram = histogram.thinned(max(histogram.counts.sum() / _LARGEST_SIZE, 1))
     if histogram.is_size_given or histogram.mean is not None or not histogram.may_be_heaped:
         return histogram, []
     dispersion = dispersion_of_counts(histogram.counts, np.diff(histogram.edges))
@@ -86,10 +135,10 @@ class _Solve:
     correction: Correction
     request: Request
 
-    def estimate(self) -> Estimate:
+    def estimate(self, may_add_slopes: bool) -> Estimate:
         """Slopes that the table shows are imposed only if the fit breaks them: otherwise they would change nothing."""
         estimate = self._fit(self._region())
-        slopes = self._slopes(estimate.solution.coef)
+        slopes = self._slopes(estimate.solution.coef) if may_add_slopes else ()
         if not slopes or estimate.solution.failure or not self._breaks(slopes, estimate.solution.coef):
             return estimate
         try:
@@ -98,7 +147,9 @@ class _Solve:
             return estimate
         held = self._fit(region)
         note = "The density was held to rise and fall where the bins' heights clearly do."
-        return estimate if held.solution.failure else replace(held, notes=[*held.notes, note])
+        if held.solution.failure:
+            return estimate
+        return replace(held, notes=[*held.notes, note], adaptive_steps=("slopes held to those of the bins",))
 
     def _slopes(self, coef: Floats) -> tuple[Inequality, ...]:
         """Only in an automatic fit to a table: a sample, or a patch, can show a mode inside a bin."""

@@ -1,0 +1,175 @@
+"""The one function that runs every fit of every model.
+
+    pilot -> solve -> (retry a solve that failed) -> (refine and solve again) -> check -> (fall back to the plain fit)
+
+A model supplies the steps as a `Problem`. Every decision to go back to an earlier step is made in `run`.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Generic, NamedTuple, Self, TypeVar
+
+from .._optimization.outcome import is_out_of_rounds
+from .._splines.arrays import Floats
+from .._splines.knots import thinned
+from .._splines.space import SplineSpace
+from .check import Check, failing_windows, stretches
+from .comparison import Ratios
+from .estimate import Estimate, Request
+from .patches import NO_CORRECTION, Correction, find_patches, narrow_bumps
+
+PilotT = TypeVar("PilotT")
+
+_CROWDED = 1e-3, 0.05  # A retry drops knots that are closer than these shares of their mean spacing.
+_HEAVIER = 1e3, 1e6  # A retry multiplies the least lam by these factors, where that lam stands in for 0.
+_MOST_PILOTS = 3  # The pilot is made again at most this often, without the narrow peaks that it missed.
+_LEAST_GROWTH = 1.25  # Those peaks must have grown by this factor to be worth another pilot.
+_MOST_REFINEMENTS = 4  # Each round costs a solve, and nearly every fit that can be mended needs at most two.
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Problem(ABC, Generic[PilotT]):
+    """A model's data on [0, 1] and the user's request, with the steps that fit them."""
+
+    request: Request
+    may_drop_knots: bool = False  # This is true if the knots are ours to move, and not the user's or the bins'.
+    is_plain: bool = False  # The plain fit uses all the data as given, and takes no adaptive step.
+
+    @abstractmethod
+    def pilot(self) -> PilotT:
+        """The first estimate, which sets the penalty. It knows nothing of the inequality constraints."""
+
+    @abstractmethod
+    def solve(self, pilot: PilotT) -> Estimate:
+        """The best spline under that penalty and all the constraints."""
+
+    @abstractmethod
+    def check(self, estimate: Estimate) -> Check | None:
+        """The test of the spline against the data as given; None if their noise is unknown."""
+
+    def plain(self) -> Self:
+        return replace(self, is_plain=True)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RefinableProblem(Problem[PilotT]):
+    """A problem whose pilot can be corrected locally, where it misses a narrow feature. See `patches`."""
+
+    @abstractmethod
+    def pilot(self, bumps: Correction = NO_CORRECTION) -> PilotT:
+        """The first estimate, from the data with these ``bumps`` divided out."""
+
+    @abstractmethod
+    def solve(self, pilot: PilotT, correction: Correction = NO_CORRECTION) -> Estimate:
+        """The best spline under a penalty that is centred on the pilot times ``exp(correction)``."""
+
+    @abstractmethod
+    def residuals(self, space: SplineSpace, coef: Floats) -> Ratios:
+        """The data beside a spline, as the fit weighs them. Unlike `check`, this may rely on the fit's guesses."""
+
+    def is_suspect(self, estimate: Estimate) -> bool:
+        """Whether the residuals come near enough to significance for refinement to be worth trying."""
+        return _lack_of_fit(self, estimate) > 0
+
+
+class Fit(NamedTuple):
+    problem: Problem[Any]  # This is the one that was solved in the end, after any retry or fallback.
+    estimate: Estimate
+    check: Check | None
+    correction: Correction  # These are the patches that refinement added.
+    notes: list[str]
+
+
+def run(problem: Problem[Any]) -> Fit:
+    """Fit with the adaptive steps that the data call for; if that fails the check, fit again without them."""
+    fits: list[Fit] = []
+    for current in problem, problem.plain():
+        pilot = current.pilot()
+        estimate, correction, notes = current.solve(pilot), NO_CORRECTION, []
+
+        # A solve that failed through rounding is retried on the nearest problems that are better conditioned.
+        for easier, retry_notes in _easier_problems(current, estimate):
+            retried = easier.solve(easier.pilot())
+            if not retried.solution.failure:
+                current, estimate, notes = easier, retried, retry_notes
+                break
+
+        if isinstance(current, RefinableProblem) and current.request.is_automatic and current.is_suspect(estimate):
+            # Patches correct the pilot, which knows no constraints, so a misfit that a constraint causes gets none.
+            residuals, removed = current.residuals(estimate.space, estimate.proposal), 0.0
+
+            # The pilot has bent towards the narrow peaks that it missed, so it is made again without them. The bend
+            # also hid a part of their height, which shows against the next pilot.
+            for _ in range(_MOST_PILOTS):
+                bumps = narrow_bumps(residuals)
+                if bumps.height <= _LEAST_GROWTH * removed:
+                    break
+                pilot, removed = current.pilot(bumps), bumps.height
+                background = current.solve(pilot)
+                residuals = current.residuals(background.space, background.proposal)
+
+            for _ in range(_MOST_REFINEMENTS):
+                if not (patches := find_patches(residuals)):
+                    break
+                corrected = Correction(correction.patches + patches)
+                refined = current.solve(pilot, corrected)
+                if not _is_improvement(current, refined, estimate):
+                    break
+                estimate, correction = refined, corrected
+                if not current.is_suspect(estimate):
+                    break
+                residuals = current.residuals(estimate.space, estimate.proposal)
+
+        fits.append(Fit(current, estimate, current.check(estimate), correction, notes))
+        if not estimate.adaptive_steps or not _discrepancy(fits[-1]):
+            break
+    return _preferred(*fits)
+
+
+def _easier_problems(problem: Problem[PilotT], failed: Estimate) -> Iterator[tuple[Problem[PilotT], list[str]]]:
+    """Each comes with its notes for the summary. There are none if the solve only used up the user's ``maxiter``."""
+    if not failed.solution.failure or is_out_of_rounds(failed.solution.failure):
+        return
+    request, breaks = problem.request, failed.space.breaks
+    kept, notes = breaks, []
+    for share in _CROWDED if problem.may_drop_knots else ():
+        fewer = thinned(breaks, share)
+        if len(fewer) < len(kept):
+            kept, request = fewer, replace(request, breaks=fewer)
+            dropped = len(breaks) - len(fewer)
+            notes = [f"{dropped} knots lay too close to the one before for the solve, and were left out."]
+            yield replace(problem, request=request), notes
+    if not isinstance(request.lam, str) and request.lam < failed.choice.lam:
+        for factor in _HEAVIER:
+            yield replace(problem, request=replace(request, lam=factor * failed.choice.lam)), notes
+
+
+def _lack_of_fit(problem: RefinableProblem[Any], estimate: Estimate) -> float:
+    """The sum of the squared z-scores of the stretches whose residuals are significant, or nearly so."""
+    residuals = problem.residuals(estimate.space, estimate.solution.coef)
+    return stretches(failing_windows(residuals, is_lenient=True)).sum_of_squares
+
+
+def _is_improvement(problem: RefinableProblem[Any], refined: Estimate, before: Estimate) -> bool:
+    """A constraint can undo a patch, and a solve can fail on the finer knots."""
+    if refined.solution.failure and not before.solution.failure:
+        return False
+    return _lack_of_fit(problem, refined) < _lack_of_fit(problem, before)
+
+
+def _discrepancy(fit: Fit) -> float:
+    return fit.check.discrepancy if fit.check else 0.0
+
+
+def _preferred(adaptive: Fit, plain: Fit | None = None) -> Fit:
+    """The plain fit, if one was needed, unless it contradicts the data even more or did not converge."""
+    if plain is None or _discrepancy(plain) > _discrepancy(adaptive):
+        return adaptive
+    if plain.estimate.solution.failure and not adaptive.estimate.solution.failure:
+        return adaptive
+    steps = " and ".join(adaptive.estimate.adaptive_steps)
+    note = f"A fit with {steps} failed the check against the data, so the plain fit is shown instead."
+    return plain._replace(notes=[note, *plain.notes])

@@ -1,0 +1,157 @@
+"""The check of a spectrum against the ordinates or the series as given: its windows, and its power by octave.
+
+The fit's taper, pooling, masks and degrees of freedom are not used. A series gets a periodogram of its own, and the
+noise of given ordinates is measured anew, from their ratios to the curve.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import signal, special
+
+from .._estimation.check import TOTALS_LEVEL, Check, Windows, failing_windows, stretches
+from .._estimation.comparison import Gammas
+from .._splines.arrays import TINY, Floats, run_sums
+from .._splines.space import SplineSpace
+from .reflection import blended_periodogram
+from .scatter import noise_of_ordinates
+from .tapers import TaperedSeries
+
+_HEAVY_TAPER = "kaiser", 14  # Its sidelobes lie over 100 dB down.
+_MAIN_LOBE = 2.0  # A window spreads a line, or the mean, over so many independent ordinates on each side.
+_TOLERATED_LEAKAGE = 0.2  # The windows leave out any ordinate to which the lines could add this share of the curve.
+_FIRST_OCTAVE = 8  # The lowest octave holds at least so many ordinates.
+_NEGLIGIBLE_RATIO = 1.25  # An octave's power may be off by this factor, about 1 dB, however sure it is.
+_BLOCK = 4  # Most windows correlate no more than so many ordinates, and few peaks are narrower.
+_FEWEST_BLOCKS = 8
+_MEDIAN_SQUARE = float(special.chdtri(1, 0.5))
+_MEDIAN_ERROR = 2.8  # A variance from the median of n second differences has this relative error, over sqrt(n).
+
+
+@dataclass(frozen=True, eq=False)
+class SpectrumData:
+    """Ordinates at increasing frequencies on [0, 1], with their power in the units of the spline's coefficients."""
+
+    freqs: Floats
+    power: Floats
+    dof: Floats
+    origin: float  # This is where zero frequency lies.
+    inflation: Floats | None = None  # These are the ordinates per independent one, which only a series tells.
+
+    @classmethod
+    def of_series(cls, series: TaperedSeries, unit: float) -> SpectrumData:
+        """``unit`` is the power per cycle per sample that a coefficient of 1 stands for."""
+        scale = np.abs(series.values).max()
+        series = replace(series, length=len(series.values)).normalized().under(_HEAVY_TAPER)
+        power, inflation = blended_periodogram(series, series.values)
+        freqs = 2 * np.arange(len(power)) / series.length
+        return cls(freqs, power * (scale / unit * scale), np.full(len(power), 2.0 * series.observed), 0.0, inflation)
+
+    def check(self, space: SplineSpace, coef: Floats, lines: Floats) -> Check | None:
+        """``lines`` has rows of frequency and area on this axis. Too few ordinates with any power give None."""
+        curve = np.maximum(space.evaluate(coef, self.freqs), 1e-12 * self.power + TINY)
+        ratios, areas = np.maximum(self.power / curve, 1e-12), self._line_areas(lines)
+        is_inner = self._is_inner(1.0) & (self.power > 0)
+        if is_inner.sum() < 3:
+            return None
+        dof, inflation = self.dof, self.inflation
+        if inflation is None:
+            is_clear = is_inner & (_leakage(areas, 1.0) < _TOLERATED_LEAKAGE * curve)
+            is_clear = is_clear if 2 * is_clear.sum() > is_inner.sum() else is_inner
+            noise = noise_of_ordinates(self.freqs[is_clear], ratios[is_clear], dof[is_clear])
+            dof, inflation = (np.interp(self.freqs, self.freqs[is_clear], each) for each in noise)
+        lobe = float(min(np.median(inflation), len(curve) / 16))
+        shapes, leakage = dof / 2 / inflation, _leakage(areas, max(lobe, 1))
+        is_inner &= self._is_inner(max(lobe, 1))
+
+        kept = np.flatnonzero(is_inner & (leakage < _TOLERATED_LEAKAGE * curve))
+        misfits, discrepancy, dispersion = np.zeros((0, 5)), 0.0, 1.0
+        if len(kept):
+            comparison, dispersion = compared(self.freqs[kept], ratios[kept], shapes[kept])
+            found = stretches(failing_windows(comparison))
+            misfits, discrepancy = self._rows(found, kept, curve), found.sum_of_squares
+        if len(kept := np.flatnonzero(is_inner)):
+            octaves = self._failing_octaves(kept, curve, shapes / dispersion, areas, leakage, max(lobe, 1))
+            misfits = misfits if len(misfits) else self._rows(octaves, kept, curve + areas)
+            discrepancy += octaves.sum_of_squares
+        return Check(misfits, discrepancy, dispersion)
+
+    def _is_inner(self, lobe: float) -> np.ndarray:
+        """Zero frequency holds the mean or has lost it, and the last ordinate may be a halved Nyquist."""
+        index = np.arange(len(self.freqs))
+        from_zero = np.abs(self.freqs - self.origin) / np.gradient(self.freqs)
+        return (from_zero > _MAIN_LOBE * lobe - 1.1) & (index[::-1] > lobe - 0.1)
+
+    def _line_areas(self, lines: Floats) -> Floats:
+        """The lines as a density, each on its nearest ordinate."""
+        count = len(self.freqs)
+        nearest = np.interp(lines[:, 0], self.freqs, np.arange(count)).round().astype(int)
+        return np.bincount(nearest, lines[:, 1], count) / np.gradient(self.freqs)
+
+    def _failing_octaves(
+        self, kept: np.ndarray, curve: Floats, shapes: Floats, areas: Floats, leakage: Floats, lobe: float
+    ) -> Windows:
+        """The octaves of the ``kept`` ordinates whose summed power the curve and its lines cannot explain.
+
+        A sum of ordinates is taken as the gamma variable with its mean and variance (Satterthwaite's approximation).
+        Its mean is at most that of the curve with all that the lines could leak into the octave. It is at least that
+        of the curve with the lines whose main lobes lie within the octave.
+        """
+        distance = np.abs(self.freqs[kept] - self.origin)
+        lowest = np.sort(distance)[min(_FIRST_OCTAVE, len(kept)) - 1]
+        octave = np.floor(np.log2(distance.max() / distance) + 1e-6).clip(0, int(np.log2(distance.max() / lowest)))
+        start = np.flatnonzero(np.diff(octave, prepend=-1))
+        stop = np.append(start[1:], len(kept))
+        index, own = np.arange(len(kept)), np.repeat(np.arange(len(start)), stop - start)
+        is_within = np.minimum(index - start[own], stop[own] - 1 - index) >= _MAIN_LOBE * lobe
+
+        widths, curve, lines = np.gradient(self.freqs)[kept], curve[kept], areas[kept] * is_within
+        observed, least, most, variance = (
+            np.add.reduceat(widths * each, start)
+            for each in (
+                self.power[kept],
+                curve + lines,
+                curve + leakage[kept],
+                widths * curve * (curve + 2 * areas[kept]) / shapes[kept],
+            )
+        )
+        expected = np.clip(observed, least, np.maximum(most, least))
+        shape, ratio = np.maximum(least**2 / (variance + TINY), 0.5), observed / expected
+        sums = Gammas(start, stop, shape * ratio, shape)
+        p_value = 2 * len(start) * sums.tail(sums.seen, sums.size, start, stop)
+        fails = (p_value < TOTALS_LEVEL) & (np.abs(np.log(ratio)) > np.log(_NEGLIGIBLE_RATIO))
+        return Windows(start, stop, sums.excess(sums.seen, sums.size), p_value).take(fails)
+
+    def _rows(self, found: Windows, kept: np.ndarray, fitted: Floats) -> Floats:
+        start, stop, freqs = found.start, found.stop, self.freqs[kept]
+        means = [run_sums(each[kept], start, stop) / (stop - start) for each in (self.power, fitted)]
+        return np.column_stack([freqs[start], freqs[stop - 1], *means, found.p_value])
+
+
+def compared(freqs: Floats, ratios: Floats, shapes: Floats) -> tuple[Gammas, float]:
+    """The cells for the windows, and the overdispersion that they were divided by, which is 1 unless clearly more.
+
+    It comes from second differences of the logs of blocks of ordinates, which a smooth misfit hardly moves.
+    """
+    firsts, dispersion = np.arange(0, len(ratios), _BLOCK), 1.0
+    if len(firsts) >= _FEWEST_BLOCKS:
+        seen, size = np.add.reduceat(shapes * ratios, firsts), np.add.reduceat(shapes, firsts)
+        variances = np.convolve(special.polygamma(1, size), [1, 4, 1], "valid")
+        estimate = float(np.median(np.diff(np.log(seen / size), 2) ** 2 / variances)) / _MEDIAN_SQUARE
+        dispersion = estimate if estimate > 1 + 2 * _MEDIAN_ERROR / np.sqrt(len(firsts)) else 1.0
+    return Gammas(freqs, freqs, shapes * ratios / dispersion, shapes / dispersion), dispersion
+
+
+def _leakage(areas: Floats, lobe: float) -> Floats:
+    """The most that the lines could add to each ordinate.
+
+    Without a taper, a line leaks ``1 / (pi d)^2`` of its peak to a distance of d independent ordinates. Tapers leak
+    less, beyond a wider main lobe.
+    """
+    if not areas.any():
+        return areas
+    distance = np.abs(np.arange(1 - len(areas), len(areas))) / lobe
+    kernel = np.where(distance <= _MAIN_LOBE, 1, 1 / (np.pi * np.maximum(distance - 1, 1)) ** 2) / lobe
+    return np.abs(signal.fftconvolve(areas, kernel, "same"))
