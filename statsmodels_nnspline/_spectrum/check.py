@@ -45,7 +45,7 @@ class SpectrumData:
         """``unit`` is the power per cycle per sample that a coefficient of 1 stands for."""
         scale = np.abs(series.values).max()
         series = replace(series, length=len(series.values)).normalized().under(_HEAVY_TAPER)
-        power, inflation = blended_periodogram(series, series.values)
+        power, inflation, _ = blended_periodogram(series, series.values)
         freqs = 2 * np.arange(len(power)) / series.length
         return cls(freqs, power * (scale / unit * scale), np.full(len(power), 2.0 * series.observed), 0.0, inflation)
 
@@ -64,7 +64,7 @@ class SpectrumData:
             dof, inflation = (np.interp(self.freqs, self.freqs[is_clear], each) for each in noise)
         lobe = float(min(np.median(inflation), len(curve) / 16))
         shapes, leakage = dof / 2 / inflation, _leakage(areas, max(lobe, 1))
-        is_inner &= self._is_inner(max(lobe, 1))
+        is_inner &= self._is_inner(np.clip(inflation, 1, max(len(curve) / 16, 1)))
 
         kept = np.flatnonzero(is_inner & (leakage < _TOLERATED_LEAKAGE * curve))
         misfits, discrepancy, dispersion = np.zeros((0, 5)), 0.0, 1.0
@@ -78,7 +78,7 @@ class SpectrumData:
             discrepancy += octaves.sum_of_squares
         return Check(misfits, discrepancy, dispersion)
 
-    def _is_inner(self, lobe: float) -> np.ndarray:
+    def _is_inner(self, lobe: Floats | float) -> np.ndarray:
         """Zero frequency holds the mean or has lost it, and the last ordinate may be a halved Nyquist."""
         index = np.arange(len(self.freqs))
         from_zero = np.abs(self.freqs - self.origin) / np.gradient(self.freqs)

@@ -120,9 +120,9 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         fs : float or "index"
             The sampling rate. ``"index"`` takes it from an evenly spaced index: in Hz for times, else per unit.
         window, nfft, detrend
-            As in ``scipy.signal.periodogram``. ``window="auto"`` is a 20% cosine taper; a heavier one where that would
-            leak, and none where it would cut into a burst. The fit uses at most 32 times the series' length of an
-            ``nfft``, and one beyond both that and ``2 ** 24`` is refused.
+            As in ``scipy.signal.periodogram``. ``window="auto"`` reflects the series at its ends, which keeps all of its
+            power, and tapers it only at frequencies where that would leak. The fit uses at most 32 times the series'
+            length of an ``nfft``, and one beyond both that and ``2 ** 24`` is refused.
         missing : {"raise", "drop"}
             ``"drop"`` works around NaN, and rows that the index skips.
         **options
@@ -151,7 +151,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
                 tapered = replace(normalized, values=tapered.values)
             else:
                 tapered = records.under_window(tapered, window)
-        power = replace(tapered, length=length).periodogram(tapered.values) / rate
+        power = records.shown_periodogram(replace(tapered, length=length)) / rate
         model = cls(np.arange(len(power)) / length * rate, power, fs=rate, **options)
         model.series = {field.name: getattr(tapered, field.name) for field in fields(tapered)}
         if usable and model.loss == "likelihood":
@@ -234,13 +234,13 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         extras |= {"fs": self._sampling_rate(freqs), "lines": np.zeros((0, 2)), "line_errors": np.zeros((0, 2))}
         if self.series:
             tapered = TaperedSeries(**self.series)
-            extras |= {"window": tapered.window, "variance": tapered.variance, "trend": tapered.trend}
+            extras |= {"window": records.window_name(tapered), "variance": tapered.variance, "trend": tapered.trend}
         if not isinstance(fit.problem, WhittleProblem):
             return len(freqs), notes, extras
 
         usable = fit.problem.usable
         if fit.problem.is_plain:
-            extras |= {"is_plain": True} | ({"window": "boxcar"} if self.series else {})
+            extras |= {"is_plain": True} | ({"window": "reflected"} if self.series else {})
         if usable.scatter.dof:
             way = "less" if usable.scatter.dof > dof[0] else "more"
             notes.append(
@@ -270,7 +270,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
             return separation.from_ordinates(freqs, power / level, dof, sought, self.fs, may_pool=not is_plain)
         usable = self._series_ordinates
         if is_plain:
-            usable = separation.from_series(TaperedSeries(**self.series).normalized().under("boxcar"), sought)
+            usable = separation.from_series(TaperedSeries(**self.series).normalized(), sought, may_taper=False)
         return usable.scaled(np.abs(self.series["values"]).max() ** 2 / level, self.fs)
 
     def _data(self) -> SpectrumData:

@@ -8,6 +8,8 @@ from a sharp peak or down a very steep slope. At those frequencies a tapered per
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import fft
 from scipy.ndimage import convolve1d
@@ -19,19 +21,31 @@ _TOLERATED_LEAKAGE = 0.1  # Where leakage would add this share to the spectrum, 
 _SMOOTHING = np.hanning(35)  # Leakage is compared with the spectrum over this window of cosine coefficients.
 
 
-def blended_periodogram(series: TaperedSeries, values: Floats) -> tuple[Floats, Floats]:
-    """At the frequencies of ``series.periodogram``: the power, and the number of ordinates per independent one."""
-    tapered = series.periodogram(values)
+class Blend(NamedTuple):
+    """Each field has a value for each frequency of `TaperedSeries.periodogram`."""
+
+    power: Floats
+    inflation: Floats  # These are the ordinates per independent one.
+    reflected: Floats  # This is the weight of the reflected periodogram, from 0 to 1. The tapered one has the rest.
+
+
+def blended_periodogram(series: TaperedSeries, values: Floats, may_taper: bool = True) -> Blend:
+    """The periodogram of these ``values``, which stand in for the series' own."""
+    tapered, count = series.periodogram(values), len(values)
     if series.intact is not None:  # A long gap has ends of its own, which need the taper.
-        return tapered, np.full(len(tapered), series.inflation)
-    count = len(values)
+        return Blend(tapered, np.full(len(tapered), series.inflation), np.zeros(len(tapered)))
     places = np.arange(len(tapered)) * 2 * count / series.length  # These count the cosine transform's half steps.
-    weight = np.interp(places, np.arange(count), 1 / (1 + (_leakage(series, values) / _TOLERATED_LEAKAGE) ** 4))
-    # Each Fourier step holds one cosine coefficient and half of each neighbour, and so has 2 degrees of freedom.
-    reflected = convolve1d(fft.dct(values, norm="ortho") ** 2, [0.5, 1, 0.5], mode="mirror")
-    weight[[0, -1]] = 0  # Zero frequency and Nyquist keep SciPy's conventions.
-    power = weight * np.interp(places, np.arange(0, count, 2), reflected[::2]) + (1 - weight) * tapered
-    return power, weight * series.length / count + (1 - weight) * series.inflation
+    leakage = _leakage(series, values) if may_taper else np.zeros(count)
+    weight = np.interp(places, np.arange(count), 1 / (1 + (leakage / _TOLERATED_LEAKAGE) ** 4))
+    weight[(places < 2) | (places >= count)] = 0  # Zero frequency and Nyquist keep SciPy's conventions.
+
+    # Each Fourier step holds one cosine coefficient and half of each neighbour, which makes 2 degrees of freedom.
+    # The first step holds all of the slowest cosine, since zero frequency is never fitted.
+    squares = fft.dct(values, norm="ortho") ** 2
+    squares[1] *= 2
+    reflected = np.interp(places, np.arange(0, count, 2), convolve1d(squares, [0.5, 1, 0.5], mode="mirror")[::2])
+    inflation = weight * series.length / count + (1 - weight) * series.inflation
+    return Blend(weight * reflected + (1 - weight) * tapered, inflation, weight)
 
 
 def _leakage(series: TaperedSeries, values: Floats) -> Floats:

@@ -11,12 +11,12 @@ from .lines.detection import UNTAPERED, LineTest, Separated
 from .lines.kernel import remove_leakage
 from .lines.masking import mask_lines
 from .lines.sinusoids import subtract_lines
+from .reflection import blended_periodogram
 from .scatter import POOLED_INFLATION, Scatter, is_not_power, measure_scatter, resolution, spaced
 from .tapers import TaperedSeries, leaks
 
 FEWEST_ORDINATES = 4
 _WINDOWS = ("tukey", 0.2), "hann", ("kaiser", 14)  # each keeps about half the information of the one before
-_LOST_TO_TAPER = 0.15  # the change in the log of the variance from which a taper has cut into a burst
 _TOWER = 20  # over the ordinate beside the margin
 _SMEARED = 0.75  # times the inflation: ordinates that an unknown window mixes with zero frequency and Nyquist
 _LEAST_KEPT = 0.5  # of the ordinates, after unmixing: fewer cannot show that the kernel was the right one
@@ -42,25 +42,18 @@ class Usable:
         return replace(self, lines=np.vstack([self.lines, [frequency, power]]))
 
 
-def from_series(series: TaperedSeries, false_alarm: float) -> Usable:
-    """Frequencies are in cycles per sample."""
-    return _separate(series, false_alarm)[0]
+def from_series(series: TaperedSeries, false_alarm: float, may_taper: bool = True) -> Usable:
+    """Frequencies are in cycles per sample. Without ``may_taper``, an automatic taper serves only to find the lines."""
+    return _separate(series, false_alarm, may_taper)[0]
 
 
 def under_lightest_taper(series: TaperedSeries, false_alarm: float) -> tuple[TaperedSeries, Usable | None]:
     """The series under the first of `_WINDOWS` that does not leak, and its separation if deciding took one.
 
-    Steep spectra need a heavy taper. Lines do not, since they are subtracted. If even the lightest would cut into a
-    burst at an end, none comes first.
+    Steep spectra need a heavy taper. Lines do not, since they are subtracted.
     """
-    series = replace(series, is_automatic=True)
-    first = series.under(_WINDOWS[0])
-    plain = series.under("boxcar")
-    kept = (first.taper * series.values) @ (first.taper * series.values) / (first.taper @ first.taper)
-    is_lopsided = abs(np.log(kept / np.mean(series.values[plain.taper > 0] ** 2))) > _LOST_TO_TAPER
-    windows = ("boxcar", *_WINDOWS) if is_lopsided else _WINDOWS
-    series = plain if is_lopsided else first
-    for heavier in map(series.under, windows[1:]):
+    series = replace(series, is_automatic=True).under(_WINDOWS[0])
+    for heavier in map(series.under, _WINDOWS[1:]):
         if not leaks(series.values, series.taper, heavier.taper):
             break
         usable, rest = _separate(series, false_alarm)
@@ -70,7 +63,7 @@ def under_lightest_taper(series: TaperedSeries, false_alarm: float) -> tuple[Tap
     return series, None
 
 
-def _separate(series: TaperedSeries, false_alarm: float) -> tuple[Usable, Floats]:
+def _separate(series: TaperedSeries, false_alarm: float, may_taper: bool = True) -> tuple[Usable, Floats]:
     """Also the series without its lines."""
     test, at_nyquist = LineTest(2, series.inflation, false_alarm), 0.0
     alternating = (-1.0) ** np.arange(len(series.values))
@@ -85,9 +78,25 @@ def _separate(series: TaperedSeries, false_alarm: float) -> tuple[Usable, Floats
         separated, rest = subtract_lines(series, power, test)
     freqs = series.frequency(np.arange(len(power)))
     usable = _usable(freqs, separated, np.full(len(power), 2.0 * series.observed), Scatter(series.inflation))
-    if series.is_automatic and series.window != "boxcar":
-        usable = replace(usable, adaptive_steps=("a taper",))
+    if series.is_automatic and series.intact is None:
+        usable = _with_ends(usable, series, rest, separated.weights, may_taper)
     return usable.with_line(0.5, at_nyquist) if at_nyquist else usable, rest
+
+
+def _with_ends(tapered: Usable, series: TaperedSeries, rest: Floats, weights: Floats, may_taper: bool) -> Usable:
+    """The same lines, with ordinates of the ``rest`` that keep the ends of the record: see `reflection`."""
+    blend = blended_periodogram(series, rest, may_taper)
+    # The taper mixes the lowest ordinates with the mean, but the reflection does not.
+    kept = np.append(np.flatnonzero(blend.reflected[: series.first] > 0.5), series.first + np.flatnonzero(weights))
+    inflation = blend.inflation[kept]
+    return replace(
+        tapered,
+        freqs=kept / series.length,
+        power=np.maximum(_floored(blend.power[kept]), tapered.power.min() / 1000),
+        shapes=series.observed / inflation,
+        scatter=Scatter(float(np.median(inflation))),
+        adaptive_steps=("a taper",) if blend.reflected[kept].min() < 0.5 else (),
+    )
 
 
 def from_ordinates(

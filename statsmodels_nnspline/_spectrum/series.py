@@ -12,6 +12,7 @@ from .._base import inputs
 from .._base.axis import as_times
 from .._splines.arrays import EPS, Floats
 from .gaps import filled
+from .reflection import blended_periodogram
 from .tapers import TaperedSeries
 
 MOST_PADDING = 32  # times the series: a longer transform only interpolates, and slows the search for lines
@@ -80,6 +81,18 @@ def under_window(series: TaperedSeries, window: Any) -> TaperedSeries:
     if len(taper) != len(series.values) or taper @ series.taper <= 0:
         raise ValueError(f"window must have the series' length, {len(series.values)}, and a positive sum")
     return replace(series, taper=taper * series.taper)
+
+
+def shown_periodogram(series: TaperedSeries) -> Floats:
+    """That of the whole series, lines and all, which the model keeps as its ``endog``."""
+    if not series.is_automatic:
+        return series.periodogram(series.values)
+    normalized = series.normalized()
+    return blended_periodogram(normalized, normalized.values).power * np.abs(series.values).max() ** 2
+
+
+def window_name(series: TaperedSeries) -> str:
+    return f"{series.window} / reflected" if series.is_automatic and series.intact is None else series.window
 
 
 def rate_of(series: Any, drops_missing: bool) -> tuple[float, bool]:
