@@ -48,10 +48,10 @@ class Posterior:
         pinned = np.sqrt(2) * Bordered(objective.factor, equalities).pinned_root()
         return cls(objective.factor, objective.loss.gram, pinned)
 
-    def uncertainty(self, region: Region, scales: Floats | None = None) -> Uncertainty:
-        """``scales`` multiply the errors of the coefficients."""
+    def uncertainty(self, region: Region, scales: Floats | None = None, more: Floats | None = None) -> Uncertainty:
+        """``scales`` multiply the errors of the coefficients, and the columns of ``more`` are further errors."""
         size = region.space.size
-        inherited = compressed(self._kept[0])
+        inherited = compressed(self._kept[0] if more is None else np.hstack([self._kept[0], more]))
         whole = Covariance(self.factor, np.ones(size), inherited, self.patched or no_patches(size), region.equalities)
         whole = whole if scales is None else whole.scaled(scales)
         return Uncertainty(whole.band(self._inverse_band), self.edf, {}, whole, region)

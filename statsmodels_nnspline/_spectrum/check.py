@@ -15,6 +15,7 @@ from .._estimation.check import TOTALS_LEVEL, Check, Windows, failing_windows, s
 from .._estimation.comparison import Gammas
 from .._splines.arrays import TINY, Floats, run_sums
 from .._splines.space import SplineSpace
+from .grid import cell_widths
 from .reflection import blended_periodogram
 from .scatter import noise_of_ordinates
 from .tapers import TaperedSeries
@@ -44,7 +45,7 @@ class SpectrumData:
     def of_series(cls, series: TaperedSeries, unit: float) -> SpectrumData:
         """``unit`` is the power per cycle per sample that a coefficient of 1 stands for."""
         scale = np.abs(series.values).max()
-        series = replace(series, length=len(series.values)).normalized().under(_HEAVY_TAPER)
+        series = replace(series, length=len(series.values), is_automatic=True).normalized().under(_HEAVY_TAPER)
         power, inflation, _ = blended_periodogram(series, series.values)
         freqs = 2 * np.arange(len(power)) / series.length
         return cls(freqs, power * (scale / unit * scale), np.full(len(power), 2.0 * series.observed), 0.0, inflation)
@@ -81,14 +82,14 @@ class SpectrumData:
     def _is_inner(self, lobe: Floats | float) -> np.ndarray:
         """Zero frequency holds the mean or has lost it, and the last ordinate may be a halved Nyquist."""
         index = np.arange(len(self.freqs))
-        from_zero = np.abs(self.freqs - self.origin) / np.gradient(self.freqs)
+        from_zero = np.abs(self.freqs - self.origin) / cell_widths(self.freqs)
         return (from_zero > _MAIN_LOBE * lobe - 1.1) & (index[::-1] > lobe - 0.1)
 
     def _line_areas(self, lines: Floats) -> Floats:
         """The lines as a density, each on its nearest ordinate."""
         count = len(self.freqs)
         nearest = np.interp(lines[:, 0], self.freqs, np.arange(count)).round().astype(int)
-        return np.bincount(nearest, lines[:, 1], count) / np.gradient(self.freqs)
+        return np.bincount(nearest, lines[:, 1], count) / cell_widths(self.freqs)
 
     def _failing_octaves(
         self, kept: np.ndarray, curve: Floats, shapes: Floats, areas: Floats, leakage: Floats, lobe: float
@@ -107,7 +108,7 @@ class SpectrumData:
         index, own = np.arange(len(kept)), np.repeat(np.arange(len(start)), stop - start)
         is_within = np.minimum(index - start[own], stop[own] - 1 - index) >= _MAIN_LOBE * lobe
 
-        widths, curve, lines = np.gradient(self.freqs)[kept], curve[kept], areas[kept] * is_within
+        widths, curve, lines = cell_widths(self.freqs)[kept], curve[kept], areas[kept] * is_within
         observed, least, most, variance = (
             np.add.reduceat(widths * each, start)
             for each in (

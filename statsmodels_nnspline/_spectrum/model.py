@@ -120,7 +120,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         fs : float or "index"
             The sampling rate. ``"index"`` takes it from an evenly spaced index: in Hz for times, else per unit.
         window, nfft, detrend
-            As in ``scipy.signal.periodogram``. ``window="auto"`` reflects the series at its ends, which keeps all of its
+            As in ``scipy.signal.periodogram``. ``window="auto"`` reflects the series at its ends, which keeps all its
             power, and tapers it only at frequencies where that would leak. The fit uses at most 32 times the series'
             length of an ``nfft``, and one beyond both that and ``2 ** 24`` is refused.
         missing : {"raise", "drop"}
@@ -235,13 +235,20 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         if self.series:
             tapered = TaperedSeries(**self.series)
             extras |= {"window": records.window_name(tapered), "variance": tapered.variance, "trend": tapered.trend}
+            extras["trend_share"] = tapered.trend_share
         if not isinstance(fit.problem, WhittleProblem):
             return len(freqs), notes, extras
 
         usable = fit.problem.usable
         if fit.problem.is_plain:
             extras |= {"is_plain": True} | ({"window": "reflected"} if self.series else {})
-        if usable.scatter.dof:
+        if usable.dof_by_width:
+            notes.append(
+                "power scatters less where freqs lie further apart, as after rebinning, so the degrees of freedom were "
+                f"taken to run from {2 * usable.shapes.min():.3g} to {2 * usable.shapes.max():.3g}. If you know them, "
+                "pass dof as an array."
+            )
+        elif usable.scatter.dof:
             way = "less" if usable.scatter.dof > dof[0] else "more"
             notes.append(
                 f"power scatters {way} than dof={dof[0]:g} implies; a measured {usable.scatter.dof:.3g} was used."
@@ -255,6 +262,8 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
             )
         extras["is_doubtful"] = usable.is_doubtful
         extras |= {"dof": usable.scatter.dof or extras["dof"], "inflation": usable.scatter.inflation}
+        if usable.dof_by_width:
+            extras["dof"] = float(np.median(2 * usable.shapes))
         extras["lines"] = usable.lines * [1, level]
         (places, powers), spacings = extras["lines"].T, np.gradient(usable.freqs)
         floors = level * estimate.space.evaluate(estimate.solution.coef, axis.to_unit(places).clip(0, 1))

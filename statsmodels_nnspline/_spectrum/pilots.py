@@ -31,6 +31,9 @@ _LOG_AXIS_SPANS = 2 / 3  # the share of them that a log axis needs
 _ORDINATES_PER_SPAN = 6  # on an uneven grid, which may have up to twice the spans
 _UNEVEN = 0.03  # of the band: ordinates this far from an even grid already crowd where the detail is
 _KNEE = 0.04  # of the band: where the low-frequency axis turns from linear to logarithmic
+_PEAK_WIDTHS = 0.05, 0.1, 0.2  # These are a bump's standard deviations, as shares of its frequency.
+_FEWEST_IN_PEAK = 8  # A bump spans at least so many ordinates. A narrower peak is a line, or is left to refinement.
+_WORTH_A_PEAK = 2.0  # A bump with a lower z-score could never pay its price.
 
 Axis = tuple[Floats, int]  # the places of the ordinates on it, and its number of spans
 
@@ -64,6 +67,15 @@ def _logged(data: Ordinates, knee: float) -> Axis | None:
     return log_axis(data.nodes, knee - data.origin + 1e-12), max(int(_LOG_AXIS_SPANS * linear(data)[1]), 2)
 
 
+def _peak_offsets(data: Ordinates) -> Floats:
+    """A column for each bump that the ordinates resolve: their distances from it in log frequency, over its width."""
+    logs, columns = np.log(data.nodes - data.origin), []
+    for width in _PEAK_WIDTHS:
+        offsets = np.clip(logs[:, None] / width - np.arange(np.ceil(logs[0] / width), logs[-1] / width), -20, 20)
+        columns.append(offsets[:, np.sum(np.abs(offsets) < 2, axis=0) >= _FEWEST_IN_PEAK])
+    return np.hstack(columns)
+
+
 class Recipe(NamedTuple):
     """A cubic spline of the log power, under a penalty on its second differences."""
 
@@ -82,11 +94,13 @@ _PLAIN = Recipe(linear)  # what more smoothing than the automatic one tends to
 class SpectrumPilots:
     def __init__(self, data: Ordinates) -> None:
         self.data = data
+        self._before_loosening: dict[Callable[[Ordinates], Axis | None], Candidate] = {}
         # Local means: a start above the ordinates is safe for scoring, and one far below is not.
         self._start = np.log(np.convolve(np.pad(data.power, 2, mode="edge"), np.ones(5) / 5, "valid"))
         self._candidates = {name: fit for name, recipe in SPLINES.items() if (fit := self._fit(recipe))}
         if data.origin <= 0:
             self._candidates |= arma_spectra(data, min(self._candidates.values(), key=lambda fit: fit.score).values)
+        self._candidates |= self._with_peak()
         self.automatic = average(self._candidates)
 
     def stiffened(self, factor: float) -> Pilot:
@@ -99,12 +113,36 @@ class SpectrumPilots:
         assert plain is not None
         return plain.lam
 
+    def _with_peak(self) -> dict[str, Candidate]:
+        """The log-frequency spline plus one bump, at the place and width where that has the highest score test.
+
+        A spline's single lam is set by the whole band, so a long smooth stretch would flatten a weak peak below it.
+        The bump's price does not depend on the rest of the band.
+        """
+        data, axis, smooth = self.data, log_frequency(self.data), self._before_loosening.get(log_frequency)
+        if axis is None or smooth is None or not (offsets := _peak_offsets(data)).size:
+            return {}
+        bumps = np.exp(-(offsets**2) / 2)
+        weighted = bumps * data.shapes[:, None]
+        scores = (data.power * np.exp(-smooth.values) - 1) @ weighted
+        # The variance of a score is less by the part of its bump that the spline can follow.
+        variances = np.sum(bumps * weighted, axis=0) - np.sum((smooth.root.T @ weighted) ** 2, axis=0)
+        z_scores = scores / np.sqrt(np.maximum(variances, 1e-6))
+        if not z_scores.max() > _WORTH_A_PEAK:
+            return {}
+        # The bump's derivatives let it move and widen, so the price and the intervals count all three parameters.
+        offset, bump = offsets[:, z_scores.argmax()], bumps[:, z_scores.argmax()]
+        basis = np.column_stack([cubic_basis(*axis), bump, bump * offset, bump * offset**2])
+        root, trust = np.pad(differences(axis[1] + 3, 2), ((0, 0), (0, 3))), np.minimum(data.shapes, 10)
+        return {"spline with a peak": fit_penalized(data, basis, root, IDENTITY, self._start, trust, None, smooth.lam)}
+
     def _fit(self, recipe: Recipe, lam: float | None = None) -> Candidate | None:
         axis = recipe.axis(self.data)
         if axis is None:
             return None
         basis, root, trust = cubic_basis(*axis), differences(axis[1] + 3, 2), np.minimum(self.data.shapes, 10)
         fit = fit_penalized(self.data, basis, root, IDENTITY, self._start, trust, lam)
+        self._before_loosening[recipe.axis] = fit
         for loosening in recipe.loosenings:
             fit = fit_penalized(self.data, basis, loosening.of(root, fit), IDENTITY, fit.values, trust)
         return fit

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from .._estimation.patches import NO_CORRECTION, Correction
 from .._estimation.pilots import Pilot
 from .._estimation.pipeline import Problem, RefinableProblem
 from .._estimation.points import Points
+from .._estimation.posterior import Uncertainty
 from .._estimation.projection import Projection, interpolate_rows, knots_for
 from .._estimation.regions import curve_region
 from .._splines import knots
@@ -29,6 +30,7 @@ from .._splines.arrays import Floats, Ints, Mask
 from .._splines.space import SplineSpace
 from .check import SpectrumData, compared
 from .conservation import conserving
+from .kurtosis import level_variances
 from .ordinates import Ordinates
 from .pilots import SpectrumPilots
 from .separation import Usable
@@ -69,7 +71,7 @@ class WhittleProblem(RefinableProblem[SpectrumPilot]):
         grouped = _grouped(ordinates, np.union1d(pilot.limits, np.searchsorted(ordinates.nodes, correction.nodes)))
         ungrouped = ordinates if correction else pilot.background
         estimate = _problem(grouped, ungrouped, pilot.candidates, correction, self.request).fit(self.request)
-        return replace(estimate, adaptive_steps=self.usable.adaptive_steps)
+        return replace(estimate, adaptive_steps=self.usable.adaptive_steps, assess=partial(self._uncertainty, estimate))
 
     def residuals(self, space: SplineSpace, coef: Floats) -> Gammas:
         ordinates = self._ordinates
@@ -81,10 +83,19 @@ class WhittleProblem(RefinableProblem[SpectrumPilot]):
         lines = np.column_stack([self.axis.to_unit(frequencies), powers / self.axis.length])
         return self.data.check(estimate.space, estimate.solution.coef, lines)
 
+    def _uncertainty(self, estimate: Estimate) -> Uncertainty:
+        """A series shows how far it is from Gaussian, which adds an error in proportion to the whole spectrum."""
+        series, coef, region = self.usable.remainder, estimate.solution.coef, estimate.solution.region
+        if series is None:
+            return estimate.posterior.uncertainty(region)
+        gaussian, excess = level_variances(series, lambda cycles: estimate.space.evaluate(coef, 2 * cycles))
+        uncertainty = estimate.posterior.uncertainty(region, more=np.sqrt(excess) * coef[:, None])
+        return replace(uncertainty, noise={"beyond_gaussian": 1 + excess / gaussian})
+
     @cached_property
     def _ordinates(self) -> Ordinates:
         usable = self.usable
-        return Ordinates(self.axis.to_unit(usable.freqs), usable.power, usable.shapes, self.data.origin)
+        return Ordinates(self.axis.to_unit(usable.freqs).clip(0, 1), usable.power, usable.shapes, self.data.origin)
 
 
 @dataclass(frozen=True, eq=False)

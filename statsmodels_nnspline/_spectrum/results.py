@@ -23,6 +23,7 @@ from .._base.types import Column, Data, Seed, Values
 from .._estimation.draws import lognormal_change
 from .._splines.arrays import TINY, Floats
 from . import filters, plot, transform
+from .separation import Usable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
     from .model import NonnegSplineSpectrum
 
 _MOST_PEAKS, _MOST_LINES = 4, 6  # in the summary
+_NOTABLY_BURSTY = 3.0  # The summary speaks up from this ratio of the total power's variance to a Gaussian series'.
+_TRENDING = 0.95  # A straight line explains so much of the variance of about 1 random walk in 100.
 _HELD = 0.8, 1.25  # of the data's power: outside this range, the summary says so
 
 
@@ -149,6 +152,8 @@ class NonnegSplineSpectrumResults(SplineResults):
         freqs, power, _ = self._fitted_ordinates()
         dof = self.model._ordinates[2]
         dof = np.interp(freqs, self.model._ordinates[0], dof) if np.ptp(dof) else self._record.extras["dof"]
+        if self._is_relative and self._usable.marginal_dof is not None:
+            dof = self._usable.marginal_dof
         return plot.plot_residuals(self, ax, freqs, power / np.maximum(self._evaluate(freqs), TINY), np.asarray(dof))
 
     def _fitted_ordinates(self) -> tuple[Floats, Floats, Floats]:
@@ -156,8 +161,12 @@ class NonnegSplineSpectrumResults(SplineResults):
         if not self._is_relative:
             freqs, power, dof = self.model._ordinates
             return freqs, power, dof / 2
-        usable = self.model._usable(self._record.extras.get("is_plain", False))
+        usable = self._usable
         return usable.freqs, usable.power * self._record.y_scale, usable.shapes
+
+    @property
+    def _usable(self) -> Usable:
+        return self.model._usable(self._record.extras.get("is_plain", False))
 
     def _measured(self) -> dict[str, float]:
         freqs, power, shapes = self._fitted_ordinates()
@@ -242,10 +251,15 @@ class NonnegSplineSpectrumResults(SplineResults):
                 "power scatters as amplitudes or decibels do, not as power does: if it is one of those, "
                 "pass amplitude ** 2 or 10 ** (dB / 10)."
             )
-        if "variance" in extras and not _HELD[0] <= (held := self.band_power() / extras["variance"]) <= _HELD[1]:
+        if extras.get("trend_share", 0.0) > _TRENDING:
+            doubts.append(
+                f"A straight line explains {extras['trend_share']:.1%} of the series' variance, so its spectrum mostly "
+                "describes that trend: pass detrend='linear', or fit the differences."
+            )
+        elif "variance" in extras and not _HELD[0] <= (held := self.band_power() / extras["variance"]) <= _HELD[1]:
             doubts.append(
                 f"The spectrum holds {held:.0%} of the series' variance, so do not rely on band_power. A trend, a few "
-                "slow cycles or a burst can do that: try detrend='linear', a longer record, or window='boxcar'."
+                "slow cycles or a burst can do that: try detrend='linear', a longer record, or window='auto'."
             )
         return doubts
 
@@ -253,6 +267,16 @@ class NonnegSplineSpectrumResults(SplineResults):
         if not self._is_relative:
             return []
         notes = []
+        if "variance" not in self._record.extras:
+            notes.append(
+                "The intervals assume a Gaussian process. Under heavy tails or bursts, those of a wide band's power "
+                "are too narrow: from_series allows for that."
+            )
+        elif (factor := self._uncertainty.noise.get("beyond_gaussian", 1.0)) > _NOTABLY_BURSTY:
+            notes.append(
+                "The series has heavier tails or stronger bursts than a Gaussian process. The intervals allow for "
+                f"that, and are up to {np.sqrt(factor):.1f} times as wide."
+            )
         if (count := len(self.lines)) > _MOST_LINES:
             notes.append(f"The {_MOST_LINES} strongest of {count} lines are listed: the result's lines has them all.")
         if "variance" not in self._record.extras and not _HELD[0] < self.power_share < _HELD[1]:

@@ -15,6 +15,7 @@ from scipy import optimize, special, stats
 from scipy.ndimage import median_filter, uniform_filter1d
 
 from .._splines.arrays import TINY, Floats, Ints
+from .grid import cell_widths, even_grid
 
 _FEWEST_ORDINATES, _MOST_ORDINATES = 32, 20_000  # fewer tell nothing, and more only cost time
 _LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128])
@@ -68,14 +69,37 @@ def noise_of_ordinates(freqs: Floats, power: Floats, dof: Floats) -> tuple[Float
     """At each ordinate: its degrees of freedom, and the number of ordinates per independent one."""
     if np.ptp(dof):  # Ordinates that differ in dof are averages of separate groups, and independent.
         return dof, np.ones(len(dof))
-    widths = np.gradient(freqs)
-    if np.ptp(np.quantile(widths, [0.1, 0.9])) > np.median(widths) / 2 and (gap := resolution(freqs, power)):
+    widths = cell_widths(freqs)
+    is_uneven = len(freqs) > 3 and even_grid(freqs) is None
+    gap = resolution(freqs, power) if is_uneven else 0.0
+    if is_uneven and not gap and (rebinned := dof_by_width(freqs, power)) is not None:
+        return rebinned, np.ones(len(dof))
+    if gap:
         scatter = measure_scatter(power[spaced(freqs, gap)], float(dof[0]))
         inflation = max(scatter.inflation, POOLED_INFLATION) * np.maximum(gap / widths, 1)
     else:
         scatter = measure_scatter(power, float(dof[0]))
         inflation = np.full(len(dof), scatter.inflation)
     return np.full(len(dof), scatter.dof or dof[0]), inflation
+
+
+def dof_by_width(freqs: Floats, power: Floats) -> Floats | None:
+    """The degrees of freedom of a rebinned spectrum, which are in proportion to the widths of its bins.
+
+    The answer is None unless the scatter clearly falls with the width. The variance of a log ordinate is about 2 / dof,
+    so the log of a squared difference then has the slope -1 against the log of the width, and otherwise 0.
+    """
+    widths = cell_widths(freqs)
+    if len(freqs) < _FEWEST_ORDINATES or widths.max() < 2 * widths.min():
+        return None
+    squares, kernel = np.diff(np.log(power), 3) ** 2 + TINY, np.array([1, 9, 9, 1])
+    line = stats.linregress(np.log(np.convolve(widths, kernel, "valid")), np.log(squares))
+    # Neighbouring differences overlap, which makes the usual standard error too small by about a third.
+    if not line.slope < min(-0.4, -_CONTRADICTED[0] * 1.5 * line.stderr):
+        return None
+    variances = np.convolve(2 / widths, kernel, "valid")
+    dof = widths * special.chdtri(1, 0.5) / np.median(squares / variances)
+    return np.clip(dof + 1, 2, _MOST_DOF)  # The variance of the log is nearer to 2 / (dof - 1).
 
 
 def resolution(freqs: Floats, power: Floats) -> float:

@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._splines.arrays import Floats, Mask
+from .grid import cell_widths, even_grid
 from .lines.detection import UNTAPERED, LineTest, Separated
 from .lines.kernel import remove_leakage
 from .lines.masking import mask_lines
 from .lines.sinusoids import subtract_lines
 from .reflection import blended_periodogram
-from .scatter import POOLED_INFLATION, Scatter, is_not_power, measure_scatter, resolution, spaced
+from .scatter import POOLED_INFLATION, Scatter, dof_by_width, is_not_power, measure_scatter, resolution, spaced
 from .tapers import TaperedSeries, leaks
 
 FEWEST_ORDINATES = 4
@@ -32,6 +33,9 @@ class Usable:
     scatter: Scatter
     is_doubtful: bool = False  # whether the values look like amplitudes or decibels
     adaptive_steps: tuple[str, ...] = ()
+    remainder: TaperedSeries | None = None  # This is the series without its lines, if there was a series.
+    dof_by_width: bool = False  # This is true if the degrees of freedom were found to grow with the spacing.
+    marginal_dof: Floats | None = None  # These are each ordinate's own, where they are not the stated or measured ones.
 
     def scaled(self, variance: float, rate: float) -> Usable:
         """For a series with so many times the variance, sampled at this rate."""
@@ -78,6 +82,7 @@ def _separate(series: TaperedSeries, false_alarm: float, may_taper: bool = True)
         separated, rest = subtract_lines(series, power, test)
     freqs = series.frequency(np.arange(len(power)))
     usable = _usable(freqs, separated, np.full(len(power), 2.0 * series.observed), Scatter(series.inflation))
+    usable = replace(usable, remainder=replace(series, values=rest))
     if series.is_automatic and series.intact is None:
         usable = _with_ends(usable, series, rest, separated.weights, may_taper)
     return usable.with_line(0.5, at_nyquist) if at_nyquist else usable, rest
@@ -94,6 +99,7 @@ def _with_ends(tapered: Usable, series: TaperedSeries, rest: Floats, weights: Fl
         freqs=kept / series.length,
         power=np.maximum(_floored(blend.power[kept]), tapered.power.min() / 1000),
         shapes=series.observed / inflation,
+        marginal_dof=2 + 2 / 3 * blend.reflected[kept],  # Weights of 1/4, 1/2 and 1/4 are worth 8/3 equal ones.
         scatter=Scatter(float(np.median(inflation))),
         adaptive_steps=("a taper",) if blend.reflected[kept].min() < 0.5 else (),
     )
@@ -103,11 +109,13 @@ def from_ordinates(
     freqs: Floats, power: Floats, dof: Floats, false_alarm: float, fs: float | None = None, may_pool: bool = True
 ) -> Usable:
     """Zero frequency is detrended away or holds the mean, and Nyquist is halved: both are left out."""
-    spacing = np.diff(freqs)
-    is_even, step = bool(np.ptp(spacing) < 1e-3 * spacing.mean()), spacing.mean()
+    grid = even_grid(freqs)
+    if grid:  # The last printed digit must not matter, so the frequencies go back to their grid.
+        freqs = grid.freqs
+    is_even, step = grid is not None, grid.step if grid else 0.0
     # Without fs, a band that starts at zero may well end at Nyquist, but need not.
     is_whole = is_even and (abs(freqs[-1] - fs / 2) < step / 4 if fs else 0 <= freqs[0] < 2.5 * step)
-    kept = np.abs(freqs) > 1e-6 * spacing.min()
+    kept = np.abs(freqs) > 1e-6 * np.diff(freqs).min()
     has_carrier = bool(
         freqs[0] < 0 < freqs[-1] and power[~kept].sum() > np.median(power[np.argsort(np.abs(freqs))[:9]])
     )
@@ -118,12 +126,16 @@ def from_ordinates(
         pooled = _oversampled(freqs[kept], power[kept], float(dof[0]), gap, false_alarm)
         return replace(pooled, adaptive_steps=("close ordinates pooled",))
 
+    if not is_even and not np.ptp(dof) and (rebinned := dof_by_width(freqs[kept], power[kept])) is not None:
+        by_width = _masked(freqs[kept], power[kept], rebinned, Scatter(1.0), false_alarm)
+        return replace(by_width, dof_by_width=True, marginal_dof=2 * by_width.shapes)
+
     scatter, at_nyquist = _scatter(power[kept], dof), 0.0
     test = _test(scatter, dof, false_alarm)
     if false_alarm and is_whole:
         power, at_nyquist = _without_line_at_nyquist(power, replace(test, inflation=max(test.inflation, 2)), bool(fs))
     usable = None
-    if false_alarm and is_even and np.all(dof == 2):
+    if false_alarm and grid and not grid.has_holes and np.all(dof == 2):
         usable = _unmixed(freqs[kept], power[kept], is_whole, false_alarm)
     if not usable:
         if is_even:  # the window smears the two that were left out into their neighbours
@@ -216,7 +228,7 @@ def _floored(power: Floats, kept: np.ndarray | slice = slice(None)) -> Floats:
 def _usable(freqs: Floats, separated: Separated, dof: Floats, scatter: Scatter) -> Usable:
     places, areas = np.reshape(sorted(separated.lines), (-1, 2)).T
     index, kept = np.arange(len(freqs)), separated.weights > 0
-    lines = np.column_stack([np.interp(places, index, freqs), areas * np.interp(places, index, np.gradient(freqs))])
+    lines = np.column_stack([np.interp(places, index, freqs), areas * np.interp(places, index, cell_widths(freqs))])
     if kept.sum() < FEWEST_ORDINATES // 2:
         raise ValueError("too few ordinates are left beside the spectral lines: pass lines=False, or use more data")
     power = np.maximum(separated.power[kept], _WIDEST_RANGE * max(separated.power.max(), areas.max(initial=0)))

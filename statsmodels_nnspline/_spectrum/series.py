@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +20,8 @@ MOST_PADDING = 32  # times the series: a longer transform only interpolates, and
 _LONGEST_TRANSFORM = 2**24
 _SHORTEST_SERIES = 16
 _JITTER = 0.01  # of a step: more is an uneven index
+_DAY = 86_400.0  # These two are in seconds.
+_MEAN_MONTH = 365.2425 / 12 * _DAY
 _CALENDAR_JITTER = 0.11  # months differ by so much
 _MOST_MISSING = 20  # times the values that there are: an index that implies more is no grid with gaps
 
@@ -103,7 +106,7 @@ def rate_of(series: Any, drops_missing: bool) -> tuple[float, bool]:
     step = _usual_step(steps)
     multiples = np.round(steps / step) if drops_missing and step > 0 else np.ones(len(steps))
     step = float(steps.sum() / multiples.sum())
-    jitter = _CALENDAR_JITTER if is_time and step > 27 * 86_400 else _JITTER
+    jitter = _CALENDAR_JITTER if is_time and step > 27 * _DAY else _JITTER
     if not step > 0 or not np.abs(steps - multiples * step).max() <= jitter * step or multiples.min() < 1:
         raise ValueError(
             "fs='index' needs an evenly increasing index, but its steps run from "
@@ -124,20 +127,47 @@ def _trend_named(detrend: Any) -> str:
     return inputs.one_of(detrend, "detrend, unless False or a function,", ("constant", "linear"))
 
 
-def _steps(index: pd.Index) -> tuple[Floats | None, bool]:
+def _steps(index: pd.Index, counts_weekends: bool = True) -> tuple[Floats | None, bool]:
     """Between the labels, if they are numbers or times; and whether they are times, whose steps are in seconds."""
     times = as_times(index) if len(index) > 2 else None
-    if times is not None:
-        return np.asarray((times[1:] - times[:-1]) / pd.Timedelta(1, "s")), True
-    return (np.diff(np.asarray(index, float)) if index.dtype.kind in "iuf" and len(index) > 2 else None), False
+    if times is None:
+        return (np.diff(np.asarray(index, float)) if index.dtype.kind in "iuf" and len(index) > 2 else None), False
+    elapsed = _seconds_between(times)
+    if not isinstance(times, pd.DatetimeIndex) or times.hasnans:
+        return elapsed, True
+    # The series' own calendar unit is the one in which its steps are whole, with the fewest rows missing.
+    whole = [steps for steps in (elapsed, *_calendar_steps(times, counts_weekends)) if _are_whole(np.abs(steps))]
+    return min(whole, key=lambda steps: round(abs(steps.sum()) / _usual_step(np.abs(steps))), default=elapsed), True
+
+
+def _calendar_steps(times: pd.DatetimeIndex, counts_weekends: bool) -> Iterator[Floats]:
+    """The steps by the clock on the wall, in months and in business days, where those apply; all in seconds."""
+    local = times.tz_localize(None)
+    yield (on_the_wall := _seconds_between(local))
+    months = np.diff(12 * local.year + local.month) * _MEAN_MONTH
+    if np.abs(months - on_the_wall).max() < 6 * _DAY:  # Months differ by three days, and a weekend may move an end.
+        yield months
+    if not counts_weekends and set(local.day_of_week) == set(range(5)):
+        days = local.to_numpy().astype("M8[D]")
+        yield np.busday_count(days[:-1], days[1:]) * _DAY
+
+
+def _seconds_between(times: pd.Index) -> Floats:
+    return np.asarray((times[1:] - times[:-1]) / pd.Timedelta(1, "s"))
+
+
+def _are_whole(steps: Floats) -> bool:
+    """Whether all are positive multiples of the usual one."""
+    multiples = steps / _usual_step(steps) if steps.min() > 0 else np.array([0.5])
+    return bool(np.abs(multiples - np.round(multiples)).max() < 1e-6)
 
 
 def _steps_with_gaps(index: pd.Index, is_by_index: bool) -> Floats | None:
     """Business days follow one another without a gap, unless the rate is to be that of the clock."""
-    steps, times = _steps(index)[0], as_times(index)
+    steps, times = _steps(index, counts_weekends=is_by_index)[0], as_times(index)
     if steps is not None and is_by_index:
         return steps if steps.max() > 1.5 * _usual_step(steps) else None
-    if steps is None or (times is not None and (times.hasnans or times.freq is not None or _are_weekdays(times))):
+    if steps is None or (times is not None and (times.hasnans or times.freq is not None)):
         return None
     return np.abs(steps) if np.abs(steps).max() > 1.5 * np.median(np.abs(steps)) > 0 else None
 
@@ -158,10 +188,3 @@ def _on_grid(values: Floats, steps: Floats) -> Floats:
     spread = np.full(places[-1] + 1, np.nan)
     spread[places] = values
     return spread
-
-
-def _are_weekdays(times: pd.Index) -> bool:
-    if not isinstance(times, pd.DatetimeIndex):
-        return False
-    days = times.tz_localize(None).to_numpy().astype("M8[D]")
-    return bool(np.all(np.busday_count(days[:-1], days[1:]) == 1))

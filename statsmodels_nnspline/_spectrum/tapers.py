@@ -41,7 +41,7 @@ class TaperedSeries:
         flags = np.ones(len(self.values), bool) if self.intact is None else self.intact
         taper = np.zeros(len(flags))
         for start, stop in runs(flags):
-            taper[start:stop] = signal.get_window(window, stop - start)
+            taper[start:stop] = _window(window, stop - start, self.is_automatic)
         name = (
             window
             if isinstance(window, str)
@@ -52,6 +52,12 @@ class TaperedSeries:
     @property
     def variance(self) -> float:
         return float(np.var(self.values if self.intact is None else self.values[self.intact]))
+
+    @property
+    def trend_share(self) -> float:
+        """The share of the variance that a straight line explains."""
+        time = np.arange(len(self.values)) if self.intact is None else np.flatnonzero(self.intact)
+        return float(np.corrcoef(time, self.normalized().values[time])[0, 1] ** 2)
 
     @cached_property
     def inflation(self) -> float:
@@ -83,6 +89,11 @@ class TaperedSeries:
 
     def ordinates(self, values: Floats) -> Floats:
         return self.periodogram(values)[self.first : (self.length + 1) // 2 - self.first + 1]
+
+
+def _window(name: Any, length: int, is_automatic: bool) -> Floats:
+    """A given window is SciPy's periodic one. Ours is symmetric, so that reversing the series changes nothing."""
+    return signal.get_window(name, 2 * length)[1::2] if is_automatic else signal.get_window(name, length)
 
 
 def runs(flags: Mask) -> Ints:
