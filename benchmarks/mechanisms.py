@@ -121,10 +121,12 @@ SPECTRUM = {
     "keeping each hill's power": Mechanism(
         replaced("_spectrum.conservation._TOLERANCE", np.inf), "a line left in the curve"
     ),
-    "heavier tapers": Mechanism(replaced("_spectrum.separation.leaks", returning(False)), "band-limited (2048,)"),
+    "tapers against leakage": Mechanism(
+        replaced("_spectrum.reflection._TOLERATED_LEAKAGE", np.inf), "band-limited (2048,)"
+    ),
     "measuring the scatter": Mechanism(replaced("_spectrum.scatter._FEWEST_ORDINATES", np.inf), "multitaper, no line"),
     "a margin at zero frequency": Mechanism(
-        replaced("_spectrum.separation._SMEARED", 0.01), "Hann, with the mean left in, no line"
+        replaced("_spectrum.separation._UNKNOWN_SMEAR", 0.01), "Hann, with the mean left in, no line"
     ),
     "subtracting sinusoids": Mechanism(
         replaced("_spectrum.separation.subtract_lines", masked), "series, close harmonics"

@@ -20,7 +20,6 @@ from .reflection import blended_periodogram
 from .scatter import noise_of_ordinates
 from .tapers import TaperedSeries
 
-_HEAVY_TAPER = "kaiser", 14  # Its sidelobes lie over 100 dB down.
 _MAIN_LOBE = 2.0  # A window spreads a line, or the mean, over so many independent ordinates on each side.
 _TOLERATED_LEAKAGE = 0.2  # The windows leave out any ordinate to which the lines could add this share of the curve.
 _FIRST_OCTAVE = 8  # The lowest octave holds at least so many ordinates.
@@ -45,8 +44,8 @@ class SpectrumData:
     def of_series(cls, series: TaperedSeries, unit: float) -> SpectrumData:
         """``unit`` is the power per cycle per sample that a coefficient of 1 stands for."""
         scale = np.abs(series.values).max()
-        series = replace(series, length=len(series.values), is_automatic=True).normalized().under(_HEAVY_TAPER)
-        power, inflation, _ = blended_periodogram(series, series.values)
+        series = replace(series, length=len(series.values)).normalized()
+        power, inflation, _ = blended_periodogram(series)
         freqs = 2 * np.arange(len(power)) / series.length
         return cls(freqs, power * (scale / unit * scale), np.full(len(power), 2.0 * series.observed), 0.0, inflation)
 

@@ -29,6 +29,9 @@ def filled(values: Floats) -> tuple[Floats, Mask]:
     for _ in range(_ROUNDS if len(wanted) else 0):
         noise = rng.standard_normal(len(values))  # anew, or the autoregression would learn its quirks and amplify them
         series[wanted] = scale * _conditional_draw(series / scale, intact, wanted, order, noise)
+    if len(early := wanted[wanted < order]):  # These have no innovations of their own, so they are drawn backwards.
+        backwards = len(values) - 1 - early[::-1]
+        series[early] = scale * _conditional_draw(series[::-1] / scale, intact[::-1], backwards, order, noise)[::-1]
     return np.where(intact, series + mean, 0.0), intact
 
 

@@ -27,6 +27,7 @@ from .check import SpectrumData
 from .lines.detection import MOST_LINES
 from .lines.errors import line_errors
 from .problem import SquaresProblem, WhittleProblem
+from .reflection import blend_name
 from .results import NonnegSplineSpectrumResults
 from .tapers import TaperedSeries
 
@@ -154,7 +155,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         power = records.shown_periodogram(replace(tapered, length=length)) / rate
         model = cls(np.arange(len(power)) / length * rate, power, fs=rate, **options)
         model.series = {field.name: getattr(tapered, field.name) for field in fields(tapered)}
-        if usable and model.loss == "likelihood":
+        if usable is not None and model.loss == "likelihood":
             model._series_ordinates = usable
         if tapered.intact is not None or tapered.observed < 1:
             count = len(tapered.values) if tapered.intact is None else tapered.intact.sum()
@@ -234,14 +235,15 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         extras |= {"fs": self._sampling_rate(freqs), "lines": np.zeros((0, 2)), "line_errors": np.zeros((0, 2))}
         if self.series:
             tapered = TaperedSeries(**self.series)
-            extras |= {"window": records.window_name(tapered), "variance": tapered.variance, "trend": tapered.trend}
+            extras |= {"window": tapered.window, "variance": tapered.variance, "trend": tapered.trend}
             extras["trend_share"] = tapered.trend_share
         if not isinstance(fit.problem, WhittleProblem):
             return len(freqs), notes, extras
 
         usable = fit.problem.usable
-        if fit.problem.is_plain:
-            extras |= {"is_plain": True} | ({"window": "reflected"} if self.series else {})
+        extras["is_plain"] = fit.problem.is_plain
+        if usable.taper_shares:
+            extras["window"] = blend_name(usable.taper_shares)
         if usable.dof_by_width:
             notes.append(
                 "power scatters less where freqs lie further apart, as after rebinning, so the degrees of freedom were "

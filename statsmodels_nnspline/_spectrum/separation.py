@@ -12,14 +12,14 @@ from .lines.detection import UNTAPERED, LineTest, Separated
 from .lines.kernel import remove_leakage
 from .lines.masking import mask_lines
 from .lines.sinusoids import subtract_lines
-from .reflection import blended_periodogram
+from .reflection import TAPERS, blended_periodogram
 from .scatter import POOLED_INFLATION, Scatter, dof_by_width, is_not_power, measure_scatter, resolution, spaced
-from .tapers import TaperedSeries, leaks
+from .tapers import SMEARED, TaperedSeries
 
 FEWEST_ORDINATES = 4
-_WINDOWS = ("tukey", 0.2), "hann", ("kaiser", 14)  # each keeps about half the information of the one before
+_LEAKING_SHARE = 1 / 8  # If a taper leaks over this share of the band, the lines are sought under a heavier one.
 _TOWER = 20  # over the ordinate beside the margin
-_SMEARED = 0.75  # times the inflation: ordinates that an unknown window mixes with zero frequency and Nyquist
+_UNKNOWN_SMEAR = 0.75  # times the inflation: ordinates that an unknown window mixes with zero frequency and Nyquist
 _LEAST_KEPT = 0.5  # of the ordinates, after unmixing: fewer cannot show that the kernel was the right one
 _WIDEST_RANGE = 1e-24  # 240 dB: rounding in the transform lies not far below
 
@@ -34,6 +34,7 @@ class Usable:
     is_doubtful: bool = False  # whether the values look like amplitudes or decibels
     adaptive_steps: tuple[str, ...] = ()
     remainder: TaperedSeries | None = None  # This is the series without its lines, if there was a series.
+    taper_shares: tuple[float, ...] = ()  # These are the mean weights of the periodograms in a blend.
     dof_by_width: bool = False  # This is true if the degrees of freedom were found to grow with the spacing.
     marginal_dof: Floats | None = None  # These are each ordinate's own, where they are not the stated or measured ones.
 
@@ -46,29 +47,21 @@ class Usable:
         return replace(self, lines=np.vstack([self.lines, [frequency, power]]))
 
 
+def under_lightest_taper(series: TaperedSeries, false_alarm: float) -> tuple[TaperedSeries, Usable]:
+    """The series under the taper in which its lines are sought, and its separation.
+
+    That is the lightest one under which most of the band is free of leakage. Lines leak nothing once subtracted.
+    """
+    for number, window in enumerate(TAPERS, 1):
+        series = replace(series.under(window, is_symmetric=True), is_automatic=True)
+        usable = from_series(series, false_alarm)
+        if sum(usable.taper_shares[number + 1 :]) < _LEAKING_SHARE:
+            break
+    return series, usable
+
+
 def from_series(series: TaperedSeries, false_alarm: float, may_taper: bool = True) -> Usable:
     """Frequencies are in cycles per sample. Without ``may_taper``, an automatic taper serves only to find the lines."""
-    return _separate(series, false_alarm, may_taper)[0]
-
-
-def under_lightest_taper(series: TaperedSeries, false_alarm: float) -> tuple[TaperedSeries, Usable | None]:
-    """The series under the first of `_WINDOWS` that does not leak, and its separation if deciding took one.
-
-    Steep spectra need a heavy taper. Lines do not, since they are subtracted.
-    """
-    series = replace(series, is_automatic=True).under(_WINDOWS[0])
-    for heavier in map(series.under, _WINDOWS[1:]):
-        if not leaks(series.values, series.taper, heavier.taper):
-            break
-        usable, rest = _separate(series, false_alarm)
-        if not leaks(rest, series.taper, heavier.taper):
-            return series, usable
-        series = heavier
-    return series, None
-
-
-def _separate(series: TaperedSeries, false_alarm: float, may_taper: bool = True) -> tuple[Usable, Floats]:
-    """Also the series without its lines."""
     test, at_nyquist = LineTest(2, series.inflation, false_alarm), 0.0
     alternating = (-1.0) ** np.arange(len(series.values))
     amplitude = (series.taper * alternating) @ series.values / series.taper.sum()
@@ -83,25 +76,31 @@ def _separate(series: TaperedSeries, false_alarm: float, may_taper: bool = True)
     freqs = series.frequency(np.arange(len(power)))
     usable = _usable(freqs, separated, np.full(len(power), 2.0 * series.observed), Scatter(series.inflation))
     usable = replace(usable, remainder=replace(series, values=rest))
-    if series.is_automatic and series.intact is None:
-        usable = _with_ends(usable, series, rest, separated.weights, may_taper)
-    return usable.with_line(0.5, at_nyquist) if at_nyquist else usable, rest
+    if series.is_automatic:
+        usable = _blended(usable, replace(series, values=rest), separated.weights > 0, may_taper)
+    return usable.with_line(0.5, at_nyquist) if at_nyquist else usable
 
 
-def _with_ends(tapered: Usable, series: TaperedSeries, rest: Floats, weights: Floats, may_taper: bool) -> Usable:
-    """The same lines, with ordinates of the ``rest`` that keep the ends of the record: see `reflection`."""
-    blend = blended_periodogram(series, rest, may_taper)
-    # The taper mixes the lowest ordinates with the mean, but the reflection does not.
-    kept = np.append(np.flatnonzero(blend.reflected[: series.first] > 0.5), series.first + np.flatnonzero(weights))
-    inflation = blend.inflation[kept]
+def _blended(tapered: Usable, remainder: TaperedSeries, is_kept: Mask, may_taper: bool) -> Usable:
+    """The same lines, with the ordinates of the ``remainder`` from `blended_periodogram`."""
+    blend = blended_periodogram(remainder, may_taper)
+    is_kept = np.pad(is_kept, (remainder.first, len(blend.power) - len(is_kept) - remainder.first))
+    is_kept[: remainder.first] = True
+    # A taper mixes the lowest ordinates with the mean, and the reflection does not.
+    is_kept &= np.arange(len(is_kept)) >= np.maximum(
+        SMEARED * blend.inflation, remainder.length / len(remainder.values)
+    )
+    inflation, weights = blend.inflation[is_kept], blend.weights[:, is_kept]
+    is_tapered = weights[0 if remainder.intact is None else 1].min() < 0.5
     return replace(
         tapered,
-        freqs=kept / series.length,
-        power=np.maximum(_floored(blend.power[kept]), tapered.power.min() / 1000),
-        shapes=series.observed / inflation,
-        marginal_dof=2 + 2 / 3 * blend.reflected[kept],  # Weights of 1/4, 1/2 and 1/4 are worth 8/3 equal ones.
+        freqs=np.flatnonzero(is_kept) / remainder.length,
+        power=np.maximum(_floored(blend.power[is_kept]), tapered.power.min() / 1000),
+        shapes=remainder.observed / inflation,
         scatter=Scatter(float(np.median(inflation))),
-        adaptive_steps=("a taper",) if blend.reflected[kept].min() < 0.5 else (),
+        marginal_dof=2 + 2 / 3 * weights[0],  # The reflection's weights of 1/4, 1/2 and 1/4 are worth 8/3 equal ones.
+        taper_shares=tuple(weights.mean(axis=1)),
+        adaptive_steps=("a taper against leakage",) if is_tapered else (),
     )
 
 
@@ -139,7 +138,7 @@ def from_ordinates(
         usable = _unmixed(freqs[kept], power[kept], is_whole, false_alarm)
     if not usable:
         if is_even:  # the window smears the two that were left out into their neighbours
-            margin = (min(_SMEARED * scatter.inflation, len(freqs) / 8) - 1e-3) * step
+            margin = (min(_UNKNOWN_SMEAR * scatter.inflation, len(freqs) / 8) - 1e-3) * step
             kept &= (has_carrier | ~_is_smeared(freqs, power, margin)) & ((freqs < freqs[-1] - margin) | (not is_whole))
         usable = _masked(freqs[kept], power[kept], dof[kept], scatter, false_alarm)
     return usable.with_line(freqs[-1], at_nyquist * step) if at_nyquist else usable

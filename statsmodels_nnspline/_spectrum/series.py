@@ -90,12 +90,7 @@ def shown_periodogram(series: TaperedSeries) -> Floats:
     """That of the whole series, lines and all, which the model keeps as its ``endog``."""
     if not series.is_automatic:
         return series.periodogram(series.values)
-    normalized = series.normalized()
-    return blended_periodogram(normalized, normalized.values).power * np.abs(series.values).max() ** 2
-
-
-def window_name(series: TaperedSeries) -> str:
-    return f"{series.window} / reflected" if series.is_automatic and series.intact is None else series.window
+    return blended_periodogram(series.normalized()).power * np.abs(series.values).max() ** 2
 
 
 def rate_of(series: Any, drops_missing: bool) -> tuple[float, bool]:

@@ -1,4 +1,4 @@
-"""A series under a taper, and a test for leakage."""
+"""A series under a taper."""
 
 from __future__ import annotations
 
@@ -9,12 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import fft, signal
 
-from .._splines.arrays import TINY, Floats, Ints, Mask, running_sums
+from .._splines.arrays import Floats, Ints, Mask
 
-_SMEARED = 0.6  # times the inflation: ordinates that share in the removed mean
-_LEAK_STRETCH = 1 / 8  # of the band, over which two tapers are compared
-_LEAK_TOLERANCE = 0.25  # in the mean log power: about 1 dB
-_LEAK_NOISE = 5.5  # over the root of the stretch's length: the most by which noise alone makes the two differ
+SMEARED = 0.6  # times the inflation: ordinates that share in the removed mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +33,12 @@ class TaperedSeries:
         kernel = np.abs(fft.rfft(self.taper, 4 * len(self.taper))) ** 2
         return min(2 * float(kernel[4 * 3 :].max() / kernel[0]), 1.0)
 
-    def under(self, window: Any) -> TaperedSeries:
+    def under(self, window: Any, is_symmetric: bool = False) -> TaperedSeries:
         """With each intact stretch under this window of SciPy's."""
         flags = np.ones(len(self.values), bool) if self.intact is None else self.intact
         taper = np.zeros(len(flags))
         for start, stop in runs(flags):
-            taper[start:stop] = _window(window, stop - start, self.is_automatic)
+            taper[start:stop] = _window(window, stop - start, is_symmetric)
         name = (
             window
             if isinstance(window, str)
@@ -67,7 +64,7 @@ class TaperedSeries:
     @property
     def first(self) -> int:
         """The first ordinate that is clear of zero frequency; as many are left out at Nyquist."""
-        return max(round(self.length / len(self.values)), int(np.ceil(_SMEARED * self.inflation)))
+        return max(round(self.length / len(self.values)), int(np.ceil(SMEARED * self.inflation)))
 
     def normalized(self) -> TaperedSeries:
         """With 1 as its largest size, so that no power overflows."""
@@ -91,31 +88,11 @@ class TaperedSeries:
         return self.periodogram(values)[self.first : (self.length + 1) // 2 - self.first + 1]
 
 
-def _window(name: Any, length: int, is_automatic: bool) -> Floats:
-    """A given window is SciPy's periodic one. Ours is symmetric, so that reversing the series changes nothing."""
-    return signal.get_window(name, 2 * length)[1::2] if is_automatic else signal.get_window(name, length)
+def _window(name: Any, length: int, is_symmetric: bool) -> Floats:
+    """SciPy's windows are periodic. Under a symmetric one, reversing the series changes nothing."""
+    return signal.get_window(name, 2 * length)[1::2] if is_symmetric else signal.get_window(name, length)
 
 
 def runs(flags: Mask) -> Ints:
     """A row of the start and the stop of each run of true values."""
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
-
-
-def leaks(values: Floats, taper: Floats, heavier: Floats) -> bool:
-    """Whether ``taper`` shows far more power than a ``heavier`` one over a stretch, and its sidelobes explain that.
-
-    A burst that the heavier one cuts away also shows more, but no leakage from what is left would.
-    """
-    size = 2 * len(values)
-    light, heavy = (np.abs(fft.rfft(window * values, size)) ** 2 / (window @ window) for window in (taper, heavier))
-    covariance = fft.irfft(heavy)
-    smeared = [
-        fft.rfft(covariance * fft.irfft(np.abs(fft.rfft(each, size)) ** 2) / (each @ each)).real
-        for each in (taper, heavier)
-    ]
-    explained, itself = (np.convolve(np.abs(each[2::2]), np.ones(9))[4:-4] + TINY for each in smeared)
-    stretch = max(int(_LEAK_STRETCH * len(itself)), min(16, len(itself)))
-    logs = np.log([light[2::2] + TINY, explained]) - np.log([heavy[2::2] + TINY, itself])
-    sums = running_sums(*logs)
-    seen, expected = (sums[:, stretch:] - sums[:, :-stretch]) / stretch
-    return bool(np.any((seen > _LEAK_TOLERANCE + _LEAK_NOISE / np.sqrt(stretch)) & (expected > _LEAK_TOLERANCE)))

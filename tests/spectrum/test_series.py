@@ -33,7 +33,7 @@ def test_a_burst_keeps_its_power(colour, start):
     series[start : start + 290] += 10 * filtered(colour, 290, seed=1)
     results = NonnegSplineSpectrum.from_series(series).fit()
     assert results.band_power() == pytest.approx(series.var(), rel=0.2)
-    assert "Window: boxcar" in text(results) or "Window: tukey 0.2" in text(results)
+    assert "Window: reflected" in text(results)
 
 
 def test_a_fit_that_misses_the_variance_warns():
