@@ -82,7 +82,7 @@ DENSITY = {
         replaced("_density.counts.BinnedCounts.score", akaike), "uniform (12, 200)"
     ),
     "the price of looseness": Mechanism(replaced("_density.counts._LOOSENESS_PRICE", 0), "uniform (12, 200)"),
-    "tails in wide end bins": Mechanism(replaced("_density.regrouping._WIDE", np.inf), "a far bound"),
+    "tails in wide end bins": Mechanism(replaced("_density.regrouping.WIDE", np.inf), "a far bound"),
     "more pieces at a cliff": Mechanism(
         replaced("_density.regrouping._PIECES_AT_A_CLIFF", 0), "very skewed (40, 50000)"
     ),

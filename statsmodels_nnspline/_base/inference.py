@@ -122,7 +122,9 @@ class Inference(FittedCurve):
         region = None if self.method == "unconstrained" else self._uncertainty.region
         assert self._functionals.covariance
         errors = np.asarray(self.bse) / self._record.y_scale
-        sampler = Sampler(self._record.coef, errors, self._functionals.covariance, region, self._noise_dof)
+        sampler = Sampler(
+            self._record.coef, errors, self._functionals.covariance, region, self._kept_sums(), self._noise_dof
+        )
         with np.errstate(all="ignore"):
             return [self._as_drawn(sampler.draw(generator), generator) for _ in range(n)]
 
@@ -247,6 +249,10 @@ class Inference(FittedCurve):
         if weights is not None:
             raise ValueError("weights are for new observations of a NonnegSpline: leave them out")
         return prediction
+
+    def _kept_sums(self) -> Floats:
+        """Rows of weights on the coefficients, for sums that a draw must not distort. See `Sampler`."""
+        return np.zeros((0, self._space.size))
 
     def _with_drawn_extras(self, record: Record, rng: np.random.Generator | np.random.RandomState) -> Record:
         return record

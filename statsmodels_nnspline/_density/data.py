@@ -12,6 +12,7 @@ from .._estimation.likelihoods import poisson_deviances
 from .._estimation.patches import Correction
 from .._splines.arrays import TINY, Floats
 from .check import CountData
+from .crowding import crowded_bins
 
 
 class Sample(NamedTuple):
@@ -43,8 +44,17 @@ class Histogram:
 
     @property
     def may_be_heaped(self) -> bool:
-        """A sample with few ties cannot be: what its bins scatter by is structure."""
-        return not self.sample or len(np.unique(self.sample.values)) < 0.95 * self.counts.sum()
+        """A sample with few ties cannot be, and a table that comes with its mean is fitted as it stands."""
+        if self.sample:
+            return bool(len(np.unique(self.sample.values)) < 0.95 * self.counts.sum())
+        return self.mean is None
+
+    @property
+    def crowded(self) -> Floats:
+        """The rows of `crowded_bins`. A sample shows what lies inside its bins, and has none."""
+        if self.sample:
+            return np.zeros((0, 3))
+        return crowded_bins(np.maximum(self.counts, 0), self.edges, self.is_periodic)
 
     def thinned(self, factor: float) -> Histogram:
         sample = self.sample and self.sample._replace(counts=self.sample.counts / factor)

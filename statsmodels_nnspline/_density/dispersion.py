@@ -1,16 +1,18 @@
-"""General overdispersion of counts, as weights, clustered sampling and heaping cause. It is noise, not structure."""
+"""Counts that scatter more than a sample would, through weights, clustered sampling or heaping."""
 
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
+from scipy import fft, signal, special
 
 from .._splines.arrays import TINY, Floats, running_sums
 
 _FEWEST_TRIPLES = 8
 _FEWEST_RUNS = 8  # The longest run of bins is this share of them all.
 _ISOLATED = 6  # triples that two narrow peaks would upset. What recurs more often is heaping, or overdispersion
-_FEWEST_BINS = 25  # to tell noise from structure with no fit to go by
+_FEWEST_BINS = 16  # It takes so many occupied bins to tell noise from structure, with no fit to go by.
+_FEWEST_FOR_WEIGHTS = 40  # It takes so many to tell white noise from heaps.
+_FLAT = 0.2  # The median of a white periodogram is 0.45 of its mean, and that of heaps a far smaller share.
 _LOW_ORDER, _HIGH_ORDER = 2, 6  # of differences
 _CLEAR = 2.5  # the dispersion from which a fit would chase the noise
 _WHITE = 2.5  # noise gives both orders the same estimate, to within this factor; smooth peaks give the low one more
@@ -31,6 +33,17 @@ def dispersion_of_counts(counts: Floats, widths: Floats) -> float:
     typical = np.median(squares[around > 0]) / special.chdtri(1, 0.5)
     is_general = typical > _CLEAR and estimates[0] < _WHITE * estimates[1]
     return max(estimates[1], 1.0) if is_general else 1.0
+
+
+def is_white(counts: Floats, widths: Floats) -> bool:
+    """Whether the counts scatter at every wavelength alike, as under weights or clustered sampling.
+
+    Heaps recur, or cancel against their neighbours, so their power lies in a few lines and at the shortest wavelengths.
+    """
+    if len(counts) < _FEWEST_FOR_WEIGHTS:
+        return False
+    power = fft.dct(np.sqrt(counts / widths) * signal.windows.hann(len(counts)))[len(counts) // 6 :] ** 2
+    return bool(np.median(power[: len(power) // 2]) > _FLAT * power.mean())
 
 
 def dispersion_about_fit(counts: Floats, expected: Floats) -> float:

@@ -6,10 +6,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+from scipy import special
 
 from .._base.functionals import Functionals
 from .._base.prediction import Prediction, on_log_scale, on_logit_scale, symmetric
 from .._splines.arrays import Floats
+from .crowding import moved
 from .distribution import Distribution
 
 _ONE_SIGMA = 0.3173105078629141  # the alpha of an interval that reaches one standard error
@@ -21,6 +23,7 @@ class Intervals:
     functionals: Functionals
     nobs: float
     edges: Floats  # of the bins, where the counts pin the cdf down; empty if they are too many to matter
+    crowded: Floats  # These are the rows of `crowded_bins`.
 
     def shares(self, edges: Floats) -> Prediction:
         """An atom on an edge counts in the bin above it, if any."""
@@ -39,7 +42,11 @@ class Intervals:
         def interval(alpha: float) -> Floats:
             lower, upper = self._at_edges.conf_int(alpha).T
             floor, ceiling = np.append(-np.inf, lower)[after], np.append(upper, np.inf)[after]
-            return _held_between(plain.conf_int(alpha), floor, plain.predicted_mean, ceiling)
+            limits = plain.conf_int(alpha)
+            if len(self.crowded):
+                down, up = (self._cdf(moved(self.crowded, x, way, _z_score(alpha))).conf_int(alpha) for way in (-1, 1))
+                limits = np.column_stack([np.fmin(limits[:, 0], down[:, 0]), np.fmax(limits[:, 1], up[:, 1])])
+            return _held_between(limits, floor, plain.predicted_mean, ceiling)
 
         return replace(plain, _interval=interval)
 
@@ -55,7 +62,9 @@ class Intervals:
             lower, upper = self._at_edges.conf_int(alpha).T
             floor = np.append(-np.inf, self.edges)[np.searchsorted(np.minimum.accumulate(upper[::-1])[::-1], levels)]
             ceiling = np.append(self.edges, np.inf)[np.searchsorted(np.maximum.accumulate(lower), levels, "right")]
-            return _held_between(self.distribution.ppf(on_logit_scale(levels, se, alpha)), floor, x, ceiling)
+            low, high = self.distribution.ppf(on_logit_scale(levels, se, alpha)).T
+            low, high = moved(self.crowded, low, -1, _z_score(alpha)), moved(self.crowded, high, 1, _z_score(alpha))
+            return _held_between(np.column_stack([low, high]), floor, x, ceiling)
 
         return Prediction(x, np.diff(interval(_ONE_SIGMA))[:, 0] / 2, None, interval)
 
@@ -111,6 +120,10 @@ class Intervals:
             return np.where(is_share, on_logit_scale(share, se, alpha), symmetric(share, se, alpha))
 
         return Prediction(share, se, None, interval)
+
+
+def _z_score(alpha: float) -> float:
+    return float(-special.ndtri(alpha / 2))
 
 
 def _held_between(limits: Floats, floor: Floats, estimate: Floats, ceiling: Floats) -> Floats:

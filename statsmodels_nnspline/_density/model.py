@@ -177,6 +177,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         edges = pd.Series(binned.edges, name=inputs.name_of(sample, "x"))
         model = cls._of_known_counts(binned.counts, edges, size, options)
         model._sample, model._atoms, model._notes, model.mean = binned.sample, binned.atoms, tuple(binned.notes), mean
+        model._doubt(binned.doubts)
         if binned.are_small_counts and mean is None and not model.shape and "knots" not in options:
             model.mean, model._is_mean_estimated = float(np.average(values, weights=masses)), True
         return model
@@ -327,11 +328,14 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
 
     def _describe(self, fit: Fit, units: Units) -> tuple[float, list[str], dict[str, Any]]:
         histogram, estimate = self._histogram(), fit.estimate
+        crowded = histogram.crowded
         extras = {
             "total": self._level_unit() / self._smooth_share(),
             "bins": len(histogram.counts),
             "edges": self._closed[1][1:-1] if len(histogram.counts) <= _MOST_WIDE_BINS else np.zeros(0),
             "deviance": histogram.deviance(estimate),
+            "crowded": np.column_stack([self._axis.from_unit(crowded[:, :2]), crowded[:, 2]]),
+            "is_multinomial": self.loss == "likelihood" or self._is_size_known,
             "atoms": self._atoms / [1, self._total()],
         }
         return self.nobs or self._total(), [*self._notes, *self._closed[2]], extras

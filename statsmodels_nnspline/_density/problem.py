@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from .._estimation.check import Check
 from .._estimation.comparison import Counts
@@ -16,21 +18,27 @@ from .._estimation.likelihoods import Multinomial
 from .._estimation.patches import NO_CORRECTION, Correction
 from .._estimation.pilots import Pilot
 from .._estimation.pipeline import Problem, RefinableProblem
+from .._estimation.posterior import Uncertainty
 from .._estimation.projection import Projection, knots_for
 from .._optimization.objective import Squares
 from .._optimization.region import Inequality, Region
 from .._splines import knots
-from .._splines.arrays import Floats, Mask
+from .._splines.arrays import TINY, Floats, Mask
 from .._splines.minima import lowest_value
-from .._splines.space import SplineSpace
+from .._splines.space import SplineSpace, locate
 from .check import CountData
+from .crowding import tilts
 from .data import Histogram
-from .dispersion import dispersion_of_counts
+from .dispersion import dispersion_of_counts, is_white
+from .heaps import inner_bins, without_heaps
 from .proposal import Proposal
 from .region import density_region, without_mean
 from .regrouping import cells_of, pooled
 from .shapes import shown_by
 
+_OVER_HEAPS = "smoothing over heaps"
+_BIAS_SHARE = 0.25  # A least-squares fit allows for a squared bias of this share of its variance.
+_MOST_GROUPS = 1000  # Its covariance pools the bins into at most so many groups.
 _PROJECTION_ERROR = 0.03  # of a piece's highest value,
 _DEEP_VALLEY = 0.01  # or of this share of its bin's height, below which nothing shows in the bin's count
 _LARGEST_SIZE = 1e8  # shares are then good to 0.01%; more counts only make the solves chase the pilot's rounding
@@ -45,37 +53,42 @@ class LikelihoodProblem(RefinableProblem[Proposal]):
     histogram: Histogram
 
     def pilot(self, bumps: Correction = NO_CORRECTION) -> Proposal:
-        histogram = self._fitted[0]
+        histogram = self._adapted.histogram
         background = histogram.without(bumps)
         return Proposal(background, background.counts.sum() / histogram.counts.sum())
 
     def solve(self, pilot: Proposal, correction: Correction = NO_CORRECTION) -> Estimate:
-        histogram, notes = self._fitted
+        histogram, steps, notes = self._adapted
         solve = _Solve(histogram.split_at(correction.nodes), pilot, correction, self.request)
         estimate = solve.estimate(may_add_slopes=not self.is_plain)
-        steps = ("a reduced sample size",) * bool(notes) + estimate.adaptive_steps
-        return _with_free_mean(replace(estimate, notes=notes + estimate.notes, adaptive_steps=steps), histogram)
+        estimate = replace(estimate, notes=[*notes, *estimate.notes], adaptive_steps=steps + estimate.adaptive_steps)
+        return _with_free_mean(estimate, histogram)
 
     def residuals(self, space: SplineSpace, coef: Floats) -> Counts:
         return self._fitted_cells.residuals(space, coef)
 
     def is_suspect(self, estimate: Estimate) -> bool:
-        """A sample is judged value by value, since the cells of `residuals` would blur a very narrow peak."""
+        """A sample is judged value by value, since the cells of `residuals` would blur a very narrow peak.
+
+        Heaps hide anything narrower than their spacing, so a fit that smooths over them is never refined.
+        """
+        if _OVER_HEAPS in self._adapted.steps:
+            return False
         return self._fitted_cells.nearly_fails(estimate.space, estimate.solution.coef)
 
     def check(self, estimate: Estimate) -> Check:
         return self.histogram.cells().check(estimate.space, estimate.solution.coef)
 
     @cached_property
-    def _fitted(self) -> tuple[Histogram, list[str]]:
+    def _adapted(self) -> _Adapted:
         if not self.request.is_automatic:
-            return self.histogram, []
+            return _Adapted(self.histogram)
         histogram = self.histogram.thinned(max(self.histogram.counts.sum() / _LARGEST_SIZE, 1))
-        return (histogram, []) if self.is_plain else _at_its_worth(histogram)
+        return _Adapted(histogram) if self.is_plain else _without_excess_scatter(histogram)
 
     @cached_property
     def _fitted_cells(self) -> CountData:
-        return self._fitted[0].cells()
+        return self._adapted.histogram.cells()
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +113,29 @@ class SquaresProblem(Problem[None]):
         if "unimodal" in histogram.shapes:  # The level only places the mode.
             level = np.interp(space.greville, (edges[1:] + edges[:-1]) / 2, np.maximum(heights, 0)) + 0.1
         region = density_region(space, histogram.shapes, histogram.mean, level, is_periodic=histogram.is_periodic)
-        return _with_free_mean(fit_squares(loss, len(loss.rows) - 1, region, request), histogram)
+        estimate = fit_squares(loss, len(loss.rows) - 1, region, request)
+        return replace(estimate, assess=partial(self._multinomial, estimate)) if self.is_size_known else estimate
+
+    def _multinomial(self, estimate: Estimate) -> Uncertainty:
+        """The sandwich covariance: the fit is linear in the bins' shares, and those are multinomial."""
+        space, posterior, region = estimate.space, estimate.posterior, estimate.solution.region
+        edges, counts = self.histogram.edges, np.abs(self.histogram.counts)
+        size, shares, widths = self.histogram.counts.sum(), counts / counts.sum(), np.diff(edges)
+
+        # Column g is the change of the coefficients for a unit change of the share in group g of the bins.
+        group = np.arange(len(counts)) * min(len(counts), _MOST_GROUPS) // len(counts)
+        group_shares = np.bincount(group, shares)
+        within = sparse.csr_array((shares / (group_shares[group] + TINY) / widths**2, (np.arange(len(counts)), group)))
+        pulls = (space.integrals(edges).transposed @ within).toarray()
+        slopes = 2 * posterior.factor.solve(pulls) - posterior.pinned @ (posterior.pinned.T @ pulls)
+        root = (slopes - slopes @ group_shares[:, None]) * np.sqrt(group_shares / size)
+
+        # The penalty's own covariance allows for bias and for the shape inside a bin, at the local variance of a height.
+        heights = np.maximum(estimate.solution.coef, 0) + 1 / size
+        scales = np.sqrt(_BIAS_SHARE * heights / (size * widths[locate(edges, space.greville)[0]]))
+        crowded = tilts(self.histogram.crowded, space.greville, space.masses * heights) * heights[:, None]
+        region = without_mean(region) if self.histogram.is_mean_estimated else region
+        return posterior.uncertainty(region, scales, np.hstack([root, crowded]))
 
     def check(self, estimate: Estimate) -> Check | None:
         return self.histogram.cells().check(estimate.space, estimate.solution.coef) if self.is_size_known else None
@@ -113,17 +148,39 @@ def _with_free_mean(estimate: Estimate, histogram: Histogram) -> Estimate:
     return replace(estimate, assess=partial(estimate.posterior.uncertainty, without_mean(estimate.solution.region)))
 
 
-def _at_its_worth(histogram: Histogram) -> tuple[Histogram, list[str]]:
-    """Counts that scatter too much are worth less. With a mean, they may describe a population: see `tabulated`."""
-    if histogram.is_size_given or histogram.mean is not None or not histogram.may_be_heaped:
-        return histogram, []
-    dispersion = dispersion_of_counts(histogram.counts, np.diff(histogram.edges))
-    if dispersion == 1:
-        return histogram, []
-    return histogram.thinned(dispersion), [
-        f"Neighbouring bins scatter {dispersion:.3g} times more than counts would, as with weights or heaping, so they "
-        f"were smoothed as a sample of {histogram.counts.sum() / dispersion:.0f}. Pass nobs to set that size."
-    ]
+class _Adapted(NamedTuple):
+    """The counts that are fitted, the adaptive step that made them, if any, and its notes for the summary."""
+
+    histogram: Histogram
+    steps: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+def _without_excess_scatter(histogram: Histogram) -> _Adapted:
+    """Heaps are smoothed over, and the sample keeps its size. Only a table of weighted counts is worth a smaller one.
+
+    A table that comes with its mean may describe a population, whose roughness is then kept: see `tabulated`.
+    """
+    if not histogram.may_be_heaped:
+        return _Adapted(histogram)
+    inner = inner_bins(histogram.counts, histogram.edges)
+    counts, widths = histogram.counts[inner], np.diff(histogram.edges)[inner]
+    if (dispersion := dispersion_of_counts(counts, widths)) == 1:
+        return _Adapted(histogram)
+    scatter = f"Neighbouring bins scatter {dispersion:.3g} times more than counts would"
+    if histogram.sample or not is_white(counts, widths):
+        note = f"{scatter}, as with heaping or rounding. The fit smooths over the heaps, and keeps the sample size."
+        if not histogram.sample and not histogram.is_size_given:
+            note += " Pass nobs if the counts are sums of weights."
+        smoothed = replace(histogram, counts=without_heaps(histogram.counts, histogram.edges))
+        return _Adapted(smoothed, (_OVER_HEAPS,), (note,))
+    if histogram.is_size_given:
+        return _Adapted(histogram)
+    note = (
+        f"{scatter}, at every scale, as sums of weights do. They were smoothed as a sample of "
+        f"{histogram.counts.sum() / dispersion:.0f}. Pass nobs to set that size."
+    )
+    return _Adapted(histogram.thinned(dispersion), ("a reduced sample size",), (note,))
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,7 +247,9 @@ class _Solve:
 
         def roots() -> tuple[Floats, Floats]:
             (within, between), patched = self.proposal.roots(pilot, projection.x), np.exp(self.correction(projection.x))
-            return within * patched[:, None], between * patched[:, None]
+            weights = self._space.quadrature(self._space.breaks, self._space.degree + 1)[1].ravel()
+            crowded = tilts(self.histogram.crowded, projection.x, weights * values) * values[:, None]
+            return within * patched[:, None], np.hstack([between * patched[:, None], crowded])
 
         noise = _noise(self._piece_levels(projection, values), self._space.widths)
         spline = projection.guide(pilot, values, roots, np.repeat(noise, self._space.degree + 1), self.correction)

@@ -11,9 +11,8 @@ from .._estimation.grouping import group_limits, poisson_fit
 from .._splines import knots
 from .._splines.arrays import Floats
 from .data import Histogram
-from .tails import HAZARDS, upper_tail
+from .tails import HAZARDS, WIDE, upper_tail
 
-_WIDE = 2.0  # times its neighbour: an end bin that the pilots cannot be left to fill
 _MOST_CUT_OFF = 0.2  # of a tail, by the end of its bin. If more, the data have a bound that no tail explains
 _FEW = 3  # counts: a bin with fewer is a gap, or just the last of a tail
 _LOPSIDED = 0.2  # a known mean this near to either end of what the counts allow crowds the mass to the bins' edges
@@ -48,7 +47,7 @@ def split_wide_bins(histogram: Histogram) -> Bins:
 def _with_tail(bins: Bins, origin: float, mean: float | None) -> Bins:
     counts, edges, _ = bins
     widths = np.diff(edges)
-    if len(counts) < 2 or not counts[-1] or widths[-1] <= _WIDE * widths[-2] * (1 + 1e-9):
+    if len(counts) < 2 or not counts[-1] or widths[-1] <= WIDE * widths[-2] * (1 + 1e-9):
         return bins
     tail = upper_tail(counts, edges, origin, mean)
     if tail is None or tail.share_beyond(widths[-1]) > _MOST_CUT_OFF:
@@ -60,13 +59,18 @@ def _with_tail(bins: Bins, origin: float, mean: float | None) -> Bins:
 
 
 def _with_ramp(bins: Bins) -> Bins:
-    """An end bin beyond a gap has no neighbour to go by. A log-scale fit would pile it all up against the end."""
+    """An end bin beyond a gap has no neighbour to go by. A log-scale fit would pile it all up against the end.
+
+    It gets the exponential rise that its own height and its neighbour's would show, had that one more count.
+    """
     counts, widths = bins.counts, np.diff(bins.edges)
-    heights = counts / widths
-    if len(counts) < 3 or not counts[-2] < _FEW <= counts[-1] or heights[-2] > min(heights[-3], heights[-1] / _CLIFF):
+    if len(counts) < 3 or not counts[-2] < _FEW <= counts[-1]:
         return bins
-    cuts = np.linspace(0, 1, 5)
-    return _split_last(bins, widths[-1] * cuts, np.diff(cuts**2), np.zeros((4, 0)))
+    ratio = counts[-1] / widths[-1] / ((counts[-2] + 1) / widths[-2])
+    if counts[-1] / widths[-1] < _CLIFF * counts[-2] / widths[-2] or ratio <= 1:
+        return bins
+    cuts = 1 - np.array([1, 0.6, 0.35, 0.18, 0.07, 0])
+    return _split_last(bins, widths[-1] * cuts, np.diff(ratio**cuts) / (ratio - 1), np.zeros((len(cuts) - 1, 0)))
 
 
 def _split_last(bins: Bins, cuts: Floats, shares: Floats, roots: Floats) -> Bins:

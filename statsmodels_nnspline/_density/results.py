@@ -21,6 +21,7 @@ from .._base.summary import Pairs
 from .._base.types import Array, Data, Places, Seed, Values
 from .._splines.arrays import TINY, Floats, by_chunks
 from . import plot
+from .crowding import NOTABLE
 from .distribution import Distribution, SplineDistribution
 from .intervals import Intervals
 
@@ -166,9 +167,28 @@ class NonnegSplineDensityResults(SplineResults):
 
     @cached_property
     def _intervals(self) -> Intervals:
-        return Intervals(
-            self._distribution, self._functionals, self.nobs, self._record.extras.get("edges", np.zeros(0))
-        )
+        edges = self._record.extras.get("edges", np.zeros(0))
+        return Intervals(self._distribution, self._functionals, self.nobs, edges, self._crowded)
+
+    @property
+    def _crowded(self) -> Floats:
+        """The rows of `crowded_bins`, in the user's units. Older files have none."""
+        return self._record.extras.get("crowded", np.zeros((0, 3)))
+
+    def _kept_sums(self) -> Floats:
+        """The mass of each crowded bin is known, however unsure its shape."""
+        low, high, _ = self._crowded.T[:, :, None]
+        x = self.model._axis.from_unit(self._space.greville.clip(0, 1))
+        return ((x >= low) & (x <= high)) * self._space.masses
+
+    def _notes(self) -> list[str]:
+        return [
+            f"The bins are too coarse from {self._place(low)} to {self._place(high)}: that bin holds "
+            f"{np.diff(self.cdf([low, high]))[0]:.0%} of the data, and the counts cannot show where in it they lie. "
+            "Estimates there are guesses, and their intervals reach towards its edges. Use finer bins or from_samples."
+            for low, high, crowding in self._crowded
+            if crowding > NOTABLE
+        ]
 
     def _predict_other(self, x: Places, which: str, transform: bool) -> Prediction:
         if which == "integral":
@@ -235,9 +255,9 @@ class NonnegSplineDensityResults(SplineResults):
 
     def _noise(self, x: Floats, mean: Floats) -> Floats | float:
         record = self._record
-        if self.model.loss == "likelihood":
+        if record.extras.get("is_multinomial", self.model.loss == "likelihood"):
             return record.y_scale
-        # Least squares gives one variance for all heights; that of a count grows with the density.
+        # Without a sample size, the residuals give one variance for all heights. A count's grows with the density.
         spare = max(self.df_resid, 1)
         return np.sqrt(record.loss / spare * np.maximum(mean / record.y_scale, 1 / record.extras["bins"]))
 

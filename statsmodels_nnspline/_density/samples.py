@@ -9,6 +9,7 @@ import numpy as np
 from .._splines.arrays import Floats, Mask
 from .atoms import are_zeros_exact, piles
 from .rounding import Grid, common_step, grid_of, heaps_of, snapped
+from .support import narrowest_widths
 
 _CORE_BINS = 48  # over the bulk of a sample of up to `_LARGE_SAMPLE`; more only cost time
 _LARGE_SAMPLE = 10_000  # from which they grow as the fourth root of its size, a little faster than a smooth fit's edf
@@ -29,9 +30,10 @@ _BEYOND = 0.002  # of one observation's mass: what may lie beyond each end
 class Binned(NamedTuple):
     counts: Floats
     edges: Floats
-    sample: Floats  # rows of the values that were binned, sorted, and of their weights
+    sample: Floats  # rows of the values that are no atoms, as given and sorted, and of their weights
     atoms: Floats  # a row of the value and the weight for each
     notes: list[str]
+    doubts: list[str]  # These are given as warnings too.
     are_small_counts: bool  # whole steps from an atom at zero, so few that spreading them would move their mean
 
 
@@ -65,9 +67,8 @@ def bin_sample(sample: Floats, weights: Floats, support: tuple[float, float], is
     if not grid and np.ptp(rest) == 0:
         grid = Grid(float(np.abs(atoms[:, 0] - rest[0]).min()), float(rest[0]))
     limits = _hard_limits(values, is_atom, support)
-    if grid and not grid.holds(rest).all():
-        rest, masses = snapped(rest, masses, grid)
-        rest = rest.clip(*limits)
+    is_partly_rounded = bool(grid and not grid.holds(rest).all())
+    if grid and is_partly_rounded:
         notes.append(f"The sample is partly rounded to steps of {grid.step:.6g}, so all of it was read at that step.")
     if grid and grid.step > _COARSE * np.std(sample):
         notes.append(
@@ -84,12 +85,22 @@ def bin_sample(sample: Floats, weights: Floats, support: tuple[float, float], is
             (values[0] + grid.step / 2, limits[1]),
             (-np.inf, support[1]),
         )  # its cell is empty for no reason
-    edges = _edges(rest, masses * (count / masses.sum()), grid, support, limits)
-    counts = np.bincount(np.searchsorted(edges[1:-1], rest, side="right"), masses, len(edges) - 1)
+    values_read, masses_read = rest, masses
+    if grid and is_partly_rounded:
+        values_read, masses_read = snapped(rest, masses, grid)
+        values_read, masses_read = np.array([values_read.clip(*limits), masses_read])[:, np.argsort(values_read)]
+    fine = _edges(values_read, masses_read * (count / masses.sum()), grid, support, limits)
+    edges, doubts = _resolvable(fine), []
+    counts = np.bincount(np.searchsorted(edges[1:-1], values_read, side="right"), masses_read, len(edges) - 1)
+    if len(edges) < len(fine):
+        doubts.append(
+            "sample spans too many orders of magnitude for one spline, so its closest values share a bin and their "
+            "quantiles are unreliable: fit the logs of the values."
+        )
     are_small_counts = bool(
         grid and is_atom[0] and values[0] == 0 and rest @ masses < _SMALL * grid.step * masses.sum()
     )
-    return Binned(counts, edges, np.array([rest, masses]), atoms, notes, are_small_counts)
+    return Binned(counts, edges, np.array([rest.clip(*edges[[0, -1]]), masses]), atoms, notes, doubts, are_small_counts)
 
 
 def _hard_limits(values: Floats, is_atom: Mask, support: tuple[float, float]) -> tuple[float, float]:
@@ -129,6 +140,15 @@ def _edges(
         inner = grid.cell_edges(edges[1:-1])
         edges = np.concatenate([[low], inner[(inner > low + step / 100) & (inner < high - step / 100)], [high]])
     return edges
+
+
+def _resolvable(edges: Floats) -> Floats:
+    """The edges without those that would leave a bin too narrow for floating point."""
+    kept = [edges[0]]
+    for edge, least in zip(edges[1:-1], 2 * narrowest_widths(edges), strict=False):
+        if min(edge - kept[-1], edges[-1] - edge) >= least:
+            kept.append(edge)
+    return np.append(kept, edges[-1])
 
 
 def _upper_end(values: Floats, ties: Floats, step: float) -> float:

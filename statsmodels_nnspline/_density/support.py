@@ -7,6 +7,8 @@ import numpy as np
 from .._base import inputs
 from .._base.axis import start_of_period
 from .._splines.arrays import Floats
+from .dispersion import dispersion_of_counts
+from .heaps import inner_bins, without_heaps
 from .tails import HAZARDS, upper_tail
 
 _NARROWEST_BIN = 1e-12  # of its distance from the low end, which is what rounding goes by
@@ -31,6 +33,8 @@ def closed(
         if np.isfinite(edges).sum() < 2:
             raise ValueError("edges has no closed bin to give the open ones a scale: pass support=(low, high)")
         seen = np.maximum(counts, 0)
+        if mean is None and _is_rough(seen, edges):  # A tail must go on from the trend, and not from the last heap.
+            seen = without_heaps(seen, edges)
         low_end = -_tail_end(seen[::-1], -edges[::-1], np.inf, None if mean is None else -mean)
         ends = low_end, _tail_end(seen, edges, 0.0, mean)
         edges[[0, -1]] = ends
@@ -39,9 +43,14 @@ def closed(
             for side, end, open_end in zip(("first", "last"), ends, is_open, strict=True)
             if open_end
         ]
-    if np.any(np.diff(edges) < np.maximum(_NARROWEST_BIN * (edges[1:] - edges[0]), np.ptp(edges) / _WIDEST_RANGE)):
+    if np.any(np.diff(edges) < narrowest_widths(edges)):
         raise ValueError("edges has a bin too narrow for its place in the range: merge it, or bin on a log scale")
     return counts, edges, notes
+
+
+def narrowest_widths(edges: Floats) -> Floats:
+    """For each bin, the least width that floating point allows at its place in the range."""
+    return np.maximum(_NARROWEST_BIN * (edges[1:] - edges[0]), np.ptp(edges) / _WIDEST_RANGE)
 
 
 def wrapped(values: Floats, support: tuple[float, float], period: float) -> tuple[Floats, tuple[float, float]]:
@@ -50,6 +59,11 @@ def wrapped(values: Floats, support: tuple[float, float], period: float) -> tupl
     if np.isfinite(support).all() and abs(np.ptp(support) / period - 1) > 1e-6:
         raise ValueError(f"support must span exactly period={period:g}: give only its low end, or leave it out")
     return start + (values - start) % period, (start, start + period)
+
+
+def _is_rough(counts: Floats, edges: Floats) -> bool:
+    inner = inner_bins(counts, edges)
+    return dispersion_of_counts(counts[inner], np.diff(edges)[inner]) > 1
 
 
 def _tail_end(counts: Floats, edges: Floats, origin: float, mean: float | None) -> float:

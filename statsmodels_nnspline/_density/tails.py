@@ -18,6 +18,7 @@ from .._splines.arrays import TINY, Floats
 
 # The cumulative hazards, from the bin's edge, at which a tail is given. It ends at the last: 0.005% of it lies beyond.
 HAZARDS = np.array([0, 0.25, 0.6, 1.1, 1.8, 2.7, 3.9, 5.5, 7.5, 10])
+WIDE = 2.0  # An end bin that is over so many times as wide as its neighbour holds a whole tail.
 
 _INFORMATION = 1000  # bins are added until their count times their squared span of hazard gives the index to 0.1
 _MOST_SHARE = 0.85  # of the data: further back is no tail

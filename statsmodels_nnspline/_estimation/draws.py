@@ -37,6 +37,7 @@ class Sampler:
     errors: Floats  # of the coefficients
     covariance: Covariance
     region: Region | None  # None for an unconstrained fit
+    kept_sums: Floats  # Each row weighs some coefficients, whose sum is far surer than they are singly.
     noise_dof: float = np.inf
 
     def draw(self, rng: np.random.Generator | np.random.RandomState) -> Floats:
@@ -45,7 +46,11 @@ class Sampler:
             change *= np.sqrt(self.noise_dof / rng.chisquare(self.noise_dof))
         if self.region is None:
             return self.coef + change
-        target = self._metric @ self._within_bounds(change, self.region)
+        drawn = self._within_bounds(change, self.region)
+        for weights in self.kept_sums:  # The lognormal is not linear, and would scatter such a sum far too widely.
+            if (total := weights @ drawn) > 0:
+                drawn[weights > 0] *= max(weights @ (self.coef + change), 0) / total
+        target = self._metric @ drawn
         distance = Squares(self._metric, target)
         return solve(Quadratic(distance, distance, 1.0, 1e-10), self.region, _ROUGHLY).coef
 

@@ -49,11 +49,11 @@ class Posterior:
         return cls(objective.factor, objective.loss.gram, pinned)
 
     def uncertainty(self, region: Region, scales: Floats | None = None, more: Floats | None = None) -> Uncertainty:
-        """``scales`` multiply the errors of the coefficients, and the columns of ``more`` are further errors."""
+        """``scales`` multiply the fit's own errors by coefficient, and the columns of ``more`` are further errors."""
         size = region.space.size
+        scales = np.ones(size) if scales is None else scales
         inherited = compressed(self._kept[0] if more is None else np.hstack([self._kept[0], more]))
-        whole = Covariance(self.factor, np.ones(size), inherited, self.patched or no_patches(size), region.equalities)
-        whole = whole if scales is None else whole.scaled(scales)
+        whole = Covariance(self.factor, scales, inherited, self.patched or no_patches(size), region.equalities)
         return Uncertainty(whole.band(self._inverse_band), self.edf, {}, whole, region)
 
     def edf_within(self, cuts: Cuts, coef: Floats, equalities: Floats) -> float:
