@@ -59,8 +59,8 @@ class CurveData:
         rows = np.column_stack([x[start], x[stop - 1], observed / weight, expected / weight, listed.p_value])
         lone = np.column_stack([self.x[outliers], self.x[outliers], self.y[outliers], fitted[outliers], p_values])
         misfits = np.vstack([rows, lone])
-        discrepancy = found.sum_of_squares + total.sum_of_squares
-        return Check(misfits[np.argsort(misfits[:, 0], kind="stable")], discrepancy, outliers=lone[:, [0, 2]])
+        misfits = misfits[np.argsort(misfits[:, 0], kind="stable")]
+        return Check(misfits, not listed.number, total.sum_of_squares, outliers=lone[:, [0, 2]])
 
     def _variance_function(self, fitted: Floats) -> Floats:
         """The variance of a row of weight 1 about the curve, up to the dispersion."""

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
+from scipy.ndimage import maximum_filter1d
 
 from .._estimation.check import TOTALS_LEVEL, Check, Windows, failing_windows, stretches
 from .._estimation.comparison import Counts
@@ -16,6 +17,7 @@ from .dispersion import dispersion_about_fit, long_run_dispersion
 
 _LEAST_EXPECTED = 1e-9  # Every cell expects this much, so that a stray count never has likelihood zero.
 _NEGLIGIBLE_SHARE = 0.002  # No one would call a smaller error of the cdf a misfit, however many the data.
+_HEAP_NEIGHBOURHOODS = 16  # A heap may draw on this fraction of the distinct values, on each side.
 _CELL_COUNT = 2.0  # A cell of a sample's patch expects this count. A narrower peak is resolved in the next round.
 
 
@@ -39,11 +41,14 @@ class CountData:
         """Observed and fitted values are reported as shares of the total."""
         expected = self._expected(space, coef)
         comparison, dispersion = self._compare(expected)
+        if comparison.on_edges is not None:  # A heap near a window's edge may have drawn its values from either side.
+            reach = len(comparison.on_edges) // _HEAP_NEIGHBOURHOODS
+            comparison = replace(comparison, on_edges=maximum_filter1d(comparison.on_edges, 2 * reach + 1))
         found, cumulative = stretches(failing_windows(comparison)), self._failing_cdf(expected, dispersion)
         listed = found if found.number else cumulative
         shares = [run_sums(each, listed.start, listed.stop) / self.counts.sum() for each in (self.counts, expected)]
         misfits = np.column_stack([self.edges[listed.start], self.edges[listed.stop], *shares, listed.p_value])
-        return Check(misfits, found.sum_of_squares + cumulative.sum_of_squares, dispersion)
+        return Check(misfits, not listed.number, cumulative.sum_of_squares, dispersion)
 
     def nearly_fails(self, space: SplineSpace, coef: Floats) -> bool:
         return failing_windows(self._compare(self._expected(space, coef))[0], is_lenient=True).number > 0

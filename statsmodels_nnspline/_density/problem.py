@@ -169,10 +169,14 @@ def _without_excess_scatter(histogram: Histogram) -> _Adapted:
         return _Adapted(histogram)
     scatter = f"Neighbouring bins scatter {dispersion:.3g} times more than counts would"
     if histogram.sample or not is_white(counts, widths):
-        note = f"{scatter}, as with heaping or rounding. The fit smooths over the heaps, and keeps the sample size."
+        smoothed = replace(histogram, counts=without_heaps(histogram.counts, histogram.edges))
+        moved = np.abs(np.cumsum(smoothed.counts - histogram.counts)).max() / histogram.counts.sum()
+        note = (
+            f"{scatter}, as with heaping or rounding. The fit keeps the sample size and smooths over the heaps, which "
+            f"moves the cumulative share by up to {moved:.1%}."
+        )
         if not histogram.sample and not histogram.is_size_given:
             note += " Pass nobs if the counts are sums of weights."
-        smoothed = replace(histogram, counts=without_heaps(histogram.counts, histogram.edges))
         return _Adapted(smoothed, (_OVER_HEAPS,), (note,))
     if histogram.is_size_given:
         return _Adapted(histogram)

@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from .model import NonnegSplineDensity
 
 _MOST_LISTED = 6
+_RUNS_OF_BINS = 100
 _QUANTILES = {"5% quantile": 0.05, "25% quantile": 0.25, "Median": 0.5, "75% quantile": 0.75, "95% quantile": 0.95}
 
 
@@ -176,10 +177,13 @@ class NonnegSplineDensityResults(SplineResults):
         return self._record.extras.get("crowded", np.zeros((0, 3)))
 
     def _kept_sums(self) -> Floats:
-        """The mass of each crowded bin is known, however unsure its shape."""
-        low, high, _ = self._crowded.T[:, :, None]
-        x = self.model._axis.from_unit(self._space.greville.clip(0, 1))
-        return ((x >= low) & (x <= high)) * self._space.masses
+        """The mass of each bin is known, however unsure its shape. Very many bins are taken in runs."""
+        space, edges = self._space, self._record.extras.get("edges", np.zeros(0))
+        if len(edges) or self._record.extras["bins"] == 1:
+            group = np.searchsorted(self.model._axis.to_unit(edges), space.greville)
+        else:
+            group = np.arange(space.size) * _RUNS_OF_BINS // space.size
+        return (group == np.unique(group)[:, None]) * space.masses
 
     def _notes(self) -> list[str]:
         return [

@@ -36,6 +36,10 @@ class Binned(NamedTuple):
     doubts: list[str]  # These are given as warnings too.
     are_small_counts: bool  # whole steps from an atom at zero, so few that spreading them would move their mean
 
+    def mirrored(self) -> Binned:
+        sample, atoms = self.sample[:, ::-1] * [[-1], [1]] + 0.0, self.atoms[::-1] * [-1, 1] + 0.0  # Adding 0 mends -0.
+        return self._replace(counts=self.counts[::-1], edges=0.0 - self.edges[::-1], sample=sample, atoms=atoms)
+
 
 def are_repeats(sample: Floats, weights: Floats) -> bool:
     """Whether the weights count occurrences. Survey weights are often whole too, but large, and on any values."""
@@ -48,6 +52,27 @@ def are_repeats(sample: Floats, weights: Floats) -> bool:
 
 
 def bin_sample(sample: Floats, weights: Floats, support: tuple[float, float], is_periodic: bool) -> Binned:
+    if sample.max() <= 0 and not is_periodic:  # The rules for a floor at zero serve for a ceiling too.
+        return _resolvable(_binned(-sample, weights, (-support[1], -support[0]), False).mirrored())
+    return _resolvable(_binned(sample, weights, support, is_periodic))
+
+
+def _resolvable(binned: Binned) -> Binned:
+    """With any bins merged that are too narrow for floating point, at their place in the range."""
+    edges, least, kept = binned.edges, 2 * narrowest_widths(binned.edges), [0]
+    for index in range(1, len(edges) - 1):
+        if min(edges[index] - edges[kept[-1]], edges[-1] - edges[index]) >= least[index]:
+            kept.append(index)
+    if len(kept) == len(binned.counts):
+        return binned
+    doubt = (
+        "sample spans too many orders of magnitude for one spline, so its closest values share a bin and their "
+        "quantiles are unreliable: fit the logs of their sizes."
+    )
+    return binned._replace(counts=np.add.reduceat(binned.counts, kept), edges=edges[[*kept, -1]], doubts=[doubt])
+
+
+def _binned(sample: Floats, weights: Floats, support: tuple[float, float], is_periodic: bool) -> Binned:
     values, owner = np.unique(sample, return_inverse=True)
     is_repeated = are_repeats(sample, weights)
     ties, notes = np.bincount(owner, weights if is_repeated else None).astype(float), []
@@ -89,18 +114,12 @@ def bin_sample(sample: Floats, weights: Floats, support: tuple[float, float], is
     if grid and is_partly_rounded:
         values_read, masses_read = snapped(rest, masses, grid)
         values_read, masses_read = np.array([values_read.clip(*limits), masses_read])[:, np.argsort(values_read)]
-    fine = _edges(values_read, masses_read * (count / masses.sum()), grid, support, limits)
-    edges, doubts = _resolvable(fine), []
+    edges = _edges(values_read, masses_read * (count / masses.sum()), grid, support, limits)
     counts = np.bincount(np.searchsorted(edges[1:-1], values_read, side="right"), masses_read, len(edges) - 1)
-    if len(edges) < len(fine):
-        doubts.append(
-            "sample spans too many orders of magnitude for one spline, so its closest values share a bin and their "
-            "quantiles are unreliable: fit the logs of the values."
-        )
     are_small_counts = bool(
         grid and is_atom[0] and values[0] == 0 and rest @ masses < _SMALL * grid.step * masses.sum()
     )
-    return Binned(counts, edges, np.array([rest.clip(*edges[[0, -1]]), masses]), atoms, notes, doubts, are_small_counts)
+    return Binned(counts, edges, np.array([rest.clip(*edges[[0, -1]]), masses]), atoms, notes, [], are_small_counts)
 
 
 def _hard_limits(values: Floats, is_atom: Mask, support: tuple[float, float]) -> tuple[float, float]:
@@ -140,15 +159,6 @@ def _edges(
         inner = grid.cell_edges(edges[1:-1])
         edges = np.concatenate([[low], inner[(inner > low + step / 100) & (inner < high - step / 100)], [high]])
     return edges
-
-
-def _resolvable(edges: Floats) -> Floats:
-    """The edges without those that would leave a bin too narrow for floating point."""
-    kept = [edges[0]]
-    for edge, least in zip(edges[1:-1], 2 * narrowest_widths(edges), strict=False):
-        if min(edge - kept[-1], edges[-1] - edge) >= least:
-            kept.append(edge)
-    return np.append(kept, edges[-1])
 
 
 def _upper_end(values: Floats, ties: Floats, step: float) -> float:

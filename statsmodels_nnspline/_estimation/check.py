@@ -28,7 +28,8 @@ class Check:
     """What the test of a spline against the data as given found, with x on [0, 1]."""
 
     misfits: Floats  # Each row holds a stretch's start and end, what was observed and fitted there, and a p-value.
-    discrepancy: float  # This is the sum of the squared z-scores of all that failed, lone outliers aside; 0 is a pass.
+    passes: bool  # Lone outliers are listed as misfits, but they are faults of the data and do not fail a fit.
+    lost_totals: float  # This is the sum of the squared z-scores of the totals that failed, and 0 if none did.
     dispersion: float = 1.0  # The test allowed for so much general overdispersion.
     outliers: Floats = field(default_factory=lambda: np.zeros((0, 2)))  # Each row holds the x and y of a gross one.
 

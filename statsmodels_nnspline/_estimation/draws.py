@@ -22,6 +22,7 @@ from .covariance import Covariance
 
 _MOST_SPREAD = 3.0  # over the distance to a bound: more would leave the mean to a few huge draws
 _WILDEST = 6.0  # standard errors: the tails of Student's t have no finite exponential
+_MOST_RESCALING = 100.0  # A group whose drawn coefficients cancel to less than this fraction is left as it is.
 _ROUGHLY = Options(tol=1e-3)  # the last lift makes the answer exactly feasible all the same
 
 
@@ -37,7 +38,7 @@ class Sampler:
     errors: Floats  # of the coefficients
     covariance: Covariance
     region: Region | None  # None for an unconstrained fit
-    kept_sums: Floats  # Each row weighs some coefficients, whose sum is far surer than they are singly.
+    kept_sums: Floats  # Any rows split the coefficients into groups, whose weighted sums the data pin down.
     noise_dof: float = np.inf
 
     def draw(self, rng: np.random.Generator | np.random.RandomState) -> Floats:
@@ -46,11 +47,7 @@ class Sampler:
             change *= np.sqrt(self.noise_dof / rng.chisquare(self.noise_dof))
         if self.region is None:
             return self.coef + change
-        drawn = self._within_bounds(change, self.region)
-        for weights in self.kept_sums:  # The lognormal is not linear, and would scatter such a sum far too widely.
-            if (total := weights @ drawn) > 0:
-                drawn[weights > 0] *= max(weights @ (self.coef + change), 0) / total
-        target = self._metric @ drawn
+        target = self._metric @ self._with_kept_sums(self._within_bounds(change, self.region), change)
         distance = Squares(self._metric, target)
         return solve(Quadratic(distance, distance, 1.0, 1e-10), self.region, _ROUGHLY).coef
 
@@ -62,6 +59,23 @@ class Sampler:
         relative_errors = np.minimum(self.errors / (np.abs(room) + TINY), _MOST_SPREAD)
         scores = np.clip(np.where(is_high, -change, change) / (self.errors + TINY), -_WILDEST, _WILDEST)
         return self.coef + room * lognormal_change(relative_errors, scores)
+
+    def _with_kept_sums(self, drawn: Floats, change: Floats) -> Floats:
+        """Rescale each group of coefficients, so that its sum is lognormal with its own mean and standard error.
+
+        Errors that cancel in the Gaussian ``change`` no longer do once each has been transformed on its own.
+        """
+        if not len(sums := self.kept_sums):
+            return drawn
+        fitted, errors, present = sums @ self.coef, self._errors_of_sums, sums @ drawn
+        scores = np.clip(sums @ change / (errors + TINY), -_WILDEST, _WILDEST)
+        wanted = fitted * (1 + lognormal_change(np.minimum(errors / (np.abs(fitted) + TINY), _MOST_SPREAD), scores))
+        factors = np.where((present > fitted / _MOST_RESCALING) & (fitted > 0), wanted / (present + TINY), 1.0)
+        return drawn * (factors @ (sums > 0))
+
+    @cached_property
+    def _errors_of_sums(self) -> Floats:
+        return self.covariance.errors(self.kept_sums)
 
     @cached_property
     def _metric(self) -> Rows:

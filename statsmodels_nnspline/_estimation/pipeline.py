@@ -97,7 +97,8 @@ def run(problem: Problem[Any]) -> Fit:
                 current, estimate, notes = easier, retried, retry_notes
                 break
 
-        if isinstance(current, RefinableProblem) and current.request.is_automatic and current.is_suspect(estimate):
+        may_refine = current.request.is_automatic and not current.is_plain
+        if may_refine and isinstance(current, RefinableProblem) and current.is_suspect(estimate):
             # Patches correct the pilot, which knows no constraints, so a misfit that a constraint causes gets none.
             residuals, removed = current.residuals(estimate.space, estimate.proposal), 0.0
 
@@ -118,13 +119,15 @@ def run(problem: Problem[Any]) -> Fit:
                 refined = current.solve(pilot, corrected)
                 if not _is_improvement(current, refined, estimate):
                     break
-                estimate, correction = refined, corrected
+                estimate = replace(refined, adaptive_steps=(*refined.adaptive_steps, "local refinement"))
+                correction = corrected
                 if not current.is_suspect(estimate):
                     break
                 residuals = current.residuals(estimate.space, estimate.proposal)
 
-        fits.append(Fit(current, estimate, current.check(estimate), correction, notes))
-        if not estimate.adaptive_steps or not _discrepancy(fits[-1]):
+        check = current.check(estimate)
+        fits.append(Fit(current, estimate, check, correction, notes))
+        if check is None or check.passes or not estimate.adaptive_steps:
             break
     return _preferred(*fits)
 
@@ -160,13 +163,14 @@ def _is_improvement(problem: RefinableProblem[Any], refined: Estimate, before: E
     return _lack_of_fit(problem, refined) < _lack_of_fit(problem, before)
 
 
-def _discrepancy(fit: Fit) -> float:
-    return fit.check.discrepancy if fit.check else 0.0
-
-
 def _preferred(adaptive: Fit, plain: Fit | None = None) -> Fit:
-    """The plain fit, if one was needed, unless it contradicts the data even more or did not converge."""
-    if plain is None or _discrepancy(plain) > _discrepancy(adaptive):
+    """The plain fit, if it passes the check that the adaptive one failed, or keeps the data's totals better.
+
+    Where both fail otherwise, the adaptive step was not the cause. Its fit is kept, and its misfits are reported.
+    """
+    if plain is None or plain.check is None or adaptive.check is None:
+        return adaptive
+    if not (plain.check.passes or plain.check.lost_totals < adaptive.check.lost_totals):
         return adaptive
     if plain.estimate.solution.failure and not adaptive.estimate.solution.failure:
         return adaptive

@@ -67,16 +67,16 @@ class SpectrumData:
         is_inner &= self._is_inner(np.clip(inflation, 1, max(len(curve) / 16, 1)))
 
         kept = np.flatnonzero(is_inner & (leakage < _TOLERATED_LEAKAGE * curve))
-        misfits, discrepancy, dispersion = np.zeros((0, 5)), 0.0, 1.0
+        misfits, lost_totals, dispersion = np.zeros((0, 5)), 0.0, 1.0
         if len(kept):
             comparison, dispersion = compared(self.freqs[kept], ratios[kept], shapes[kept])
             found = stretches(failing_windows(comparison))
-            misfits, discrepancy = self._rows(found, kept, curve), found.sum_of_squares
+            misfits = self._rows(found, kept, curve)
         if len(kept := np.flatnonzero(is_inner)):
             octaves = self._failing_octaves(kept, curve, shapes / dispersion, areas, leakage, max(lobe, 1))
             misfits = misfits if len(misfits) else self._rows(octaves, kept, curve + areas)
-            discrepancy += octaves.sum_of_squares
-        return Check(misfits, discrepancy, dispersion)
+            lost_totals = octaves.sum_of_squares
+        return Check(misfits, not len(misfits), lost_totals, dispersion)
 
     def _is_inner(self, lobe: Floats | float) -> np.ndarray:
         """Zero frequency holds the mean or has lost it, and the last ordinate may be a halved Nyquist."""
