@@ -61,11 +61,12 @@ def without_heaps(counts: Floats, edges: Floats) -> Floats:
 
 
 def _flow_variances(counts: Floats, means: Floats) -> Floats:
-    """For each inner edge: the local variance of the residuals beyond Poisson's, from their first differences.
+    """For each inner edge: the variance of its flow, from the steps of the residuals beyond Poisson's.
 
-    No flow can exceed all that lies on one side of its edge.
+    Such a step is a second difference of the flows, and has 6 times their variance. No flow can exceed all
+    that lies on one side of its edge.
     """
-    excess = np.diff(counts - means) ** 2 / 2 - (means[1:] + means[:-1]) / 2
+    excess = (np.diff(counts - means) ** 2 - means[1:] - means[:-1]) / 6
     below = np.cumsum(counts)[:-1]
     return np.clip(gaussian_filter1d(excess, _REACH), 0, np.minimum(below, counts.sum() - below) ** 2)
 

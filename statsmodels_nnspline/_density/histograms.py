@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from .._splines.arrays import Floats
 
 _FEWEST_TOTALS = 5  # fewer rise steadily by chance too often
 _MOSTLY_OPEN = 0.5  # of the counts: the closed bins then need not even show the mode
+_LARGEST_DIP = 2  # Running totals may fall by so many counts.
+_NEARLY_ALL = 0.995  # Running shares that end above this reach the whole, but for rounding.
 _LEVELLED = 0.5  # the last step over the largest
 
 
@@ -35,22 +37,53 @@ def checked(counts: Any, edges: Any, may_be_negative: bool) -> tuple[Floats, Flo
     return values, limits
 
 
-def differenced(totals: Any, edges: Any, lowest: float) -> tuple[Floats, Floats]:
+class Differenced(NamedTuple):
+    counts: Floats
+    edges: Floats
+    atoms: Floats  # This holds a row of the value and the count, if something lies exactly on the lowest bound.
+    notes: list[str]
+    doubts: list[str]  # These are given as warnings too.
+
+
+def differenced(totals: Any, edges: Any, lowest: float, nobs: float | None) -> Differenced:
     """Counts and edges from running totals, one for each edge or for each edge but the first."""
     values, limits = inputs.finite_vector(totals, "counts"), inputs.as_vector(edges, "edges")
     if len(limits) - len(values) not in (0, 1):
         raise ValueError(f"cumulative counts need one edge each, or one more, not {len(limits)} for {len(values)}")
-    if len(limits) == len(values):  # as from Prometheus, or from sieves, which are listed coarsest first
+    has_first_edge = len(limits) == len(values)
+    if has_first_edge:  # Prometheus lists them in any order, and sieves come coarsest first.
         order = np.argsort(limits, kind="stable")
         values, limits = values[order], limits[order]
-        start = lowest if np.isfinite(lowest) or limits[0] <= 0 else 0.0
-        values, limits = (values, np.append(start, limits)) if values[0] and start < limits[0] else (values, limits)
-        if len(values) == len(limits):
-            values = values[1:]  # nothing is below the first edge; what is at it goes to the first bin
-    counts = np.diff(values, prepend=0)
+    values, notes = _without_dips(values, nobs)
+    counts, atoms = np.diff(values, prepend=0), np.zeros((0, 2))
+    if has_first_edge:
+        start = lowest if np.isfinite(lowest) or limits[0] < 0 else 0.0
+        if counts[0] and start < limits[0]:
+            limits = np.append(start, limits)
+        else:  # Nothing can lie below the first edge, so what it counts lies exactly on it.
+            atoms, counts = np.array([[limits[0], counts[0]]]) if counts[0] else atoms, counts[1:]
+    doubts, whole = [], 1.0 if values[-1] <= 1 else 100.0
+    are_shares = nobs is not None and abs(values[-1] - nobs) > 0.5
+    if are_shares and values[-1] < _NEARLY_ALL * whole and np.isfinite(limits[-1]):
+        doubts.append(
+            f"counts, as running totals, stop at {values[-1]:g} of {whole:g}, and the last was taken for the whole. "
+            f"If the rest lies above {limits[-1]:g}, add a total of {whole:g} at the edge inf."
+        )
+    return Differenced(counts, limits, atoms, notes, doubts)
+
+
+def _without_dips(totals: Floats, nobs: float | None) -> tuple[Floats, list[str]]:
+    """Buckets that are read one by one, while requests still come in, can fall by a count or two."""
+    levelled = np.maximum.accumulate(np.maximum(totals, 0))
+    dips, rounding = levelled - totals, 1e-12 * np.abs(totals).max()
+    are_counts = _are_whole(totals) and totals.min() >= 0 and totals.max() > (100 if nobs else 10 * _LARGEST_DIP)
     cure = "they must count all up to each edge; for what lies above, subtract them from the total"
-    inputs.require_none(counts < -1e-12 * np.abs(values).max(), "counts, as running totals,", "falling", cure)
-    return np.maximum(counts, 0), limits
+    inputs.require_none(
+        dips > (_LARGEST_DIP if are_counts else rounding), "counts, as running totals,", "falling", cure
+    )
+    if dips.max() <= rounding:
+        return levelled, []
+    return levelled, [f"The running totals dip by up to {dips.max():g}, as in a scrape in progress, and were levelled."]
 
 
 def doubts_about(counts: Floats, is_size_needed: bool, may_be_cumulative: bool) -> list[str]:

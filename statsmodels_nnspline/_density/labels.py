@@ -11,13 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from .._splines.arrays import Floats, Ints
+from .units import LENGTHS_OF_TIME, MULTIPLIERS, is_known_unit, time_unit
 
-_NUMBER = re.compile(r"(?P<digits>\d[\d,]*(?:\.\d+)?|\.\d+)(?: ?(?P<size>k|mn|bn|thousand|million|billion)\b)?")
-_SIZES = {None: 1, "k": 1e3, "thousand": 1e3, "mn": 1e6, "million": 1e6, "bn": 1e9, "billion": 1e9}
+_DIGITS = r"(?:\d[\d,]*(?:\.\d+)?|\.\d+)"
+_WORD = r"[^\W\d_]+[²³]?|%"
+_NUMBER = re.compile(rf"(?P<digits>{_DIGITS})(?:e(?P<exponent>[+-]?\d+))?(?: ?(?P<size>{'|'.join(MULTIPLIERS)})\b)?")
+_FLOAT = r"[+-]?(?:inf|(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)"
+_INTERVAL = re.compile(rf"([\[(]) ?({_FLOAT}) ?[,;] ?({_FLOAT}) ?([\])])")  # This is how pandas and R print one.
 _BELOW, _ABOVE = "<|under|below|less than|fewer than|younger than", ">|over|above|more than|greater than|older than"
 _UPWARDS, _DOWNWARDS = "over|above|more|older|up|upwards|higher|greater", "under|below|less|fewer|younger|lower"
 _N = "(-?#)"
-# With numbers written as "#": the forms, whether each has a low and a high end, and whether these are left out.
+# Each form writes its numbers as "#". Its brackets say whether each end is included, left out or, if blank, open.
 _FORMS = [
     (f"{_N} ?(?:- ?|to |and |but |, ?)?(?:{_BELOW}) ?{_N}", "[)"),
     (f"(?:{_ABOVE}) ?{_N} ?(?:-|to|up to|and up to) ?{_N}", "(]"),
@@ -35,87 +39,178 @@ _FORMS = [
 ]
 _KEYWORDS = set(re.findall("[a-z]+", " ".join(form for form, _ in _FORMS)))
 _FILLERS = {"age", "aged", "ages", "old", "of"}
+_CALENDAR_SLACK = 0.1  # Where the unit of time changes, ends may differ by this share, as 28 days and 1 month do.
 _CURE = "relabel it as in '10-19', '<10' or '85+', or pass the edges to NonnegSplineDensity"
+
+
+class Edges(NamedTuple):
+    order: Ints  # This puts the labels in the order of their classes.
+    edges: Floats
+    unit: str  # This names the unit of time that the edges were converted to, if the labels had several.
+
+
+class _End(NamedTuple):
+    value: float
+    last_digit: float  # This is the value of a 1 in the last printed place.
+    unit: str  # This is its unit of time, if it has one.
 
 
 class _Class(NamedTuple):
     label: str
-    low: float
-    high: float
+    low: _End
+    high: _End
     brackets: str
-    resolution: float  # the value of its last digit
-    units: frozenset[str]
+    words: frozenset[str]  # These are neither keywords nor fillers, so they should be units.
+    is_range: bool
 
 
-def edges_of(labels: Sequence[str]) -> tuple[Ints, Floats]:
-    """The order of the classes, and their edges. After "0-9", "10-19" starts at 10, and so the first ends there."""
-    classes = [_parse(label) for label in labels]
-    order = np.lexsort(([each.high for each in classes], [each.low for each in classes]))
+def edges_of(labels: Sequence[str]) -> Edges:
+    """After "0-9", "10-19" starts at 10, and so the first class ends there."""
+    texts = _with_multipliers([_normalized(label) for label in labels])
+    _require_clear_marks(labels, texts)
+    classes = [_parse(label, text) for label, text in zip(labels, texts, strict=True)]
+    _require_known_words(classes)
+    classes, unit = _in_one_unit(classes)
+    order = np.lexsort(([each.high.value for each in classes], [each.low.value for each in classes]))
     classes = [classes[index] for index in order]
-    units = {each.units: each.label for each in classes if each.units}
-    if len(units) > 1:
-        raise ValueError(f"the labels {' and '.join(map(repr, list(units.values())[:2]))} differ in units: use one")
-    unit = _unit_between(classes)
-    inner = [_boundary(below, above, unit) for below, above in pairwise(classes)]
+    steps = _steps_to_next(classes)
+    inner = [_boundary(below, above, step) for (below, above), step in zip(pairwise(classes), steps, strict=False)]
     first, last = classes[0], classes[-1]
-    return order, np.array([first.low, *inner, last.high + unit * (last.brackets[1] == "]")])
+    top = last.high.value + steps[-1] * (last.brackets[1] == "]")
+    return Edges(order, np.array([first.low.value, *inner, top]), unit)
 
 
-def _unit_between(classes: list[_Class]) -> float:
-    """The gap from one class's last value to the next one's first: 0, or one in the last digit."""
-    pairs = [(below, above) for below, above in pairwise(classes) if below.brackets[1] + above.brackets[0] == "]["]
-    if not pairs:
-        return 0.0
-    resolution = min(each.resolution for each in classes)
-    gap = float(np.median([above.low - below.high for below, above in pairs]))
-    return resolution if abs(gap - resolution) < resolution / 2 + 1e-9 * resolution and gap > 0 else 0.0
+def _steps_to_next(classes: list[_Class]) -> list[float]:
+    """For each class, the gap from its last value to the next one's first: 0, or 1 in the table's last digit."""
+    ends = [end for each in classes for end in (each.low, each.high)]
+    digits = [min(end.last_digit for end in ends if end.unit == each.high.unit) for each in classes]
+    # Where the unit changes, as from "0-27 days" to "1-11 months", any gap at all counts as one step.
+    gaps = [
+        gap if below.high.unit == above.low.unit else float(gap > 0.5)
+        for (below, above), digit in zip(pairwise(classes), digits, strict=False)
+        if below.brackets[1] + above.brackets[0] == "]["
+        for gap in [(above.low.value - below.high.value) / digit]
+    ]
+    is_stepped = bool(gaps) and abs(np.median(gaps) - 1) < 0.5 + 1e-9
+    return digits if is_stepped else [0.0] * len(classes)
 
 
-def _boundary(below: _Class, above: _Class, unit: float) -> float:
-    gap = above.low - below.high
-    meetings: dict[str, list[float]] = {"][": [unit], "](": [0, unit], ")[": [0]}
+def _boundary(below: _Class, above: _Class, step: float) -> float:
+    gap = above.low.value - below.high.value
+    meetings: dict[str, list[float]] = {"][": [step], "](": [0, step], ")[": [0]}
     allowed = meetings.get(below.brackets[1] + above.brackets[0], [])
-    if below.brackets == " ]" or above.brackets == "[ ":  # "65+" after "55-65" is loose, but can mean one thing only
+    if below.brackets == " ]" or above.brackets == "[ ":  # "65+" after "55-65" is loose, but can mean one thing only.
         allowed = [*allowed, 0]
-    if not any(abs(gap - each) <= 1e-9 * max(abs(above.low), unit) for each in allowed) or not np.isfinite(gap):
+    slack = (1e-9 if below.high.unit == above.low.unit else _CALENDAR_SLACK) * max(abs(above.low.value), step)
+    if not any(abs(gap - each) <= slack for each in allowed) or not np.isfinite(gap):
         problem = "leave a gap" if gap > 0 or not allowed else "overlap"
         raise ValueError(f"the labels {below.label!r} and {above.label!r} {problem}: make them meet, with 0 if empty")
-    return below.high + unit if above.brackets[0] == "(" else above.low
+    return below.high.value + step if above.brackets[0] == "(" else above.low.value
 
 
-def _parse(label: str) -> _Class:
-    text = _normalized(label)
-    numbers = list(_NUMBER.finditer(text))
-    words = re.findall(r"[^\W\d_]+|%", form := _NUMBER.sub("#", text))
-    units = {word for word in words if word not in _KEYWORDS}
-    form = " ".join(re.sub(r"[^\W\d_]+|%", lambda word: "" if word[0] in units else word[0], form).split())
-    values = [_value(number, label) for number in numbers]
+def _require_known_words(classes: list[_Class]) -> None:
+    """A word may change a label's meaning, as in "ab 80". It passes for a unit only if several ranges share it."""
+    for each in classes:
+        for word in each.words:
+            sharing = [other for other in classes if word in other.words]
+            ranges = sum(other.is_range for other in sharing)
+            if not (is_known_unit(word) or ranges >= 2 or (ranges and len(sharing) == len(classes))):
+                raise ValueError(f"the label {each.label!r} has the word {word!r}, which is not understood: {_CURE}")
+
+
+def _in_one_unit(classes: list[_Class]) -> tuple[list[_Class], str]:
+    """Mixed units of time are converted to the longest of them, which is also returned. Other mixtures are refused."""
+    kinds = {frozenset(time_unit(word) or word.removesuffix("s") for word in each.words): each for each in classes}
+    kinds.pop(frozenset(), None)
+    times = {end.unit for each in classes for end in (each.low, each.high)}
+    if len(times - {""}) <= 1 and len(kinds) <= 1:
+        return [each._replace(low=each.low._replace(unit=""), high=each.high._replace(unit="")) for each in classes], ""
+    if "" in times or any(kind - LENGTHS_OF_TIME.keys() for kind in kinds):
+        named = [each.label for each in (*kinds.values(), *classes)]
+        raise ValueError(f"the labels {named[0]!r} and {named[1]!r} differ in units: use one, and name it throughout")
+    longest = max(times, key=LENGTHS_OF_TIME.__getitem__)
+
+    def converted(end: _End) -> _End:
+        factor = LENGTHS_OF_TIME[end.unit] / LENGTHS_OF_TIME[longest]
+        return _End(end.value * factor, end.last_digit * factor, end.unit)
+
+    return [each._replace(low=converted(each.low), high=converted(each.high)) for each in classes], longest
+
+
+def _parse(label: str, text: str) -> _Class:
+    if match := _INTERVAL.fullmatch(text):
+        ends = [_End(float(each), 10.0 ** -len(each.partition(".")[2]), "") for each in (match[2], match[3])]
+        if ends[0].value <= ends[1].value and (match[1] + match[4] != "()" or "inf" in text):
+            return _Class(label, ends[0], ends[1], match[1] + match[4], frozenset(), True)
+    text = re.sub(r",(?!\d)", " ,", text)
+    numbers, form = list(_NUMBER.finditer(text)), _NUMBER.sub("#", text)
+    words = {word for word in re.findall(_WORD, form) if word not in _KEYWORDS}
+    # A number without a unit of time takes that of the next one, as in "1-4 years".
+    units = [next(filter(None, map(time_unit, re.findall(_WORD, text[each.end() :]))), "") for each in numbers]
+    form = " ".join(re.sub(_WORD, lambda word: "" if word[0] in words else word[0], form).split())
+    ends = [_value(number, unit, label) for number, unit in zip(numbers, units, strict=True)]
     sizes = [number["size"] for number in numbers]
-    if len(sizes) == 2 and sizes[1] and not sizes[0] and 0 < values[0][0] * _SIZES[sizes[1]] < values[1][0]:  # "10-15k"
+    if len(sizes) == 2 and sizes[1] and not sizes[0] and 0 < ends[0].value * MULTIPLIERS[sizes[1]] < ends[1].value:
         raise ValueError(f"the label {label!r} is ambiguous, since only one number has a multiplier: {_CURE}")
     for pattern, brackets in _FORMS:
         if match := re.fullmatch(pattern, form):
-            ends = [-value if sign == "-#" else value for sign, (value, _) in zip(match.groups(), values, strict=True)]
-            low, high = -np.inf if brackets[0] == " " else ends[0], np.inf if brackets[1] == " " else ends[-1]
-            if low <= high and not (len(ends) == 1 and "-" in text and units):  # not "10-Oct", a spreadsheet's "10-10"
-                stems = frozenset(word.removesuffix("s") for word in units - _FILLERS)
-                return _Class(label, low, high, brackets, min(step for _, step in values), stems)
+            signs = [-1 if sign == "-#" else 1 for sign in match.groups()]
+            ends = [end._replace(value=sign * end.value) for sign, end in zip(signs, ends, strict=True)]
+            low = ends[0]._replace(value=-np.inf) if brackets[0] == " " else ends[0]
+            high = ends[-1]._replace(value=np.inf) if brackets[1] == " " else ends[-1]
+            is_ordered = low.value * LENGTHS_OF_TIME.get(low.unit, 1) <= high.value * LENGTHS_OF_TIME.get(high.unit, 1)
+            is_a_date = len(ends) == 1 and "-" in text and words  # A spreadsheet turns "10-10" into "10-Oct".
+            if is_ordered and not is_a_date:
+                return _Class(label, low, high, brackets, frozenset(words - _FILLERS), len(ends) == 2)
+            break
     raise ValueError(f"the label {label!r} is not a range of numbers: drop a total or an unknown class, or {_CURE}")
 
 
 def _normalized(label: str) -> str:
-    """In lower case, with plain dashes and spaces, and without currency signs."""
-    text = unicodedata.normalize("NFKC", label).casefold().replace("≤", "<=").replace("≥", ">=").replace("_", " ")
-    kinds = {"Pd": "-", "Sc": ""}
-    text = "".join(kinds.get(unicodedata.category(char), char) for char in text.replace("\N{MINUS SIGN}", "-"))
-    text = re.sub(r"(?<=\d)[ '](?=\d{3}\b)", ",", " ".join(text.split()))  # "10 000"
-    text = re.sub(r"^([\[(]-?[\d.]+),(?=-?[\d.]+[\])]$)", r"\1; ", text)  # R's "(0,10]"
-    return re.sub(r",(?!\d)", " ,", text)
+    """With plain dashes and spaces, and with "$" for any currency sign."""
+    if re.search(r"(?<![^\W\d_])[²³]|[¹⁰⁴-⁹]", label):
+        raise ValueError(f"the label {label!r} has a footnote mark or a power: {_CURE}")
+    text = "".join(char if char in "²³" else unicodedata.normalize("NFKC", char) for char in label)
+    text = text.replace("≤", "<=").replace("≥", ">=").replace("∞", "inf").replace("\N{MINUS SIGN}", "-")
+    text = "".join({"Pd": "-", "Sc": "$"}.get(unicodedata.category(char), char) for char in text)
+    if (joined := re.fullmatch(r"[A-Za-z_ ]*(\d+)_(\d+)[A-Za-z_ ]*", text)) and int(joined[1]) <= int(joined[2]):
+        text = text[: joined.end(1)] + "-" + text[joined.start(2) :]  # This is a column name, such as "age_05_09".
+    return re.sub(r"(?<=\d)[ '](?=\d{3}\b)", ",", " ".join(text.replace("_", " ").split()))  # This reads "10 000".
 
 
-def _value(number: re.Match[str], label: str) -> tuple[float, float]:
-    """A number, and the value of its last digit."""
-    digits, size = number["digits"], _SIZES[number["size"]]
-    if not re.fullmatch(r"(\d*|\d{1,3}(,\d{3})+)(\.\d+)?", digits) or re.fullmatch(r"[1-9]\d{0,2}\.(000|999)", digits):
-        raise ValueError(f"the label {label!r} is ambiguous, since {digits} may or may not have decimals: {_CURE}")
-    return float(digits.replace(",", "")) * size, size * 10.0 ** -len(digits.partition(".")[2])
+def _with_multipliers(texts: list[str]) -> list[str]:
+    """In lower case and without currency signs. "M" and "B" become multipliers, unless they serve as a plain unit.
+
+    In lower case they could be metres or bytes, and count only beside a "k" or a currency. In "1-5M" the letter is the
+    unit of both numbers.
+    """
+    table = " | ".join(texts)
+    has_thousands = re.search(r"\d ?[kK]\b", table)
+    if has_thousands or not re.search(r"[1-9]\d* ?(?:-|to) ?\$?[\d.]+ ?[MmBb]\b", table):
+        letters = "MmBb" if has_thousands or "$" in table else "MB"
+        texts = [re.sub(rf"(?<=\d) ?([{letters}])\b", r"\1n", text) for text in texts]
+    return [" ".join(text.replace("$", "").casefold().split()) for text in texts]
+
+
+def _require_clear_marks(labels: Sequence[str], texts: list[str]) -> None:
+    """The point in "1.500" marks thousands in much of the world. Only another number of the table can rule that out."""
+    dotted = [
+        (label, number)
+        for label, text in zip(labels, texts, strict=True)
+        if not _INTERVAL.fullmatch(text)
+        for number in re.findall(_DIGITS, text)
+        if "." in number
+    ]
+    if dotted and all(re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", number) for _, number in dotted):
+        raise _ambiguous(*dotted[0])
+
+
+def _value(number: re.Match[str], unit: str, label: str) -> _End:
+    digits, size = number["digits"], MULTIPLIERS.get(number["size"], 1) * 10.0 ** int(number["exponent"] or 0)
+    if not re.fullmatch(r"(\d*|[1-9]\d{0,2}(,\d{3})+)(\.\d+)?", digits):
+        raise _ambiguous(label, digits)
+    return _End(float(digits.replace(",", "")) * size, size * 10.0 ** -len(digits.partition(".")[2]), unit)
+
+
+def _ambiguous(label: str, digits: str) -> ValueError:
+    return ValueError(f"the label {label!r} is ambiguous, since {digits} may or may not have decimals: {_CURE}")

@@ -34,8 +34,8 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
     Parameters
     ----------
     counts : array_like
-        The count in each bin. Sums of weights, shares and percentages need ``nobs``. A Series that is indexed by
-        intervals may be in any order. Under ``loss="squares"`` some may be negative.
+        The count in each bin. Sums of weights, shares and percentages need ``nobs``. What ``value_counts`` gives is
+        put in the order of its bins. Under ``loss="squares"`` some may be negative.
     edges : array_like
         One more than the counts, increasing. The first and last may be infinite.
     nobs : float, optional
@@ -53,7 +53,8 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         As in `NonnegSpline`. ``knots="data"`` is the edges.
     cumulative : bool
         Whether ``counts`` holds running totals: one for each edge, in any order, or for each edge but the first.
-        What lies below the lowest of positive edges starts at 0, or at ``support``.
+        What lies below the lowest of positive edges starts at 0, or at ``support``. A total at that very start, such
+        as Prometheus' ``le="0"``, becomes an atom.
     period : float, optional
         For angles and times of day: the edges span one period, and the density is C2 across the seam.
 
@@ -99,23 +100,26 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         self.mean = None if mean is None else inputs.number(mean, "mean")
         self.nobs = None if nobs is None else inputs.number(nobs, "nobs", minimum=1)
         self.period = None if period is None else inputs.number(period, "period", positive=True)
-        doubts: list[str] = []
-        if tables.has_intervals(counts):
-            counts, doubts = tables.matched_to(counts, inputs.as_vector(edges, "edges"))
+        counts = tables.as_series(counts)
+        is_reordered = not cumulative or tables.has_intervals(counts)  # Running totals go with their edges instead.
+        counts, doubts = tables.in_order_of_bins(counts, edges) if is_reordered else (counts, [])
         given = counts, edges
         if inputs.flag(cumulative, "cumulative"):
             if self.density:
                 raise ValueError("cumulative=True takes running totals, and density=True heights: pass only one")
-            given = histograms.differenced(counts, edges, self.support[0])
+            totals = histograms.differenced(counts, edges, self.support[0], self.nobs)
+            given, doubts = (totals.counts, totals.edges), doubts + totals.doubts
+            self._atoms, self._notes = totals.atoms, tuple(totals.notes)
         values, self.edges = histograms.checked(*given, may_be_negative=self.loss == "squares")
         if self.density and not np.isfinite(self.edges).all():
             raise ValueError("density=True needs finite edges, since an open bin has no height: pass shares instead")
+        with_atoms = np.append(values[0] + self._atoms[:, 1].sum(), values[1:])
         is_size_needed = self.nobs is None and self.loss == "likelihood"
         if is_size_needed and not (self._is_vouched_for and values.sum() >= 1):
-            histograms.require_sample_size(values, self.edges, self.density)
+            histograms.require_sample_size(with_atoms, self.edges, self.density)
         may_be_cumulative = not cumulative and "increasing" not in self.shape
         if not self._is_vouched_for:
-            self._doubt(doubts + histograms.doubts_about(values, is_size_needed, may_be_cumulative))
+            self._doubt(doubts + histograms.doubts_about(with_atoms, is_size_needed, may_be_cumulative))
         self.endog = values
         self._sample: Floats | None = None  # rows of the sorted values that were binned, and of their weights
         limits = self._closed[1]
@@ -245,13 +249,19 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
     def _smooth_share(self) -> float:
         return float(self._masses().sum()) / self._total()
 
+    def _smooth_mean(self) -> float | None:
+        """The mean that the part outside the atoms must have."""
+        if self.mean is None or not len(self._atoms):
+            return self.mean
+        return (self.mean - self._atoms.prod(axis=1).sum() / self._total()) / self._smooth_share()
+
     @cached_property
     def _closed(self) -> tuple[Floats, Floats, list[str]]:
         """Counts that sum to the sample size, finite edges, and notes on how they were closed."""
         masses = self._masses()
         counts = masses if self.nobs is None else masses / masses.sum() * self.nobs
         with np.errstate(all="ignore"):
-            counts, edges, notes = closed(counts, self.edges, self.support, self.mean)
+            counts, edges, notes = closed(counts, self.edges, self.support, self._smooth_mean())
         if "_axis" in vars(self):  # a saved model keeps the ends that its release gave its open bins
             edges[[0, -1]] = self._axis.low, self._axis.high
         return counts, edges, notes
@@ -289,8 +299,8 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         """Of the part that is not in atoms."""
         (counts, edges, _), axis, share = self._closed, self._axis, self._smooth_share()
         counts, sample, mean = counts * (share if self.nobs else 1), None, None
-        if self.mean is not None:
-            mean = ((self.mean - self._atoms.prod(axis=1).sum() / self._total()) / share - axis.low) / axis.length
+        if (smooth_mean := self._smooth_mean()) is not None:
+            mean = (smooth_mean - axis.low) / axis.length
         if self._sample is not None:
             values, weights = self._sample
             scaled = weights * (counts.sum() / weights.sum())

@@ -130,7 +130,7 @@ class SquaresProblem(Problem[None]):
         slopes = 2 * posterior.factor.solve(pulls) - posterior.pinned @ (posterior.pinned.T @ pulls)
         root = (slopes - slopes @ group_shares[:, None]) * np.sqrt(group_shares / size)
 
-        # The penalty's own covariance allows for bias and for the shape inside a bin, at the local variance of a height.
+        # The penalty's own covariance allows for bias and for the shape in a bin, at the local variance of a height.
         heights = np.maximum(estimate.solution.coef, 0) + 1 / size
         scales = np.sqrt(_BIAS_SHARE * heights / (size * widths[locate(edges, space.greville)[0]]))
         crowded = tilts(self.histogram.crowded, space.greville, space.masses * heights) * heights[:, None]

@@ -225,8 +225,10 @@ class NonnegSplineDensityResults(SplineResults):
             logs = weights @ np.log(self._pdf(values) + TINY) + model._atoms[:, 1] @ np.log(masses)
             return {"llf": float(logs * self.nobs / model._total())}
         counts, edges = np.maximum(model._closed[0], 0), model._closed[1]
+        shares = np.append(self._distribution.share * self._shares(edges), self._atom_rows[:, 1])
+        counts = np.append(counts * (model._smooth_share() if model.nobs else 1), self.nobs * self._atom_rows[:, 1])
         orderings = special.gammaln(counts.sum() + 1) - special.gammaln(counts + 1).sum()
-        return {"llf": float(orderings + special.xlogy(counts, self._shares(edges)).sum())}
+        return {"llf": float(orderings + special.xlogy(counts, shares).sum())}
 
     @cached_property
     def _distribution(self) -> Distribution:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -41,6 +42,7 @@ class Table:
 
 
 def read(histogram: Any, is_size_given: bool, is_cumulative: bool, lowest: float) -> Table:
+    histogram = as_series(histogram)
     if not isinstance(histogram, pd.Series):
         return _from_uhi(histogram, is_size_given)
     if has_intervals(histogram):
@@ -52,13 +54,46 @@ def read(histogram: Any, is_size_given: bool, is_cumulative: bool, lowest: float
             "histogram must be indexed by intervals, as pd.cut(sample, bins).value_counts() is, or by labels such as "
             "'10-19'; for counts of single values, use from_samples with weights"
         )
-    order, edges = edges_of([str(label) for label in histogram.index])
-    table = Table(histogram.iloc[order], edges, notes=[f"The labels were read as the edges {_listed(edges)}."])
+    order, edges, unit = edges_of(labels := [str(label) for label in histogram.index])
+    in_units = f", in {unit}" if unit else ""
+    table = Table(
+        histogram.iloc[order], edges, notes=[f"The labels were read as the edges {_listed(edges)}{in_units}."]
+    )
     table.doubts += _about_single_values(histogram.index)
-    if np.isinf(edges[0]) and edges[1] > 0 and np.isinf(lowest):
+    if np.isinf(edges[0]) and edges[1] > 0 and np.isinf(lowest) and "-inf" not in labels[order[0]].lower():
         edges[0] = 0
         table.notes.append("The first class was taken to start at 0; pass support to set this.")
     return table
+
+
+def as_series(counts: Any) -> Any:
+    """A Series with a plain index, from what ``DataFrame.value_counts`` or ``to_frame`` gives. Anything else stays."""
+    if isinstance(counts, pd.DataFrame) and counts.shape[1] == 1:
+        counts = counts.iloc[:, 0]
+    if isinstance(counts, pd.Series) and isinstance(counts.index, pd.MultiIndex) and counts.index.nlevels == 1:
+        counts = counts.set_axis(counts.index.get_level_values(0))
+    return counts
+
+
+def in_order_of_bins(counts: Any, edges: Any) -> tuple[Any, list[str]]:
+    """The counts in the order of the edges, where ``value_counts`` has sorted them by size; and any doubts."""
+    counts = as_series(counts)
+    if has_intervals(counts):
+        return _matched_to(counts, inputs.as_vector(edges, "edges"))
+    if not isinstance(counts, pd.Series) or not (counts.is_monotonic_decreasing or counts.is_monotonic_increasing):
+        return counts, []
+    index = counts.index
+    if isinstance(index, pd.CategoricalIndex) and index.ordered:
+        return counts.sort_index(), []
+    if all(isinstance(label, str) for label in index):
+        with contextlib.suppress(ValueError):
+            return counts.iloc[edges_of(list(index)).order], []
+    if counts.name not in ("count", "proportion") or (index.dtype.kind in "iuf" and index.is_monotonic_increasing):
+        return counts, []
+    return counts, [
+        "counts is sorted by size, as value_counts leaves it, and was matched to the edges in that order. If its bins "
+        "have another order, use sort_index or reindex; if not, pass counts.to_numpy()."
+    ]
 
 
 def has_intervals(counts: Any) -> bool:
@@ -77,7 +112,7 @@ def from_intervals(series: pd.Series) -> Table:
     return table
 
 
-def matched_to(series: pd.Series, edges: Floats) -> tuple[pd.Series, list[str]]:
+def _matched_to(series: pd.Series, edges: Floats) -> tuple[pd.Series, list[str]]:
     """In the order of the edges, whatever ``value_counts`` made of it; and any doubts."""
     ordered, left, right = _in_order(series)
     if len(edges) != len(left) + 1 or not np.all(np.diff(edges) > 0):
