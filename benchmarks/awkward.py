@@ -45,6 +45,15 @@ def generous_bound(rng):
     return Trial(model, lambda results: (results.mean() / stats.lognorm(0.8, scale=45).mean() - 1) ** 2)
 
 
+def heaped_ages(rng):
+    """A third of the ages are rounded to fives. The error is that of the density."""
+    truth, x = stats.gamma(6, scale=6), np.linspace(5, 90, 200)
+    ages = truth.rvs(50_000, random_state=rng)
+    stated = np.where(rng.random(len(ages)) < 1 / 3, 5 * np.round(ages / 5), ages)
+    model = NonnegSplineDensity(*np.histogram(stated, np.arange(-0.5, 120)))
+    return Trial(model, lambda results: np.mean((results.pdf(x) - truth.pdf(x)) ** 2))
+
+
 def drawn_from(*parts):
     def draw(size, rng):
         sizes = rng.multinomial(size, [weight for weight, _ in parts])
@@ -160,6 +169,35 @@ def long_flicker(floor, rng):
     return Trial(READERS["series"](series), lambda results: np.mean(np.log10(results.psd(f) / truth) ** 2))
 
 
+def weak_peak(rng):
+    """Four seconds of an EEG at 2,048 Hz. The error is that of the log density about its alpha rhythm."""
+
+    def level(f):
+        return 10 / (2048 * f + 1) + 8 / (1 + ((2048 * f - 10) / 0.8) ** 2)
+
+    model, f = READERS["series"](gaussian_series(level, 8192, rng)), np.linspace(6, 14, 50) / 2048
+    return Trial(model, lambda results: np.mean(np.log10(results.psd(f) / (2 * level(f))) ** 2))
+
+
+def ring_down(rng):
+    """The error is that of the total power, relative."""
+    time = np.arange(1024)
+    series = np.exp(-time / 80) * np.sin(rng.uniform(0.3, 1) * time) + 1e-3 * rng.normal(size=1024)
+    return Trial(READERS["series"](series), lambda results: (results.band_power() / series.var() - 1) ** 2)
+
+
+def rebinned(rng):
+    """A periodogram averaged in bins that widen by 4% each, with no dof stated."""
+    f, firsts = np.arange(1.0, 20_001), np.unique(np.round(1.04 ** np.arange(250)).astype(int)) - 1
+    level = 1 + 300 / (1 + (f / 40) ** 2) + 1.5 / (1 + ((f - 3000) / 200) ** 2)
+    sizes = np.diff(firsts, append=len(f))
+    f, truth, power = (
+        np.add.reduceat(each, firsts) / sizes for each in (f, level, level * rng.exponential(size=len(f)))
+    )
+    model = NonnegSplineSpectrum(f, power)
+    return Trial(model, lambda results: np.average(np.log10(results.psd(f) / truth) ** 2, weights=sizes))
+
+
 def resonance(width):
     return lambda f: 1 + 100 / (1 + ((f - 0.2) / width) ** 2)
 
@@ -250,7 +288,11 @@ SPECIAL = {
         "a gross outlier": partial(with_noise, mixed_widths, one_outlier),
         "autoregressive noise": partial(with_noise, lambda x: 2 + np.sin(5 * x), autoregressive),
     },
-    "density": {"a survey's table, with its mean": survey_table, "a far bound": generous_bound},
+    "density": {
+        "a survey's table, with its mean": survey_table,
+        "a far bound": generous_bound,
+        "heaped ages": heaped_ages,
+    },
     "spectrum": {
         "Hann, sidebands": hum_with_sidebands,
         "long, 1/f": partial(long_flicker, 0),
@@ -259,6 +301,9 @@ SPECIAL = {
         "a line left in the curve": line_left_in,
         "series, close harmonics": close_harmonics,
         "two-sided": two_sided,
+        "a weak peak, far below Nyquist": weak_peak,
+        "a ring-down": ring_down,
+        "rebinned": rebinned,
     },
 }
 

@@ -86,6 +86,7 @@ DENSITY = {
     "more pieces at a cliff": Mechanism(
         replaced("_density.regrouping._PIECES_AT_A_CLIFF", 0), "very skewed (40, 50000)"
     ),
+    "smoothing over heaps": Mechanism(replaced("_density.dispersion._CLEAR", np.inf), "heaped ages"),
     "recentring on the shape": Mechanism(
         replaced("_estimation.guided.GuidedProblem._shaped", lambda self, smoother, guide: smoother), "decreasing"
     ),
@@ -113,6 +114,13 @@ LINE_TEST = "_spectrum.lines.detection.LineTest"
 SPECTRUM = {
     **{name: Mechanism(without_spline(spectrum_pilots, name), scenario) for name, scenario in SPECTRUM_SPLINES.items()},
     **{f"ARMA{order}": Mechanism(without_order(*order), scenario) for order, scenario in ARMA_ORDERS.items()},
+    "spline with a peak": Mechanism(
+        replaced("_spectrum.pilots._WORTH_A_PEAK", np.inf), "a weak peak, far below Nyquist"
+    ),
+    "reflecting the ends": Mechanism(replaced("_spectrum.reflection._TOLERATED_LEAKAGE", 1e-30), "a ring-down"),
+    "degrees of freedom by width": Mechanism(
+        replaced("_spectrum.separation.dof_by_width", returning(None)), "rebinned"
+    ),
     "twice Akaike's price": Mechanism(replaced("_spectrum.ordinates._PRICE", 2), "white (2048,)"),
     "groups that follow the level": Mechanism(
         replaced("_spectrum.problem.group_limits", even_groups), "long, a resonance"

@@ -23,6 +23,7 @@ from .outliers import gross_outliers
 
 _NEIGHBOURS = 20  # So many distinct x on each side give the local noise. Fewer would make the test weaker.
 _DOF_PER_DIFFERENCE = 0.5  # Second differences overlap, so each is worth about half an independent residual.
+_MANY_REPLICATES = 2  # With so many spare rows per x, their scatter measures the noise well enough by itself.
 _FEWEST_DOF = 1.5  # With fewer degrees of freedom for the noise, nothing can be tested.
 _NEGLIGIBLE = 1e-4  # No one would call an error of this share of the range of y a misfit, however clean the data.
 _NEGLIGIBLE_SHARE = 0.01  # The same holds for an error of this share of the total.
@@ -147,9 +148,12 @@ def _noise_squares(cells: Points) -> tuple[Floats, Floats, float]:
     """At each x, a sum of squares that estimates the noise, and its number of terms; then the dof of a local mean.
 
     One term is the squared second difference of the means. Tied rows add their scatter about their mean, so that
-    their order does not matter. Mere copies of a row add nothing.
+    their order does not matter. Mere copies of a row add nothing. Where every x is well replicated, that scatter
+    is used alone, as the pure error of a lack-of-fit test.
     """
     count = len(cells.x)
+    if cells.has_scatter and cells.counts.min() > 1 and cells.replicates >= _MANY_REPLICATES * count:
+        return cells.scatters, cells.counts - 1.0, cells.replicates * min(2 * _NEIGHBOURS / count, 1)
     squares = np.zeros(count)
     if count > 2:
         variances = np.convolve(1 / cells.weights, [1, 4, 1], "valid")

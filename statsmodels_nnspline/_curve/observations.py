@@ -36,7 +36,7 @@ class Observations:
 
     @classmethod
     def of(cls, family: Family, x: Floats, y: Floats, weights: Floats) -> Observations:
-        order = np.argsort(x, kind="stable")
+        order = np.lexsort((weights, y, x))  # Tied rows get one order, so that not even rounding depends on theirs.
         rows = cls(family, x[order], y[order], weights[order], family.ceiling or float(y.max()) or 1.0)
         return replace(rows, cost_unit=max(rows._rough_dispersion(), float(rows.are_counts)))
 

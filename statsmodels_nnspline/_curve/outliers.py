@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from .._estimation.check import LEVEL
 from .._estimation.points import Points
@@ -10,6 +11,7 @@ from .._splines.arrays import TINY, Floats, Ints
 
 _GROSS = 6.0  # A gross outlier lies at least so many standard deviations of the other rows from its neighbours.
 _TAIL = 30  # So many of the next largest jumps show how heavy the noise's own tail is.
+_SLOPE_WINDOW = 15
 _FEWEST_IN_TAIL = 5
 _MOST = 0.1  # At most this share of the jumps are outliers. More than that are a skewed noise.
 
@@ -52,9 +54,12 @@ def gross_outliers(
 def _jumps(x: Floats, residuals: Floats, weights: Floats) -> Floats:
     """How far each residual lies beyond the means at both neighbouring x, and beyond the other rows at its own."""
     cells = Points.pooled(x, residuals, weights)
-    means = np.pad(cells.y, 1, mode="reflect")
-    before, own, after, total = np.repeat([means[:-2], cells.y, means[2:], cells.weights], cells.counts, axis=1)
+    # A huge outlier tilts the curve, so the neighbours are carried along the residuals' running median slope.
+    gaps, steps = np.diff(cells.x), np.diff(cells.y)
+    steps = steps - gaps * median_filter(steps / gaps, _SLOPE_WINDOW, mode="mirror")
+    around = [cells.y - np.append(-steps[:1], steps), cells.y + np.append(steps, -steps[-1:])]
+    before, after, own, total = np.repeat([*around, cells.y, cells.weights], cells.counts, axis=1)
     is_tied = np.repeat(cells.counts > 1, cells.counts)
     others = np.where(is_tied, (total * own - weights * residuals) / np.maximum(total - weights, TINY), before)
-    around = np.array([before, after, others])
-    return np.maximum(np.maximum(residuals - around.max(axis=0), around.min(axis=0) - residuals), 0)
+    lowest, highest = np.min([before, after, others], axis=0), np.max([before, after, others], axis=0)
+    return np.maximum(np.maximum(residuals - highest, lowest - residuals), 0)

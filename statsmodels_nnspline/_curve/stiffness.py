@@ -148,8 +148,11 @@ class StiffnessSearch:
         """The noise where this fit differs from the plain one, over the noise that either assumes; at least 1.
 
         A light penalty also gains by following noise that is large in one place, or has a long tail. As in a
-        quasi-likelihood ratio test, the gain that counts as clear grows by this factor.
+        quasi-likelihood ratio test, the gain that counts as clear grows by this factor. A fit that spends fewer degrees
+        of freedom than the plain one follows no more noise than that does.
         """
+        if state.leverages.sum() < plain.leverages.sum():
+            return 1.0
         change = points.weights * self.space.evaluate(state.coef - plain.coef, points.x) ** 2
         return max(float(change @ squares / (change.sum() * max(plain.variance, state.variance) + TINY)), 1.0)
 

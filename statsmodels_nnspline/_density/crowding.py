@@ -14,6 +14,8 @@ from .._splines.arrays import Floats
 NOTABLE = 0.3  # From this crowding on, the summary says that the bins are too coarse.
 
 _LARGE_SHARE = 0.22  # A bin with half of this share is hardly crowded, and one with twice as much fully.
+_SURPRISE = 0.35  # An end bin whose log height misses the trend by this much may well hide something.
+_STEEPNESS = 0.15  # This share of the step to its neighbour counts as a miss too, since a steep trend is unsure.
 _NEGLIGIBLE = 0.01
 
 
@@ -21,7 +23,7 @@ def crowded_bins(counts: Floats, edges: Floats, is_periodic: bool) -> Floats:
     """A row of the two edges and the crowding for each bin that has any. The crowding runs from 0 to 1.
 
     It is the share of the bin's width by which a quantile inside may lie further off than the smooth fit suggests.
-    Three smooth weights make it up, so that one more count never changes it much.
+    Smooth weights make it up, so that one more count never changes it much.
     """
     widths = np.diff(edges)
     heights = (counts + 1) / widths  # The extra count keeps a chance zero from passing for a cliff.
@@ -31,22 +33,33 @@ def crowded_bins(counts: Floats, edges: Floats, is_periodic: bool) -> Floats:
     is_tall = (heights / np.maximum(higher, heights)) ** 4
     is_beside_a_cliff = np.maximum(1 - lower / heights, 0) ** 8
     crowding = is_large * is_tall * is_beside_a_cliff
+    if len(counts) > 3 and not is_periodic:
+        centres = (edges[1:] + edges[:-1]) / 2
+        for end in slice(3), slice(-1, -4, -1):
+            crowding[end][0] *= _is_surprising(centres[end], np.log(heights[end]))
     return np.column_stack([edges[:-1], edges[1:], crowding])[crowding > _NEGLIGIBLE]
+
+
+def _is_surprising(centres: Floats, logs: Floats) -> float:
+    """From 0 to 1: how far an end bin, which comes first, is from going on gently as the next two do in log height."""
+    slope = (logs[1] - logs[2]) / (centres[1] - centres[2])
+    miss = logs[0] - logs[1] - slope * (centres[0] - centres[1])
+    return float(-np.expm1(-(((abs(miss) + _STEEPNESS * abs(logs[0] - logs[1])) / _SURPRISE) ** 3)))
 
 
 def tilts(crowded: Floats, x: Floats, masses: Floats) -> Floats:
     """A column for each crowded bin: a relative change of the density at ``x`` that moves mass across the bin.
 
     ``masses`` are what the density gives to the increasing ``x``. The change is linear in the share of the bin that
-    lies below, so it keeps the bin's count. At full crowding it has the standard deviation that a flat density, moved
-    at random within the bin, would give to its mean.
+    lies below, so it keeps the bin's count. At full crowding, one standard deviation takes the density
+    to zero at one edge and doubles it at the other.
     """
     columns = np.zeros((len(x), len(crowded)))
     for column, (low, high, crowding) in zip(columns.T, crowded, strict=True):
         inside = (x >= low) & (x <= high)
         if (total := masses[inside].sum()) > 0:
             below = (np.cumsum(masses[inside]) - masses[inside] / 2) / total
-            column[inside] = np.sqrt(3) * crowding * (1 - 2 * below)
+            column[inside] = crowding * (1 - 2 * below)
     return columns
 
 

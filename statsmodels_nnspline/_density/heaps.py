@@ -23,6 +23,9 @@ _REACH = 3.0  # The local roughness is averaged with a Gaussian kernel of this s
 _LEAST_MEAN = 0.01  # An empty bin keeps this expected count, so that its log stays finite.
 _LONGEST_STEP = 2.0  # Fisher scoring overshoots, so no step changes a log mean by more than this.
 _CHOICES, _STEPS = 4, 4  # The flows' variances and lam are chosen so often, each time followed by so many steps.
+# A step of the residuals is a second difference of the flows. Its variance is 6 times theirs if they are independent,
+# and about 2.4 times where the heaps lie 10 bins apart. With flows too small, the curve would follow the heaps.
+_STEP_VARIANCE = 3.0
 _ORDER = 3  # The penalty is on this derivative of the log density, so heavy smoothing leaves a normal curve.
 
 
@@ -36,13 +39,17 @@ def inner_bins(counts: Floats, edges: Floats) -> slice:
 
 
 def without_heaps(counts: Floats, edges: Floats) -> Floats:
-    """Nonnegative counts with the same total. Only the `inner_bins` change."""
-    inner, smoothed = inner_bins(counts, edges), counts.copy()
+    """Nonnegative counts with the same total. Only the `inner_bins` change, and a tail right beside them.
+
+    An open class such as "70+" shares the heap on its edge with the bins below, so counts may flow across that edge.
+    """
+    inner, smoothed, total = inner_bins(counts, edges), counts.copy(), counts.sum()
+    beyond = np.pad(counts, 1)[[inner.start, inner.stop + 1]]
     counts, widths = counts[inner], np.diff(edges)[inner]
     means = widths * gaussian_filter1d(counts + _LEAST_MEAN, _REACH) / gaussian_filter1d(widths, _REACH)
     penalty, none = Squares(_roughness(widths)), np.zeros((0, 2 * len(counts) - 1))
     for _ in range(_CHOICES):
-        variances, lam = _flow_variances(counts, means), 0.0
+        variances, lam = _flow_variances(counts, means, beyond), 0.0
         for _ in range(_STEPS):
             loss = _working_squares(counts, widths, means, variances)
             smoother = Smoother(loss, penalty, none, np.zeros(0), len(counts) - 1 + _ORDER, None)
@@ -54,32 +61,40 @@ def without_heaps(counts: Floats, edges: Floats) -> Floats:
 
     # With the difference matrix D and the flows' variances V, the counts less the best flows are m * y, where
     # (diag(m) + D' V D) y = counts. The inverse of that matrix has no negative entry, so neither has y.
-    beside = np.pad(_flow_variances(counts, means), 1)
-    band = np.array([means + beside[:-1] + beside[1:], -beside[1:]])
-    smoothed[inner] = means * np.maximum(linalg.solveh_banded(band, counts, lower=True), 0)
-    return smoothed
+    variances = _flow_variances(counts, means, beyond)
+    band, into_tails = np.array([means + variances[:-1] + variances[1:], -variances[1:]]), np.zeros(len(counts))
+    into_tails[[0, -1]] = variances[[0, -1]]  # A tail has y = 1, since nothing else tells its mean.
+    ratios = np.maximum(linalg.solveh_banded(band, counts + into_tails, lower=True), 0)
+    smoothed[inner] = means * ratios
+    for place, count, flow in zip(
+        (inner.start - 1, inner.stop), beyond, (into_tails * (ratios - 1))[[0, -1]], strict=True
+    ):
+        if count:
+            smoothed[place] = max(count + flow, count / 10)
+    return smoothed * (total / smoothed.sum())
 
 
-def _flow_variances(counts: Floats, means: Floats) -> Floats:
-    """For each inner edge: the variance of its flow, from the steps of the residuals beyond Poisson's.
+def _flow_variances(counts: Floats, means: Floats, beyond: Floats) -> Floats:
+    """The variance of the flow across each edge, from the steps of the residuals beyond Poisson's.
 
-    Such a step is a second difference of the flows, and has 6 times their variance. No flow can exceed all
-    that lies on one side of its edge.
+    No flow can exceed all that lies on one side of its edge, which includes the tails ``beyond`` both ends.
     """
-    excess = (np.diff(counts - means) ** 2 - means[1:] - means[:-1]) / 6
-    below = np.cumsum(counts)[:-1]
-    return np.clip(gaussian_filter1d(excess, _REACH), 0, np.minimum(below, counts.sum() - below) ** 2)
+    excess = (np.diff(counts - means) ** 2 - means[1:] - means[:-1]) / _STEP_VARIANCE
+    below = beyond[0] + np.append(0, np.cumsum(counts))
+    most = np.minimum(below, below[-1] + beyond[1] - below) ** 2
+    return np.clip(np.pad(gaussian_filter1d(excess, _REACH), 1, mode="edge"), 0, most)
 
 
 def _working_squares(counts: Floats, widths: Floats, means: Floats, variances: Floats) -> Squares:
     """Fisher scoring's least squares. The unknowns alternate: a log density, then a flow in standard deviations."""
-    size, root, deviations = 2 * len(counts) - 1, np.sqrt(means), np.pad(np.sqrt(variances), 1)
-    values = np.column_stack([-deviations[:-1], means, deviations[1:]]) / root[:, None]
-    values[0], values[-1] = np.roll(values[0], -1), np.roll(values[-1], 1)  # Nothing flows past the ends.
+    size, noise, deviations = 2 * len(counts) - 1, means.copy(), np.pad(np.sqrt(variances[1:-1]), 1)
+    noise[[0, -1]] += variances[[0, -1]]  # A flow into a tail only adds to the noise of the bin beside it.
+    values = np.column_stack([-deviations[:-1], means, deviations[1:]]) / np.sqrt(noise)[:, None]
+    values[0], values[-1] = np.roll(values[0], -1), np.roll(values[-1], 1)
     of_counts = Rows(np.clip(2 * np.arange(len(counts)) - 1, 0, size - 3), values, size)
-    of_flows = Rows(np.arange(1, size, 2), np.ones((len(variances), 1)), size)
-    target = (counts - means) / root + root * np.log(means / widths)
-    return Squares(Rows.stack([of_counts, of_flows]), np.append(target, np.zeros(len(variances))))
+    of_flows = Rows(np.arange(1, size, 2), np.ones((len(counts) - 1, 1)), size)
+    target = (counts - means + means * np.log(means / widths)) / np.sqrt(noise)
+    return Squares(Rows.stack([of_counts, of_flows]), np.append(target, np.zeros(len(counts) - 1)))
 
 
 def _roughness(widths: Floats) -> Rows:

@@ -62,6 +62,8 @@ def differenced(totals: Any, edges: Any, lowest: float, nobs: float | None) -> D
             limits = np.append(start, limits)
         else:  # Nothing can lie below the first edge, so what it counts lies exactly on it.
             atoms, counts = np.array([[limits[0], counts[0]]]) if counts[0] else atoms, counts[1:]
+    if len(atoms) and not counts.any():
+        raise ValueError(f"counts puts every observation exactly at {atoms[0, 0]:g}, so there is no density to fit")
     doubts, whole = [], 1.0 if values[-1] <= 1 else 100.0
     are_shares = nobs is not None and abs(values[-1] - nobs) > 0.5
     if are_shares and values[-1] < _NEARLY_ALL * whole and np.isfinite(limits[-1]):

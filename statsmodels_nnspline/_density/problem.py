@@ -132,7 +132,10 @@ class SquaresProblem(Problem[None]):
 
         # The penalty's own covariance allows for bias and for the shape in a bin, at the local variance of a height.
         heights = np.maximum(estimate.solution.coef, 0) + 1 / size
-        scales = np.sqrt(_BIAS_SHARE * heights / (size * widths[locate(edges, space.greville)[0]]))
+        # A fit that nearly interpolates has read the heights as exact, and its prior is only as wide as its residuals.
+        of_residuals = estimate.loss / max(len(counts) - 1 - posterior.edf, 1)
+        variances = np.minimum(1 / (size * widths[locate(edges, space.greville)[0]]), of_residuals)
+        scales = np.sqrt(_BIAS_SHARE * heights * variances)
         crowded = tilts(self.histogram.crowded, space.greville, space.masses * heights) * heights[:, None]
         region = without_mean(region) if self.histogram.is_mean_estimated else region
         return posterior.uncertainty(region, scales, np.hstack([root, crowded]))

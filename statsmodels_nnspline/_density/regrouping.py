@@ -15,6 +15,7 @@ from .tails import HAZARDS, WIDE, upper_tail
 
 _MOST_CUT_OFF = 0.2  # of a tail, by the end of its bin. If more, the data have a bound that no tail explains
 _FEW = 3  # counts: a bin with fewer is a gap, or just the last of a tail
+_GENTLEST_RISE = 2.0  # Beside an empty bin, the log density may rise by this much across an end bin.
 _LOPSIDED = 0.2  # a known mean this near to either end of what the counts allow crowds the mass to the bins' edges
 _STANDARD_ERRORS = 4  # unless it is within so many of the counts' own mean,
 _MOST_TILTED = 6  # or more bins than this would make a sawtooth: such a mean is wrong, and shows as misfit
@@ -61,15 +62,17 @@ def _with_tail(bins: Bins, origin: float, mean: float | None) -> Bins:
 def _with_ramp(bins: Bins) -> Bins:
     """An end bin beyond a gap has no neighbour to go by. A log-scale fit would pile it all up against the end.
 
-    It gets the exponential rise that its own height and its neighbour's would show, had that one more count.
+    It gets the exponential rise that its height and its neighbour's show, but only as steep a one as that neighbour's
+    few counts can vouch for. The limit grows with each count, so that none of them moves the estimate much.
     """
     counts, widths = bins.counts, np.diff(bins.edges)
-    if len(counts) < 3 or not counts[-2] < _FEW <= counts[-1]:
+    if len(counts) < 3 or counts[-1] < _FEW:
         return bins
-    ratio = counts[-1] / widths[-1] / ((counts[-2] + 1) / widths[-2])
-    if counts[-1] / widths[-1] < _CLIFF * counts[-2] / widths[-2] or ratio <= 1:
+    heights, steepest = counts[-2:] / widths[-2:], _GENTLEST_RISE + counts[-2] / _FEW
+    rise = np.log(heights[1] / (heights[0] + 1 / widths[-2]))
+    if rise <= 0 or not (rise > steepest or (counts[-2] < _FEW and heights[1] > _CLIFF * heights[0])):
         return bins
-    cuts = 1 - np.array([1, 0.6, 0.35, 0.18, 0.07, 0])
+    cuts, ratio = 1 - np.array([1, 0.6, 0.35, 0.18, 0.07, 0]), np.exp(min(rise, steepest))
     return _split_last(bins, widths[-1] * cuts, np.diff(ratio**cuts) / (ratio - 1), np.zeros((len(cuts) - 1, 0)))
 
 

@@ -87,13 +87,12 @@ class Smoother:
 
 
 def lam_for_edf(edf: Callable[[float], float], wanted: float, low: float, high: float) -> Choice:
-    fewest, most = edf(high), edf(low)
+    ends = np.log([low, high])  # The search goes by logs, and rounding must not change the signs at its ends.
+    most, fewest = (edf(np.exp(end)) for end in ends)
     if not fewest - 0.01 <= wanted <= most + 0.01:
         raise ValueError(
             f"edf={wanted:g} is out of reach: with these data and knots, ask for {fewest:.2f} to {most:.2f}"
         )
     if not fewest < wanted < most:
         return Choice(high if wanted <= fewest else low)
-    return Choice(
-        float(np.exp(optimize.brentq(lambda u: edf(np.exp(u)) - wanted, np.log(low), np.log(high), xtol=1e-7)))
-    )
+    return Choice(float(np.exp(optimize.brentq(lambda u: edf(np.exp(u)) - wanted, *ends, xtol=1e-7))))

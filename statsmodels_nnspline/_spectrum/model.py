@@ -122,8 +122,8 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
             The sampling rate. ``"index"`` takes it from an evenly spaced index: in Hz for times, else per unit.
         window, nfft, detrend
             As in ``scipy.signal.periodogram``. ``window="auto"`` reflects the series at its ends, which keeps all its
-            power, and tapers it only at frequencies where that would leak. The fit uses at most 32 times the series'
-            length of an ``nfft``, and one beyond both that and ``2 ** 24`` is refused.
+            power, and tapers it only at frequencies where that would leak. Padding adds nothing, so that fit ignores
+            it; an ``nfft`` beyond both 32 times the series' length and ``2 ** 24`` is refused.
         missing : {"raise", "drop"}
             ``"drop"`` works around NaN, and rows that the index skips.
         **options
@@ -148,7 +148,8 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
             if isinstance(window, str) and window == "auto":
                 false_alarm = inputs.probability(options.get("false_alarm", 0.01), "false_alarm")
                 sought = false_alarm if options.get("lines", True) else 0
-                normalized, usable = separation.under_lightest_taper(tapered.normalized(), sought)
+                unpadded = replace(tapered, length=len(tapered.values))  # Padding would only blur the lowest ordinates.
+                normalized, usable = separation.under_lightest_taper(unpadded.normalized(), sought)
                 tapered = replace(normalized, values=tapered.values)
             else:
                 tapered = records.under_window(tapered, window)

@@ -127,7 +127,7 @@ def is_not_power(power: Floats, dof: float, scatter: Scatter) -> bool:
 
     So does an average of unstated dof; but then the scatter turns symmetric, and under a root or a log it stays skew.
     """
-    if not scatter.dof or scatter.dof < 2.3 * dof:
+    if not scatter.dof or not 2.3 * dof <= scatter.dof < _MOST_DOF:
         return False
     if dof > 2:
         return bool(3 < scatter.dof / dof < 5.5)  # a root divides the variance by 4

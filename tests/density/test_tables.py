@@ -1,5 +1,7 @@
 """Tables as people have them."""
 
+import re
+
 import boost_histogram as bh
 import numpy as np
 import pandas as pd
@@ -196,3 +198,90 @@ def test_a_table_that_is_mostly_its_open_bin_is_warned_of_unless_its_mean_is_kno
     with pytest.warns(ValueWarning, match="75% of the counts are in an open bin"):
         NonnegSplineDensity(*table)
     assert NonnegSplineDensity(*table, mean=70).fit().mean() == pytest.approx(70)
+
+
+@pytest.mark.parametrize(
+    ("labels", "edges"),
+    [
+        (["(0.0, 2.5]", "(2.5, 10.0]", "(10.0, inf]"], [0, 2.5, 10, INF]),
+        (["(-inf, 1.0]", "(1.0, 2.0]", "(2.0, 4.0]"], [-INF, 1, 2, 4]),
+        (["[0,2e+03]", "(2e+03,1.5e+04]", "(1.5e+04,Inf]"], [0, 2e3, 1.5e4, INF]),
+        (["[0,5)", "[5,10)", "[10,20]"], [0, 5, 10, 20]),
+        (["<250k", "250k-1M", "1M-2.5M", "2.5M+"], [0, 2.5e5, 1e6, 2.5e6, INF]),
+        (["$0-$500m", "$500m-$1bn", "$1B+"], [0, 5e8, 1e9, INF]),
+        (["0-1m", "1-5m", "5m+"], [0, 1, 5, INF]),
+        (["age_00_04", "age_05_09", "age_10_14", "age_15_plus"], [0, 5, 10, 15, INF]),
+        (["<30 m\N{SUPERSCRIPT TWO}", "30-60 m\N{SUPERSCRIPT TWO}", "60+ m\N{SUPERSCRIPT TWO}"], [0, 30, 60, INF]),
+        (["0-19 Jahre", "20-39 Jahre", "40+ Jahre"], [0, 20, 40, INF]),
+        (["<100ms", "100-500 ms", "500ms-1s", "1-5 s"], [0, 0.1, 0.5, 1, 5]),
+        (["0-5 months", "6-11 months", "1-4 years", "5-9 years"], [0, 0.5, 1, 5, 10]),
+        (["0-6 days", "7-27 days", "1-11 months", "1-4 years"], [0, 7 / 365.25, 1 / 12, 1, 5]),
+        (["0.500-1.000", "1.000-1.500"], [0.5, 1, 1.5]),
+    ],
+)
+def test_printed_intervals_suffixes_and_units(labels, edges):
+    assert_allclose(labelled(labels[::-1]).edges, edges)
+
+
+@pytest.mark.parametrize(
+    "last",
+    ["60 y más", "60 et plus", "ab 60", "60以上", "60-79\N{SUPERSCRIPT TWO}", "60-79 (est.)", "60-79*", "60-79 kg"],
+)
+def test_a_label_with_an_unknown_word_or_mark_is_refused_by_name(last):
+    with pytest.raises(ValueError, match=re.escape(last)):
+        labelled(["0-19 years", "20-39 years", "40-59 years", last])
+
+
+@pytest.mark.parametrize("labels", [["0,000-0,125", "0,125-0,250"], ["1.500-2.500", "2.500-3.500"]])
+def test_an_ambiguous_mark_is_refused(labels):
+    with pytest.raises(ValueError, match="may or may not have decimals"):
+        labelled(labels)
+
+
+NAMED = pd.cut(VALUES, EDGES, labels=list("jihgfedcba"))
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        pd.cut(VALUES, EDGES).to_frame().value_counts(),
+        pd.cut(VALUES, EDGES).value_counts().to_frame(),
+        pd.cut(VALUES, EDGES).astype(str).value_counts(),
+        NAMED.value_counts(),
+        NAMED.value_counts(ascending=True),
+        NAMED.to_frame().value_counts(),
+    ],
+)
+def test_every_form_of_value_counts_is_put_in_order(table):
+    assert_array_equal(NonnegSplineDensity(table, EDGES[: len(table) + 1]).endog, COUNTS[: len(table)])
+
+
+def test_value_counts_of_names_without_an_order_warns():
+    with pytest.warns(ValueWarning, match="sorted by size"):
+        NonnegSplineDensity((table := NAMED.astype(str).value_counts()), EDGES[: len(table) + 1])
+
+
+@pytest.mark.parametrize("options", [{}, {"nobs": 5000}, {"mean": 2.0}])
+def test_a_bucket_at_zero_is_an_atom(options):
+    buckets = pd.Series({"0": 150, "1": 260, "4": 410, "10": 495, "+Inf": 500})
+    results = NonnegSplineDensity.from_histogram(buckets, cumulative=True, **options).fit()
+    assert_allclose(results.atoms, [[0, 0.3]])
+    assert_allclose(results.cdf([-1e-9, 0, 1, 4]), [0, 0.3, 0.52, 0.82], atol=0.03)
+    assert results.nobs == options.get("nobs", 500)
+    assert results.rebin([0, INF]) == pytest.approx(500)
+    assert results.mean() == pytest.approx(options.get("mean", 2), abs=1e-9 if "mean" in options else 0.3)
+    assert np.isfinite(results.llf)
+
+
+@pytest.mark.parametrize("whole", [1, 100])
+def test_running_shares_that_stop_short_warn(whole):
+    with pytest.warns(ValueWarning, match=f"of {whole}, and the last was taken for the whole"):
+        NonnegSplineDensity(whole * np.array([0.1, 0.4, 0.7, 0.85]), [1, 2, 4, 8], cumulative=True, nobs=500)
+
+
+def test_a_scrape_in_progress_is_accepted_with_a_note():
+    model = NonnegSplineDensity([200, 700, 950, 948, 951], [1, 2, 4, 8, INF], cumulative=True)
+    assert_array_equal(model.endog, [200, 500, 250, 0, 1])
+    assert "dip by up to 2" in text(model)
+    with pytest.raises(ValueError, match="falling"):
+        NonnegSplineDensity([200, 700, 950, 930, 951], [1, 2, 4, 8, INF], cumulative=True)
