@@ -87,7 +87,7 @@ class CountData:
         total, residuals = float(self.counts.sum()), self.counts - expected
         errors, heap, long_run = np.cumsum(residuals), 0.0, 1.0
         if self.on_edges is not None:
-            heap = float(self.on_edges.max())
+            heap = float(self.on_edges.max()) / 2  # The errors are taken halfway up each jump of the sample's cdf.
         elif dispersion > 1:
             heap = float(np.abs(np.diff(residuals, 2)).max() / 2)
             long_run = min(long_run_dispersion(residuals, expected), dispersion)
