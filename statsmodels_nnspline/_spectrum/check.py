@@ -6,7 +6,7 @@ noise of given ordinates is measured anew, from their ratios to the curve.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import signal, special
@@ -16,7 +16,7 @@ from .._estimation.comparison import Gammas
 from .._splines.arrays import TINY, Floats, run_sums
 from .._splines.space import SplineSpace
 from .grid import cell_widths
-from .reflection import blended_periodogram
+from .reflection import Blend
 from .scatter import noise_of_ordinates
 from .tapers import TaperedSeries
 
@@ -41,13 +41,14 @@ class SpectrumData:
     inflation: Floats | None = None  # These are the ordinates per independent one, which only a series tells.
 
     @classmethod
-    def of_series(cls, series: TaperedSeries, unit: float) -> SpectrumData:
-        """``unit`` is the power per cycle per sample that a coefficient of 1 stands for."""
-        scale = np.abs(series.values).max()
-        series = replace(series, length=len(series.values)).normalized()
-        power, inflation, _ = blended_periodogram(series)
-        freqs = 2 * np.arange(len(power)) / series.length
-        return cls(freqs, power * (scale / unit * scale), np.full(len(power), 2.0 * series.observed), 0.0, inflation)
+    def of_series(cls, series: TaperedSeries, blend: Blend, unit: float) -> SpectrumData:
+        """``blend`` is that of the normalised series without any padding, and owes nothing to its taper.
+
+        ``unit`` is the power per cycle per sample that a coefficient of 1 stands for.
+        """
+        scale, count = np.abs(series.values).max(), len(blend.power)
+        freqs, dof = 2 * np.arange(count) / len(series.values), np.full(count, 2.0 * series.observed)
+        return cls(freqs, blend.power * (scale / unit * scale), dof, 0.0, blend.inflation)
 
     def check(self, space: SplineSpace, coef: Floats, lines: Floats) -> Check | None:
         """``lines`` has rows of frequency and area on this axis. Too few ordinates with any power give None."""

@@ -27,7 +27,7 @@ from .check import SpectrumData
 from .lines.detection import MOST_LINES
 from .lines.errors import line_errors
 from .problem import SquaresProblem, WhittleProblem
-from .reflection import blend_name
+from .reflection import Blend, blend_name, blended_periodogram
 from .results import NonnegSplineSpectrumResults
 from .tapers import TaperedSeries
 
@@ -70,7 +70,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
     _results_class = NonnegSplineSpectrumResults
     _settings = ("degree", "knots", "fs", "loss", "lines", "false_alarm", "_notes")
     _data_attributes = ("dof", "series")
-    _derived = ("_ordinates", "_series_ordinates")
+    _derived = ("_ordinates", "_series_ordinates", "_blend")
     _notes: tuple[str, ...] = ()  # on how the data were read
 
     def __init__(
@@ -153,9 +153,13 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
                 tapered = replace(normalized, values=tapered.values)
             else:
                 tapered = records.under_window(tapered, window)
-        power = records.shown_periodogram(replace(tapered, length=length)) / rate
+        padded = replace(tapered, length=length)
+        blend = blended_periodogram(padded.normalized()) if tapered.is_automatic else None
+        power = (blend.power * np.abs(padded.values).max() ** 2 if blend else padded.periodogram(padded.values)) / rate
         model = cls(np.arange(len(power)) / length * rate, power, fs=rate, **options)
         model.series = {field.name: getattr(tapered, field.name) for field in fields(tapered)}
+        if blend and length == len(tapered.values):
+            model._blend = blend
         if usable is not None and model.loss == "likelihood":
             model._series_ordinates = usable
         if tapered.intact is not None or tapered.observed < 1:
@@ -203,6 +207,13 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         """Those of the normalised series. Choosing the taper may have found them already."""
         assert self.series
         return separation.from_series(TaperedSeries(**self.series).normalized(), self._lines_sought)
+
+    @cached_property
+    def _blend(self) -> Blend:
+        """The periodogram that the check uses. The default window may have made it already, as ``endog``."""
+        assert self.series
+        series = TaperedSeries(**self.series)
+        return blended_periodogram(replace(series, length=len(series.values)).normalized())
 
     def _data_knots(self) -> Floats:
         return distinct(self._ordinates[0])[0]
@@ -290,7 +301,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         if not (self.series and self.fs and self.loss == "likelihood"):
             freqs, power, dof = self._ordinates
             return SpectrumData(axis.to_unit(freqs), power / level, dof, origin)
-        data = SpectrumData.of_series(TaperedSeries(**self.series), level * self.fs)
+        data = SpectrumData.of_series(TaperedSeries(**self.series), self._blend, level * self.fs)
         return replace(data, freqs=axis.to_unit(data.freqs * self.fs / 2), origin=origin)
 
     def _check_saved(self, space: SplineSpace, record: Record) -> Check | None:

@@ -13,7 +13,6 @@ from .._base import inputs
 from .._base.axis import as_times
 from .._splines.arrays import EPS, Floats
 from .gaps import filled
-from .reflection import blended_periodogram
 from .tapers import TaperedSeries
 
 MOST_PADDING = 32  # times the series: a longer transform only interpolates, and slows the search for lines
@@ -84,13 +83,6 @@ def under_window(series: TaperedSeries, window: Any) -> TaperedSeries:
     if len(taper) != len(series.values) or taper @ series.taper <= 0:
         raise ValueError(f"window must have the series' length, {len(series.values)}, and a positive sum")
     return replace(series, taper=taper * series.taper)
-
-
-def shown_periodogram(series: TaperedSeries) -> Floats:
-    """That of the whole series, lines and all, which the model keeps as its ``endog``."""
-    if not series.is_automatic:
-        return series.periodogram(series.values)
-    return blended_periodogram(series.normalized()).power * np.abs(series.values).max() ** 2
 
 
 def rate_of(series: Any, drops_missing: bool) -> tuple[float, bool]:
