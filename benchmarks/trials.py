@@ -27,7 +27,7 @@ def generator(name, *numbers):
 
 
 def was_refined(results):
-    return len(results._record.extras.get("refined", ())) > 0
+    return len(results._record.refined) > 0
 
 
 def measure(make, with_peers=True):

@@ -6,8 +6,6 @@ from functools import cached_property
 from pathlib import Path
 
 import statsmodels_nnspline as package
-from statsmodels_nnspline._base.fitted import FittedCurve
-from statsmodels_nnspline._base.inference import Inference
 from statsmodels_nnspline._base.model import SplineModel
 from statsmodels_nnspline._base.prediction import Prediction
 from statsmodels_nnspline._base.results import KKT, SplineResults
@@ -37,8 +35,7 @@ def signature(function):
 
 
 def members(cls):
-    layers = [FittedCurve, Inference, cls] if cls is SplineResults else [cls]
-    for name, member in (item for layer in layers for item in vars(layer).items()):
+    for name, member in vars(cls).items():
         if not name.startswith("_") and (isinstance(member, property | cached_property) or inspect.isroutine(member)):
             call = "" if isinstance(member, property | cached_property) else signature(getattr(cls, name))
             if member.__doc__:

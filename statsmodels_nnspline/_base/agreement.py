@@ -17,7 +17,7 @@ _NOTABLE_DISPERSION = 3.0  # the intervals are then too narrow by well over half
 Place = Callable[[float], str]  # writes an x
 
 
-def verdict(misfits: Floats | None) -> str:
+def agreement_in_words(misfits: Floats | None) -> str:
     if misfits is None:
         return "not checked"
     return f"NO: {len(misfits)} misfit{'s' * (len(misfits) > 1)}" if len(misfits) else "yes"

@@ -17,8 +17,11 @@ _MOST_DAYS_IN_NANOSECONDS = 100_000  # a difference of 106,752 overflows
 
 @dataclass(frozen=True)
 class Axis:
+    """The range of x that a spline covers, in the user's units. A periodic axis spans exactly one period."""
+
     low: float
     high: float
+    is_periodic: bool = False
 
     @property
     def length(self) -> float:
@@ -34,7 +37,9 @@ class Axis:
         return np.where(u == 1, self.high, np.minimum(self.low + self.length * u, self.high))
 
     def wrap(self, x: Floats) -> Floats:
-        """Points outside, moved inside by whole lengths."""
+        """Move each x into the first period. An axis that is not periodic leaves x as it is."""
+        if not self.is_periodic:
+            return x
         with np.errstate(invalid="ignore"):
             return np.where((x < self.low) | (x > self.high), self.low + (x - self.low) % self.length, x)
 

@@ -14,6 +14,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from . import inputs
 from .fit_options import FitOptions
 from .model import ResultsT, SplineModel
+from .results import warnings_of
 
 _PROGRESS_DELAY = 2.0
 
@@ -90,9 +91,8 @@ def fit_many(
 
             outcomes = tqdm(outcomes, total=len(models), unit="fit", delay=_PROGRESS_DELAY * (progress == "auto"))
         for index, outcome in outcomes:
-            if not isinstance(outcome, Exception):  # a worker's copy may lack a formula's local functions
-                outcome.model = models[index]
-            results[index] = outcome
+            # The result is made with the caller's model, since a worker's copy may lack a formula's local functions.
+            results[index] = outcome if isinstance(outcome, Exception) else models[index]._restore(outcome)
     except KeyboardInterrupt as interrupt:
         interrupt.results = results  # type: ignore[attr-defined]
         finished = sum(result is not None for result in results)
@@ -105,10 +105,12 @@ def fit_many(
     if unconverged := [index for index, result in enumerate(results) if not getattr(result, "converged", True)]:
         message = f"{len(unconverged)} of {len(results)} fits did not converge, among them those at {unconverged[:10]}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    if doubted := [index for index, each in enumerate(results) if not isinstance(each, Exception) and each._doubts()]:
+    if doubted := [
+        index for index, each in enumerate(results) if not isinstance(each, Exception) and warnings_of(each)
+    ]:
         inputs.warn(
             f"{len(doubted)} of {len(results)} fits have a warning in their summary, among them those at "
-            f"{doubted[:10]}. The first: {results[doubted[0]]._doubts()[0]}"
+            f"{doubted[:10]}. The first: {warnings_of(results[doubted[0]])[0]}"
         )
     return results
 
@@ -117,9 +119,7 @@ def _attempt(index: int, model: Any, options: FitOptions) -> tuple[int, Any]:
     if not isinstance(model, SplineModel):
         return index, TypeError(f"expected an unfitted statsmodels-nnspline model, not a {type(model).__name__}")
     try:
-        results = model._fit(options)
-        results._settle()  # or each would keep all the workings of its fit
-        return index, results
+        return index, model._fit(options)[0].to_state()  # A state keeps none of the workings of its fit.
     except Exception as error:
         return index, error
 

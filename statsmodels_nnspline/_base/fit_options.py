@@ -50,7 +50,7 @@ class FitOptions:
             return "edf"
         return "reml" if self.lam == "auto" else self.lam if isinstance(self.lam, str) else "fixed"
 
-    def request(self, degree: int, breaks: Floats | None, units: Units) -> Request:
+    def request(self, degree: int, breaks: Floats | None, units: Units, is_periodic: bool) -> Request:
         if self.roots == "closed-form" and degree > MAX_CLOSED_FORM_DEGREE:
             raise ValueError(f"roots='closed-form' needs a degree of 3, 4 or 5, not {degree}: use roots='numeric'")
         options = Options(
@@ -63,7 +63,7 @@ class FitOptions:
             on_round=partial(_print_round, units) if self.verbose else None,
         )
         lam = self.lam / units.lam if self.criterion == "fixed" else "reml" if self.edf else self.criterion
-        return Request(degree, breaks, lam, self.edf, options)
+        return Request(degree, breaks, lam, self.edf, options, is_periodic)
 
 
 def _solver(name: Any) -> str:

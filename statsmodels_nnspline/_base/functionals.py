@@ -18,7 +18,6 @@ _ENTRIES = 2_000_000  # of the dense rows that are held at a time
 class Functionals:
     space: SplineSpace
     axis: Axis
-    is_periodic: bool
     coef: Floats
     unit: float  # of the coefficients
     covariance: Covariance | None  # in their units; without one, the errors are NaN
@@ -26,7 +25,7 @@ class Functionals:
     def integrals(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
         """Of the part of each stretch that the spline covers. A periodic one covers everything."""
         values, errors = np.full((2, len(low)), np.nan)
-        known = np.flatnonzero(np.isfinite(high - low) if self.is_periodic else ~np.isnan(low) & ~np.isnan(high))
+        known = np.flatnonzero(np.isfinite(high - low) if self.axis.is_periodic else ~np.isnan(low) & ~np.isnan(high))
         for part in np.array_split(known, len(known) * self.space.size // _ENTRIES + 1) if len(known) else ():
             values[part], errors[part] = self._of(self._up_to(high[part]) - self._up_to(low[part]))
         return values, errors
@@ -41,7 +40,7 @@ class Functionals:
 
     def _up_to(self, x: Floats) -> Floats:
         place = self.axis.to_unit(x)
-        if not self.is_periodic:
+        if not self.axis.is_periodic:
             return self.space.antiderivatives(place.clip(0, 1))
         turns, rest = np.divmod(place, 1)
         return self.space.antiderivatives(rest) + turns[:, None] * self.space.masses

@@ -85,7 +85,7 @@ def common_index(**arguments: Any) -> pd.Index | None:
                 f"the indexes of {first_name} and {name} are not aligned: "
                 "reindex one like the other, or pair them by position with .to_numpy()"
             )
-    return None if first is None else first.copy(deep=True)
+    return first
 
 
 def name_of(values: Any, default: str) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, ClassVar, Generic, NoReturn, Self, TypeVar
 
 import numpy as np
@@ -20,12 +20,14 @@ from .._splines.arrays import Floats
 from .._splines.knots import CLOSEST
 from .._splines.space import SplineSpace
 from . import formula as formulas
-from . import inputs, storage
+from . import inputs
 from .axis import Axis, Clock
+from .data import Labels, ModelData
 from .fit_options import FitOptions
 from .record import Record, Units, solve_fields
 from .report import failure_message
-from .results import SplineResults
+from .results import ModelLink, SplineResults, warnings_of
+from .state import RESTORERS, restored_record, restored_uncertainty, unpack
 from .types import Data
 
 MAX_PIECES_TIMES_WORK = 33_000_000  # pieces * (degree ** 2 - 1), the entries of the roughness matrix
@@ -37,20 +39,10 @@ _AS_CLOSE_AS_POSSIBLE = "The data show so little noise that the curve follows th
 ResultsT = TypeVar("ResultsT", bound=SplineResults)
 
 
-@dataclass(frozen=True)
-class Labels:
-    """How the user names and indexes things, for the way back."""
-
-    y: str
-    x: str
-    index: pd.Index | None = None
-    is_pandas: bool = False
-    clock: Clock | None = None
-    regressor: formulas.Regressor | None = None
-
-
 class SplineModel(Model, Generic[ResultsT]):
     _results_class: type[ResultsT]
+    _record_class: type[Record]
+    _kind: ClassVar[str]  # This is the name under which results of this model, or of a subclass, are saved.
     _settings: ClassVar[tuple[str, ...]]  # constructor arguments that are kept as attributes
     _data_attributes: ClassVar[tuple[str, ...]]
     _derived: ClassVar[tuple[str, ...]] = ()  # cached properties that hold data too
@@ -67,7 +59,8 @@ class SplineModel(Model, Generic[ResultsT]):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if SplineModel in cls.__bases__:
-            storage.KINDS[cls.__name__] = cls
+            cls._kind = cls.__name__
+            RESTORERS[cls._kind] = cls._restore_with_model
 
     def __repr__(self) -> str:
         size = "data removed" if self.endog is None else f"{len(self.endog)} values"
@@ -160,25 +153,25 @@ class SplineModel(Model, Generic[ResultsT]):
         NonnegSplineResults, NonnegSplineDensityResults or NonnegSplineSpectrumResults
             A fit that did not converge also gives a ``ConvergenceWarning``.
         """
-        results = self._fit(FitOptions(lam, edf, method, solver, roots, cuts, tol, maxiter, verbose))
-        if not results.converged:
-            warnings.warn(failure_message(results._record), ConvergenceWarning, stacklevel=2)
-        for doubt in results._doubts():
-            inputs.warn(doubt)
+        results, record = self._fit(FitOptions(lam, edf, method, solver, roots, cuts, tol, maxiter, verbose))
+        if record.failure:
+            warnings.warn(failure_message(record), ConvergenceWarning, stacklevel=2)
+        for message in warnings_of(results):
+            inputs.warn(message)
         return results
 
     def predict(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available, since coefficients mean nothing without the knots that a fit chooses: use the result's."""
         raise NotImplementedError("a model cannot predict before its knots are chosen: call model.fit().predict(x)")
 
-    def _fit(self, options: FitOptions) -> ResultsT:
+    def _fit(self, options: FitOptions) -> tuple[ResultsT, Record]:
         if self.endog is None:
             raise ValueError("this model's data were removed by remove_data: build a new model to fit again")
         with np.errstate(all="ignore"):  # trial steps may overflow; the answer is checked below
             units = self._units()
-            request = options.request(self.degree, self._unit_knots(), units)
+            request = options.request(self.degree, self._unit_knots(), units, self._axis.is_periodic)
             fit = pipeline.run(self._problem(request))
-            nobs, notes, extras = self._describe(fit, units)
+            nobs, notes, own_fields = self._describe(fit, units)
         estimate, notes = fit.estimate, notes + fit.notes
         if not np.isfinite(estimate.solution.coef).all():
             raise FloatingPointError("the fit lost all precision: use fewer knots, or a lam nearer the automatic one")
@@ -189,7 +182,7 @@ class SplineModel(Model, Generic[ResultsT]):
         if criterion == "gcv" and estimate.pilots:
             criterion = "aic"
             notes.append("Under a likelihood the noise is known, so lam='gcv' is AIC.")
-        record = Record(
+        record = self._record_class(
             **solve_fields(estimate, units),
             knots=self._user_knots(estimate.space.breaks),
             method=options.method,
@@ -197,9 +190,11 @@ class SplineModel(Model, Generic[ResultsT]):
             criterion=criterion,
             nobs=nobs,
             notes=notes + estimate.notes + [_AS_CLOSE_AS_POSSIBLE] * (estimate.choice.edge == "rough"),
-            extras=extras | self._findings(fit.check) | {"refined": self._axis.from_unit(fit.correction.extents)},
+            refined=self._axis.from_unit(fit.correction.extents),
+            **self._check_fields(fit.check),
+            **own_fields,
         )
-        return self._results_class(self, record, estimate.uncertainty)
+        return self._results_class(self._link(), record, estimate.uncertainty), record
 
     @classmethod
     def _from_columns(
@@ -215,15 +210,33 @@ class SplineModel(Model, Generic[ResultsT]):
         raise NotImplementedError
 
     def _describe(self, fit: pipeline.Fit, units: Units) -> tuple[float, list[str], dict[str, Any]]:
-        """The number of observations, notes for the summary, and the record's extras."""
+        """The number of observations, notes for the summary, and the fields that this model's record adds."""
         raise NotImplementedError
 
     def _check_saved(self, space: SplineSpace, record: Record) -> Check | None:
         """The check of a result from an older file, which lacks one; None if the data's noise is unknown."""
         raise NotImplementedError
 
-    def _findings(self, check: Check | None) -> dict[str, Any]:
-        """The extras of a record that say how its spline agrees with the data, in the user's units."""
+    def _data_for_results(self, **shared: Any) -> ModelData:
+        """This model's subclass of `ModelData`, given the fields that all models share."""
+        raise NotImplementedError
+
+    def _link(self) -> ModelLink[Any]:
+        data = self._data_for_results(
+            labels=self._labels,
+            axis=self._axis,
+            endog=self.endog,
+            exog=self.exog,
+            has_automatic_knots=isinstance(self.knots, str) and self.knots == "auto",
+        )
+        return ModelLink(self, data, self._to_state, self._restore, self._link_without_data, self._with_check)
+
+    def _with_check(self, record: Record) -> Record:
+        space = SplineSpace(record.breaks, record.degree, self._axis.is_periodic)
+        return replace(record, predates_check=False, **self._check_fields(self._check_saved(space, record)))
+
+    def _check_fields(self, check: Check | None) -> dict[str, Any]:
+        """The fields of a record that say how its spline agrees with the data, in the user's units."""
         if check is None:
             return {"misfits": None}
         places, levels, p_values = np.hsplit(check.misfits, [2, 4])
@@ -260,7 +273,7 @@ class SplineModel(Model, Generic[ResultsT]):
             if max(self.knots[0] - low, high - self.knots[-1]) > CLOSEST * (high - low):
                 raise ValueError(f"knots must cover the data: include both ends, {low:g} and {high:g}")
             low, high = min(self.knots[0], low), max(self.knots[-1], high)
-        self._axis = Axis(float(low), float(high))
+        self._axis = Axis(float(low), float(high), bool(self.period))
         count = (
             len(self.knots)
             if isinstance(self.knots, np.ndarray)
@@ -301,7 +314,7 @@ class SplineModel(Model, Generic[ResultsT]):
 
     def _to_state(self) -> dict[str, Any]:
         labels = self._labels
-        return {
+        state = {
             "labels": {
                 **vars(labels),
                 "clock": labels.clock and labels.clock.origin,
@@ -311,6 +324,20 @@ class SplineModel(Model, Generic[ResultsT]):
             "settings": {name: getattr(self, name) for name in self._settings},
             "data": {name: getattr(self, name) for name in ("endog", "exog", *self._data_attributes)},
         }
+        return {"kind": self._kind, "model": state}
+
+    def _restore(self, state: dict[str, Any]) -> ResultsT:
+        """Make a result of this very model, from what a result's ``to_state`` returned."""
+        return self._restore_unpacked(unpack(state))
+
+    @classmethod
+    def _restore_with_model(cls, unpacked: dict[str, Any]) -> ResultsT:
+        return cls._restore_unpacked(cls._from_state(unpacked["model"]), unpacked)
+
+    def _restore_unpacked(self, unpacked: dict[str, Any]) -> ResultsT:
+        record = restored_record(self._record_class, unpacked["record"])
+        uncertainty = restored_uncertainty(unpacked, record, self._axis.is_periodic)
+        return self._results_class(self._link(), record, uncertainty, unpacked["measures"])
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
@@ -320,16 +347,18 @@ class SplineModel(Model, Generic[ResultsT]):
         labels["regressor"] = labels["regressor"] and formulas.Regressor.from_state(labels["regressor"])
         endog, exog = (np.zeros(1), np.zeros(1)) if data["endog"] is None else (data["endog"], data["exog"])
         SplineModel.__init__(model, endog, exog, Labels(**labels), state["settings"]["degree"], "auto")
+        low, high = state["domain"]
+        axis = Axis(low, high, is_periodic=bool(state["settings"].get("period")))
         data = dict.fromkeys(cls._data_attributes) | data  # older files lack the newer ones
-        model.__dict__.update(state["settings"], **data, _axis=Axis(*state["domain"]))
+        model.__dict__.update(state["settings"], **data, _axis=axis)
         return model
 
-    def _without_data(self) -> Self:
-        """A copy, since other results may share this model."""
+    def _link_without_data(self) -> ModelLink[Any]:
+        """The data are removed from a copy, since other results may share this model."""
         model = copy.copy(self)
         model.data, model._labels = copy.copy(self.data), replace(self._labels, index=None)
         model.__dict__.update(dict.fromkeys(("endog", "exog", *self._data_attributes)))
         for name in self._derived:
             model.__dict__.pop(name, None)
         model.data.__dict__.update(dict.fromkeys(("endog", "exog", "orig_endog", "orig_exog")))
-        return model
+        return model._link()

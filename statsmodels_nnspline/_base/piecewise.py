@@ -7,10 +7,11 @@ from functools import cached_property
 
 import numpy as np
 from scipy import signal
-from scipy.interpolate import BSpline
+from scipy.interpolate import BPoly, BSpline
 
 from .._splines import bernstein
 from .._splines.arrays import Floats, Ints
+from .._splines.knots import distinct
 from .._splines.minima import candidates
 from .._splines.space import locate
 from .axis import Axis
@@ -36,8 +37,12 @@ class Piecewise:
         return self.axis.from_unit(self.breaks[piece] * (1 - tau) + self.breaks[piece + 1] * tau)
 
     def __call__(self, x: Floats) -> Floats:
-        piece, tau = self.locate(x)
-        return bernstein.evaluate(self.coef[:, piece], tau)
+        """The spline at ``x``, which is held constant beyond its ends."""
+        return self._polynomials(np.clip(self.axis.to_unit(x), 0, 1))
+
+    @cached_property
+    def _polynomials(self) -> BPoly:
+        return BPoly(self.coef, self.breaks)
 
     def derivative(self) -> Piecewise:
         coef = bernstein.derivative(self.coef) / self.widths if len(self.coef) > 1 else 0 * self.coef
@@ -50,6 +55,13 @@ class Piecewise:
         nodes, weights = bernstein.gauss_legendre(len(self.coef) // 2 + 1)
         tau = ((cells[:-1] + np.diff(cells) * nodes[:, None] - self.breaks[:-1]) / np.diff(self.breaks)).clip(0, 1)
         return float(weights @ bernstein.evaluate(self.coef, tau) @ np.diff(cells) * self.axis.length)
+
+    def grid(self, count: int = 600) -> Floats:
+        """At least ``count`` increasing x, with several in each piece unless the pieces are very many."""
+        breaks = self.breaks
+        ranks = np.linspace(0, len(breaks) - 1, min(8 * len(breaks), 40_000))
+        by_piece = np.interp(ranks, np.arange(len(breaks)), breaks)
+        return np.unique(self.axis.from_unit(distinct(np.union1d(by_piece, np.linspace(0, 1, count)))[0]))
 
     def turning_points(self) -> tuple[Floats, Floats]:
         """Increasing x and the values there, among them every local extreme and both ends."""

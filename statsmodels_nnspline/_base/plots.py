@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from .._splines.arrays import Floats
 from .canvas import Canvas, pyplot
+from .data import ModelData
+from .piecewise import Piecewise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,6 +27,20 @@ _RESIDUALS = {
     "dual": "cuts that pull (dual)",
     "complementarity": "slack cuts (complementarity)",
 }
+
+
+DataT = TypeVar("DataT", bound=ModelData)
+
+
+@dataclass(frozen=True, eq=False)
+class PlottedFit(Generic[DataT]):
+    """What a result hands to its plots, in the user's units."""
+
+    data: DataT
+    curve: Piecewise
+    knots: Floats
+    misfits: Floats  # Each row holds the start and the end of one.
+    band: Callable[[Floats, float], pd.DataFrame]  # This takes x and alpha, and returns a prediction's summary frame.
 
 
 def draw_points(ax: Axes, x: Any, y: Any, label: str) -> None:

@@ -24,15 +24,20 @@ class Units:
     lam: float = 1.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Record:
+    """What a fit found. Each model adds its own fields in a subclass.
+
+    The names of the fields are keys in saved files. A field with a default may be missing from an older file.
+    """
+
     degree: int
-    breaks: Floats  # on [0, 1]
-    knots: Floats  # the same in the user's units, exact where they came from the user
-    coef: Floats  # over y_scale
+    breaks: Floats  # These are the breakpoints on [0, 1].
+    knots: Floats  # These are the same in the user's units, exact where they came from the user.
+    coef: Floats  # The B-spline coefficients are these times `y_scale`.
     y_scale: float
     cost_scale: float
-    hessian_root: Floats  # in normalised units
+    hessian_root: Floats  # This is the band of the Hessian's Cholesky factor, in normalised units.
     cost: float
     gap: float
     loss: float
@@ -40,14 +45,18 @@ class Record:
     history: dict[str, list[Any]]
     method: str
     solver: str
-    failure: str
+    failure: str  # This says why the solve did not converge, and is empty if it did.
     lam: float
     criterion: str
     lam_path: Floats
-    pilots: dict[str, float]
+    pilots: dict[str, float]  # These are the weights of the pilot's candidates, by name.
     nobs: float
     notes: list[str]
-    extras: dict[str, Any] = field(default_factory=dict)  # what only one kind of result has
+
+    misfits: Floats | None = None  # These are the rows of ``results.misfits``; None if the fit could not be checked.
+    dispersion: float = 1.0  # The check allowed for this much overdispersion.
+    refined: Floats = field(default_factory=lambda: np.zeros((0, 2)))  # A row holds the ends of a refined stretch.
+    predates_check: bool = False  # This is true of a file from a release that did not check its fits.
 
 
 def history_row(entry: Round, units: Units) -> dict[str, float]:

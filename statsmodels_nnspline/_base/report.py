@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._optimization.outcome import is_out_of_rounds
 from . import agreement
+from .data import ModelData
 from .prediction import Prediction
-from .record import Record
+from .record import Record, solver_in_words
 from .summary import Pairs, Section, SplineSummary, two_columns
-
-if TYPE_CHECKING:
-    from .results import SplineResults
 
 Estimates = list[tuple[Sequence[str], Prediction]]  # a name for each row of a prediction
 
@@ -26,21 +24,50 @@ _METHOD_NOTES = {
 _OLD_FILE = "This result was saved by a release that kept too little for the missing intervals: fit it again for them."
 
 
-def summary(results: SplineResults, alpha: float) -> SplineSummary:
-    labels, rows = results.model._labels, results._misfit_rows
-    head = [("Dep. Variable", labels.y), ("Indep. Variable", labels.x), *results._data_rows()]
+@dataclass(frozen=True, kw_only=True)
+class ModelReport:
+    """The parts of a summary that differ from one model to the next."""
+
+    title: str
+    data_rows: Pairs
+    estimates: Estimates
+    fit_rows: Pairs
+    notes: list[str]
+    cures: list[str]  # These are for misfits, and each completes the sentence "Try a fit ...".
+    size_argument: str = ""  # This names the argument that says how much data there are.
+    is_convex: bool = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """All that a summary shows."""
+
+    of_model: ModelReport
+    data: ModelData
+    record: Record
+    edf: float
+    min_value: float
+    llf_and_aic: tuple[float, float] | None  # A file of format 1 that lacks its data has neither.
+    warnings: list[str]
+    lacks_covariance: bool
+
+
+def summary(report: Report, alpha: float) -> SplineSummary:
+    own, record, labels = report.of_model, report.record, report.data.labels
     sections = [
-        two_columns(results._title, head),
-        _estimates(results._estimates(), alpha),
-        two_columns("Agreement with the data", _agreement_rows(results)),
-        *([agreement.section(rows, results._place)] if len(rows) else []),
-        two_columns("Certificate", _certificate_rows(results)),
+        two_columns(own.title, [("Dep. Variable", labels.y), ("Indep. Variable", labels.x), *own.data_rows]),
+        _estimates(own.estimates, alpha),
+        two_columns("Agreement with the data", _agreement_rows(report)),
     ]
-    notes = [] if results.converged else [failure_message(results._record)]
-    notes += results._doubts() + _agreement_notes(results)
-    notes += [note for method, note in _METHOD_NOTES.items() if method == results.method]
-    notes += [*results._record.notes, *results._notes(), *[_OLD_FILE] * (results._uncertainty.whole is None)]
-    return SplineSummary(sections, [*notes, _scope_note(results)])
+    if record.misfits is not None and len(record.misfits):
+        sections.append(agreement.section(record.misfits, report.data.format_x))
+    sections.append(two_columns("Certificate", _certificate_rows(report)))
+
+    notes = [failure_message(record)] if record.failure else []
+    notes += report.warnings + _agreement_notes(report)
+    notes += [note for method, note in _METHOD_NOTES.items() if method == record.method]
+    notes += [*record.notes, *own.notes, *([_OLD_FILE] if report.lacks_covariance else [])]
+    return SplineSummary(sections, [*notes, _scope_note(report)])
 
 
 def failure_message(record: Record) -> str:
@@ -70,60 +97,61 @@ def _number(value: float, digits: int) -> str:
     return f"{value:.{max(digits - 1 - int(np.floor(np.log10(abs(value)))), 0)}f}"
 
 
-def _agreement_rows(results: SplineResults) -> Pairs:
-    rows = [("Agrees with data", agreement.verdict(results._findings.get("misfits"))), *results._fit_rows()]
-    if results._measures:
-        rows += [("Log-likelihood", f"{results.llf:.6g}"), ("AIC", f"{results.aic:.6g}")]
-    return [*rows, ("Effective df (edf)", f"{results.edf:.2f}"), (f"lam ({results.criterion})", f"{results.lam:.5g}")]
+def _agreement_rows(report: Report) -> Pairs:
+    record = report.record
+    rows = [("Agrees with data", agreement.agreement_in_words(record.misfits)), *report.of_model.fit_rows]
+    if report.llf_and_aic:
+        llf, aic = report.llf_and_aic
+        rows += [("Log-likelihood", f"{llf:.6g}"), ("AIC", f"{aic:.6g}")]
+    return [*rows, ("Effective df (edf)", f"{report.edf:.2f}"), (f"lam ({record.criterion})", f"{record.lam:.5g}")]
 
 
-def _certificate_rows(results: SplineResults) -> Pairs:
-    record, history = results._record, results._record.history
+def _certificate_rows(report: Report) -> Pairs:
+    record, history = report.record, report.record.history
     count = len(history["cost"])
     rounds = f"{sum(history['rounds'])} in {count} Newton step{'s' * (count > 1)}" if "rounds" in history else count
     return [
-        ("Converged", "yes" if results.converged else "NO"),
-        ("Cost", f"{results.cost:.8g}"),
-        ("Gap", f"{results.gap:.1e}"),
+        ("Converged", "NO" if record.failure else "yes"),
+        ("Cost", f"{record.cost:.8g}"),
+        ("Gap", f"{record.gap:.1e}"),
         ("Worst KKT residual", f"{max(record.kkt.values()):.1e}"),
-        ("Minimum value", f"{results.min_value:.3g}"),
-        ("Method", results.method),
-        ("Solver", results.solver),
+        ("Minimum value", f"{report.min_value:.3g}"),
+        ("Method", record.method),
+        ("Solver", solver_in_words(record)),
         ("Rounds", str(rounds)),
-        ("Degree", str(results.degree)),
+        ("Degree", str(record.degree)),
         ("Pieces", str(len(record.breaks) - 1)),
     ]
 
 
-def _scope_note(results: SplineResults) -> str:
+def _scope_note(report: Report) -> str:
     """What is certified, and what is only estimated."""
-    pilots, given = results._record.pilots, "lam and the knots"
+    pilots, given = report.record.pilots, "lam and the knots"
     if pilots:
         leading = sorted(pilots.items(), key=lambda item: -item[1])[:3]
         shares = ", ".join(f"{name} {share:.0%}" for name, share in leading)
         given = f"lam, the knots and a first estimate (an average of simple fits: {shares})"
-    best = "the best one" if results._is_convex else "a locally best one"
+    best = "the best one" if report.of_model.is_convex else "a locally best one"
     return (
         f"The certificate proves only that the spline is {best} that meets the constraints, given {given}; "
         "how near it lies to the truth, and its intervals, are estimates."
     )
 
 
-def _agreement_notes(results: SplineResults) -> list[str]:
-    findings, notes = results._findings, []
-    if len(results._misfit_rows):
-        notes.append(agreement.advice(_settings_to_drop(results) + results._cures() or ["with a smaller lam"]))
-    if len(findings.get("refined", ())):
-        notes.append(agreement.refinement(findings["refined"], results._place))
-    return notes + agreement.overdispersion(findings.get("dispersion", 1), results._size_argument)
+def _agreement_notes(report: Report) -> list[str]:
+    record, notes = report.record, []
+    if record.misfits is not None and len(record.misfits):
+        notes.append(agreement.advice(_settings_to_drop(report) + report.of_model.cures or ["with a smaller lam"]))
+    if len(record.refined):
+        notes.append(agreement.refinement(record.refined, report.data.format_x))
+    return notes + agreement.overdispersion(record.dispersion, report.of_model.size_argument)
 
 
-def _settings_to_drop(results: SplineResults) -> list[str]:
-    """Those that keep a fit from being refined."""
-    model = results.model
+def _settings_to_drop(report: Report) -> list[str]:
+    """The user's settings that keep a fit from adapting to its data, each worded as a cure."""
     given = {
-        "with automatic smoothing": results.criterion in ("fixed", "edf"),
-        "with automatic knots": not isinstance(model.knots, str) or model.knots != "auto",
-        "with loss='likelihood'": getattr(model, "loss", None) == "squares",
+        "with automatic smoothing": report.record.criterion in ("fixed", "edf"),
+        "with automatic knots": not report.data.has_automatic_knots,
+        "with loss='likelihood'": report.data.loss == "squares",
     }
     return [cure for cure, applies in given.items() if applies]

@@ -1,4 +1,4 @@
-"""Saved results: a versioned state of plain data, in a pickle that names one public function."""
+"""Writing and reading the file of a saved result, which is a pickle that names one public function."""
 
 from __future__ import annotations
 
@@ -10,31 +10,7 @@ from io import FileIO, RawIOBase, TextIOBase
 from pathlib import Path
 from typing import IO, Any, cast
 
-from . import plain
-
-FORMAT = 2
-_SINCE_FORMAT_1: dict[str, Any] = {"noise": {}, "roots": None, "region": None, "measures": None}
-
-KINDS: dict[str, Any] = {}  # the model classes by name; each enters itself, since this package cannot import them
-
 File = str | os.PathLike[str] | IO[bytes]
-
-
-def pack(state: dict[str, Any]) -> dict[str, Any]:
-    return {"format": FORMAT, **plain.encode(state)}
-
-
-def unpack(state: Any) -> dict[str, Any]:
-    if not isinstance(state, dict) or not isinstance(state.get("format"), int):
-        raise ValueError("state is not a saved statsmodels-nnspline result: pass what to_state() returned")
-    if state["format"] > FORMAT:
-        raise ValueError(
-            f"this result was saved in format {state['format']}, newer than the format {FORMAT} that this release "
-            "reads: upgrade statsmodels-nnspline"
-        )
-    if lacking := sorted({"kind", "model", "record"} - state.keys()):
-        raise ValueError(f"state lacks {lacking}: pass the whole of what to_state() returned")
-    return (_SINCE_FORMAT_1 if state["format"] == 1 else {}) | plain.decode(state)
 
 
 def write(results: object, file: File) -> None:

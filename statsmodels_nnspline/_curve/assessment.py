@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from .._estimation.estimate import Choice, Request
 from .._estimation.least_squares import Draft
+from .._estimation.noise import ResidualNoise
 from .._estimation.posterior import Posterior, Uncertainty
 from .._optimization.outcome import Solution
 from .._splines.arrays import Floats
@@ -45,7 +45,7 @@ def assess_family(
         noise = changing_noise(working, observations.information(observations.unit * (working.design @ solution.coef)))
     stiffness = problem.pilot.stiffness if problem.pilot else None
     uncertainty = _uncertainty(working, stiffness, noise, posterior, solution, edf, request)
-    found = uncertainty.noise | {"dispersion": dispersion, "are_counts": observations.are_counts}
+    found = replace(uncertainty.noise, dispersion=dispersion, are_counts=observations.are_counts)
     return replace(uncertainty, noise=found)
 
 
@@ -67,17 +67,13 @@ def _uncertainty(
     """``edf`` counts the constraints that bind, and one that was asked for does not."""
     unevenness = float(np.mean(noise.variances**2) / np.mean(noise.variances) ** 2) if noise else 1.0
     correlation = correlated_noise(draft, stiffness, unevenness)
-    found: dict[str, Any] = {
-        "spent": edf,
-        "correlation": correlation and correlation._asdict(),
-        "notes": [] if correlation else draft.notes(),
-    }
+    found = ResidualNoise(spent=edf, correlation=correlation, notes=[] if correlation else draft.notes())
     inflation = np.full(draft.space.size, correlation.inflation if correlation else 1.0)
     if noise:
         local = _variance_ratios(draft, noise.variances)
         inflation *= np.maximum(local, _BIAS_SHARE + (1 - _BIAS_SHARE) * local)
-        found["variances"] = np.interp(draft.space.greville, draft.points.x, noise.variances)
-        found["follows_level"], found["unevenness"] = noise.follows_level, unevenness
+        variances = np.interp(draft.space.greville, draft.points.x, noise.variances)
+        found = replace(found, variances=variances, follows_level=noise.follows_level, unevenness=unevenness)
     uncertainty = posterior.uncertainty(solution.region, np.sqrt(inflation))
     stiffer = replace(posterior, factor=draft.whole.objective(_STIFFER_FOR_SLOPES * draft.choice.lam).factor)
     of_slopes = stiffer.uncertainty(solution.region, np.sqrt(inflation)).covariance

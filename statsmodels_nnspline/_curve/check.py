@@ -14,6 +14,8 @@ from scipy.ndimage import convolve1d
 
 from .._estimation.check import TOTALS_LEVEL, Check, Windows, failing_windows, stretches
 from .._estimation.comparison import Comparison
+from .._estimation.families import binomial_tail
+from .._estimation.noise import squared_differences
 from .._estimation.points import Points
 from .._splines.arrays import TINY, Floats, Ints, run_sums
 from .._splines.space import SplineSpace
@@ -31,7 +33,7 @@ _ON_THE_FLOOR = 0.05  # A curve below this share of its residual counts as held 
 
 
 @dataclass(frozen=True, eq=False)
-class CurveData:
+class CurveRows:
     """The rows in increasing x on [0, 1], with ``y`` in the units of the spline's coefficients."""
 
     x: Floats
@@ -141,7 +143,7 @@ class _SuccessSums(Comparison):
         successes, failures = (run_sums(self.trials * each, starts, stops) for each in (self.chances, 1 - self.chances))
         expected, others = np.where(seen > 0, successes, failures), np.where(seen > 0, failures, successes)
         excess = np.abs(seen)
-        return special.betainc(expected + excess, np.maximum(others - excess, 0) + 1, expected / (expected + others))
+        return binomial_tail(expected + excess, np.maximum(others - excess, 0), expected / (expected + others))
 
 
 def _noise_squares(cells: Points) -> tuple[Floats, Floats, float]:
@@ -156,8 +158,7 @@ def _noise_squares(cells: Points) -> tuple[Floats, Floats, float]:
         return cells.scatters, cells.counts - 1.0, cells.replicates * min(2 * _NEIGHBOURS / count, 1)
     squares = np.zeros(count)
     if count > 2:
-        variances = np.convolve(1 / cells.weights, [1, 4, 1], "valid")
-        squares = np.pad(np.diff(cells.y, 2) ** 2 / variances, 1, mode="edge")
+        squares = np.pad(squared_differences(cells.y, 1 / cells.weights, 2), 1, mode="edge")
     replicates = (cells.counts - 1.0) * cells.has_scatter
     dof = (_DOF_PER_DIFFERENCE * (count - 2) + replicates.sum()) * min(2 * _NEIGHBOURS / count, 1)
     return squares + cells.scatters, 1 + replicates, float(dof)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from .._estimation.estimate import Estimate
+from .._estimation.noise import robust_variance, squared_differences
 from .._estimation.points import Points
 from .._estimation.regions import curve_region
 from .._estimation.shapes import likeliest_mode
@@ -30,12 +31,11 @@ _UNDONE, _CHANCE = 0.5, 1e-5
 class Constraints:
     shapes: tuple[str, ...] = ()
     upper: float | None = None
-    is_periodic: bool = False
 
     def solve(self, solve: Solve, space: SplineSpace, options: Options, level: Floats | None = None) -> Solution:
         """``level`` is as in `curve_region`."""
         if "unimodal" not in self.shapes:
-            return solve(curve_region(space, self.shapes, self.upper, level, self.is_periodic), options)
+            return solve(curve_region(space, self.shapes, self.upper, level), options)
         shapeless = solve(curve_region(space, (), self.upper, level), options)
         if options.method == "unconstrained" or _is_unimodal(space, shapeless.coef):
             return shapeless
@@ -77,8 +77,9 @@ def contradicted(estimate: Estimate, x: Floats, y: Floats, weights: Floats, cons
         return ""
     edf = estimate.posterior.edf
     cells = Points.pooled(x, y, weights)
-    squared_steps = np.diff(cells.y) ** 2 / (1 / cells.weights[1:] + 1 / cells.weights[:-1])
-    between_neighbours = 0.0 if cells.shows_noise else np.median(squared_steps) / special.chdtri(1, 0.5)
+    between_neighbours = (
+        0.0 if cells.shows_noise else robust_variance(squared_differences(cells.y, 1 / cells.weights, 1))
+    )
     variance = max(loose / max(len(y) - edf, 1), between_neighbours)
     if held - loose <= variance * special.chdtri(max(edf, 1), _CHANCE):
         return ""

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import fft, sparse
 
 from .._estimation.least_squares import Draft, LamLimits
+from .._estimation.noise import Correlation
 from .._estimation.points import weighted_squares
 from .._splines.arrays import Floats
 from .._splines.rows import Rows
@@ -27,12 +28,6 @@ _JUMPY = 6.0  # the mean square of the innovations over their median one, which 
 _LEAST_GAIN = 10.8  # in REML's deviance: the 0.1% point of chi-square
 _CORNERS = 16  # frequencies tried, up to which a smooth curve exceeds the noise
 _WIDEST_ROWS = 60  # beyond this, neighbours lie so many knots apart that whitening would fill the band
-
-
-class Correlation(NamedTuple):
-    neighbours: float  # the coefficient of an autoregression of order 1, in the order of x
-    edf: float  # that REML would give the curve under such noise
-    inflation: float  # of the variance of the curve as fitted
 
 
 def correlated_noise(draft: Draft, stiffness: Stiffness | None, unevenness: float) -> Correlation | None:

@@ -74,7 +74,7 @@ class DevianceProblem:
 
     @cached_property
     def _smoother(self) -> Smoother:
-        plain = curve_smoother(Squares(self.likelihood.rows), None, self.space, self.constraints.is_periodic)
+        plain = curve_smoother(Squares(self.likelihood.rows), None, self.space)
         return replace(
             plain, penalty=self.pilot.penalty if self.pilot else plain.penalty, negligible=Smoother.negligible
         )

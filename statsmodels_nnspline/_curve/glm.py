@@ -9,8 +9,8 @@ import pandas as pd
 from statsmodels.genmod import families
 
 from .._base import inputs
+from .._estimation.families import Binomial, Family, NegativeBinomial, Power
 from .._splines.arrays import Floats
-from .families import Binomial, Family, NegativeBinomial, Power
 
 _POWERS = {"Gaussian": 0.0, "Poisson": 1.0, "Gamma": 2.0, "InverseGaussian": 3.0}
 _PARAMETERS = {"NegativeBinomial": "alpha", "Tweedie": "var_power"}

@@ -11,21 +11,23 @@ from statsmodels.genmod import families
 
 from .._base import inputs
 from .._base.axis import Axis, Clock, spans_a_clock_change, start_of_period
-from .._base.model import Labels, SplineModel
+from .._base.data import Labels
+from .._base.model import SplineModel
 from .._base.record import Record, Units
 from .._base.types import Data, DataOrTimes
 from .._estimation.check import Check
 from .._estimation.estimate import Request
+from .._estimation.families import Family
 from .._estimation.pipeline import Fit
 from .._splines.arrays import Floats
 from .._splines.knots import CLOSEST, distinct
 from .._splines.space import SplineSpace
-from .check import CurveData
+from .check import CurveRows
 from .constraints import Constraints, contradicted
-from .families import Family
 from .glm import described, rebuilt, require_possible, shares_of, variance_of
 from .observations import Observations
 from .problem import FamilyProblem, SquaresProblem
+from .record import CurveData, CurveRecord
 from .results import NonnegSplineResults
 
 _DURATIONS = timedelta, np.timedelta64, str
@@ -76,6 +78,7 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
     """
 
     _results_class = NonnegSplineResults
+    _record_class = CurveRecord
     _settings = ("degree", "knots", "shape", "upper", "period", "_family")
     _data_attributes = ("weights",)
     _family: tuple[str, float, str] | None = None  # its name, parameter and link; older files lack it
@@ -174,7 +177,7 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
             start = float(self.knots[0])
             if abs(np.ptp(self.knots) / period - 1) > CLOSEST:
                 raise ValueError(f"knots must span exactly period={period:g}: include both ends of one period")
-        self._axis = Axis(start, start + period)
+        self._axis = Axis(start, start + period, is_periodic=True)
         self._set_domain(start, start + period)
         if np.ptp(self._places()) <= 10 * CLOSEST * period:
             raise ValueError(f"every value of exog falls on the same point of period={period:g}: check its units")
@@ -213,17 +216,17 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
         used, x = self.weights > 0, self._axis.to_unit(self._places())
         return Observations.of(self._variance, x, self.endog[used], self.weights[used]) if self._variance else None
 
-    def _data(self) -> CurveData:
+    def _rows(self) -> CurveRows:
         if observations := self._observations():
-            return CurveData(observations.x, observations.y / observations.unit, observations.weights, observations)
+            return CurveRows(observations.x, observations.y / observations.unit, observations.weights, observations)
         used, x = self.weights > 0, self._axis.to_unit(self._places())
         order = np.argsort(x, kind="stable")
         y, weights = self.endog[used] / self._units().y, self.weights[used] / self.weights.max()
-        return CurveData(x[order], y[order], weights[order])
+        return CurveRows(x[order], y[order], weights[order])
 
     def _problem(self, request: Request) -> SquaresProblem | FamilyProblem:
-        data = self._data()
-        constraints = Constraints(self.shape, self._ceiling and self._ceiling / self._units().y, bool(self.period))
+        data = self._rows()
+        constraints = Constraints(self.shape, self._ceiling and self._ceiling / self._units().y)
         if data.observations:
             return FamilyProblem(
                 data, constraints, data.observations, request=request, may_drop_knots=self._may_drop_knots
@@ -234,16 +237,29 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
         assert isinstance(fit.problem, SquaresProblem | FamilyProblem)
         assert fit.check
         data, estimate = fit.problem.data, fit.estimate
-        extras: dict[str, Any] = {"outliers": fit.check.outliers}
+        own_fields: dict[str, Any] = {"outliers": fit.check.outliers}
         if self.shape or self.upper:
-            extras["contradicted"] = contradicted(estimate, data.x, data.y, data.weights, fit.problem.constraints)
+            own_fields["contradicted"] = contradicted(estimate, data.x, data.y, data.weights, fit.problem.constraints)
         if data.observations:
             residuals = data.y - estimate.space.evaluate(estimate.solution.coef, data.x)
-            extras["ssr"] = float(data.weights @ residuals**2) * units.y**2
-        return len(data.x), [], extras
+            own_fields["ssr"] = float(data.weights @ residuals**2) * units.y**2
+        return len(data.x), [], own_fields
+
+    def _data_for_results(self, **shared: Any) -> CurveData:
+        return CurveData(
+            **shared,
+            shapes=self.shape,
+            weights=self.weights,
+            upper=self.upper,
+            ceiling=self._ceiling,
+            family_as_saved=self._family,
+            family=self._variance,
+            places=self._places,
+            observations=self._observations,
+        )
 
     def _check_saved(self, space: SplineSpace, record: Record) -> Check:
-        return self._data().check(space, record.coef)
+        return self._rows().check(space, record.coef)
 
 
 def _warn_if_period_counts_steps(period: float, days: Floats) -> None:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import stats
 
+from .._estimation.families import Family, Power
 from .._splines.arrays import TINY, Floats
-from .families import Family, Power
 
 
 def limits(

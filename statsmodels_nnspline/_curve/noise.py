@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 from scipy.ndimage import median_filter
 
 from .._estimation.least_squares import Draft
+from .._estimation.noise import MEDIAN_OF_CHI_SQUARE, squared_divided_differences
 from .._estimation.points import Points
 from .._splines.arrays import TINY, Floats, Ints
 
@@ -87,12 +87,13 @@ def difference_squares(points: Points) -> Floats:
     """An estimate of the variance at each point that needs no fit; zeros if too few points tell noise from signal."""
     if len(points.x) < _DIFFERENCE_ORDER + MEDIAN_WINDOW:
         return np.zeros(len(points.x))
-    return np.pad(points.squared_differences(_DIFFERENCE_ORDER), _DIFFERENCE_ORDER // 2, mode="edge")
+    squares = squared_divided_differences(points.x, points.y, 1 / points.weights, _DIFFERENCE_ORDER)
+    return np.pad(squares, _DIFFERENCE_ORDER // 2, mode="edge")
 
 
 def local_variances(squares: Floats) -> Floats:
     """The running median of `difference_squares`, which a narrow peak hardly moves, scaled as for normal noise."""
-    return median_filter(squares, MEDIAN_WINDOW, mode="mirror") / special.chdtri(1, 0.5)
+    return median_filter(squares, MEDIAN_WINDOW, mode="mirror") / MEDIAN_OF_CHI_SQUARE
 
 
 def _residuals_of(draft: Draft, information: Floats | float) -> _Residuals:

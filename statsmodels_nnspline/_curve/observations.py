@@ -8,12 +8,13 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from .._estimation.families import Family
 from .._estimation.likelihoods import Likelihood
+from .._estimation.noise import squared_differences
 from .._estimation.points import Points
 from .._optimization.objective import Squares
 from .._splines.arrays import Floats
 from .._splines.space import SplineSpace
-from .families import Family
 
 _UNSEEN_EVENTS = 3.0  # so many could be expected in all the data, and none be seen
 # Of the mean of y. Below it the deviance of a zero is linear. Tweedie's has an infinite slope at 0, and a steeper line
@@ -99,8 +100,7 @@ class Observations:
         """From neighbours, so it needs no fit; too large where the curve is steep."""
         cells = Points.pooled(self.x, self.y, self.weights)
         middles = self.inside((cells.y[1:] + cells.y[:-1]) / 2)
-        variances = self.family.variance(middles) * (1 / cells.weights[1:] + 1 / cells.weights[:-1])
-        between = np.sum(np.diff(cells.y) ** 2 / variances)
+        between = np.sum(squared_differences(cells.y, 1 / cells.weights, 1) / self.family.variance(middles))
         within = np.sum(cells.scatters / self.family.variance(self.inside(cells.y)))
         widest = self.unit**2 / float(self.family.variance(np.array(self.level))) * float(self.weights.mean())
         return float(between + within) / (len(self.y) - 1) + widest * (1e-9 if np.ptp(self.y) else 1)
@@ -125,8 +125,7 @@ class FamilyLikelihood(Likelihood):
         slope = np.where(held == expected, slope, family.deviances(self.data, held) / held / 2)
         least = _LEAST_CURVATURE / family.variance(observations.inside(np.maximum(expected, observations.level)))
         root, gradient = np.sqrt(self._weights * np.maximum(curvature, least)), 2 * self._weights * slope
-        constant = self.deviance(expected) - float(gradient @ expected)
-        return Squares(self.rows.scale_rows(root), root * expected, constant, self.rows.combine(gradient))
+        return self._expansion(expected, gradient, root)
 
     def largest_fall(self, coef: Floats, step: Floats) -> float:
         """A share of failures must stay positive too."""

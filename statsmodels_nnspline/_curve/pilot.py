@@ -15,6 +15,7 @@ from scipy.ndimage import uniform_filter1d
 
 from .._estimation.estimate import Choice, Request
 from .._estimation.least_squares import choose_lam, curve_smoother, draft_points
+from .._estimation.line_search import backtrack, capped
 from .._estimation.points import Points, weighted_squares
 from .._estimation.projection import Projection
 from .._estimation.smoothing import Smoother
@@ -43,15 +44,19 @@ class Linearised(NamedTuple):
     pilot: Floats
 
 
-def linearised_pilot(observations: Observations, request: Request, is_periodic: bool, may_adapt: bool) -> Linearised:
+def linearised_pilot(observations: Observations, request: Request, may_adapt: bool) -> Linearised:
     """``may_adapt`` allows a penalty that varies along x, and more knots where that needs them."""
-    breaks, places = first_breaks(observations, request), knots.distinct(observations.x)[0]
-    for _ in range(1 + MOST_KNOT_ROUNDS * request.is_automatic):
-        found = _Pilot(observations, SplineSpace(breaks, request.degree), request, is_periodic, may_adapt).linearised()
-        if (finer := finer_where_spent(breaks, places, found.stiffness)) is None:
-            break
-        breaks = finer
-    return found
+    places = knots.distinct(observations.x)[0]
+
+    def fit_on(breaks: Floats) -> Linearised:
+        return _Pilot(observations, request.space_on(breaks), request, may_adapt).linearised()
+
+    return knots.add_while_needed(
+        fit_on(first_breaks(observations, request)),
+        lambda pilot: finer_where_spent(pilot.space.breaks, places, pilot.stiffness),
+        fit_on,
+        MOST_KNOT_ROUNDS if request.is_automatic else 0,
+    )
 
 
 def first_breaks(observations: Observations, request: Request) -> Floats:
@@ -60,7 +65,7 @@ def first_breaks(observations: Observations, request: Request) -> Floats:
         return request.breaks
     even = observations.residuals(np.full(len(observations.y), observations.level)) / np.sqrt(observations.weights)
     points = Points.pooled(observations.x, even, observations.weights)
-    return draft_points(points, replace(request, lam="reml", edf=None)).space.breaks
+    return draft_points(points, replace(request, lam="reml", edf=None, is_periodic=False)).space.breaks
 
 
 class _Fit(NamedTuple):
@@ -74,7 +79,6 @@ class _Pilot:
     observations: Observations
     space: SplineSpace
     request: Request
-    is_periodic: bool
     may_adapt: bool
     is_dispersion_known: bool = False
 
@@ -99,15 +103,15 @@ class _Pilot:
         """Counts are first fitted with a free dispersion, since taking it as 1 would fit their excess as signal."""
         observations = self.observations
         if observations.are_binary:
-            return replace(self, is_dispersion_known=True)._adapted(None)
-        fit = self._adapted(None)
+            return replace(self, is_dispersion_known=True).with_best_penalty(None)
+        fit = self.with_best_penalty(None)
         smoother = self._working(self._scaled(fit.coef), fit.stiffness)
         mean = observations.family.from_scale(self._scaled(fit.coef))
         if observations.dispersion(mean, smoother.edf(fit.choice.lam)) == 1:
-            return replace(self, is_dispersion_known=True)._adapted(fit.coef)
+            return replace(self, is_dispersion_known=True).with_best_penalty(fit.coef)
         return fit
 
-    def _adapted(self, start: Floats | None) -> _Fit:
+    def with_best_penalty(self, start: Floats | None) -> _Fit:
         """With a stiffness, if the true deviance bears out what its quadratic stand-in promised."""
         best = self._settled(start, None)
         if not self.may_adapt or len(self.observations.x) < FEWEST_POINTS:
@@ -144,19 +148,17 @@ class _Pilot:
         """Fisher scoring, with steps halved until they gain."""
         penalty = self._penalty(stiffness)
 
-        def cost(trial: Floats) -> float:
-            return self._deviance(self._scaled(trial)) + lam * penalty.value(trial)
+        def cost(trial: Floats) -> tuple[float, None]:
+            return self._deviance(self._scaled(trial)) + lam * penalty.value(trial), None
 
-        current = cost(coef)
+        current = cost(coef)[0]
         for _ in range(_MOST_STEPS):
             smoother = replace(self._working(self._scaled(coef)), penalty=penalty)
             step = smoother.minimum(smoother.objective(lam)) - coef
-            step /= max(np.abs(self._design @ step).max() / _LONGEST_STEP, 1)
-            while not (moved := cost(coef + step)) <= current and np.abs(step).max() > 1e-9:
-                step /= 2
-            if not moved <= current:
+            step = capped(step, np.abs(self._design @ step).max(), _LONGEST_STEP)
+            if not (accepted := backtrack(cost, coef, step, current)):
                 break
-            coef, gain, current = coef + step, current - moved, moved
+            coef, gain, current = accepted[0], current - accepted[1], accepted[1]
             if gain <= _NO_GAIN * current:
                 break
         return coef
@@ -215,7 +217,7 @@ class _Pilot:
 
     @cached_property
     def _plain(self) -> Smoother:
-        return curve_smoother(Squares(self._design), None, self.space, self.is_periodic, spread=0.0)
+        return curve_smoother(Squares(self._design), None, self.space, spread=0.0)
 
     @cached_property
     def _design(self) -> Rows:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,24 +10,22 @@ import pandas as pd
 from .._base import plots
 from .._base.canvas import Canvas, Style
 from .._splines.arrays import Floats
-
-if TYPE_CHECKING:
-    from .results import NonnegSplineResults
+from .record import CurveData
 
 _CROWDED = 0.05  # of the range: if half of the values lie this near its low end, a log axis shows them better
 
 
-def plot(results: NonnegSplineResults, ax: Any, style: Style) -> Any:
-    model, x = results.model, results._plot_grid()
-    canvas, band = _canvas(results, ax, model._labels.y, style), results._band(x, style.alpha)
-    y = band["mean"].to_numpy() if model.endog is None else model.endog
-    is_relative = model._variance is not None or canvas.ax.get_xscale() != "linear"  # else the noise is even
+def plot(fit: plots.PlottedFit[CurveData], ax: Any, style: Style) -> Any:
+    data, x = fit.data, fit.curve.grid()
+    canvas, band = _canvas(fit, ax, data.labels.y, style), fit.band(x, style.alpha)
+    y = band["mean"].to_numpy() if not data.has_values else data.endog
+    is_relative = data.family is not None or canvas.ax.get_xscale() != "linear"  # else the noise is even
     canvas.scale("y", canvas.is_log("y", is_relative and _is_crowded(y)))
-    if model.endog is not None:
-        plots.draw_points(canvas.ax, _shown(results, results._on_axis(model.exog[:, 0])), y, "data")
-    plots.draw_curve(canvas, _shown(results, x), band)
-    plots.mark_misfits(canvas.ax, [_shown(results, row[:2]) for row in results._misfit_rows])
-    return _finish(results, canvas, _y_view(y, band, canvas.ax.get_yscale() == "log"))
+    if data.has_values:
+        plots.draw_points(canvas.ax, _shown(fit, data.axis.wrap(data.x)), y, "data")
+    plots.draw_curve(canvas, _shown(fit, x), band)
+    plots.mark_misfits(canvas.ax, [_shown(fit, row) for row in fit.misfits])
+    return _finish(fit, canvas, _y_view(y, band, canvas.ax.get_yscale() == "log"))
 
 
 def _y_view(y: Floats, band: pd.DataFrame, is_log: bool) -> tuple[float, float] | None:
@@ -41,27 +39,25 @@ def _y_view(y: Floats, band: pd.DataFrame, is_log: bool) -> tuple[float, float] 
     return plots.padded(shown.min(), shown.max(), is_log, 0.04)
 
 
-def plot_residuals(results: NonnegSplineResults, ax: Any, x: Floats, residuals: Floats) -> Any:
-    canvas = _canvas(results, ax, plots.RESIDUAL, Style())
-    plots.draw_residuals(
-        canvas, _shown(results, x), residuals, [_shown(results, row[:2]) for row in results._misfit_rows]
-    )
-    return _finish(results, canvas)
+def plot_residuals(fit: plots.PlottedFit[CurveData], ax: Any, x: Floats, residuals: Floats) -> Any:
+    canvas = _canvas(fit, ax, plots.RESIDUAL, Style())
+    plots.draw_residuals(canvas, _shown(fit, x), residuals, [_shown(fit, row) for row in fit.misfits])
+    return _finish(fit, canvas)
 
 
-def _canvas(results: NonnegSplineResults, ax: Any, y_label: str, style: Style) -> Canvas:
-    labels, knots = results.model._labels, results._record.knots
-    canvas = Canvas(ax, labels.x + (" (days)" if labels.clock and not _is_dated(results) else ""), y_label, style)
-    places = knots if results.model.exog is None else results.model.exog[:, 0]
-    if not _is_dated(results):
+def _canvas(fit: plots.PlottedFit[CurveData], ax: Any, y_label: str, style: Style) -> Canvas:
+    labels, knots = fit.data.labels, fit.knots
+    canvas = Canvas(ax, labels.x + (" (days)" if labels.clock and not _is_dated(fit) else ""), y_label, style)
+    places = fit.data.x if fit.data.has_values else knots
+    if not _is_dated(fit):
         is_log = canvas.is_log("x", _is_crowded(places))
         canvas.scale("x", is_log, float(np.abs(knots[knots != 0]).min()) if knots[0] <= 0 else 0.0)
     return canvas
 
 
-def _finish(results: NonnegSplineResults, canvas: Canvas, ylim: tuple[float, float] | None = None) -> Any:
-    if _is_dated(results):
-        plots.shorten_dates(canvas.ax, results.knots.tz)  # type: ignore[union-attr]
+def _finish(fit: plots.PlottedFit[CurveData], canvas: Canvas, ylim: tuple[float, float] | None = None) -> Any:
+    if _is_dated(fit):
+        plots.shorten_dates(canvas.ax, _shown(fit, fit.knots[:1]).tz)
     return canvas.finish(ylim=ylim)
 
 
@@ -70,11 +66,11 @@ def _is_crowded(values: Floats) -> bool:
     return bool(0 < 100 * low < high and middle - low < _CROWDED * (high - low))
 
 
-def _is_dated(results: NonnegSplineResults) -> bool:
-    clock = results.model._labels.clock
+def _is_dated(fit: plots.PlottedFit[CurveData]) -> bool:
+    clock = fit.data.labels.clock
     return bool(clock and isinstance(clock.origin, pd.Timestamp))
 
 
-def _shown(results: NonnegSplineResults, x: Floats) -> Any:
-    clock = results.model._labels.clock
-    return clock.to_times(x) if clock and _is_dated(results) else x
+def _shown(fit: plots.PlottedFit[CurveData], x: Floats) -> Any:
+    clock = fit.data.labels.clock
+    return clock.to_times(x) if clock and _is_dated(fit) else x

@@ -15,9 +15,9 @@ from .._estimation.pipeline import Problem
 from .._estimation.points import Points
 from .._estimation.posterior import Posterior
 from .._optimization.solve import solve
-from .._splines.space import SplineSpace
+from .._splines import knots
 from .assessment import assess_family, assess_squares
-from .check import CurveData
+from .check import CurveRows
 from .constraints import Constraints
 from .deviance import DevianceProblem
 from .observations import Observations
@@ -38,22 +38,20 @@ class SquaresPilot(NamedTuple):
 class SquaresProblem(Problem[SquaresPilot]):
     """The paper's problem. The rows keep the user's weights, so the residuals sum to 0 unless a constraint binds."""
 
-    data: CurveData
+    data: CurveRows
     constraints: Constraints
 
     def pilot(self) -> SquaresPilot:
-        request, points, is_periodic = self.request, self._points, self.constraints.is_periodic
-        draft = draft_points(points, request, is_periodic)
+        request, points = self.request, self._points
+        draft = draft_points(points, request)
         if self.is_plain or not request.is_by_reml:
             return SquaresPilot(draft)
-        pilot = SquaresPilot(*with_adaptive_penalty(draft))
-        for _ in range(MOST_KNOT_ROUNDS if request.is_automatic else 0):
-            breaks = finer_where_spent(pilot.draft.space.breaks, points.x, pilot.stiffness)
-            if breaks is None:
-                break
-            draft = Draft.on(SplineSpace(breaks, request.degree), points, request, is_periodic, refining=True)
-            pilot = SquaresPilot(*with_adaptive_penalty(draft))
-        return pilot
+        return knots.add_while_needed(
+            SquaresPilot(*with_adaptive_penalty(draft)),
+            lambda pilot: finer_where_spent(pilot.draft.space.breaks, points.x, pilot.stiffness),
+            lambda breaks: SquaresPilot(*with_adaptive_penalty(Draft.on(breaks, points, request, refining=True))),
+            MOST_KNOT_ROUNDS if request.is_automatic else 0,
+        )
 
     def solve(self, pilot: SquaresPilot) -> Estimate:
         draft, stiffness = pilot
@@ -80,7 +78,7 @@ class SquaresProblem(Problem[SquaresPilot]):
         return Points.pooled(self.data.x, self.data.y, self.data.weights)
 
     def _notes_on_ties(self) -> list[str]:
-        if not self._points.replicates or self.constraints.is_periodic:
+        if not self._points.replicates or self.request.is_periodic:
             return []
         merged = len(np.unique(self.data.x)) - len(self._points.x)
         return [f"{merged} values of x within 1e-9 of its range from another were taken as ties."] if merged else []
@@ -90,7 +88,7 @@ class SquaresProblem(Problem[SquaresPilot]):
 class FamilyProblem(Problem[Linearised | None]):
     """A family's deviance replaces the sum of squares, with the curve itself as the mean."""
 
-    data: CurveData
+    data: CurveRows
     constraints: Constraints
     observations: Observations
 
@@ -100,11 +98,11 @@ class FamilyProblem(Problem[Linearised | None]):
         if request.edf is not None or not isinstance(request.lam, str) or not np.ptp(self.observations.y):
             return None
         may_adapt = request.is_by_reml and not self.is_plain
-        return linearised_pilot(self.observations, request, self.constraints.is_periodic, may_adapt)
+        return linearised_pilot(self.observations, request, may_adapt)
 
     def solve(self, pilot: Linearised | None) -> Estimate:
         observations, request = self.observations, self.request
-        space = pilot.space if pilot else SplineSpace(first_breaks(observations, request), request.degree)
+        space = pilot.space if pilot else request.space_on(first_breaks(observations, request))
         program = DevianceProblem(observations, space, self.constraints, pilot)
         choice = pilot.choice if pilot else program.given_lam(request)
         solution = program.solve(choice.lam, request.options)

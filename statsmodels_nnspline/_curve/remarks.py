@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
+from .._estimation.families import Family
+from .._estimation.noise import Correlation, ResidualNoise
 from .._splines.arrays import Floats
-from .families import Family
 
 _MOST_LISTED = 5
 _ROUGHER = 1.5  # the edf over that under correlated noise, from which the curve visibly follows that noise
@@ -32,18 +31,18 @@ def outliers(places: list[str], values: Floats) -> list[str]:
     ]
 
 
-def uneven_noise(found: dict[str, Any], has_family: bool) -> list[str]:
-    if "variances" not in found:
+def uneven_noise(found: ResidualNoise, has_family: bool) -> list[str]:
+    if found.variances is None:
         return []
-    how = "grows with the level" if found["follows_level"] else "changes along x"
-    ratio = np.sqrt(found["variances"].max() / found["variances"].min())
+    how = "grows with the level" if found.follows_level else "changes along x"
+    ratio = np.sqrt(found.variances.max() / found.variances.min())
     beyond = " more than the family says" if has_family else ""
     # Only the fits of older releases were weighted for the noise.
-    what = "The fit's weights and its intervals" if found.get("is_weighted") else "The intervals"
+    what = "The fit's weights and its intervals" if found.is_weighted else "The intervals"
     note = f"The noise {how}{beyond}, by a factor of {ratio:,.1f}. {what} allow for that."
-    if has_family or found.get("is_weighted"):
+    if has_family or found.is_weighted:
         return [note]
-    if found["follows_level"]:
+    if found.follows_level:
         return [
             f"{note} A family would fit such data more closely: sm.families.Poisson() for counts, Gamma() for positive "
             "amounts, or Tweedie(var_power=1.5) for amounts with zeros."
@@ -51,17 +50,17 @@ def uneven_noise(found: dict[str, Any], has_family: bool) -> list[str]:
     return [f"{note} If you know the variances, pass their reciprocals as weights for a closer fit."]
 
 
-def correlation(found: dict[str, float] | None, edf: float) -> list[str]:
+def correlation(found: Correlation | None, edf: float) -> list[str]:
     if not found:
         return []
-    widened = f"The intervals are {np.sqrt(found['inflation']):.1f} times as wide for that."
-    if edf > _ROUGHER * found["edf"]:
+    widened = f"The intervals are {np.sqrt(found.inflation):.1f} times as wide for that."
+    if edf > _ROUGHER * found.edf:
         return [
-            f"The noise looks correlated (about {found['neighbours']:.2f} between neighbours), and the curve follows "
-            f"it. {widened} If its wiggles are not signal, fit(edf={found['edf']:.1f}) gives the trend."
+            f"The noise looks correlated (about {found.neighbours:.2f} between neighbours), and the curve follows "
+            f"it. {widened} If its wiggles are not signal, fit(edf={found.edf:.1f}) gives the trend."
         ]
     return [
-        f"Neighbouring residuals agree (correlation about {found['neighbours']:.2f}). {widened} If they are signal, "
+        f"Neighbouring residuals agree (correlation about {found.neighbours:.2f}). {widened} If they are signal, "
         "lam='gcv' or a smaller lam follows them."
     ]
 

@@ -12,12 +12,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 from scipy.interpolate import BSpline
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d, median_filter
 
 from .._estimation.estimate import Choice
 from .._estimation.least_squares import Draft, LamLimits
+from .._estimation.noise import robust_variance, squared_differences
 from .._estimation.points import Points, weighted_squares
 from .._estimation.posterior import Posterior
 from .._estimation.smoothing import Smoother
@@ -237,8 +237,7 @@ def _overall_variance(points: Points) -> float:
     """The noise from the median fourth difference, which peaks hardly move; 0 with too few points for one."""
     if len(points.x) < 5:
         return 0.0
-    squares = np.diff(points.y, 4) ** 2 / np.convolve(1 / points.weights, [1, 16, 36, 16, 1], "valid")
-    return float(np.median(squares) / special.chdtri(1, 0.5))
+    return robust_variance(squared_differences(points.y, 1 / points.weights, 4))
 
 
 def finer_where_spent(breaks: Floats, x: Floats, stiffness: Stiffness | None) -> Floats | None:

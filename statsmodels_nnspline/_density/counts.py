@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
-from .._estimation.candidates import LOG, Candidate, Scale, fit_penalized
-from .._estimation.likelihoods import gamma_deviance, poisson_deviances, signed_roots
+from .._estimation.candidates import LOG, Candidate, CandidateData, Scale, fit_penalized
+from .._estimation.families import POISSON
 from .._splines import bernstein
 from .._splines.arrays import TINY, Floats, Ints
 from .._splines.space import locate
@@ -21,10 +20,11 @@ _LOOSENESS_PRICE = 3.0  # per unit of log variance: higher favours stiff candida
 
 
 @dataclass(frozen=True, eq=False)
-class BinnedCounts:
+class BinnedCounts(CandidateData):
     """Counts between edges in [0, 1], seen by a density at Gauss nodes in cells that subdivide the bins."""
 
-    has_fixed_information: ClassVar[bool] = False
+    family = POISSON
+    has_fixed_information = False
 
     counts: Floats
     edges: Floats
@@ -89,22 +89,15 @@ class BinnedCounts:
         trust = np.minimum(counts_at_nodes + 1e-3, 10)  # capped, so that the start is smoothed across a bin's edges
         return fit_penalized(self, basis, root, scale, self.start, trust, lam, self.guess.lam if self.guess else 1.0)
 
-    def deviance(self, values: Floats) -> float:
-        expected, seen = self.to_counts @ values + TRACE, self._seen
-        return gamma_deviance(expected[seen] / self.counts[seen], self.counts[seen]) + 2 * float(
-            expected @ (self.counts == 0)
-        )
+    @property
+    def observed(self) -> tuple[Floats, float]:
+        return self.counts, 1.0
 
-    def linearize(self, values: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
-        expected = self.to_counts @ values + TRACE
-        spread = np.sqrt(expected)
-        return self.to_counts @ jacobian / spread[:, None], (self.counts - expected) / spread
+    def expected(self, values: Floats) -> Floats:
+        return self.to_counts @ values + TRACE
 
-    def deviance_residuals(self, values: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
-        expected = self.to_counts @ values + TRACE
-        spread = np.sqrt(expected)
-        roots, factor = signed_roots(poisson_deviances(self.counts, expected), (expected - self.counts) / spread)
-        return roots, lambda jacobian: self.to_counts @ jacobian * (factor / spread)[:, None]
+    def standardized(self, expected: Floats, jacobian: Floats) -> Floats:
+        return self.to_counts @ jacobian / np.sqrt(expected)[:, None]
 
     def score(self, values: Floats, root: Floats, edf: float) -> float:
         """Each bin predicted from the others, plus a price for each degree of freedom and for a loose curve.
@@ -113,11 +106,7 @@ class BinnedCounts:
         """
         leverages = np.sum(self.linearize(values, root)[0] ** 2, axis=1)
         rest = np.maximum(1 - leverages, 1e-7)
-        deviances = poisson_deviances(self.counts, self.to_counts @ values + TRACE)
+        deviances = self.deviances(self.expected(values))
         variance = self.weights @ (np.einsum("ij,ij->i", root, root) / self.heights)  # on the scale of a count
         left_out = np.sum(deviances / rest - np.log(rest))
         return float(left_out + edf + _LOOSENESS_PRICE * np.log(variance + 1e-300))
-
-    @cached_property
-    def _seen(self) -> Ints:
-        return np.flatnonzero(self.counts)

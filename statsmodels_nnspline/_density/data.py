@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._estimation.estimate import Estimate
-from .._estimation.likelihoods import poisson_deviances
+from .._estimation.families import POISSON
 from .._estimation.patches import Correction
 from .._splines.arrays import TINY, Floats
 from .check import CountData
@@ -35,7 +35,7 @@ class Histogram:
 
     def deviance(self, estimate: Estimate) -> float:
         expected = self.counts.sum() * estimate.space.integrate(estimate.solution.coef, self.edges)
-        return float(poisson_deviances(np.maximum(self.counts, 0), np.maximum(expected, TINY)).sum())
+        return float(POISSON.deviances(np.maximum(self.counts, 0), np.maximum(expected, TINY)).sum())
 
     def cells(self) -> CountData:
         if self.sample:

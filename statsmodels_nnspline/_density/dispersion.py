@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import fft, signal, special
 
+from .._estimation.noise import robust_variance, squared_differences
 from .._splines.arrays import TINY, Floats, running_sums
 
 _FEWEST_TRIPLES = 8
@@ -25,12 +26,10 @@ def dispersion_of_counts(counts: Floats, widths: Floats) -> float:
     roots, variances = np.sqrt(counts / widths), 1 / (4 * widths)
     estimates = []
     for order in _LOW_ORDER, _HIGH_ORDER:
-        squares = np.diff(roots, order) ** 2 / np.convolve(
-            variances, special.comb(order, np.arange(order + 1)) ** 2, "valid"
-        )
+        squares = squared_differences(roots, variances, order)
         around = np.convolve(counts, np.ones(order + 1), "valid")
         estimates.append(float(np.average(squares, weights=around)))
-    typical = np.median(squares[around > 0]) / special.chdtri(1, 0.5)
+    typical = robust_variance(squares[around > 0])
     is_general = typical > _CLEAR and estimates[0] < _WHITE * estimates[1]
     return max(estimates[1], 1.0) if is_general else 1.0
 

@@ -132,17 +132,19 @@ class Distribution:
 class SplineDistribution(stats.rv_continuous):
     """A fitted density for SciPy, through the methods that ``rv_continuous`` documents for subclasses."""
 
-    results: Any
+    results: Any  # Only the public methods of these results are called.
+    exact: Distribution
 
     @classmethod
-    def of(cls, results: Any) -> SplineDistribution:
+    def of(cls, results: Any, exact: Distribution) -> SplineDistribution:
         distribution = cls(a=results.support[0], b=results.support[1], name="nnspline")
-        distribution.results = results
+        distribution.results, distribution.exact = results, exact
         return distribution
 
     def freeze(self, *args: Any, **options: Any) -> Any:
         frozen = super().freeze(*args, **options)
-        frozen.dist.results = self.results  # freezing builds a new instance from the constructor's arguments alone
+        # Freezing builds a new instance from the constructor's arguments alone.
+        frozen.dist.results, frozen.dist.exact = self.results, self.exact
         return frozen
 
     def cdf(self, x: Any, *args: Any, **options: Any) -> Any:
@@ -172,5 +174,5 @@ class SplineDistribution(stats.rv_continuous):
 
     def _stats(self) -> tuple[float, ...]:
         mean = self.results.mean()
-        second, third, fourth = (self.results._distribution.moment(order, mean) for order in (2, 3, 4))
+        second, third, fourth = (self.exact.moment(order, mean) for order in (2, 3, 4))
         return mean, second, third / second**1.5, fourth / second**2 - 3

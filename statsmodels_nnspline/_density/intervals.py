@@ -29,7 +29,7 @@ class Intervals:
         """An atom on an edge counts in the bin above it, if any."""
         smooth, se = self.functionals.integrals(edges[:-1], edges[1:])
         values, axis = self.distribution.values[:, None], self.functionals.axis
-        if self.functionals.is_periodic:
+        if axis.is_periodic:
             held = np.diff(np.ceil((edges - values) / axis.length), axis=1)
         else:
             held = np.diff(np.hstack([values < edges[:-1], values <= edges[-1:]]).astype(float), axis=1)

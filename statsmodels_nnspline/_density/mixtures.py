@@ -7,7 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._estimation.candidates import Candidate, descend, fit_parametric, safe_exp
+from .._estimation.candidates import Candidate, descend, fit_parametric
+from .._estimation.families import safe_exp
 from .._splines.arrays import Floats
 from .counts import TRACE, BinnedCounts
 

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from .._base import inputs
-from .._base.model import LOSSES, MAX_PIECES_FOR_PILOT, Labels, SplineModel
+from .._base.data import Labels
+from .._base.model import LOSSES, MAX_PIECES_FOR_PILOT, SplineModel
 from .._base.record import Record, Units
 from .._base.types import Data, Support
 from .._estimation.check import Check
@@ -21,6 +22,7 @@ from .._splines.space import SplineSpace
 from . import histograms, samples, tables
 from .data import Histogram, Sample
 from .problem import LikelihoodProblem, SquaresProblem
+from .record import DensityData, DensityRecord
 from .results import NonnegSplineDensityResults
 from .support import closed, wrapped
 
@@ -67,6 +69,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
     """
 
     _results_class = NonnegSplineDensityResults
+    _record_class = DensityRecord
     _settings = (
         *("degree", "knots", "shape", "nobs", "density", "support", "mean", "loss", "period"),
         *("_atoms", "_notes", "_is_mean_estimated"),
@@ -230,10 +233,6 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         """Not available: a histogram has one more edge than rows. Use `from_samples` on a column."""
         raise NotImplementedError("a density has no formula: use NonnegSplineDensity.from_samples(data['x'])")
 
-    @property
-    def _is_mean_given(self) -> bool:
-        return self.mean is not None and not self._is_mean_estimated
-
     def _doubt(self, doubts: list[str]) -> None:
         self._notes += tuple(doubts)
         for doubt in doubts:
@@ -324,6 +323,22 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         is_given = self.nobs is not None or self._sample is not None
         return is_given or histograms.are_counts(self.endog, self.edges, self.density)
 
+    def _data_for_results(self, **shared: Any) -> DensityData:
+        return DensityData(
+            **shared,
+            shapes=self.shape,
+            loss=self.loss,
+            edges=self.edges,
+            are_heights=self.density,
+            support=self.support,
+            has_mean=self.mean is not None,
+            is_mean_given=self.mean is not None and not self._is_mean_estimated,
+            is_size_given=self.nobs is not None,
+            sample=self._sample,
+            atom_weights=self._atoms[:, 1],
+            closed_bins=lambda: self._closed,
+        )
+
     def _check_saved(self, space: SplineSpace, record: Record) -> Check | None:
         return self._histogram().cells().check(space, record.coef) if self._is_size_known else None
 
@@ -339,7 +354,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
     def _describe(self, fit: Fit, units: Units) -> tuple[float, list[str], dict[str, Any]]:
         histogram, estimate = self._histogram(), fit.estimate
         crowded = histogram.crowded
-        extras = {
+        own_fields = {
             "total": self._level_unit() / self._smooth_share(),
             "bins": len(histogram.counts),
             "edges": self._closed[1][1:-1] if len(histogram.counts) <= _MOST_WIDE_BINS else np.zeros(0),
@@ -348,4 +363,4 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
             "is_multinomial": self.loss == "likelihood" or self._is_size_known,
             "atoms": self._atoms / [1, self._total()],
         }
-        return self.nobs or self._total(), [*self._notes, *self._closed[2]], extras
+        return self.nobs or self._total(), [*self._notes, *self._closed[2]], own_fields

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from .._estimation.candidates import (
     differences,
     log_axis,
 )
-from .._estimation.pilots import Pilot, Rivals, average
+from .._estimation.pilots import Ensemble, Rivals
 from .._splines.arrays import Floats
 from .counts import BinnedCounts
 from .mixtures import normal_mixtures
@@ -91,43 +91,35 @@ _PROBE = Recipe(by_bin, LOG, 2)  # fitted first: it tells whether the basis is f
 _TILT = Recipe(linear, LOG, 2)  # what more smoothing than the automatic one tends to
 
 
-class DensityPilots:
-    def __init__(self, data: BinnedCounts, is_periodic: bool = False) -> None:
-        splines, first, self._tilt = (PERIODIC, _RING, _RING) if is_periodic else (SPLINES, _PROBE, _TILT)
-        finest = min(len(data.counts), _MOST_SPANS)
-        self._spans = int(np.clip(_SPANS_PER_BIN * len(data.counts), _FEWEST_SPANS, _MOST_SPANS))
-        probe = _fit(data, first, self._spans)
-        if self._spans < finest and probe.edf > _USED_UP * self._spans:
-            self._spans, probe = finest, _fit(data, first, finest)
-        self.data = data.starting_from(probe)
-        if table := as_tabulated(data):
-            self._candidates = {"as tabulated": table}
-        else:
-            fits = {
-                name: self._candidate(recipe, probe if _is_alike(data, recipe, first) else None)
-                for name, recipe in splines.items()
-            }
-            self._candidates = fits if is_periodic else fits | normal_mixtures(self.data)
-        # Chi-square's metric. A plain sum of squares would not see a rival swing inside a wide, low bin.
-        self.automatic = average(self._candidates, rivals=Rivals(splines, data.weights / data.heights))
+def density_ensemble(data: BinnedCounts, is_periodic: bool) -> Ensemble:
+    """Fit every candidate to the counts."""
+    splines, first, smoothest = (PERIODIC, _RING, _RING) if is_periodic else (SPLINES, _PROBE, _TILT)
+    finest = min(len(data.counts), _MOST_SPANS)
+    spans = int(np.clip(_SPANS_PER_BIN * len(data.counts), _FEWEST_SPANS, _MOST_SPANS))
+    probe = _fit(data, first, spans)
+    if spans < finest and probe.edf > _USED_UP * spans:
+        spans, probe = finest, _fit(data, first, finest)
+    started = data.starting_from(probe)
+    if table := as_tabulated(data):
+        candidates = {"as tabulated": table}
+    else:
+        candidates = {
+            name: _candidate(started, recipe, spans, probe if _is_alike(data, recipe, first) else None)
+            for name, recipe in splines.items()
+        }
+        candidates |= {} if is_periodic else normal_mixtures(started)
+    # The metric is chi-square's. A plain sum of squares would not see a runner-up swing inside a wide, low bin.
+    return Ensemble(candidates, partial(_fit, started, smoothest, spans), Rivals(splines, data.weights / data.heights))
 
-    def stiffened(self, factor: float) -> Pilot:
-        """The pilot as smoothed ``factor`` times more than it would choose."""
-        return average(
-            self._candidates, _fit(self.data, self._tilt, self._spans, factor * self._tilt_lam), 1 - 1 / factor
-        )
 
-    def _candidate(self, recipe: Recipe, known: Candidate | None) -> Candidate:
-        """``known`` is its fit before any loosening, if that has been made."""
-        fit = known or _fit(self.data, recipe, self._spans)
+def _candidate(data: BinnedCounts, recipe: Recipe, spans: int, fit: Candidate | None) -> Candidate:
+    """``fit`` is this spline's fit under an even penalty, if that has been made already."""
+    if fit is None or recipe.loosening:
+        basis, root = _basis_and_root(data, recipe, spans)
+        fit = fit or data.fit(basis, root, recipe.scale)
         if recipe.loosening:
-            basis, root = _basis_and_root(self.data, recipe, self._spans)
-            fit = self.data.fit(basis, recipe.loosening.of(root, fit), recipe.scale)
-        return replace(fit, score=fit.score - recipe.head_start)
-
-    @cached_property
-    def _tilt_lam(self) -> float:
-        return _fit(self.data, self._tilt, self._spans).lam
+            fit = data.fit(basis, recipe.loosening.of(root, fit), recipe.scale)
+    return replace(fit, score=fit.score - recipe.head_start)
 
 
 def _is_alike(data: BinnedCounts, recipe: Recipe, other: Recipe) -> bool:

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._base import plots
 from .._base.canvas import Canvas, Style
-from .._estimation.likelihoods import poisson_deviances, signed_roots
 from .._splines.arrays import TINY, Floats
-
-if TYPE_CHECKING:
-    from .results import NonnegSplineDensityResults
+from .distribution import Distribution
+from .record import DensityData
 
 _FENCE = 5  # interquartile ranges beyond the quartiles that a linear axis can show, and still show the bulk
 _MOST_HIDDEN = 0.02  # of the mass, beyond those fences: more needs a log axis
@@ -21,46 +19,44 @@ _SPIKE = 12  # the greatest height over that at a typical value, from which the 
 _LEVELS = np.linspace(0, 1, 401)
 
 
-def plot(results: NonnegSplineDensityResults, ax: Any, style: Style) -> Any:
-    canvas = Canvas(ax, results.model._labels.x, "density", style)
-    low, high = view = _x_view(results, canvas)
-    axis, quantiles = results.model._axis, results._distribution.smooth.ppf(_LEVELS)
-    x = np.unique(np.r_[results._plot_grid(), quantiles, np.linspace(low, high, 400)].clip(axis.low, axis.high))
-    band, is_seen = results._band(x, style.alpha), (x >= low) & (x <= high)
-    heights, seen = results._pdf(quantiles[1:-1]), band[is_seen] if is_seen.any() else band
+def plot(fit: plots.PlottedFit[DensityData], distribution: Distribution, ax: Any, style: Style) -> Any:
+    canvas = Canvas(ax, fit.data.labels.x, "density", style)
+    low, high = view = _x_view(fit, distribution, canvas)
+    axis, quantiles = fit.data.axis, distribution.smooth.ppf(_LEVELS)
+    x = np.unique(np.r_[fit.curve.grid(), quantiles, np.linspace(low, high, 400)].clip(axis.low, axis.high))
+    band, is_seen = fit.band(x, style.alpha), (x >= low) & (x <= high)
+    heights, seen = fit.band(quantiles[1:-1], style.alpha)["mean"].to_numpy(), band[is_seen] if is_seen.any() else band
     top = float(seen["mean_ci_upper"].fillna(0).clip(seen["mean"], 1.5 * seen["mean"].max()).max())
     is_log = canvas.is_log("y", top > _SPIKE * np.median(heights))
     canvas.scale("y", is_log)
 
     colour = plots.draw_curve(canvas, x, band)
-    if results.model.endog is not None:
-        top = max(top, _draw_bins(results, canvas.ax, x, band["mean"].to_numpy(), colour, view, is_log))
-    _draw_atoms(canvas.ax, results._atom_rows, view)
-    plots.mark_misfits(canvas.ax, results._misfit_rows[:, :2])
-    _note_hidden(results, canvas.ax, view)
+    if fit.data.has_values:
+        top = max(top, _draw_bins(fit, distribution, canvas.ax, x, band["mean"].to_numpy(), colour, view, is_log))
+    _draw_atoms(canvas.ax, np.column_stack([distribution.values, distribution.masses]), view)
+    plots.mark_misfits(canvas.ax, fit.misfits)
+    _note_hidden(distribution, canvas.ax, view)
     bottom = max(np.quantile(heights, 0.01) / 5, 1e-12 * top) if is_log else min(0.0, seen["mean"].min())
     return canvas.finish(_with_margin(canvas, view), (bottom, plots.padded(bottom, top, is_log)[1]))
 
 
-def plot_residuals(results: NonnegSplineDensityResults, ax: Any) -> Any:
-    canvas = Canvas(ax, results.model._labels.x, plots.RESIDUAL)
-    view, (counts, edges, _) = _x_view(results, canvas), results.model._closed
-    expected = np.maximum(counts.sum() * results._shares(edges), TINY)
-    residuals = signed_roots(poisson_deviances(np.maximum(counts, 0), expected), counts - expected)[0]
-    smooth = results._distribution.smooth
+def plot_residuals(fit: plots.PlottedFit[DensityData], distribution: Distribution, ax: Any, residuals: Floats) -> Any:
+    canvas = Canvas(ax, fit.data.labels.x, plots.RESIDUAL)
+    view, (counts, edges, _) = _x_view(fit, distribution, canvas), fit.data.closed_bins()
+    smooth = distribution.smooth
     middles = smooth.ppf((smooth.cdf(edges[1:]) + smooth.cdf(edges[:-1])) / 2).clip(edges[:-1], edges[1:])
-    plots.draw_residuals(canvas, middles, residuals, results._misfit_rows[:, :2])
+    plots.draw_residuals(canvas, middles, residuals, fit.misfits)
     shown = middles[counts > 0]
     return canvas.finish(_with_margin(canvas, (min(view[0], shown.min()), max(view[1], shown.max()))))
 
 
-def _x_view(results: NonnegSplineDensityResults, canvas: Canvas) -> tuple[float, float]:
+def _x_view(fit: plots.PlottedFit[DensityData], distribution: Distribution, canvas: Canvas) -> tuple[float, float]:
     """Also sets the scale."""
-    smooth, atoms = results._distribution.smooth, results._atom_rows[:, 0]
+    smooth, atoms = distribution.smooth, distribution.values
     start, lowest, first, third, highest, end = smooth.ppf(np.array([0, _FAR, 0.25, 0.75, 1 - _FAR, 1]))
     fences = first - _FENCE * (third - first), third + _FENCE * (third - first)
     is_heavy = 1 - np.diff(smooth.cdf(np.array(fences)))[0] > _MOST_HIDDEN
-    is_log = canvas.is_log("x", is_heavy and not results.model.period)
+    is_log = canvas.is_log("x", is_heavy and not fit.data.axis.is_periodic)
     if is_log:
         low, high = float(smooth.ppf(np.array([5 * _FAR]))[0]), highest
     else:
@@ -83,7 +79,8 @@ def _with_margin(canvas: Canvas, view: tuple[float, float]) -> tuple[float, floa
 
 
 def _draw_bins(
-    results: NonnegSplineDensityResults,
+    fit: plots.PlottedFit[DensityData],
+    distribution: Distribution,
     ax: Any,
     x: Floats,
     density: Floats,
@@ -92,11 +89,11 @@ def _draw_bins(
     is_log: bool,
 ) -> float:
     """Returns the greatest height in view. An open bin has none, so its share is hatched under the curve."""
-    model, (counts, edges, _) = results.model, results.model._closed
-    shares = results._distribution.share * counts / counts.sum()
+    data, (counts, edges, _) = fit.data, fit.data.closed_bins()
+    shares = distribution.share * counts / counts.sum()
     heights = shares / np.diff(edges)
     for end, inner, sign in (0, edges[1], -1), (-1, edges[-2], 1):
-        if shares[end] and np.isinf(model.edges[end]) and np.isinf(model.support[end]):
+        if shares[end] and np.isinf(data.edges[end]) and np.isinf(data.support[end]):
             heights[end], label = 0, f"open bin ({shares[end]:.1%})"
             hatch = {"facecolor": "none", "edgecolor": colour, "hatch": "///", "linewidth": 0}
             ax.fill_between(x, density, where=sign * (x - inner) >= 0, label=label, **hatch)
@@ -116,8 +113,7 @@ def _draw_atoms(ax: Any, atoms: Floats, view: tuple[float, float]) -> None:
             ax.text(value, height, f"  {mass:.1%}  ", ha=side, clip_on=True, **style)
 
 
-def _note_hidden(results: NonnegSplineDensityResults, ax: Any, view: tuple[float, float]) -> None:
-    distribution = results._distribution
+def _note_hidden(distribution: Distribution, ax: Any, view: tuple[float, float]) -> None:
     hidden = distribution.cdf(np.array(view[:1]), "left")[0] + distribution.sf(np.array(view[1:]))[0]
     if hidden > 7 * _FAR:
         ax.plot([], [], " ", label=f"{hidden:.1%} off axis")

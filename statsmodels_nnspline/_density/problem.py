@@ -16,7 +16,6 @@ from .._estimation.guided import Guide, GuidedProblem
 from .._estimation.least_squares import fit_squares
 from .._estimation.likelihoods import Multinomial
 from .._estimation.patches import NO_CORRECTION, Correction
-from .._estimation.pilots import Pilot
 from .._estimation.pipeline import Problem, RefinableProblem
 from .._estimation.posterior import Uncertainty
 from .._estimation.projection import Projection, knots_for
@@ -105,14 +104,14 @@ class SquaresProblem(Problem[None]):
         histogram, request = self.histogram, self.request
         counts, edges = np.maximum(histogram.counts, 0), histogram.edges
         breaks = cells_of(*pooled(counts, edges)) if request.breaks is None else request.breaks
-        space, heights = SplineSpace(breaks, request.degree), histogram.counts / histogram.counts.sum() / np.diff(edges)
+        space, heights = request.space_on(breaks), histogram.counts / histogram.counts.sum() / np.diff(edges)
         loss = Squares(space.integrals(edges).scale_rows(1 / np.diff(edges)), heights)
         if len(counts) == 1:  # One bin leaves the tilt open, so it is taken to be flat.
             loss = Squares(space.integrals(np.array([0, 0.5, 1])).scale_rows(2), np.ones(2))
         level = None
         if "unimodal" in histogram.shapes:  # The level only places the mode.
             level = np.interp(space.greville, (edges[1:] + edges[:-1]) / 2, np.maximum(heights, 0)) + 0.1
-        region = density_region(space, histogram.shapes, histogram.mean, level, is_periodic=histogram.is_periodic)
+        region = density_region(space, histogram.shapes, histogram.mean, level)
         estimate = fit_squares(loss, len(loss.rows) - 1, region, request)
         return replace(estimate, assess=partial(self._multinomial, estimate)) if self.is_size_known else estimate
 
@@ -218,7 +217,7 @@ class _Solve:
     def _slopes(self, coef: Floats) -> tuple[Inequality, ...]:
         """Only in an automatic fit to a table: a sample, or a patch, can show a mode inside a bin."""
         histogram, request = self.histogram, self.request
-        if histogram.shapes or histogram.sample or histogram.is_periodic or self.correction:
+        if histogram.shapes or histogram.sample or request.is_periodic or self.correction:
             return ()
         if not request.is_automatic or request.options.method == "unconstrained":
             return ()
@@ -230,7 +229,7 @@ class _Solve:
 
     def _region(self, slopes: tuple[Inequality, ...] = ()) -> Region:
         histogram = self.histogram
-        return density_region(self._space, histogram.shapes, histogram.mean, self._level, slopes, histogram.is_periodic)
+        return density_region(self._space, histogram.shapes, histogram.mean, self._level, slopes)
 
     def _fit(self, region: Region) -> Estimate:
         space, histogram = self._space, self.histogram
@@ -249,17 +248,16 @@ class _Solve:
         return self._projected(1.0)
 
     def _projected(self, stiffening: float) -> Guide:
-        pilot, projection = self.proposal.pilot(stiffening), Projection(self._space)
-        values = self._density(pilot, projection.x)
+        space, projection = self._space, Projection(self._space)
 
-        def roots() -> tuple[Floats, Floats]:
-            (within, between), patched = self.proposal.roots(pilot, projection.x), np.exp(self.correction(projection.x))
-            weights = self._space.quadrature(self._space.breaks, self._space.degree + 1)[1].ravel()
-            crowded = tilts(self.histogram.crowded, projection.x, weights * values) * values[:, None]
-            return within * patched[:, None], np.hstack([between * patched[:, None], crowded])
+        def noise(values: Floats) -> Floats:
+            return np.repeat(_noise(self._piece_levels(projection, values), space.widths), space.degree + 1)
 
-        noise = _noise(self._piece_levels(projection, values), self._space.widths)
-        spline = projection.guide(pilot, values, roots, np.repeat(noise, self._space.degree + 1), self.correction)
+        def within_crowded_bins(values: Floats) -> Floats:
+            weights = space.quadrature(space.breaks, space.degree + 1)[1].ravel()
+            return tilts(self.histogram.crowded, projection.x, weights * values) * values[:, None]
+
+        spline = projection.guide(self.proposal, stiffening, self.correction, noise, within_crowded_bins)
         mass, known = float(self._space.masses @ spline.coef), 1 + (self.histogram.mean is not None)
         return replace(spline, coef=spline.coef / mass, edf=spline.edf - known, scale=mass)
 
@@ -268,21 +266,15 @@ class _Solve:
         breaks, degree = self.request.breaks, self.request.degree
         if breaks is None:
             first = knots.graded(knots.merged(self.proposal.cells, self.correction.nodes))
-            breaks = knots_for(
-                lambda x: self._density(self.proposal.pilot(), x),
-                first,
-                degree,
-                self._is_rough,
-                _MOST_GROWTH * len(first),
-            )
-        return SplineSpace(breaks, degree)
+            breaks = knots_for(self._density, first, degree, self._is_rough, _MOST_GROWTH * len(first))
+        return self.request.space_on(breaks)
 
     @cached_property
     def _level(self) -> Floats:
-        return self._density(self.proposal.pilot(), self._space.greville) + self.proposal.floor(self._space)
+        return self._density(self._space.greville) + self.proposal.floor(self._space)
 
-    def _density(self, pilot: Pilot, x: Floats) -> Floats:
-        return self.proposal.density(pilot, x) * np.exp(self.correction(x))
+    def _density(self, x: Floats) -> Floats:
+        return self.proposal.at(self.proposal.ensemble.automatic, x) * np.exp(self.correction(x))
 
     def _piece_levels(self, projection: Projection, values: Floats) -> Floats:
         space = projection.space

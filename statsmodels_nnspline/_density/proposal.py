@@ -12,7 +12,7 @@ from .._splines.arrays import TINY, Floats
 from .._splines.space import SplineSpace, locate
 from .counts import BinnedCounts
 from .data import Histogram
-from .pilots import DensityPilots
+from .pilots import density_ensemble
 from .regrouping import cells_of, pooled, split_wide_bins
 
 _MARGIN = 0.5  # of the occupied range: empty bins further out stay empty, and the pilots do not see them
@@ -38,15 +38,12 @@ class Proposal:
             counts, edges = np.repeat(counts / 2, 2), np.array([0, 0.5, 1])
         local_mean = None if mean is None else (mean - low) / (high - low)
         self._data = BinnedCounts(counts, edges, cells_of(counts, edges), local_mean)
-        self._pilots = DensityPilots(self._data, histogram.is_periodic)
-        self._automatic = self._data.interpolant(self._pilots.automatic.values)
+        self.ensemble = density_ensemble(self._data, histogram.is_periodic)
+        self._automatic = self._data.interpolant(self.ensemble.automatic.values)
         self.cells = knots.graded(np.union1d([0, 1], np.append(low + (high - low) * self._data.cells[:-1], high)))
 
-    def pilot(self, stiffening: float = 1.0) -> Pilot:
-        return self._pilots.automatic if stiffening == 1 else self._pilots.stiffened(stiffening)
-
-    def density(self, pilot: Pilot, x: Floats) -> Floats:
-        curve = self._automatic if pilot is self._pilots.automatic else self._data.interpolant(pilot.values)
+    def at(self, pilot: Pilot, x: Floats) -> Floats:
+        curve = self._automatic if pilot is self.ensemble.automatic else self._data.interpolant(pilot.values)
         return curve(self._local(x).clip(0, 1)) * self._scale(x)
 
     def height(self, x: Floats) -> Floats:
@@ -61,7 +58,7 @@ class Proposal:
             for root in (within, np.column_stack([between, self._doubt_inside_bins(pilot)]))
         )
         of_tails = interpolate_rows(x, (self.bins.edges[1:] + self.bins.edges[:-1]) / 2, self.bins.doubts)
-        return within, np.hstack([between, of_tails * self.density(pilot, x)[:, None]])
+        return within, np.hstack([between, of_tails * self.at(pilot, x)[:, None]])
 
     def floor(self, space: SplineSpace) -> Floats:
         """Coefficients too low for the data to tell from zero: a tenth of a count, or 0.1%, shared among them all."""

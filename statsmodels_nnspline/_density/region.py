@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import optimize, sparse
 
-from .._estimation.regions import SHAPES, curve_region, periodic
+from .._estimation.regions import SHAPES, curve_region, joined_at_seam
 from .._estimation.shapes import anchor_for, likeliest_mode, peaked_at
 from .._optimization.region import NONNEGATIVE, Inequality, Region
 from .._splines.arrays import Floats
@@ -20,7 +20,6 @@ def density_region(
     mean: float | None,
     level: Floats | None = None,
     slopes: tuple[Inequality, ...] = (),
-    is_periodic: bool = False,
 ) -> Region:
     """``level`` holds positive coefficients of about the density's size; ``slopes`` hold in place of any shape."""
     level = np.ones(space.size) if level is None else level
@@ -33,7 +32,7 @@ def density_region(
         elif shapes:
             slopes = tuple(SHAPES[shape] for shape in shapes)
         inequalities, anchor = (NONNEGATIVE, *slopes), anchor_for(slopes, level, space)
-    if is_periodic:
+    if space.is_periodic:
         return _periodic_region(space, anchor)
     anchor = anchor / (space.masses @ anchor)
     if mean is None:
@@ -54,8 +53,7 @@ def without_mean(region: Region) -> Region:
 
 
 def _periodic_region(space: SplineSpace, level: Floats) -> Region:
-    seam, anchor = periodic(space, level)
-    equalities = np.vstack([space.masses, seam])
+    anchor, equalities = joined_at_seam(space, level), np.vstack([space.masses, space.seam])
     return Region(space, (NONNEGATIVE,), equalities, np.array([1.0, 0, 0, 0]), anchor / (space.masses @ anchor))
 
 

@@ -12,37 +12,34 @@ from scipy import special
 
 from .._base import inputs
 from .._base.canvas import Style
+from .._base.data import labelled
 from .._base.piecewise import prominent
 from .._base.prediction import Prediction
-from .._base.record import Record
-from .._base.report import Estimates
+from .._base.report import Estimates, ModelReport
 from .._base.results import SplineResults
 from .._base.summary import Pairs
 from .._base.types import Array, Data, Places, Seed, Values
+from .._estimation.families import POISSON, signed_roots
 from .._splines.arrays import TINY, Floats, by_chunks
 from . import plot
 from .crowding import NOTABLE
 from .distribution import Distribution, SplineDistribution
 from .intervals import Intervals
+from .record import DensityData, DensityRecord
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from scipy.stats.distributions import rv_frozen
 
-    from .model import NonnegSplineDensity
-
 _MOST_LISTED = 6
 _RUNS_OF_BINS = 100
 _QUANTILES = {"5% quantile": 0.05, "25% quantile": 0.25, "Median": 0.5, "75% quantile": 0.75, "95% quantile": 0.95}
 
 
-class NonnegSplineDensityResults(SplineResults):
+class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
     """The result of `NonnegSplineDensity.fit`. ``predict`` is the density; ``fittedvalues`` match ``counts``."""
 
-    model: NonnegSplineDensity
-    _size_argument = "nobs"
-    _title = "Nonnegative Spline Density Results"
     _whiches = ("mean", "integral", "cdf", "ppf")
 
     @property
@@ -53,44 +50,44 @@ class NonnegSplineDensityResults(SplineResults):
     @property
     def atoms(self) -> pd.DataFrame:
         """The ``value`` and ``mass`` of each pile in a sample. All but `pdf`, `logpdf` and `modes` count them."""
-        return pd.DataFrame(self._atom_rows.copy(), columns=["value", "mass"])
+        return pd.DataFrame(self._record.atoms.copy(), columns=["value", "mass"])
 
     @property
     def deviance(self) -> float:
         """The multinomial deviance of the counts: about `df_resid` if the density fits."""
-        return self._record.extras["deviance"]
+        return self._record.deviance
 
     @property
     def df_resid(self) -> float:
         """The number of bins, less 1 and `edf`."""
-        return max(self._record.extras["bins"] - 1 - self.edf, 0.0)
+        return max(self._record.bins - 1 - self.edf, 0.0)
 
     def pdf(self, x: Data) -> Values:
         """The density; 0 outside the support, unless it is periodic. It integrates to 1 less the mass of the atoms."""
-        points, index = self._points(x)
-        return self._like(self._pdf(points), index, "pdf")
+        points, index = self._data.read_x(x)
+        return labelled(self._pdf(points), index, "pdf")
 
     def logpdf(self, x: Data) -> Values:
         """The log of the density."""
-        points, index = self._points(x)
+        points, index = self._data.read_x(x)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return self._like(np.log(self._pdf(points)), index, "logpdf")
+            return labelled(np.log(self._pdf(points)), index, "logpdf")
 
     def cdf(self, x: Data) -> Values:
         """The probability of a value up to ``x``."""
-        points, index = self._points(x)
-        return self._like(by_chunks(self._distribution.cdf, points), index, "cdf")
+        points, index = self._data.read_x(x)
+        return labelled(by_chunks(self._distribution.cdf, points), index, "cdf")
 
     def sf(self, x: Data) -> Values:
         """The probability of a value above ``x``, accurate in the far tail."""
-        points, index = self._points(x)
-        return self._like(by_chunks(self._distribution.sf, points), index, "sf")
+        points, index = self._data.read_x(x)
+        return labelled(by_chunks(self._distribution.sf, points), index, "sf")
 
     def ppf(self, q: Data) -> Values:
         """The least x with ``cdf(x) >= q``; NaN for ``q`` outside [0, 1]."""
         self._require_nonnegative()
-        levels, index = self._points(q, name="q")
-        return self._like(by_chunks(self._distribution.ppf, levels), index, "ppf")
+        levels, index = self._data.read_x(q, name="q")
+        return labelled(by_chunks(self._distribution.ppf, levels), index, "ppf")
 
     def rvs(self, size: int | tuple[int, ...] | None = None, rng: Seed = None) -> np.float64 | Array:
         """Random draws. ``rng`` is a seed, a ``Generator`` or a ``RandomState``; NumPy's global state is not used."""
@@ -128,8 +125,8 @@ class NonnegSplineDensityResults(SplineResults):
     def lorenz(self, p: Data) -> Values:
         """The share of the total that the lowest share ``p`` of the population holds; NaN outside [0, 1]."""
         self._require_positive_mean()
-        levels, index = self._points(p, name="p")
-        return self._like(self._distribution.lorenz(levels), index, "lorenz")
+        levels, index = self._data.read_x(p, name="p")
+        return labelled(self._distribution.lorenz(levels), index, "lorenz")
 
     def modes(self, prominence: float = 0.01) -> Array:
         """Where the density peaks, in increasing x, ends included.
@@ -138,7 +135,7 @@ class NonnegSplineDensityResults(SplineResults):
         """
         x, values = self._curve.turning_points()
         least = inputs.number(prominence, "prominence", minimum=0) * values.max()
-        if self.model.period:  # cut the circle at its lowest point, where no mode is
+        if self._data.axis.is_periodic:  # cut the circle at its lowest point, where no mode is
             x, values = (np.roll(each[:-1], -values[:-1].argmin()) for each in (x, values))
             found = np.sort(x[prominent(np.append(values, values[0]), least)[0]])
             return found if len(found) else x[[values.argmax()]]
@@ -152,52 +149,50 @@ class NonnegSplineDensityResults(SplineResults):
         limits = inputs.as_vector(edges, "edges")
         if len(limits) < 2 or not np.all(limits[1:] > limits[:-1]):
             raise ValueError("edges must be at least two strictly increasing values")
-        values, masses = self._atom_rows.T
+        values, masses = self._record.atoms.T
         of_atoms = np.histogram(values, limits, weights=masses)[0]
-        return self._record.extras["total"] * (self._distribution.share * self._shares(limits) + of_atoms)
+        return self._record.total * (self._distribution.share * self._shares(limits) + of_atoms)
 
     def to_scipy(self) -> rv_frozen:
         """A frozen ``scipy.stats`` distribution, for ``kstest``, ``sm.ProbPlot`` and the like."""
-        return SplineDistribution.of(self).freeze()
+        return SplineDistribution.of(self, self._distribution).freeze()
 
     def _plot(self, ax: Axes | None, style: Style) -> Figure:
-        return plot.plot(self, ax, style)
+        return plot.plot(self._plotted(), self._distribution, ax, style)
 
     def _plot_residuals(self, ax: Axes | None) -> Figure:
-        return plot.plot_residuals(self, ax)
+        counts, edges, _ = self._data.closed_bins()
+        expected = np.maximum(counts.sum() * self._shares(edges), TINY)
+        residuals = signed_roots(POISSON.deviances(np.maximum(counts, 0), expected), counts - expected)[0]
+        return plot.plot_residuals(self._plotted(), self._distribution, ax, residuals)
 
     @cached_property
     def _intervals(self) -> Intervals:
-        edges = self._record.extras.get("edges", np.zeros(0))
-        return Intervals(self._distribution, self._functionals, self.nobs, edges, self._crowded)
-
-    @property
-    def _crowded(self) -> Floats:
-        """The rows of `crowded_bins`, in the user's units. Older files have none."""
-        return self._record.extras.get("crowded", np.zeros((0, 3)))
+        edges = self._record.edges
+        return Intervals(self._distribution, self._functionals, self.nobs, edges, self._record.crowded)
 
     def _kept_sums(self) -> Floats:
         """The mass of each bin is known, however unsure its shape. Very many bins are taken in runs."""
-        space, edges = self._space, self._record.extras.get("edges", np.zeros(0))
-        if len(edges) or self._record.extras["bins"] == 1:
-            group = np.searchsorted(self.model._axis.to_unit(edges), space.greville)
+        space, edges = self._space, self._record.edges
+        if len(edges) or self._record.bins == 1:
+            group = np.searchsorted(self._data.axis.to_unit(edges), space.greville)
         else:
             group = np.arange(space.size) * _RUNS_OF_BINS // space.size
         return (group == np.unique(group)[:, None]) * space.masses
 
     def _notes(self) -> list[str]:
         return [
-            f"The bins are too coarse from {self._place(low)} to {self._place(high)}: that bin holds "
+            f"The bins are too coarse from {self._data.format_x(low)} to {self._data.format_x(high)}: that bin holds "
             f"{np.diff(self.cdf([low, high]))[0]:.0%} of the data, and the counts cannot show where in it they lie. "
             "Estimates there are guesses, and their intervals reach towards its edges. Use finer bins or from_samples."
-            for low, high, crowding in self._crowded
+            for low, high, crowding in self._record.crowded
             if crowding > NOTABLE
         ]
 
     def _predict_other(self, x: Places, which: str, transform: bool) -> Prediction:
         if which == "integral":
             return super()._predict_other(x, which, transform)
-        points, index = self._points(x, name="x" if which == "cdf" else "q")
+        points, index = self._data.read_x(x, name="x" if which == "cdf" else "q")
         if which == "ppf":
             self._require_nonnegative()
         return replace(getattr(self._intervals, which)(points.ravel()), row_labels=index)
@@ -205,38 +200,37 @@ class NonnegSplineDensityResults(SplineResults):
     def _integrals(self, edges: Floats) -> Prediction:
         return self._intervals.shares(edges)
 
-    def _with_drawn_extras(self, record: Record, rng: np.random.Generator | np.random.RandomState) -> Record:
+    def _with_drawn_extras(
+        self, record: DensityRecord, rng: np.random.Generator | np.random.RandomState
+    ) -> DensityRecord:
         """A known mean holds the atoms' masses too."""
-        (values, masses), share = self._atom_rows.T, self._distribution.share
-        if not len(masses) or self.model._is_mean_given:
+        (values, masses), share = self._record.atoms.T, self._distribution.share
+        if not len(masses) or self._data.is_mean_given:
             return record
         drawn = rng.dirichlet(self.nobs * np.append(masses, share))
-        extras = record.extras | {"atoms": np.column_stack([values, drawn[:-1]])}
-        return replace(record, y_scale=record.y_scale * drawn[-1] / share, extras=extras)
+        atoms = np.column_stack([values, drawn[:-1]])
+        return replace(record, y_scale=record.y_scale * drawn[-1] / share, atoms=atoms)
 
     @property
     def _parameter_count(self) -> float:
-        return self.edf + len(self._atom_rows)
+        return self.edf + len(self._record.atoms)
 
     def _measured(self) -> dict[str, float]:
-        model = self.model
-        if model._sample is not None:
-            (values, weights), masses = model._sample, self._atom_rows[:, 1]
-            logs = weights @ np.log(self._pdf(values) + TINY) + model._atoms[:, 1] @ np.log(masses)
-            return {"llf": float(logs * self.nobs / model._total())}
-        counts, edges = np.maximum(model._closed[0], 0), model._closed[1]
-        shares = np.append(self._distribution.share * self._shares(edges), self._atom_rows[:, 1])
-        counts = np.append(counts * (model._smooth_share() if model.nobs else 1), self.nobs * self._atom_rows[:, 1])
+        data, atom_masses = self._data, self._record.atoms[:, 1]
+        if data.sample is not None:
+            values, weights = data.sample
+            logs = weights @ np.log(self._pdf(values) + TINY) + data.atom_weights @ np.log(atom_masses)
+            return {"llf": float(logs * self.nobs / data.total)}
+        counts, edges, _ = data.closed_bins()
+        shares = np.append(self._distribution.share * self._shares(edges), atom_masses)
+        outside_atoms = float(data.masses.sum()) / data.total if data.is_size_given else 1
+        counts = np.append(np.maximum(counts, 0) * outside_atoms, self.nobs * atom_masses)
         orderings = special.gammaln(counts.sum() + 1) - special.gammaln(counts + 1).sum()
         return {"llf": float(orderings + special.xlogy(counts, shares).sum())}
 
     @cached_property
     def _distribution(self) -> Distribution:
-        return Distribution(self._curve, self._atom_rows)
-
-    @property
-    def _atom_rows(self) -> Floats:
-        return self._record.extras.get("atoms", np.zeros((0, 2)))
+        return Distribution(self._curve, self._record.atoms)
 
     def _require_nonnegative(self) -> None:
         if self.min_value < 0:
@@ -256,41 +250,46 @@ class NonnegSplineDensityResults(SplineResults):
         return np.diff(below if self.min_value < 0 else np.maximum.accumulate(below))
 
     def _fitted(self) -> Floats:
-        masses = self.model._masses().sum() * self._shares(self.model.edges)
-        return masses / np.diff(self.model.edges) if self.model.density else masses
+        masses = self._data.masses.sum() * self._shares(self._data.edges)
+        return masses / np.diff(self._data.edges) if self._data.are_heights else masses
 
     def _noise(self, x: Floats, mean: Floats) -> Floats | float:
         record = self._record
-        if record.extras.get("is_multinomial", self.model.loss == "likelihood"):
+        if record.is_multinomial or self._data.loss == "likelihood":
             return record.y_scale
         # Without a sample size, the residuals give one variance for all heights. A count's grows with the density.
         spare = max(self.df_resid, 1)
-        return np.sqrt(record.loss / spare * np.maximum(mean / record.y_scale, 1 / record.extras["bins"]))
+        return np.sqrt(record.loss / spare * np.maximum(mean / record.y_scale, 1 / record.bins))
 
     def _data_rows(self) -> Pairs:
         return [
             ("Sample size", f"{self.nobs:.12g}" if self.nobs % 1 == 0 else f"{self.nobs:.1f}"),
-            ("Bins", str(self._record.extras["bins"])),
-            ("Support", " to ".join(map(self._place, self.support))),
-            ("Loss", self.model.loss),
-            ("Period", f"{self.model.period:g}")
-            if self.model.period
-            else ("Shape", ", ".join(self.model.shape) or "any"),
+            ("Bins", str(self._record.bins)),
+            ("Support", " to ".join(map(self._data.format_x, self.support))),
+            ("Loss", str(self._data.loss)),
+            ("Period", f"{self._data.axis.length:g}")
+            if self._data.axis.is_periodic
+            else ("Shape", ", ".join(self._data.shapes) or "any"),
         ]
 
-    def _fit_rows(self) -> Pairs:
-        return [("Deviance", f"{self.deviance:.5g}")]
-
     def _estimates(self) -> Estimates:
-        intervals, is_given = self._intervals, self.model._is_mean_given
+        intervals, is_given = self._intervals, self._data.is_mean_given
         rows: Estimates = [(["Mean (given)" if is_given else "Mean"], intervals.mean(is_given))]
         rows.append((["Std. deviation"], intervals.deviation()))
         if self.min_value >= 0:
             rows.append(([*_QUANTILES], intervals.ppf(np.array([*_QUANTILES.values()]))))
         rows.append((["Highest mode"], self._summits(np.array([max(self.modes(), key=self.pdf)]))))
         values, masses = self.atoms.nlargest(_MOST_LISTED, "mass").sort_values("value").to_numpy().T
-        return [*rows, ([f"Mass at {self._place(value)}" for value in values], intervals.masses(masses))]
+        return [*rows, ([f"Mass at {self._data.format_x(value)}" for value in values], intervals.masses(masses))]
 
-    def _cures(self) -> list[str]:
-        asked = [name for name in ("mean", "shape") if getattr(self.model, name) not in (None, ())]
-        return [f"without the given {name}" for name in asked]
+    def _report(self) -> ModelReport:
+        given = [name for name, value in (("mean", self._data.has_mean), ("shape", self._data.shapes)) if value]
+        return ModelReport(
+            title="Nonnegative Spline Density Results",
+            data_rows=self._data_rows(),
+            estimates=self._estimates(),
+            fit_rows=[("Deviance", f"{self.deviance:.5g}")],
+            notes=self._notes(),
+            cures=[f"without the given {name}" for name in given],
+            size_argument="nobs",
+        )

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import ClassVar, NamedTuple, Protocol
+from functools import lru_cache, partial
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import optimize
+from scipy.interpolate import BSpline
 from scipy.linalg import lapack
 
 from .._splines.arrays import Floats
 from .dense import Pencil, conditioned, solve_positive
+from .families import Family, safe_exp, signed_roots
+from .line_search import backtrack, capped
 
 Curve = Callable[[Floats], tuple[Floats, Floats]]  # parameters to values at the nodes and their Jacobian
 
@@ -25,25 +29,56 @@ _RIDGE = 1e-6  # keeps the coefficients of empty stretches from running away
 _SMALL_MOVE = 0.7  # a factor of 2 in lam barely changes a fit
 _SMALL_GAIN = 10.0  # of deviance: after such a step, the approximation and so its lam are about the same
 _UNDAMPED_STEPS, _CHOOSING_STEPS = 5, 15  # moves are halved after the first, and end after the second, to break cycles
-_CUBICS = np.array([[-1, 3, -3, 1], [3, -6, 3, 0], [-3, 0, 3, 0], [1, 4, 1, 0]]) / 6  # by falling power
 _LAM_RANGE = 1e-8, 1e10  # beyond which the penalty, or its null space, is lost to rounding
 
 
-class Observations(Protocol):
-    """Data, as seen by a curve given at fixed nodes."""
+class CandidateData(ABC):
+    """Data as a candidate sees them: observations from one family, whose means depend on a curve's ``values``.
 
-    has_fixed_information: ClassVar[bool]  # about the values, whatever they are
+    The values are those at the fixed ``nodes``. For counts they are a density, and for ordinates a log spectrum.
+    """
 
-    def deviance(self, values: Floats) -> float: ...
+    family: ClassVar[Family]
+    has_fixed_information: ClassVar[bool]  # This is true if the Fisher information does not depend on the values.
 
-    def linearize(self, values: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
-        """The Jacobian of the expected data and the residuals, both in standard deviations."""
+    @property
+    @abstractmethod
+    def observed(self) -> tuple[Floats, Floats | float]:
+        """The observations, and their prior weights as in a generalised linear model."""
 
-    def deviance_residuals(self, values: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
-        """Signed roots of the deviance's terms, and the map from a Jacobian of the values to theirs."""
+    @abstractmethod
+    def expected(self, values: Floats) -> Floats:
+        """The mean of each observation."""
 
+    @abstractmethod
+    def standardized(self, expected: Floats, jacobian: Floats) -> Floats:
+        """Turn the Jacobian of the values into that of the means, with each row in standard deviations."""
+
+    @abstractmethod
     def score(self, values: Floats, root: Floats, edf: float) -> float:
         """The expected error of a fit on new data, on the scale of a deviance."""
+
+    def deviance(self, values: Floats) -> float:
+        return float(self.deviances(self.expected(values)).sum())
+
+    def deviances(self, expected: Floats) -> Floats:
+        y, weights = self.observed
+        return weights * self.family.deviances(y, expected)
+
+    def linearize(self, values: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
+        """The design matrix and the response of a Fisher scoring step: the latter are Pearson's residuals."""
+        expected = self.expected(values)
+        return self.standardized(expected, jacobian), self._pearson(expected)
+
+    def deviance_residuals(self, values: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
+        """The deviance residuals, signed as fitted less observed, and the map from the values' Jacobian to theirs."""
+        expected = self.expected(values)
+        roots, factor = signed_roots(self.deviances(expected), -self._pearson(expected))
+        return roots, lambda jacobian: self.standardized(expected, jacobian) * factor[:, None]
+
+    def _pearson(self, expected: Floats) -> Floats:
+        y, weights = self.observed
+        return (y - expected) * np.sqrt(weights / self.family.variance(expected))
 
 
 @dataclass(frozen=True)
@@ -81,11 +116,6 @@ class Loosening(NamedTuple):
 MILD, SHARP = Loosening(0.7, 0.03), Loosening(0.5, 0.003)
 
 
-def safe_exp(exponent: Floats) -> Floats:
-    """Neither 0 nor infinite, even when squared, however wild a trial step is."""
-    return np.exp(np.minimum(np.maximum(exponent, -200), 50))
-
-
 LOG = Scale(lambda spline: (values := safe_exp(spline), values), np.log)
 SQUARE_ROOT = Scale(lambda spline: ((root := np.maximum(spline, 0)) ** 2, 2 * root), np.sqrt)
 IDENTITY = Scale(lambda spline: (spline, np.ones_like(spline)), lambda values: values)
@@ -93,10 +123,7 @@ IDENTITY = Scale(lambda spline: (spline, np.ones_like(spline)), lambda values: v
 
 def cubic_basis(u: Floats, spans: int) -> Floats:
     """Uniform cubic B-splines at places from 0 to 1."""
-    span = np.minimum((u * spans).astype(int), spans - 1)[:, None]
-    basis = np.zeros((len(u), spans + 3))
-    np.put_along_axis(basis, span + np.arange(4), np.vander(u * spans - span[:, 0], 4) @ _CUBICS, axis=1)
-    return basis
+    return BSpline.construct_fast(np.arange(-3.0, spans + 4), np.eye(spans + 3), 3)(u * spans)
 
 
 def differences(size: int, order: int) -> Floats:
@@ -109,7 +136,7 @@ def log_axis(distance: Floats, offset: float) -> Floats:
 
 
 def fit_penalized(
-    data: Observations,
+    data: CandidateData,
     basis: Floats,
     root: Floats,
     scale: Scale,
@@ -133,6 +160,12 @@ def fit_penalized(
     values, slopes = scale.to_values(basis @ coef)
     deviance, gain, move, converged = data.deviance(values), np.inf, np.inf, False
     is_linear, pencil = scale is IDENTITY and data.has_fixed_information, None
+
+    def penalized_deviance(prior: Floats, trial: Floats) -> tuple[float, tuple[Floats, Floats, float]]:
+        trial_values, trial_slopes = scale.to_values(basis @ trial)
+        trial_deviance = data.deviance(trial_values)
+        return trial_deviance + float(trial @ prior @ trial), (trial_values, trial_slopes, trial_deviance)
+
     for iteration in range(_MOST_STEPS):
         if iteration and is_linear:
             residuals = data.linearize(values, basis[:, :0])[1]
@@ -152,16 +185,11 @@ def fit_penalized(
         before = deviance + float(coef @ prior @ coef)
         step = solve_positive(information + prior, gradient - prior @ coef)
         if is_linear:
-            step /= max((basis @ step).max() / _LONGEST_RISE, 1)
-        for _ in range(30):  # halve the step until it gains
-            trial = coef + step
-            fitted = scale.to_values(basis @ trial)
-            after = (trial_deviance := data.deviance(fitted[0])) + float(trial @ prior @ trial)
-            if after <= before:
-                coef, (values, slopes), deviance = trial, fitted, trial_deviance
-                break
-            step /= 2
-        gain = before - after
+            step = capped(step, (basis @ step).max(), _LONGEST_RISE)
+        gain = 0.0
+        if accepted := backtrack(partial(penalized_deviance, prior), coef, step, before):
+            coef, after, (values, slopes, deviance) = accepted
+            gain = before - after
         if converged := not gain > _SETTLED + _SETTLED_SHARE * before and abs(move) < _SMALL_MOVE:
             break
     return _candidate(
@@ -169,12 +197,12 @@ def fit_penalized(
     )
 
 
-def fit_parametric(data: Observations, curve: Curve, start: Floats, prior: Floats) -> Candidate:
+def fit_parametric(data: CandidateData, curve: Curve, start: Floats, prior: Floats) -> Candidate:
     parameters, _, converged = descend(data, curve, start, prior, _MOST_STEPS)
     return _candidate(data, *curve(parameters), np.diag(prior), parameters, converged)
 
 
-def descend(data: Observations, curve: Curve, start: Floats, prior: Floats, steps: int) -> tuple[Floats, float, bool]:
+def descend(data: CandidateData, curve: Curve, start: Floats, prior: Floats, steps: int) -> tuple[Floats, float, bool]:
     """The parameters, their deviance and whether they converged, by MINPACK's Levenberg-Marquardt.
 
     ``prior`` is a weak precision about ``start``, which keeps idle parameters still.
@@ -200,7 +228,7 @@ def descend(data: Observations, curve: Curve, start: Floats, prior: Floats, step
 
 
 def _candidate(
-    data: Observations,
+    data: CandidateData,
     values: Floats,
     slopes: Floats,
     prior: Floats,

@@ -11,10 +11,9 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy import special
 
 from .._splines.arrays import Floats, Ints
-from .candidates import safe_exp
+from .families import GAMMA, POISSON, binomial_tail, gamma_tails, safe_exp
 
 _NEGLIGIBLE_RATIO = 1e-3  # a relative error that no one would call a misfit, however many the data
 
@@ -62,17 +61,16 @@ class Counts(Ratios):
     on_edges: Floats | None = None  # what lies exactly on each edge, and was shared between the cells beside it
 
     def excess(self, seen: Floats, size: Floats) -> Floats:
-        return _relative_excess(seen, size, special.kl_div(seen, size))
+        return _relative_excess(seen, size, POISSON.deviances(seen, size))
 
     def tail(self, seen: Floats, size: Floats, starts: Ints, stops: Ints) -> Floats:
         total = self.seen.sum()
         share, rest = np.minimum(size / total, 1), np.maximum(total - seen, 1e-9)
-        at_least, at_most = special.betainc(seen + 1e-9, rest + 1, share), special.betaincc(seen + 1, rest, share)
-        return np.where(seen > size, at_least, at_most)
+        return np.where(seen > size, binomial_tail(seen + 1e-9, rest, share), binomial_tail(rest, seen, 1 - share))
 
     def under_shift(self, seen: Floats, size: Floats, shift: Floats) -> tuple[Floats, Floats, Floats]:
         expected = size * safe_exp(shift)
-        return special.kl_div(seen, expected), expected - seen, expected
+        return POISSON.deviances(seen, expected) / 2, expected - seen, expected
 
     def shifted(self, shift: Floats) -> Self:
         return replace(self, size=self.size * np.exp(shift))
@@ -89,19 +87,20 @@ class Gammas(Ratios):
     """``seen`` is an ordinate over the curve, times ``size``, its gamma shape. The shift is in the log."""
 
     def excess(self, seen: Floats, size: Floats) -> Floats:
-        return _relative_excess(seen, size, special.kl_div(size, seen))
+        return _relative_excess(seen, size, size * GAMMA.deviances(seen, size))
 
     def tail(self, seen: Floats, size: Floats, starts: Ints, stops: Ints) -> Floats:
-        return np.where(seen > size, special.gammaincc(size, seen), special.gammainc(size, seen))
+        below, above = gamma_tails(seen, size)
+        return np.where(seen > size, above, below)
 
     def under_shift(self, seen: Floats, size: Floats, shift: Floats) -> tuple[Floats, Floats, Floats]:
         relative = seen * safe_exp(-shift)
-        return special.kl_div(size, relative), size - relative, relative
+        return size * GAMMA.deviances(relative, size) / 2, size - relative, relative
 
     def shifted(self, shift: Floats) -> Self:
         return replace(self, seen=self.seen * np.exp(-shift))
 
 
-def _relative_excess(seen: Floats, size: Floats, half_deviance: Floats) -> Floats:
+def _relative_excess(seen: Floats, size: Floats, deviance: Floats) -> Floats:
     matters = np.abs(seen - size) > _NEGLIGIBLE_RATIO * size
-    return np.copysign(np.sqrt(2 * np.maximum(half_deviance, 0)), seen - size) * matters
+    return np.copysign(np.sqrt(np.maximum(deviance, 0)), seen - size) * matters

@@ -22,6 +22,10 @@ class Request:
     lam: float | str
     edf: float | None
     options: Options
+    is_periodic: bool = False
+
+    def space_on(self, breaks: Floats) -> SplineSpace:
+        return SplineSpace(breaks, self.degree, self.is_periodic)
 
     @property
     def is_automatic(self) -> bool:

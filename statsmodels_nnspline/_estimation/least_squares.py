@@ -19,7 +19,7 @@ from .._splines.space import SplineSpace
 from .estimate import Choice, Estimate, Request
 from .points import Points, weighted_squares
 from .posterior import Posterior
-from .regions import curve_region, periodic
+from .regions import curve_region
 from .smoothing import Smoother, lam_for_edf
 
 _FIRST_PIECES = 200  # enough for most curves, and quick however many the points
@@ -39,24 +39,27 @@ def solve_points(draft: Draft, request: Request) -> Estimate:
     return replace(estimate, notes=draft.notes() if draft.choice.tried else [])
 
 
-def draft_points(points: Points, request: Request, is_periodic: bool = False) -> Draft:
-    """With automatic knots, take four times as many for as long as the fit uses them up or leaves structure."""
+def draft_points(points: Points, request: Request) -> Draft:
+    """Choose ``lam`` and any automatic knots, by fitting the points without the inequality constraints.
 
-    def draft_with(pieces: int, refining: bool = False) -> Draft:
-        places = np.r_[0, points.x[(points.x > knots.CLOSEST) & (points.x < 1 - knots.CLOSEST)], 1]
-        breaks = knots.among(places, pieces) if request.breaks is None else request.breaks
-        return Draft.on(SplineSpace(breaks, request.degree), points, request, is_periodic, refining)
+    The number of automatic knots is multiplied by 4 for as long as the knots, rather than the penalty, limit the fit.
+    """
+    if request.breaks is not None:
+        return Draft.on(request.breaks, points, request)
+    places = np.r_[0, points.x[(points.x > knots.CLOSEST) & (points.x < 1 - knots.CLOSEST)], 1]
+    counts = [max(_FIRST_PIECES, int(_PIECES_PER_EDF * (request.edf or 0)) + 1)]
+    while not request.edf and counts[-1] < min(len(points.x) - 1, _MOST_PIECES):
+        counts.append(min(4 * counts[-1], _MOST_PIECES))
+    schedule = (knots.among(places, pieces) for pieces in counts)
 
-    pieces = max(_FIRST_PIECES, int(_PIECES_PER_EDF * (request.edf or 0)) + 1)
-    draft = draft_with(pieces)
-    most = min(len(points.x) - 1, _MOST_PIECES) if request.breaks is None and not request.edf else 0
-    while pieces < most and draft.needs_more_knots():
-        pieces = min(4 * pieces, _MOST_PIECES)
-        finer = draft_with(pieces, refining=True)
-        if finer.choice.edge == "smooth":  # the new knots found nothing
-            break
-        draft = finer
-    return draft
+    def refit(breaks: Floats) -> Draft | None:
+        finer = Draft.on(breaks, points, request, refining=True)
+        return None if finer.choice.edge == "smooth" else finer  # The smoothest lam means that they found nothing.
+
+    first = Draft.on(next(schedule), points, request)
+    return knots.add_while_needed(
+        first, lambda fit: next(schedule) if fit.needs_more_knots() else None, refit, len(counts) - 1
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,19 +75,13 @@ class Draft:
     choice: Choice
 
     @classmethod
-    def on(
-        cls,
-        space: SplineSpace,
-        points: Points,
-        request: Request,
-        is_periodic: bool = False,
-        refining: bool = False,
-    ) -> Draft:
+    def on(cls, breaks: Floats, points: Points, request: Request, refining: bool = False) -> Draft:
+        space = request.space_on(breaks)
         design = space.design(points.x)
         loss = weighted_squares(design, points.y, points.weights)
         pooled = replace(loss, constant=loss.constant + points.scatter) if points.replicates else loss
         observations, spread = len(points.x) + points.replicates, float(np.ptp(points.y))
-        whole = curve_smoother(pooled, observations, space, is_periodic, spread)
+        whole = curve_smoother(pooled, observations, space, spread)
 
         # The choice does not depend on the level of y, but its rounding would.
         total = float(points.weights.sum())
@@ -165,12 +162,9 @@ def fit_squares(loss: Squares, observations: int, region: Region, request: Reque
     return _estimate(smoother, choose_lam(smoother, request, region.space), region, request)
 
 
-def curve_smoother(
-    loss: Squares, observations: float | None, space: SplineSpace, is_periodic: bool, spread: float = 1.0
-) -> Smoother:
+def curve_smoother(loss: Squares, observations: float | None, space: SplineSpace, spread: float = 1.0) -> Smoother:
     """Roughness leaves a line free, or on a circle a constant. ``spread`` is the range of y."""
-    seam = periodic(space, np.ones(space.size))[0] if is_periodic else np.zeros((0, space.size))
-    penalty, nullity = Squares(space.energy()), 1 if is_periodic else 2
+    penalty, nullity, seam = Squares(space.energy()), 1 if space.is_periodic else 2, space.seam
     return Smoother(loss, penalty, seam, np.zeros(len(seam)), nullity, observations, _NEGLIGIBLE * spread**2)
 
 

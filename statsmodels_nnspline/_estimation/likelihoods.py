@@ -10,23 +10,7 @@ import numpy as np
 from .._optimization.objective import Squares
 from .._splines.arrays import Floats, Mask
 from .._splines.rows import Rows
-
-
-def poisson_deviances(counts: Floats, expected: Floats) -> Floats:
-    """Written in the ratio, whose rounding cancels, so that huge counts keep their digits."""
-    seen = counts > 0
-    ratio = np.divide(expected, counts, out=np.ones_like(expected), where=seen)
-    return 2 * np.where(seen, counts * (ratio - 1 - np.log(ratio)), expected)
-
-
-def signed_roots(deviances: Floats, pearson: Floats) -> tuple[Floats, Floats]:
-    """Deviance residuals, and the factor that turns the derivative of Pearson's, at a fixed variance, into theirs."""
-    roots = np.copysign(np.sqrt(np.maximum(deviances, 0)), pearson)
-    return roots, np.divide(pearson, roots, out=np.ones_like(roots), where=np.abs(roots) > 1e-4)
-
-
-def gamma_deviance(ratio: Floats, shapes: Floats) -> float:
-    return float(2 * shapes @ (ratio - 1 - np.log(ratio)))
+from .families import GAMMA, POISSON
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +45,17 @@ class Likelihood(ABC):
         root = np.sqrt(self.precision(expected))
         return Squares(self.rows.scale_rows(root), root * self.data)
 
+    def _expansion(self, expected: Floats, gradient: Floats, root: Floats) -> Squares:
+        """The quadratic ``deviance + gradient . d + |root * d|^2`` in the change ``d`` of the expected values."""
+        constant = self.deviance(expected) - float(gradient @ expected)
+        return Squares(self.rows.scale_rows(root), root * expected, constant, self.rows.combine(gradient))
+
 
 class Multinomial(Likelihood):
     """Counts. Under unit mass the multinomial deviance equals the Poisson one, whose gradient is small at the fit."""
 
     def deviance(self, expected: Floats) -> float:
-        return float(poisson_deviances(self.data, expected).sum())
+        return float(POISSON.deviances(self.data, expected).sum())
 
     def precision(self, expected: Floats) -> Floats:
         # Below one count the Gaussian picture fails, and an empty bin would seem to pin the curve exactly.
@@ -77,8 +66,7 @@ class Multinomial(Likelihood):
         seen = self.needs_positive
         root = np.sqrt(self.data) / np.where(seen, expected, 1)
         gradient = 2 - 2 * self.data / np.where(seen, expected, 1)
-        constant = self.deviance(expected) - float(gradient @ expected)
-        return Squares(self.rows.scale_rows(root), root * expected, constant, self.rows.combine(gradient))
+        return self._expansion(expected, gradient, root)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,10 +76,10 @@ class Whittle(Likelihood):
     shapes: Floats
 
     def deviance(self, expected: Floats) -> float:
-        return gamma_deviance(self.data / expected, self.shapes)
+        return float(self.shapes @ GAMMA.deviances(self.data, expected))
 
     def precision(self, expected: Floats) -> Floats:
-        return self.shapes / expected**2
+        return self.shapes / GAMMA.variance(expected)
 
     def model(self, expected: Floats) -> Squares:
         """Fisher scoring's, because the observed curvature is negative at low ordinates."""

@@ -14,6 +14,7 @@ from .._optimization.region import Region
 from .._optimization.solve import solve
 from .._splines.arrays import Floats
 from .likelihoods import Likelihood
+from .line_search import backtrack
 
 _TIGHT_GAP = 1e-8  # of the cost plus 1: ten times what each quadratic solve aims for
 _NO_GAIN = 1e-13  # of the same: a step that gains less is rounding
@@ -61,17 +62,21 @@ def maximize_likelihood(likelihood: Likelihood, first: Quadratic, region: Region
 
 
 def _line_search(likelihood: Likelihood, penalty: Squares, lam: float, coef: Floats, proposal: Floats) -> Floats:
+    """Step from ``coef`` towards the solution of the quadratic program, as far as lowers the true cost."""
+
     def cost(trial: Floats) -> float:
         return likelihood.deviance(likelihood.rows @ trial) + lam * penalty.value(trial)
 
     length = min(1.0, _TO_BOUNDARY / max(likelihood.largest_fall(coef, proposal - coef), _TO_BOUNDARY))
     current = cost(coef)
-    for _ in range(30):
-        trial = (1 - length) * coef + length * proposal
-        if cost(trial) <= current + 1e-12 * (abs(current) + 1):
-            return trial
-        length /= 2
-    return coef
+
+    # The search is over the weight of a convex blend, which keeps every trial feasible even in floating point.
+    def blend(weight: Floats) -> tuple[float, Floats]:
+        trial = (1 - weight) * coef + weight * proposal
+        return cost(trial), trial
+
+    accepted = backtrack(blend, np.zeros(1), np.full(1, length), current + 1e-12 * (abs(current) + 1))
+    return accepted[2] if accepted else coef
 
 
 def _certify(likelihood: Likelihood, model: Quadratic, region: Region, solution: Solution, coef: Floats) -> Certificate:

@@ -20,6 +20,7 @@ from .._splines.banded import Factor
 from .._splines.rows import Rows
 from .check import Windows, failing_windows, stretches
 from .comparison import Ratios
+from .line_search import backtrack
 from .matern import Matern
 
 _LEAST_GAIN = 5.0  # in the log marginal likelihood: less would patch noise, more would miss faint peaks
@@ -128,8 +129,8 @@ def find_patches(comparison: Ratios) -> tuple[Patch, ...]:
     """Short windows go first, since a fine patch can also mend a broad misfit, and a coarse one hides detail."""
     failing = failing_windows(comparison, is_lenient=True)
     patches, waiting = [], failing.take(np.lexsort((-np.abs(failing.excess), failing.stop - failing.start)))
+    sums = running_sums(comparison.seen, comparison.size)
     for _ in range(_MOST_TRIES):
-        sums = running_sums(comparison.seen, comparison.size)
         excess = comparison.excess(*(sums[:, waiting.stop] - sums[:, waiting.start]))
         waiting = waiting._replace(excess=excess).take(np.abs(excess) > _STILL_FAILING)
         if not waiting.number:
@@ -138,6 +139,7 @@ def find_patches(comparison: Ratios) -> tuple[Patch, ...]:
         if found := _Site(comparison, start, stop).best_patch(stretches(waiting)):
             patches.append(found[0])
             comparison = comparison.shifted(found[1])
+            sums = running_sums(comparison.seen, comparison.size)
         waiting = waiting.take((waiting.start < start) | (waiting.stop > stop))
     return tuple(patches)
 
@@ -223,24 +225,22 @@ class _Site:
         seen, size, shift = self.seen[low:high], self.size[low:high], start[low:high]
         prior = Matern(high - low, np.exp(hyper[0]), np.exp(hyper[1]), self._free_ends(low, high))
 
-        def terms(shift: Floats) -> tuple[float, Floats, Floats]:
+        def terms(shift: Floats) -> tuple[float, tuple[Floats, Floats]]:
             cost, slope, curvature = self.comparison.under_shift(seen, size, shift)
             pull = prior.pull(shift)
-            return float(cost.sum() + shift @ pull / 2), slope + pull, curvature
+            return float(cost.sum() + shift @ pull / 2), (slope + pull, curvature)
 
-        unshifted, current = terms(0 * shift)[0], terms(shift)
+        unshifted, (cost, (gradient, curvature)) = terms(0 * shift)[0], terms(shift)
         for _ in range(50):
-            factor = prior.posterior(current[2])
+            factor = prior.posterior(curvature)
             if factor is None:
                 return _Trial(-1e300, low, high, hyper, start)
-            step = -factor.solve(current[1])
-            if -step @ current[1] < 0.01:
+            step = -factor.solve(gradient)
+            if -step @ gradient < 0.01 or not (accepted := backtrack(terms, shift, step, cost)):
                 break
-            while not (moved := terms(shift + step))[0] <= current[0] and np.abs(step).max() > 1e-12:
-                step /= 2
-            shift, current = shift + step, moved
+            shift, cost, (gradient, curvature) = accepted
         assert factor is not None
-        gain = unshifted - current[0] - (factor.log_determinant() - prior.log_determinant) / 2
+        gain = unshifted - cost - (factor.log_determinant() - prior.log_determinant) / 2
         return _Trial(gain, low, high, hyper.copy(), np.pad(shift, (low, len(self.seen) - high)), factor)
 
     def _free_ends(self, low: int, high: int) -> tuple[bool, bool]:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ class Pilot:
     edf: float
     weights: dict[str, float]
     notes: list[str]
+    share_oversmoothed: float = 0.0  # This is the weight that went to the smoothest spline: see `Ensemble.smoothed`.
 
     def roots(self) -> tuple[Floats, Floats]:
         """Of the covariance of the values: within the candidates, and between them."""
@@ -37,6 +39,36 @@ class Rivals(NamedTuple):
 
     names: Collection[str]
     metric: Floats  # the weight of a squared error at each node
+
+
+class Ensemble:
+    """The candidates for one pilot, and their average at each amount of smoothing.
+
+    ``fit_smoothest`` fits the spline that the pilot tends to under heavy smoothing. It takes a ``lam``, or None to
+    choose one by REML.
+    """
+
+    def __init__(
+        self,
+        candidates: dict[str, Candidate],
+        fit_smoothest: Callable[[float | None], Candidate],
+        rivals: Rivals | None = None,
+    ) -> None:
+        self._candidates, self._fit_smoothest = candidates, fit_smoothest
+        self.automatic = average(candidates, rivals=rivals)
+
+    def smoothed(self, stiffening: float) -> Pilot:
+        """The average when the user asks for ``stiffening`` times the automatic ``lam``.
+
+        The candidates keep the share ``1 / stiffening`` of the weight, and the smoothest spline takes the rest.
+        """
+        if stiffening == 1:
+            return self.automatic
+        return average(self._candidates, self._fit_smoothest(stiffening * self._automatic_lam), 1 - 1 / stiffening)
+
+    @cached_property
+    def _automatic_lam(self) -> float:
+        return self._fit_smoothest(None).lam
 
 
 def average(
@@ -65,7 +97,7 @@ def average(
     notes = (
         [f"These first estimates did not converge, and were used for want of others: {unsettled}."] if unsettled else []
     )
-    return Pilot(values, [(doubt, candidates[name]) for name, doubt in doubts.items()], edf, weights, notes)
+    return Pilot(values, [(doubt, candidates[name]) for name, doubt in doubts.items()], edf, weights, notes, share)
 
 
 def _shared_with(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -56,20 +55,6 @@ class Points:
     def shows_noise(self) -> bool:
         """Whether the ties tell as much of the noise as the residuals of the means can."""
         return self.has_scatter and self.replicates >= len(self.x)
-
-    def squared_differences(self, order: int) -> Floats:
-        """Squared divided differences of the means, each scaled to estimate the variance of a row of weight 1.
-
-        There is one for each run of ``order + 1`` points. A polynomial of lower degree adds nothing to them.
-        """
-        count = len(self.x) - order
-        runs = [slice(shift, shift + count) for shift in range(order + 1)]
-        span, total, variance = self.x[runs[-1]] - self.x[runs[0]], np.zeros(count), np.zeros(count)
-        for own in runs:
-            coefficient = 1 / math.prod((self.x[own] - self.x[other]) / span for other in runs if other is not own)
-            total += coefficient * self.y[own]
-            variance += coefficient**2 / self.weights[own]
-        return total**2 / variance
 
 
 def weighted_squares(design: Rows, y: Floats, weights: Floats | float) -> Squares:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from .._splines.arrays import TINY, Floats
 from .._splines.banded import Factor, band_of_outer, band_to_sparse, trace_of_product
 from .._splines.rows import Rows
 from .covariance import Covariance, compressed, no_patches
+from .noise import ResidualNoise
 
 _TOUCHING = 1e-7  # a slack, in units of the level, within which a cut that pushes holds the spline fast
 
@@ -26,7 +26,7 @@ class Uncertainty:
 
     covariance: Floats  # the band
     edf: float
-    noise: dict[str, Any] = field(default_factory=dict)  # what a curve's residuals showed
+    noise: ResidualNoise = field(default_factory=ResidualNoise)  # what a curve's residuals showed
     whole: Covariance | None = None
     region: Region | None = None  # in which draws must lie
     of_slopes: Floats | None = None  # a band for the derivatives, if they have their own
@@ -54,7 +54,7 @@ class Posterior:
         scales = np.ones(size) if scales is None else scales
         inherited = compressed(self._kept[0] if more is None else np.hstack([self._kept[0], more]))
         whole = Covariance(self.factor, scales, inherited, self.patched or no_patches(size), region.equalities)
-        return Uncertainty(whole.band(self._inverse_band), self.edf, {}, whole, region)
+        return Uncertainty(whole.band(self._inverse_band), self.edf, ResidualNoise(), whole, region)
 
     def edf_within(self, cuts: Cuts, coef: Floats, equalities: Floats) -> float:
         """What is left of `edf` where these cuts bind: each is a spring as stiff as its multiplier over its slack."""

@@ -22,7 +22,6 @@ def curve_region(
     shapes: tuple[str, ...],
     upper: float | None,
     level: Floats | None = None,
-    is_periodic: bool = False,
     mode: int | None = None,
 ) -> Region:
     """``level`` holds positive coefficients of about the curve's size, where that is far from 1 in places.
@@ -36,19 +35,17 @@ def curve_region(
         anchor = space.parabola(1 - slope / 2 + bend / 4, slope - bend, bend)
     else:
         anchor = anchor_for(shaped, np.ones(space.size) if level is None else level, space)
-    equalities, anchor = periodic(space, anchor) if is_periodic else (np.zeros((0, space.size)), anchor)
+    anchor = joined_at_seam(space, anchor)
     inequalities = (NONNEGATIVE, *shaped)
     if upper is not None:
         inequalities, anchor = (*inequalities, Inequality(0, -1.0, -upper)), anchor * min(1, upper / 2 / anchor.max())
-    return Region(space, inequalities, equalities, np.zeros(len(equalities)), anchor)
+    return Region(space, inequalities, space.seam, np.zeros(len(space.seam)), anchor)
 
 
-def periodic(space: SplineSpace, level: Floats) -> tuple[Floats, Floats]:
-    """Rows that vanish if the value and two derivatives meet at the seam, and the ``level`` made to meet them.
-
-    They depend on three coefficients at each end.
-    """
-    ends, anchor = [0, 1, 2, -3, -2, -1], level.copy()
-    anchor[ends] = level[ends].mean()
-    seam = np.array([np.diff(space.design(np.array([0.0, 1.0]), der).matrix.toarray(), axis=0)[0] for der in range(3)])
-    return seam / np.abs(seam).max(axis=1, keepdims=True), anchor
+def joined_at_seam(space: SplineSpace, coef: Floats) -> Floats:
+    """Make the spline flat and equally high at both ends of a periodic space, so that it satisfies `space.seam`."""
+    if not space.is_periodic:
+        return coef
+    ends, joined = [0, 1, 2, -3, -2, -1], coef.copy()
+    joined[ends] = coef[ends].mean()
+    return joined

@@ -13,6 +13,7 @@ from scipy import signal, special
 
 from .._estimation.check import TOTALS_LEVEL, Check, Windows, failing_windows, stretches
 from .._estimation.comparison import Gammas
+from .._estimation.noise import robust_variance, squared_differences
 from .._splines.arrays import TINY, Floats, run_sums
 from .._splines.space import SplineSpace
 from .grid import cell_widths
@@ -26,12 +27,11 @@ _FIRST_OCTAVE = 8  # The lowest octave holds at least so many ordinates.
 _NEGLIGIBLE_RATIO = 1.25  # An octave's power may be off by this factor, about 1 dB, however sure it is.
 _BLOCK = 4  # Most windows correlate no more than so many ordinates, and few peaks are narrower.
 _FEWEST_BLOCKS = 8
-_MEDIAN_SQUARE = float(special.chdtri(1, 0.5))
 _MEDIAN_ERROR = 2.8  # A variance from the median of n second differences has this relative error, over sqrt(n).
 
 
 @dataclass(frozen=True, eq=False)
-class SpectrumData:
+class GivenOrdinates:
     """Ordinates at increasing frequencies on [0, 1], with their power in the units of the spline's coefficients."""
 
     freqs: Floats
@@ -41,7 +41,7 @@ class SpectrumData:
     inflation: Floats | None = None  # These are the ordinates per independent one, which only a series tells.
 
     @classmethod
-    def of_series(cls, series: TaperedSeries, blend: Blend, unit: float) -> SpectrumData:
+    def of_series(cls, series: TaperedSeries, blend: Blend, unit: float) -> GivenOrdinates:
         """``blend`` is that of the normalised series without any padding, and owes nothing to its taper.
 
         ``unit`` is the power per cycle per sample that a coefficient of 1 stands for.
@@ -139,8 +139,7 @@ def compared(freqs: Floats, ratios: Floats, shapes: Floats) -> tuple[Gammas, flo
     firsts, dispersion = np.arange(0, len(ratios), _BLOCK), 1.0
     if len(firsts) >= _FEWEST_BLOCKS:
         seen, size = np.add.reduceat(shapes * ratios, firsts), np.add.reduceat(shapes, firsts)
-        variances = np.convolve(special.polygamma(1, size), [1, 4, 1], "valid")
-        estimate = float(np.median(np.diff(np.log(seen / size), 2) ** 2 / variances)) / _MEDIAN_SQUARE
+        estimate = robust_variance(squared_differences(np.log(seen / size), special.polygamma(1, size), 2))
         dispersion = estimate if estimate > 1 + 2 * _MEDIAN_ERROR / np.sqrt(len(firsts)) else 1.0
     return Gammas(freqs, freqs, shapes * ratios / dispersion, shapes / dispersion), dispersion
 

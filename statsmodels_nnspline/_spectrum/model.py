@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from .._base import inputs
-from .._base.model import LOSSES, MAX_PIECES_FOR_PILOT, Labels, SplineModel
+from .._base.data import Labels
+from .._base.model import LOSSES, MAX_PIECES_FOR_PILOT, SplineModel
 from .._base.record import Record, Units
 from .._base.types import Data
 from .._estimation.check import Check
@@ -23,10 +24,11 @@ from .._splines.knots import distinct
 from .._splines.space import SplineSpace
 from . import periodograms, separation
 from . import series as records
-from .check import SpectrumData
+from .check import GivenOrdinates
 from .lines.detection import MOST_LINES
 from .lines.errors import line_errors
 from .problem import SquaresProblem, WhittleProblem
+from .record import SpectrumData, SpectrumRecord
 from .reflection import Blend, blend_name, blended_periodogram
 from .results import NonnegSplineSpectrumResults
 from .tapers import TaperedSeries
@@ -68,6 +70,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
     """
 
     _results_class = NonnegSplineSpectrumResults
+    _record_class = SpectrumRecord
     _settings = ("degree", "knots", "fs", "loss", "lines", "false_alarm", "_notes")
     _data_attributes = ("dof", "series")
     _derived = ("_ordinates", "_series_ordinates", "_blend")
@@ -135,14 +138,15 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         nfft, notes = None if nfft is None else inputs.integer(nfft, "nfft", 16), []
         if isinstance(fs, str):
             inputs.one_of(fs, "fs, unless it is a number,", ("index",))
-            rate, is_in_hertz = records.rate_of(series, drops)
+            sampling = records.rate_of(series, drops)
+            rate, is_in_hertz = sampling.rate, sampling.is_in_hertz
             notes.append(f"fs={rate:.6g} was read from the index" + ", so frequencies are in Hz" * is_in_hertz + ".")
         else:
-            rate = inputs.number(fs, "fs", positive=True)
+            sampling, rate = None, inputs.number(fs, "fs", positive=True)
             if fs is _UNSTATED and records.has_a_rate(series):
                 notes.append("The index was ignored, so frequencies are in cycles per sample: fs='index' would use it.")
         with np.errstate(all="ignore"):
-            tapered, usable = records.read(series, detrend, nfft, drops, isinstance(fs, str)), None
+            tapered, usable = records.read(series, detrend, nfft, drops, sampling), None
             length = tapered.length
             tapered = replace(tapered, length=min(length, records.MOST_PADDING * len(tapered.values)))
             if isinstance(window, str) and window == "auto":
@@ -227,7 +231,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         return Units(float(self.endog.max()) or 1.0, float(self.endog.max() or 1.0) ** 2, self._axis.length**3)
 
     def _problem(self, request: Request) -> WhittleProblem | SquaresProblem:
-        data, axis, may_drop_knots = self._data(), self._axis, self._may_drop_knots
+        data, axis, may_drop_knots = self._given_ordinates(), self._axis, self._may_drop_knots
         if self.loss == "likelihood":
             return WhittleProblem(data, axis, self._usable, request=request, may_drop_knots=may_drop_knots)
         freqs, power, _ = self._ordinates
@@ -239,23 +243,23 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         notes = ["The two-sided spectrum was symmetric, and was folded to one side."] if self._is_folded else []
         notes += self._notes
         widths = np.gradient(freqs) * ((freqs != 0) | (freqs[0] < 0))  # on one side, zero frequency may hold the mean
-        extras: dict[str, Any] = {
+        own_fields: dict[str, Any] = {
             "periodogram_power": float(power @ widths),
             "dof": float(np.median(dof)),
             "inflation": 1.0,
         }
-        extras |= {"fs": self._sampling_rate(freqs), "lines": np.zeros((0, 2)), "line_errors": np.zeros((0, 2))}
+        own_fields |= {"fs": self._sampling_rate(freqs), "lines": np.zeros((0, 2)), "line_errors": np.zeros((0, 2))}
         if self.series:
             tapered = TaperedSeries(**self.series)
-            extras |= {"window": tapered.window, "variance": tapered.variance, "trend": tapered.trend}
-            extras["trend_share"] = tapered.trend_share
+            own_fields |= {"window": tapered.window, "variance": tapered.variance, "trend": tapered.trend}
+            own_fields["trend_share"] = tapered.trend_share
         if not isinstance(fit.problem, WhittleProblem):
-            return len(freqs), notes, extras
+            return len(freqs), notes, own_fields
 
         usable = fit.problem.usable
-        extras["is_plain"] = fit.problem.is_plain
+        own_fields["is_plain"] = fit.problem.is_plain
         if usable.taper_shares:
-            extras["window"] = blend_name(usable.taper_shares)
+            own_fields["window"] = blend_name(usable.taper_shares)
         if usable.dof_by_width:
             notes.append(
                 "power scatters less where freqs lie further apart, as after rebinning, so the degrees of freedom were "
@@ -274,16 +278,16 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
                 f"The peak at {kept[0]:.6g} looks like a line, and lines=False keeps any such in the curve. Their "
                 "flanks are too steep for it: do not rely on the curve beside them."
             )
-        extras["is_doubtful"] = usable.is_doubtful
-        extras |= {"dof": usable.scatter.dof or extras["dof"], "inflation": usable.scatter.inflation}
+        own_fields["is_doubtful"] = usable.is_doubtful
+        own_fields |= {"dof": usable.scatter.dof or own_fields["dof"], "inflation": usable.scatter.inflation}
         if usable.dof_by_width:
-            extras["dof"] = float(np.median(2 * usable.shapes))
-        extras["lines"] = usable.lines * [1, level]
-        (places, powers), spacings = extras["lines"].T, np.gradient(usable.freqs)
+            own_fields["dof"] = float(np.median(2 * usable.shapes))
+        own_fields["lines"] = usable.lines * [1, level]
+        (places, powers), spacings = own_fields["lines"].T, np.gradient(usable.freqs)
         floors = level * estimate.space.evaluate(estimate.solution.coef, axis.to_unit(places).clip(0, 1))
         bandwidth, spacing = np.median(spacings / usable.shapes), 0.0 if self.series else np.median(spacings)
-        extras["line_errors"] = line_errors(powers, np.abs(floors), bandwidth, spacing)
-        return len(freqs), notes, extras
+        own_fields["line_errors"] = line_errors(powers, np.abs(floors), bandwidth, spacing)
+        return len(freqs), notes, own_fields
 
     def _usable(self, is_plain: bool) -> separation.Usable:
         """In the user's frequencies, with power in the fit's units. The plain fit neither tapers nor pools."""
@@ -296,18 +300,29 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
             usable = separation.from_series(TaperedSeries(**self.series).normalized(), sought, may_taper=False)
         return usable.scaled(np.abs(self.series["values"]).max() ** 2 / level, self.fs)
 
-    def _data(self) -> SpectrumData:
+    def _given_ordinates(self) -> GivenOrdinates:
         axis, level, origin = self._axis, self._units().y, -self._axis.low / self._axis.length
         if not (self.series and self.fs and self.loss == "likelihood"):
             freqs, power, dof = self._ordinates
-            return SpectrumData(axis.to_unit(freqs), power / level, dof, origin)
-        data = SpectrumData.of_series(TaperedSeries(**self.series), self._blend, level * self.fs)
+            return GivenOrdinates(axis.to_unit(freqs), power / level, dof, origin)
+        data = GivenOrdinates.of_series(TaperedSeries(**self.series), self._blend, level * self.fs)
         return replace(data, freqs=axis.to_unit(data.freqs * self.fs / 2), origin=origin)
 
+    def _data_for_results(self, **shared: Any) -> SpectrumData:
+        return SpectrumData(
+            **shared,
+            loss=self.loss,
+            seeks_lines=bool(self._lines_sought),
+            is_folded=self.endog is not None and self._is_folded,
+            ordinates=lambda: self._ordinates,
+            separate=self._usable,
+        )
+
     def _check_saved(self, space: SplineSpace, record: Record) -> Check | None:
-        frequencies, powers = record.extras["lines"].T
+        assert isinstance(record, SpectrumRecord)
+        frequencies, powers = record.lines.T
         lines = np.column_stack([self._axis.to_unit(frequencies), powers / record.y_scale / self._axis.length])
-        return self._data().check(space, record.coef, lines)
+        return self._given_ordinates().check(space, record.coef, lines)
 
     @property
     def _lines_sought(self) -> float:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +20,7 @@ from .._estimation.candidates import (
     log_axis,
 )
 from .._estimation.grouping import gamma_fit, level_changes
-from .._estimation.pilots import Pilot, average
+from .._estimation.pilots import Ensemble
 from .._splines.arrays import Floats
 from .arma import arma_spectra
 from .ordinates import Ordinates
@@ -88,61 +87,56 @@ SPLINES = {
     "low-frequency spline": Recipe(low_frequency, (MILD,)),
     "sharp spline": Recipe(by_detail, (MILD, SHARP)),
 }
-_PLAIN = Recipe(linear)  # what more smoothing than the automatic one tends to
 
 
-class SpectrumPilots:
-    def __init__(self, data: Ordinates) -> None:
-        self.data = data
-        self._before_loosening: dict[Callable[[Ordinates], Axis | None], Candidate] = {}
-        # Local means: a start above the ordinates is safe for scoring, and one far below is not.
-        self._start = np.log(np.convolve(np.pad(data.power, 2, mode="edge"), np.ones(5) / 5, "valid"))
-        self._candidates = {name: fit for name, recipe in SPLINES.items() if (fit := self._fit(recipe))}
-        if data.origin <= 0:
-            self._candidates |= arma_spectra(data, min(self._candidates.values(), key=lambda fit: fit.score).values)
-        self._candidates |= self._with_peak()
-        self.automatic = average(self._candidates)
-
-    def stiffened(self, factor: float) -> Pilot:
-        """The pilot as smoothed ``factor`` times more than it would choose."""
-        return average(self._candidates, self._fit(_PLAIN, factor * self._plain_lam), 1 - 1 / factor)
-
-    @cached_property
-    def _plain_lam(self) -> float:
-        plain = self._fit(_PLAIN)
-        assert plain is not None
-        return plain.lam
-
-    def _with_peak(self) -> dict[str, Candidate]:
-        """The log-frequency spline plus one bump, at the place and width where that has the highest score test.
-
-        A spline's single lam is set by the whole band, so a long smooth stretch would flatten a weak peak below it.
-        The bump's price does not depend on the rest of the band.
-        """
-        data, axis, smooth = self.data, log_frequency(self.data), self._before_loosening.get(log_frequency)
-        if axis is None or smooth is None or not (offsets := _peak_offsets(data)).size:
-            return {}
-        bumps = np.exp(-(offsets**2) / 2)
-        weighted = bumps * data.shapes[:, None]
-        scores = (data.power * np.exp(-smooth.values) - 1) @ weighted
-        # The variance of a score is less by the part of its bump that the spline can follow.
-        variances = np.sum(bumps * weighted, axis=0) - np.sum((smooth.root.T @ weighted) ** 2, axis=0)
-        z_scores = scores / np.sqrt(np.maximum(variances, 1e-6))
-        if not z_scores.max() > _WORTH_A_PEAK:
-            return {}
-        # The bump's derivatives let it move and widen, so the price and the intervals count all three parameters.
-        offset, bump = offsets[:, z_scores.argmax()], bumps[:, z_scores.argmax()]
-        basis = np.column_stack([cubic_basis(*axis), bump, bump * offset, bump * offset**2])
-        root, trust = np.pad(differences(axis[1] + 3, 2), ((0, 0), (0, 3))), np.minimum(data.shapes, 10)
-        return {"spline with a peak": fit_penalized(data, basis, root, IDENTITY, self._start, trust, None, smooth.lam)}
-
-    def _fit(self, recipe: Recipe, lam: float | None = None) -> Candidate | None:
-        axis = recipe.axis(self.data)
-        if axis is None:
-            return None
-        basis, root, trust = cubic_basis(*axis), differences(axis[1] + 3, 2), np.minimum(self.data.shapes, 10)
-        fit = fit_penalized(self.data, basis, root, IDENTITY, self._start, trust, lam)
-        self._before_loosening[recipe.axis] = fit
+def spectrum_ensemble(data: Ordinates) -> Ensemble:
+    """Fit every candidate to the ordinates. Their values are logs of the spectrum."""
+    # The fits start from local means, since Fisher scoring is safe from above the ordinates but not from far below.
+    start = np.log(np.convolve(np.pad(data.power, 2, mode="edge"), np.ones(5) / 5, "valid"))
+    candidates, with_peak = {}, {}
+    for name, recipe in SPLINES.items():
+        if (axis := recipe.axis(data)) is None:
+            continue
+        basis, root = _basis_and_root(axis)
+        fit = _fit(data, basis, root, start)
+        if recipe.axis is log_frequency:
+            with_peak = _with_peak(data, basis, root, start, fit)
         for loosening in recipe.loosenings:
-            fit = fit_penalized(self.data, basis, loosening.of(root, fit), IDENTITY, fit.values, trust)
-        return fit
+            fit = _fit(data, basis, loosening.of(root, fit), fit.values)
+        candidates[name] = fit
+    if data.origin <= 0:  # An ARMA spectrum is symmetric about zero frequency, so it cannot fit a two-sided one.
+        candidates |= arma_spectra(data, min(candidates.values(), key=lambda fit: fit.score).values)
+    return Ensemble(candidates | with_peak, lambda lam: _fit(data, *_basis_and_root(linear(data)), start, lam))
+
+
+def _with_peak(data: Ordinates, basis: Floats, root: Floats, start: Floats, smooth: Candidate) -> dict[str, Candidate]:
+    """The log-frequency spline ``smooth`` plus one bump, at the place and width where that has the highest score test.
+
+    A spline's single lam is set by the whole band, so a long smooth stretch would flatten a weak peak below it.
+    The bump's price does not depend on the rest of the band.
+    """
+    if not (offsets := _peak_offsets(data)).size:
+        return {}
+    bumps = np.exp(-(offsets**2) / 2)
+    weighted = bumps * data.shapes[:, None]
+    scores = (data.power * np.exp(-smooth.values) - 1) @ weighted
+    # The variance of a score is less by the part of its bump that the spline can follow.
+    variances = np.sum(bumps * weighted, axis=0) - np.sum((smooth.root.T @ weighted) ** 2, axis=0)
+    z_scores = scores / np.sqrt(np.maximum(variances, 1e-6))
+    if not z_scores.max() > _WORTH_A_PEAK:
+        return {}
+    # The bump's derivatives let it move and widen, so the price and the intervals count all three parameters.
+    offset, bump = offsets[:, z_scores.argmax()], bumps[:, z_scores.argmax()]
+    basis, root = np.column_stack([basis, bump, bump * offset, bump * offset**2]), np.pad(root, ((0, 0), (0, 3)))
+    return {"spline with a peak": _fit(data, basis, root, start, first_lam=smooth.lam)}
+
+
+def _basis_and_root(axis: Axis) -> tuple[Floats, Floats]:
+    places, spans = axis
+    return cubic_basis(places, spans), differences(spans + 3, 2)
+
+
+def _fit(
+    data: Ordinates, basis: Floats, root: Floats, start: Floats, lam: float | None = None, first_lam: float = 1.0
+) -> Candidate:
+    return fit_penalized(data, basis, root, IDENTITY, start, np.minimum(data.shapes, 10), lam, first_lam)

@@ -2,67 +2,66 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from .._base import plots
 from .._base.canvas import Canvas, Style
+from .._estimation.families import gamma_tails
 from .._splines.arrays import Floats
-
-if TYPE_CHECKING:
-    from .results import NonnegSplineSpectrumResults
+from .record import SpectrumData
 
 _LOW_END = 0.04  # of the band: if half of all the ups and downs lie within it, a log axis shows them better
 _DEEPEST = 1e-6  # of the top, for a least-squares fit, which may touch zero
 
 
-def plot(results: NonnegSplineSpectrumResults, ax: Any, style: Style, db: bool) -> Any:
-    canvas = Canvas(ax, results.model._labels.x, "spectral density" + (" (dB)" if db else ""), style)
+def plot(fit: plots.PlottedFit[SpectrumData], line_frequencies: Floats, ax: Any, style: Style, db: bool) -> Any:
+    canvas = Canvas(ax, fit.data.labels.x, "spectral density" + (" (dB)" if db else ""), style)
     is_log = not db and canvas.is_log("y", True)
     canvas.scale("y", is_log)
-    (low, high), axis = _x_view(results, canvas), results.model._axis
-    f = results._plot_grid()
+    (low, high), axis = _x_view(fit, canvas), fit.data.axis
+    f = fit.curve.grid()
     f = np.union1d(f, np.geomspace(low, high, 400).clip(axis.low, axis.high)) if low > 0 else f
-    band = results._band(f, style.alpha)
-    floor = max(band["mean"].min(), 0 if results._is_relative else _DEEPEST * band["mean"].max(), 1e-300) / 10
+    band = fit.band(f, style.alpha)
+    floor = max(band["mean"].min(), 0 if fit.data.loss == "likelihood" else _DEEPEST * band["mean"].max(), 1e-300) / 10
     top = band["mean_ci_upper"].clip(upper=10 * band["mean"]).max()
 
     def shown(values: Any) -> Any:
         return 10 * np.log10(np.maximum(values, floor / 100)) if db else np.maximum(values, floor / 100 * is_log)
 
-    if results.model.endog is not None:
-        freqs, power, _ = results.model._ordinates
+    if fit.data.has_values:
+        freqs, power, _ = fit.data.ordinates()
         plots.draw_points(canvas.ax, freqs, shown(power), "periodogram")
         top = np.fmax(top, power[(freqs >= low) & (freqs <= high)].max(initial=0))
         floor = np.clip(np.quantile(power, 0.02) / 2, floor / 10, 5 * floor)
     plots.draw_curve(canvas, f, shown(band))
-    plots.mark_misfits(canvas.ax, results._misfit_rows[:, :2])
-    _mark_lines(canvas.ax, results.lines["frequency"].to_numpy())
+    plots.mark_misfits(canvas.ax, fit.misfits)
+    _mark_lines(canvas.ax, line_frequencies)
     bottom, top = shown(floor) if db or is_log else 0.0, shown(np.fmax(top, 10 * floor))
     return canvas.finish(
         plots.padded(low, high, canvas.ax.get_xscale() == "log", 0.02), plots.padded(bottom, top, is_log)
     )
 
 
-def plot_residuals(results: NonnegSplineSpectrumResults, ax: Any, freqs: Floats, ratios: Floats, dof: Floats) -> Any:
+def plot_residuals(fit: plots.PlottedFit[SpectrumData], ax: Any, freqs: Floats, ratios: Floats, dof: Floats) -> Any:
     """Each ratio of an ordinate to the curve, as the normal deviate of the same chance."""
-    canvas = Canvas(ax, results.model._labels.x, plots.RESIDUAL)
-    low, high = _x_view(results, canvas)
-    below, above = (chance(dof / 2, ratios * dof / 2).clip(1e-300) for chance in (special.gammainc, special.gammaincc))
+    canvas = Canvas(ax, fit.data.labels.x, plots.RESIDUAL)
+    low, high = _x_view(fit, canvas)
+    below, above = (chance.clip(1e-300) for chance in gamma_tails(ratios * dof / 2, dof / 2))
     scores = np.where(below < above, special.ndtri(below), -special.ndtri(above))
-    plots.draw_residuals(canvas, freqs, scores, results._misfit_rows[:, :2])
+    plots.draw_residuals(canvas, freqs, scores, fit.misfits)
     return canvas.finish(plots.padded(low, high, canvas.ax.get_xscale() == "log", 0.02))
 
 
-def _x_view(results: NonnegSplineSpectrumResults, canvas: Canvas) -> tuple[float, float]:
+def _x_view(fit: plots.PlottedFit[SpectrumData], canvas: Canvas) -> tuple[float, float]:
     """Also sets the scale. A log axis starts at the lowest frequency above zero."""
-    axis, (f, values) = results.model._axis, results._curve.turning_points()
+    axis, (f, values) = fit.data.axis, fit.curve.turning_points()
     changes = np.abs(np.diff(np.log(np.maximum(values, max(_DEEPEST**4 * values.max(), 1e-300)))))
     is_red = changes[f[1:] < _LOW_END * axis.high].sum() > max(changes.sum() / 2, np.log(10))
-    is_log = canvas.is_log("x", axis.low >= 0 and is_red and results._is_relative)
-    freqs = results._record.knots if results.model.endog is None else results.model._ordinates[0]
+    is_log = canvas.is_log("x", axis.low >= 0 and is_red and fit.data.loss == "likelihood")
+    freqs = fit.knots if not fit.data.has_values else fit.data.ordinates()[0]
     lowest = float(np.abs(freqs[freqs != 0]).min())
     canvas.scale("x", is_log, 10 * lowest if axis.low < 0 else 0.0)
     return lowest if is_log and axis.low >= 0 else axis.low, axis.high

@@ -13,23 +13,22 @@ from scipy import signal
 
 from .._base import inputs
 from .._base.canvas import Limits, Style
+from .._base.data import labelled
 from .._base.piecewise import prominent
 from .._base.prediction import Prediction, on_log_scale
-from .._base.record import Record
-from .._base.report import Estimates
+from .._base.report import Estimates, ModelReport
 from .._base.results import SplineResults
 from .._base.summary import Pairs
 from .._base.types import Column, Data, Seed, Values
 from .._estimation.draws import lognormal_change
 from .._splines.arrays import TINY, Floats
 from . import filters, plot, transform
+from .record import SpectrumData, SpectrumRecord
 from .separation import Usable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from .model import NonnegSplineSpectrum
 
 _MOST_PEAKS, _MOST_LINES = 4, 6  # in the summary
 _NOTABLY_BURSTY = 3.0  # The summary speaks up from this ratio of the total power's variance to a Gaussian series'.
@@ -37,35 +36,31 @@ _TRENDING = 0.95  # A straight line explains so much of the variance of about 1 
 _HELD = 0.8, 1.25  # of the data's power: outside this range, the summary says so
 
 
-class NonnegSplineSpectrumResults(SplineResults):
+class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
     """The result of `NonnegSplineSpectrum.fit`. The spline is the smooth part of the spectrum, without the lines."""
-
-    model: NonnegSplineSpectrum
-    _size_argument = "dof"
-    _title = "Nonnegative Spline Spectrum Results"
 
     @property
     def lines(self) -> pd.DataFrame:
         """The ``frequency`` and ``power`` of each line, in increasing frequency. Amplitude A has power A ** 2 / 2."""
-        return pd.DataFrame(self._record.extras["lines"].copy(), columns=["frequency", "power"])
+        return pd.DataFrame(self._record.lines.copy(), columns=["frequency", "power"])
 
     @property
     def power_share(self) -> float:
         """The power of the fit, lines included, over that of the periodogram."""
-        total = self._record.extras["periodogram_power"]
+        total = self._record.periodogram_power
         return self.band_power() / total if total else np.nan
 
     def psd(self, f: Data) -> Values:
         """The smooth spectral density at the frequencies ``f``; NaN outside the fitted band."""
-        points, index = self._points(f, name="f")
-        return self._like(self._evaluate(points), index, "psd")
+        points, index = self._data.read_x(f, name="f")
+        return labelled(self._evaluate(points), index, "psd")
 
     def band_power(self, low: float | None = None, high: float | None = None) -> float:
         """The exact integral of `psd` from ``low`` to ``high``, plus the lines there; by default the whole band.
 
         A line on a boundary counts in the band above it, if any. A band that reaches past the fitted one is cut to it.
         """
-        axis, (frequency, power) = self.model._axis, self._record.extras["lines"].T
+        axis, (frequency, power) = self._data.axis, self._record.lines.T
         low = -np.inf if low is None or low == -np.inf else inputs.number(low, "low")
         high = np.inf if high is None or high == np.inf else inputs.number(high, "high")
         if low > high:
@@ -96,16 +91,16 @@ class NonnegSplineSpectrumResults(SplineResults):
 
         The spectrum is nonnegative, so any Toeplitz matrix of these values is positive semidefinite.
         """
-        steps, index = self._points(lags, name="lags")
+        steps, index = self._data.read_x(lags, name="lags")
         inputs.require_none(~np.isfinite(steps.ravel()), "lags", "NaN or infinite", "remove them")
-        lines, pieces = self._record.extras["lines"], len(self._record.breaks) - 1
+        lines, pieces = self._record.lines, len(self._record.breaks) - 1
         if steps.size > (most := transform.MOST_TERMS // (pieces + len(lines))):
             raise ValueError(
                 f"lags has {steps.size:,} values, over this fit's limit of {most:,}: ask for them in parts"
             )
         values = transform.fourier(self._curve, lines, steps.ravel() / self._rate())
-        return self._like(
-            (values if self.model._axis.low < 0 else values.real).reshape(steps.shape), index, "autocovariance"
+        return labelled(
+            (values if self._data.axis.low < 0 else values.real).reshape(steps.shape), index, "autocovariance"
         )
 
     def simulate(self, size: int, rng: Seed = None) -> NDArray[np.float64] | NDArray[np.complex128]:
@@ -113,7 +108,7 @@ class NonnegSplineSpectrumResults(SplineResults):
 
         ``rng`` is a seed or a ``Generator``. There is no power outside the fitted band.
         """
-        size, lines = inputs.integer(size, "size", 1, 10**8), self._record.extras["lines"]
+        size, lines = inputs.integer(size, "size", 1, 10**8), self._record.lines
         return filters.simulate(self._curve, lines, self._rate(), size, inputs.generator(rng))
 
     def whiten(self, series: Data) -> Column | NDArray[np.complex128]:
@@ -128,9 +123,9 @@ class NonnegSplineSpectrumResults(SplineResults):
         values = vectors[0] + 1j * vectors[1] if is_complex else vectors[0]
         if len(values) < 4:
             raise ValueError(f"series has only {len(values)} values: whitening needs at least 4")
-        if self._record.extras.get("trend") == "linear":
+        if self._record.trend == "linear":
             values = signal.detrend(values)
-        white = filters.whiten(values, self._curve, self._record.extras["lines"], self._rate())
+        white = filters.whiten(values, self._curve, self._record.lines, self._rate())
         return pd.Series(white, series.index, name=series.name) if isinstance(series, pd.Series) else white
 
     def plot(
@@ -146,27 +141,29 @@ class NonnegSplineSpectrumResults(SplineResults):
         **line: Any,
     ) -> Figure:
         """As for every result, with the lines marked on the frequency axis; ``db=True`` draws decibels."""
-        return plot.plot(self, ax, Style(alpha, logx, logy, xlim, ylim, line), db)
+        return plot.plot(self._plotted(), self._record.lines[:, 0], ax, Style(alpha, logx, logy, xlim, ylim, line), db)
 
     def _plot_residuals(self, ax: Axes | None) -> Figure:
         freqs, power, _ = self._fitted_ordinates()
-        dof = self.model._ordinates[2]
-        dof = np.interp(freqs, self.model._ordinates[0], dof) if np.ptp(dof) else self._record.extras["dof"]
+        given_freqs, _, given_dof = self._data.ordinates()
+        dof = np.interp(freqs, given_freqs, given_dof) if np.ptp(given_dof) else self._record.dof
         if self._is_relative and self._usable.marginal_dof is not None:
             dof = self._usable.marginal_dof
-        return plot.plot_residuals(self, ax, freqs, power / np.maximum(self._evaluate(freqs), TINY), np.asarray(dof))
+        return plot.plot_residuals(
+            self._plotted(), ax, freqs, power / np.maximum(self._evaluate(freqs), TINY), np.asarray(dof)
+        )
 
     def _fitted_ordinates(self) -> tuple[Floats, Floats, Floats]:
         """Frequencies, power and half the independent degrees of freedom, as the fit saw them."""
         if not self._is_relative:
-            freqs, power, dof = self.model._ordinates
+            freqs, power, dof = self._data.ordinates()
             return freqs, power, dof / 2
         usable = self._usable
         return usable.freqs, usable.power * self._record.y_scale, usable.shapes
 
     @property
     def _usable(self) -> Usable:
-        return self.model._usable(self._record.extras.get("is_plain", False))
+        return self._data.separate(self._record.is_plain)
 
     def _measured(self) -> dict[str, float]:
         freqs, power, shapes = self._fitted_ordinates()
@@ -175,7 +172,7 @@ class NonnegSplineSpectrumResults(SplineResults):
 
     def _integrals(self, edges: Floats) -> Prediction:
         """The lines are counted as in `band_power`."""
-        axis, (frequency, power) = self.model._axis, self._record.extras["lines"].T
+        axis, (frequency, power) = self._data.axis, self._record.lines.T
         smooth, se = self._functionals.integrals(edges[:-1], edges[1:])
         band = np.searchsorted(np.where(edges < axis.high, edges, np.inf), frequency, "right")
         of_lines, variances = (
@@ -187,52 +184,56 @@ class NonnegSplineSpectrumResults(SplineResults):
 
     @property
     def _line_errors(self) -> Floats:
-        return self._record.extras.get("line_errors", np.nan * self._record.extras["lines"])
+        return np.nan * self._record.lines if self._record.line_errors is None else self._record.line_errors
 
-    def _with_drawn_extras(self, record: Record, rng: np.random.Generator | np.random.RandomState) -> Record:
-        (frequency, power), errors, axis = record.extras["lines"].T, self._line_errors, self.model._axis
+    def _with_drawn_extras(
+        self, record: SpectrumRecord, rng: np.random.Generator | np.random.RandomState
+    ) -> SpectrumRecord:
+        (frequency, power), errors, axis = record.lines.T, self._line_errors, self._data.axis
         scores = rng.standard_normal(errors.T.shape)
         frequency = np.clip(frequency + errors[:, 0] * scores[0], axis.low, axis.high)
         lines = np.column_stack([frequency, power * (1 + lognormal_change(errors[:, 1] / (power + TINY), scores[1]))])
-        return replace(record, extras=record.extras | {"lines": lines[np.argsort(frequency)]})
+        return replace(record, lines=lines[np.argsort(frequency)])
 
     @property
-    def _is_convex(self) -> bool:  # type: ignore[override]
-        return not self._is_relative
-
-    @property
-    def _is_relative(self) -> bool:  # type: ignore[override]
-        return self.model.loss == "likelihood"
+    def _is_relative(self) -> bool:
+        return self._data.loss == "likelihood"
 
     def _rate(self) -> float:
-        if self._record.extras["fs"] is None:
+        if self._record.fs is None:
             raise ValueError("this needs the sampling rate, which a sub-band does not tell: pass fs to the model")
-        return self._record.extras["fs"]
-
-    def _data_points(self) -> Floats:
-        return np.abs(self.model.exog[:, 0]) if self.model._is_folded else self.model.exog[:, 0]
+        return self._record.fs
 
     def _fitted(self) -> Floats:
-        return self._evaluate(self._data_points()) / (1 + self.model._is_folded)
+        return self._evaluate(self._data.x) / (1 + self._data.is_folded)
 
     def _noise(self, x: Floats, mean: Floats) -> Floats | float:
         # Least squares gives every ordinate the variance 1; that of a chi-square grows with its mean.
-        return self._record.y_scale if self._is_relative else np.abs(mean) * np.sqrt(2 / self._record.extras["dof"])
+        return self._record.y_scale if self._is_relative else np.abs(mean) * np.sqrt(2 / self._record.dof)
 
     def _data_rows(self) -> Pairs:
-        axis, extras = self.model._axis, self._record.extras
+        axis, record = self._data.axis, self._record
         return [
             ("Ordinates", str(self.nobs)),
             ("Band", f"{axis.low:.5g} to {axis.high:.5g}"),
-            ("Dof per ordinate", f"{extras['dof']:.4g}"),
-            ("Ordinates per indep. one", f"{extras['inflation']:.2f}"),
-            ("Loss", self.model.loss),
-            *([("Window", extras["window"])] if "window" in extras else []),
-            ("Lines", str(len(self.lines)) if self.model.lines and self._is_relative else "not sought"),
+            ("Dof per ordinate", f"{record.dof:.4g}"),
+            ("Ordinates per indep. one", f"{record.inflation:.2f}"),
+            ("Loss", str(self._data.loss)),
+            *([("Window", record.window)] if record.window else []),
+            ("Lines", str(len(self.lines)) if self._data.seeks_lines else "not sought"),
         ]
 
-    def _fit_rows(self) -> Pairs:
-        return [("Fitted / observed power", f"{self.power_share:.1%}")]
+    def _report(self) -> ModelReport:
+        return ModelReport(
+            title="Nonnegative Spline Spectrum Results",
+            data_rows=self._data_rows(),
+            estimates=self._estimates(),
+            fit_rows=[("Fitted / observed power", f"{self.power_share:.1%}")],
+            notes=self._notes(),
+            cures=[],
+            size_argument="dof",
+            is_convex=not self._is_relative,
+        )
 
     def _estimates(self) -> Estimates:
         rows: Estimates = [(["Total power"], self._integrals(np.array([-np.inf, np.inf])))]
@@ -240,23 +241,23 @@ class NonnegSplineSpectrumResults(SplineResults):
             rows.append(([f"Peak {number}: frequency (period {_period(f[0])})"], self._summits(f)))
             rows.append(([f"Peak {number}: density"], self._pointwise(f)))
         strongest = np.argsort(-self.lines["power"].to_numpy(), kind="stable")[:_MOST_LINES]
-        (frequency, power), se = self._record.extras["lines"][strongest].T, self._line_errors[strongest, 1]
+        (frequency, power), se = self._record.lines[strongest].T, self._line_errors[strongest, 1]
         names = [f"Line at {f:.6g} (period {_period(f)}): power" for f in frequency]
         return [*rows, (names, Prediction(power, se, None, partial(on_log_scale, power, se)))]
 
-    def _doubts(self) -> list[str]:
-        extras, doubts = self._record.extras, []
-        if extras.get("is_doubtful"):
+    def _warnings(self) -> list[str]:
+        record, doubts = self._record, []
+        if record.is_doubtful:
             doubts.append(
                 "power scatters as amplitudes or decibels do, not as power does: if it is one of those, "
                 "pass amplitude ** 2 or 10 ** (dB / 10)."
             )
-        if extras.get("trend_share", 0.0) > _TRENDING:
+        if record.trend_share > _TRENDING:
             doubts.append(
-                f"A straight line explains {extras['trend_share']:.1%} of the series' variance, so its spectrum mostly "
+                f"A straight line explains {record.trend_share:.1%} of the series' variance, so its spectrum mostly "
                 "describes that trend: pass detrend='linear', or fit the differences."
             )
-        elif "variance" in extras and not _HELD[0] <= (held := self.band_power() / extras["variance"]) <= _HELD[1]:
+        elif record.variance is not None and not _HELD[0] <= (held := self.band_power() / record.variance) <= _HELD[1]:
             doubts.append(
                 f"The spectrum holds {held:.0%} of the series' variance, so do not rely on band_power. A trend, a few "
                 "slow cycles or a burst can do that: try detrend='linear', a longer record, or window='auto'."
@@ -267,19 +268,19 @@ class NonnegSplineSpectrumResults(SplineResults):
         if not self._is_relative:
             return []
         notes = []
-        if "variance" not in self._record.extras:
+        if self._record.variance is None:
             notes.append(
                 "The intervals assume a Gaussian process. Under heavy tails or bursts, those of a wide band's power "
                 "are too narrow: from_series allows for that."
             )
-        elif (factor := self._uncertainty.noise.get("beyond_gaussian", 1.0)) > _NOTABLY_BURSTY:
+        elif (factor := self._uncertainty.noise.beyond_gaussian) > _NOTABLY_BURSTY:
             notes.append(
                 "The series has heavier tails or stronger bursts than a Gaussian process. The intervals allow for "
                 f"that, and are up to {np.sqrt(factor):.1f} times as wide."
             )
         if (count := len(self.lines)) > _MOST_LINES:
             notes.append(f"The {_MOST_LINES} strongest of {count} lines are listed: the result's lines has them all.")
-        if "variance" not in self._record.extras and not _HELD[0] < self.power_share < _HELD[1]:
+        if self._record.variance is None and not _HELD[0] < self.power_share < _HELD[1]:
             notes.append(f"The fit holds {self.power_share:.0%} of the periodogram's power: do not rely on band_power.")
         return notes
 

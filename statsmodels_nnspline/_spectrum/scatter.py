@@ -14,6 +14,7 @@ import numpy as np
 from scipy import optimize, special, stats
 from scipy.ndimage import median_filter, uniform_filter1d
 
+from .._estimation.noise import difference_weights, robust_variance, squared_differences
 from .._splines.arrays import TINY, Floats, Ints
 from .grid import cell_widths, even_grid
 
@@ -92,13 +93,12 @@ def dof_by_width(freqs: Floats, power: Floats) -> Floats | None:
     widths = cell_widths(freqs)
     if len(freqs) < _FEWEST_ORDINATES or widths.max() < 2 * widths.min():
         return None
-    squares, kernel = np.diff(np.log(power), 3) ** 2 + TINY, np.array([1, 9, 9, 1])
-    line = stats.linregress(np.log(np.convolve(widths, kernel, "valid")), np.log(squares))
+    logs, mean_widths = np.log(power), np.convolve(widths, difference_weights(3), "valid")
+    line = stats.linregress(np.log(mean_widths), np.log(squared_differences(logs, np.ones(len(logs)), 3) + TINY))
     # Neighbouring differences overlap, which makes the usual standard error too small by about a third.
     if not line.slope < min(-0.4, -_CONTRADICTED[0] * 1.5 * line.stderr):
         return None
-    variances = np.convolve(2 / widths, kernel, "valid")
-    dof = widths * special.chdtri(1, 0.5) / np.median(squares / variances)
+    dof = widths / (robust_variance(squared_differences(logs, 2 / widths, 3)) + TINY)
     return np.clip(dof + 1, 2, _MOST_DOF)  # The variance of the log is nearer to 2 / (dof - 1).
 
 

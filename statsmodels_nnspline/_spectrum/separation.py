@@ -8,7 +8,7 @@ import numpy as np
 
 from .._splines.arrays import Floats, Mask
 from .grid import cell_widths, even_grid
-from .lines.detection import UNTAPERED, LineTest, Separated
+from .lines.detection import UNTAPERED, Line, LineTest, Separated
 from .lines.kernel import remove_leakage
 from .lines.masking import mask_lines
 from .lines.sinusoids import subtract_lines
@@ -146,8 +146,14 @@ def from_ordinates(
 
 def lines_left_in(usable: Usable, dof: float, false_alarm: float) -> Floats:
     """The frequencies of what would have passed for lines, among ordinates that were not searched for any."""
-    found = mask_lines(usable.power, _test(usable.scatter, np.array([dof]), false_alarm)).lines
-    return np.interp([place for place, _ in found], np.arange(len(usable.freqs)), usable.freqs)
+    separated = _without_lines(usable.power, np.array([dof]), usable.scatter, false_alarm)
+    return _line_rows(usable.freqs, separated.lines)[:, 0]
+
+
+def _line_rows(freqs: Floats, lines: list[Line]) -> Floats:
+    """Convert lines from units of ordinates to rows of frequency and power."""
+    (places, areas), index = np.reshape(lines, (-1, 2)).T, np.arange(len(freqs))
+    return np.column_stack([np.interp(places, index, freqs), areas * np.interp(places, index, cell_widths(freqs))])
 
 
 def _is_smeared(freqs: Floats, power: Floats, margin: float) -> Mask:
@@ -184,9 +190,8 @@ def _unmixed(freqs: Floats, power: Floats, is_whole: bool, false_alarm: float) -
 
 
 def _masked(freqs: Floats, power: Floats, dof: Floats, scatter: Scatter, false_alarm: float) -> Usable:
-    separated = Separated(power, np.ones(len(power)), [])
-    for _ in range(2 if false_alarm else 0):  # a strong line's skirt distorts the first measurement
-        separated = mask_lines(power, _test(scatter, dof, false_alarm))
+    for _ in range(2):  # a strong line's skirt distorts the first measurement
+        separated = _without_lines(power, dof, scatter, false_alarm)
         again = _scatter(power[separated.weights > 0], dof) if separated.lines else None
         if not again or again.inflation > scatter.inflation:  # a skirt adds correlation: a rise comes from the cuts
             break
@@ -201,10 +206,15 @@ def _oversampled(freqs: Floats, power: Floats, dof: float, gap: float, false_ala
     measured = measure_scatter(power[firsts], dof)
     scatter = replace(measured, inflation=max(measured.inflation, POOLED_INFLATION))
     freqs, power = (np.add.reduceat(widths * each, firsts) / np.add.reduceat(widths, firsts) for each in (freqs, power))
-    dofs, separated = np.full(len(freqs), dof), Separated(power, np.ones(len(power)), [])
-    return _usable(
-        freqs, mask_lines(power, _test(scatter, dofs, false_alarm)) if false_alarm else separated, dofs, scatter
-    )
+    dofs = np.full(len(freqs), dof)
+    return _usable(freqs, _without_lines(power, dofs, scatter, false_alarm), dofs, scatter)
+
+
+def _without_lines(power: Floats, dof: Floats, scatter: Scatter, false_alarm: float) -> Separated:
+    """A ``false_alarm`` rate of 0 means that no lines are sought."""
+    if not false_alarm:
+        return Separated(power, np.ones(len(power)), [])
+    return mask_lines(power, _test(scatter, dof, false_alarm))
 
 
 def _test(scatter: Scatter, dof: Floats, false_alarm: float) -> LineTest:
@@ -225,11 +235,10 @@ def _floored(power: Floats, kept: np.ndarray | slice = slice(None)) -> Floats:
 
 
 def _usable(freqs: Floats, separated: Separated, dof: Floats, scatter: Scatter) -> Usable:
-    places, areas = np.reshape(sorted(separated.lines), (-1, 2)).T
-    index, kept = np.arange(len(freqs)), separated.weights > 0
-    lines = np.column_stack([np.interp(places, index, freqs), areas * np.interp(places, index, cell_widths(freqs))])
+    lines, kept = _line_rows(freqs, sorted(separated.lines)), separated.weights > 0
     if kept.sum() < FEWEST_ORDINATES // 2:
         raise ValueError("too few ordinates are left beside the spectral lines: pass lines=False, or use more data")
-    power = np.maximum(separated.power[kept], _WIDEST_RANGE * max(separated.power.max(), areas.max(initial=0)))
+    highest = max([separated.power.max(), *(line.area for line in separated.lines)])
+    power = np.maximum(separated.power[kept], _WIDEST_RANGE * highest)
     shapes = (scatter.dof or dof) / 2 * separated.weights / scatter.inflation
     return Usable(freqs[kept], power, shapes[kept], lines, scatter)

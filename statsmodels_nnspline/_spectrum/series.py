@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,10 +25,20 @@ _CALENDAR_JITTER = 0.11  # months differ by so much
 _MOST_MISSING = 20  # times the values that there are: an index that implies more is no grid with gaps
 
 
-def read(series: Any, detrend: Any, length: int | None, drops_missing: bool, is_by_index: bool) -> TaperedSeries:
+class Sampling(NamedTuple):
+    """What ``fs="index"`` reads from an index."""
+
+    rate: float  # This is in samples per unit of the index.
+    is_in_hertz: bool
+    steps: Floats  # These are the whole numbers of samples from each row to the next.
+
+
+def read(
+    series: Any, detrend: Any, length: int | None, drops_missing: bool, sampling: Sampling | None
+) -> TaperedSeries:
     """Detrended, and not yet tapered. As in SciPy, a short transform cuts the series.
 
-    ``is_by_index`` says that the rate comes from `rate_of`, whose grid the values must then lie on.
+    If the rate came from the index, its ``sampling`` places the values. Otherwise the index is searched for gaps.
     """
     if np.iscomplexobj(series):
         raise ValueError("series is complex: pass its two-sided scipy.signal.periodogram to NonnegSplineSpectrum")
@@ -36,8 +46,12 @@ def read(series: Any, detrend: Any, length: int | None, drops_missing: bool, is_
     inputs.require_none(
         np.isinf(values[:length]), "series", "infinite", "replace them with NaN, and pass missing='drop'"
     )
-    is_labelled = isinstance(series, pd.Series | pd.DataFrame)
-    if is_labelled and (steps := _steps_with_gaps(series.index, is_by_index)) is not None:
+    steps = None
+    if sampling:
+        steps = sampling.steps if sampling.steps.max() > 1 else None
+    elif isinstance(series, pd.Series | pd.DataFrame):
+        steps = _steps_with_gaps(series.index)
+    if steps is not None:
         if not drops_missing:
             raise ValueError(
                 f"series has gaps in its index, the widest after {series.index[steps.argmax()]}: pass missing='drop', "
@@ -85,8 +99,7 @@ def under_window(series: TaperedSeries, window: Any) -> TaperedSeries:
     return replace(series, taper=taper * series.taper)
 
 
-def rate_of(series: Any, drops_missing: bool) -> tuple[float, bool]:
-    """Samples per unit of the index, and whether that is a second."""
+def rate_of(series: Any, drops_missing: bool) -> Sampling:
     steps, is_time = _steps(series.index) if isinstance(series, pd.Series | pd.DataFrame) else (None, False)
     if steps is None:
         raise ValueError("fs='index' needs a Series with a time or numeric index: pass the sampling rate as a number")
@@ -99,7 +112,7 @@ def rate_of(series: Any, drops_missing: bool) -> tuple[float, bool]:
             "fs='index' needs an evenly increasing index, but its steps run from "
             f"{steps.min():g} to {steps.max():g}: sort and resample it, or pass missing='drop' if it only has gaps"
         )
-    return 1 / step, is_time
+    return Sampling(1 / step, is_time, multiples)
 
 
 def has_a_rate(series: Any) -> bool:
@@ -149,11 +162,9 @@ def _are_whole(steps: Floats) -> bool:
     return bool(np.abs(multiples - np.round(multiples)).max() < 1e-6)
 
 
-def _steps_with_gaps(index: pd.Index, is_by_index: bool) -> Floats | None:
-    """Business days follow one another without a gap, unless the rate is to be that of the clock."""
-    steps, times = _steps(index, counts_weekends=is_by_index)[0], as_times(index)
-    if steps is not None and is_by_index:
-        return steps if steps.max() > 1.5 * _usual_step(steps) else None
+def _steps_with_gaps(index: pd.Index) -> Floats | None:
+    """The steps of an index that skips rows, or None. Business days follow one another without a gap."""
+    steps, times = _steps(index, counts_weekends=False)[0], as_times(index)
     if steps is None or (times is not None and (times.hasnans or times.freq is not None)):
         return None
     return np.abs(steps) if np.abs(steps).max() > 1.5 * np.median(np.abs(steps)) > 0 else None

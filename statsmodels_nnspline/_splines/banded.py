@@ -56,12 +56,12 @@ class Factor:
         narrow = Factor.from_rows(rows)  # which spares padding every row to the full width
         if size > _MOSTLY_FULL * width:
             return Factor.from_rows(Rows.stack([self.as_rows(), narrow.as_rows()]))
-        upper = lapack.dtpqrt(size, min(_BLOCK, size), self._dense(), narrow._dense(), True, True)[0]
+        upper = lapack.dtpqrt(size, min(_BLOCK, size), self.as_dense(), narrow._dense(), True, True)[0]
         diagonal = np.arange(size)[:, None]
         band = np.pad(upper, ((0, 0), (0, width)))[diagonal, diagonal + np.arange(width)]
         return Factor(band * np.where(band[:, :1] < 0, -1.0, 1.0))
 
-    def _dense(self) -> Floats:
+    def as_dense(self) -> Floats:
         """``L'``."""
         size, width = self.band.shape
         upper, diagonal = np.zeros((size, size + width), order="F"), np.arange(size)[:, None]

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -14,6 +17,22 @@ _OFF_GRID = 0.3819660112501051
 _CROWDED = 0.1 * _OFF_GRID
 _FINEST = 1e-5 * _OFF_GRID  # on finer pieces, the roughness of rounding errors would rival the cost
 _NEARBY = 6
+
+FitT = TypeVar("FitT")
+
+
+def add_while_needed(
+    fit: FitT, finer_breaks: Callable[[FitT], Floats | None], refit: Callable[[Floats], FitT | None], rounds: int
+) -> FitT:
+    """Fit again on finer breakpoints, at most ``rounds`` times, and return the last fit.
+
+    ``finer_breaks`` returns None if a fit has enough knots. ``refit`` returns None if the new ones were of no use.
+    """
+    for _ in range(rounds):
+        if (breaks := finer_breaks(fit)) is None or (finer := refit(breaks)) is None:
+            break
+        fit = finer
+    return fit
 
 
 def distinct(x: Floats) -> tuple[Floats, Ints]:

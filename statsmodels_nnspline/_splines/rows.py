@@ -41,7 +41,7 @@ class Rows:
     @classmethod
     def stack(cls, parts: Sequence[Rows]) -> Rows:
         width = max(part.width for part in parts)
-        parts = [part._widened(width) for part in parts]
+        parts = [part.widened(width) for part in parts]
         values = np.concatenate([part.values for part in parts])
         return cls(np.concatenate([part.start for part in parts]), values, parts[0].size)
 
@@ -131,7 +131,7 @@ class Rows:
     def _gathered(self) -> Ints:
         return self.start[:, None] + np.arange(self.width)
 
-    def _widened(self, width: int) -> Rows:
+    def widened(self, width: int) -> Rows:
         if width == self.width:
             return self
         start = np.minimum(self.start, self.size - width)

@@ -31,11 +31,12 @@ class SplineSpace:
     """B-splines whose interior knots repeat ``degree - 2`` times.
 
     They span exactly the C2 piecewise polynomials, so continuity needs no equations, and piece ``i`` depends on
-    the ``degree + 1`` coefficients from ``stride * i`` on.
+    the ``degree + 1`` coefficients from ``stride * i`` on. A periodic space has the same basis, and its splines must
+    also satisfy the equalities in `seam`.
     """
 
-    def __init__(self, breaks: Floats, degree: int) -> None:
-        self.breaks, self.degree = breaks, degree
+    def __init__(self, breaks: Floats, degree: int, is_periodic: bool = False) -> None:
+        self.breaks, self.degree, self.is_periodic = breaks, degree, is_periodic
         self.widths = np.diff(breaks)
         self.pieces, self.stride = len(breaks) - 1, degree - 2
         self.size = self.stride * self.pieces + 3
@@ -137,6 +138,18 @@ class SplineSpace:
         nodes, shares = bernstein.gauss_legendre(count)
         widths = np.diff(cells)[:, None]
         return cells[:-1, None] + widths * nodes, widths * shares
+
+    @cached_property
+    def seam(self) -> Floats:
+        """The rows ``E`` such that ``E c = 0`` makes the value and two derivatives at x = 1 equal those at x = 0.
+
+        They involve only the three coefficients at each end. A space that is not periodic has no such rows.
+        """
+        if not self.is_periodic:
+            return np.zeros((0, self.size))
+        at_ends = [self.design(np.array([0.0, 1.0]), der).matrix.toarray() for der in range(3)]
+        jumps = np.array([last - first for first, last in at_ends])
+        return jumps / np.abs(jumps).max(axis=1, keepdims=True)
 
     @cached_property
     def masses(self) -> Floats:

@@ -73,7 +73,7 @@ def test_the_log_likelihoods_are_scipys():
     f, power = np.arange(100.0, 400), np.random.default_rng(0).exponential(3, 300)
     spectrum = NonnegSplineSpectrum(f, power).fit()
     independent = stats.expon.logpdf(power, scale=spectrum.psd(f)).sum()
-    assert spectrum.llf == pytest.approx(independent / spectrum._record.extras["inflation"])
+    assert spectrum.llf == pytest.approx(independent / spectrum._record.inflation)
 
 
 @pytest.mark.parametrize("der", range(4))

@@ -1,4 +1,4 @@
-"""How the variance of an observation depends on its mean, and the deviance that follows from that."""
+"""The distributions of the data, for every model: their variance functions, deviances and tail probabilities."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from .._estimation.likelihoods import poisson_deviances
 from .._splines.arrays import Floats
 
 _DEEPEST = 300.0  # on the log scale: squares of smaller means would underflow
@@ -64,11 +63,17 @@ class Power(Family):
 
     def deviances(self, y: Floats, mean: Floats) -> Floats:
         if self.power == 1:
-            return poisson_deviances(y, mean)
+            # The rounding of the ratio cancels in this form, so that huge counts keep their digits.
+            is_seen = y > 0
+            ratio = np.divide(mean, y, out=np.ones_like(mean), where=is_seen)
+            return 2 * np.where(is_seen, y * (ratio - 1 - np.log(ratio)), mean)
+        if self.power == 2:
+            ratio = y / mean
+            return 2 * (ratio - 1 - np.log(ratio))
         # Box and Cox's transform keeps its digits near both special powers, and where y is near the mean.
         power, ratio = 2 - self.power, np.where(y > 0, y / mean, 1)
         relative = ratio * special.boxcox(ratio, power - 1) - special.boxcox(ratio, power)
-        return 2 * mean**power * np.where(y > 0, relative, 1 / power if power else np.inf)
+        return 2 * mean**power * np.where(y > 0, relative, 1 / power)
 
     def derivatives(self, y: Floats, mean: Floats) -> tuple[Floats, Floats]:
         variance = self.variance(mean)
@@ -121,3 +126,27 @@ class Binomial(Family):
 
     def inside(self, mean: Floats, margin: Floats | float) -> Floats:
         return (np.clip(mean, 0, 1) + margin) / (1 + 2 * margin)
+
+
+POISSON, GAMMA = Power(1.0), Power(2.0)
+
+
+def binomial_tail(successes: Floats, failures: Floats, chance: Floats) -> Floats:
+    """The probability of at least so many successes in ``successes + failures`` trials, which need not be whole."""
+    return special.betainc(successes, failures + 1, chance)
+
+
+def gamma_tails(value: Floats, shape: Floats) -> tuple[Floats, Floats]:
+    """The probabilities that a gamma variable of this shape, and of scale 1, lies below the value and above it."""
+    return special.gammainc(shape, value), special.gammaincc(shape, value)
+
+
+def signed_roots(deviances: Floats, pearson: Floats) -> tuple[Floats, Floats]:
+    """Deviance residuals, and the factor that turns the derivative of Pearson's, at a fixed variance, into theirs."""
+    roots = np.copysign(np.sqrt(np.maximum(deviances, 0)), pearson)
+    return roots, np.divide(pearson, roots, out=np.ones_like(roots), where=np.abs(roots) > 1e-4)
+
+
+def safe_exp(exponent: Floats) -> Floats:
+    """Neither 0 nor infinite, even when squared, however wild a trial step is."""
+    return np.exp(np.minimum(np.maximum(exponent, -200), 50))
