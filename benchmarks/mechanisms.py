@@ -10,9 +10,9 @@ from unittest import mock
 
 import numpy as np
 
-from statsmodels_nnspline._density import pilots as density_pilots
-from statsmodels_nnspline._spectrum import arma
-from statsmodels_nnspline._spectrum import pilots as spectrum_pilots
+from statsmodels_nnspline._density import candidates as density_pilots
+from statsmodels_nnspline._spectrum import candidates as arma
+from statsmodels_nnspline._spectrum import candidates as spectrum_pilots
 
 
 class Mechanism(NamedTuple):
@@ -68,27 +68,26 @@ DENSITY = {
         f"{name} candidate": Mechanism(without_spline(density_pilots, name), scenario)
         for name, scenario in DENSITY_SPLINES.items()
     },
-    "normal mixtures": Mechanism(replaced("_density.mixtures._MOST_NORMALS", 0), "separated (40, 50000)"),
-    "a third normal": Mechanism(replaced("_density.mixtures._MOST_NORMALS", 2), "trimodal (40, 50000)"),
-    "as tabulated": Mechanism(replaced("_density.tabulated._ROUGH_LEVEL", 0), "a survey's table, with its mean"),
-    "a finer basis when used up": Mechanism(replaced("_density.pilots._USED_UP", np.inf), "claw (40, 50000)"),
+    "normal mixtures": Mechanism(replaced("_density.candidates._MOST_NORMALS", 0), "separated (40, 50000)"),
+    "a third normal": Mechanism(replaced("_density.candidates._MOST_NORMALS", 2), "trimodal (40, 50000)"),
+    "as tabulated": Mechanism(replaced("_density.candidates._ROUGH_LEVEL", 0), "a survey's table, with its mean"),
+    "a finer basis when used up": Mechanism(replaced("_density.candidates._USED_UP", np.inf), "claw (40, 50000)"),
     "starting from a first fit": Mechanism(
-        replaced("_density.counts.BinnedCounts.start", property(lambda self: self.heights)), "mostly empty bins"
+        replaced("_density.candidates.BinnedCounts.start", property(lambda self: self.heights)), "mostly empty bins"
     ),
     "knots that follow the pilot": Mechanism(
         replaced("_density.problem._PROJECTION_ERROR", np.inf), "semicircle (12, 50000)"
     ),
     "leaving bins out in the score": Mechanism(
-        replaced("_density.counts.BinnedCounts.score", akaike), "uniform (12, 200)"
+        replaced("_density.candidates.BinnedCounts.score", akaike), "uniform (12, 200)"
     ),
-    "the price of looseness": Mechanism(replaced("_density.counts._LOOSENESS_PRICE", 0), "uniform (12, 200)"),
-    "tails in wide end bins": Mechanism(replaced("_density.regrouping.WIDE", np.inf), "a far bound"),
-    "more pieces at a cliff": Mechanism(
-        replaced("_density.regrouping._PIECES_AT_A_CLIFF", 0), "very skewed (40, 50000)"
-    ),
-    "smoothing over heaps": Mechanism(replaced("_density.dispersion._CLEAR", np.inf), "heaped ages"),
+    "the price of looseness": Mechanism(replaced("_density.candidates._LOOSENESS_PRICE", 0), "uniform (12, 200)"),
+    "tails in wide end bins": Mechanism(replaced("_density.pilot.WIDE", np.inf), "a far bound"),
+    "more pieces at a cliff": Mechanism(replaced("_density.pilot._PIECES_AT_A_CLIFF", 0), "very skewed (40, 50000)"),
+    "smoothing over heaps": Mechanism(replaced("_density.heaps._CLEAR", np.inf), "heaped ages"),
     "recentring on the shape": Mechanism(
-        replaced("_estimation.guided.GuidedProblem._shaped", lambda self, smoother, guide: smoother), "decreasing"
+        replaced("_estimation.penalized_likelihood.PenalizedLikelihood._shaped", lambda self, smoother, guide: smoother),
+        "decreasing",
     ),
 }
 
@@ -115,24 +114,22 @@ SPECTRUM = {
     **{name: Mechanism(without_spline(spectrum_pilots, name), scenario) for name, scenario in SPECTRUM_SPLINES.items()},
     **{f"ARMA{order}": Mechanism(without_order(*order), scenario) for order, scenario in ARMA_ORDERS.items()},
     "spline with a peak": Mechanism(
-        replaced("_spectrum.pilots._WORTH_A_PEAK", np.inf), "a weak peak, far below Nyquist"
+        replaced("_spectrum.candidates._LEAST_PEAK_SCORE", np.inf), "a weak peak, far below Nyquist"
     ),
-    "reflecting the ends": Mechanism(replaced("_spectrum.reflection._TOLERATED_LEAKAGE", 1e-30), "a ring-down"),
+    "reflecting the ends": Mechanism(replaced("_spectrum.tapers._TOLERATED_LEAKAGE", 1e-30), "a ring-down"),
     "degrees of freedom by width": Mechanism(
         replaced("_spectrum.separation.dof_by_width", returning(None)), "rebinned"
     ),
-    "twice Akaike's price": Mechanism(replaced("_spectrum.ordinates._PRICE", 2), "white (2048,)"),
+    "twice Akaike's price": Mechanism(replaced("_spectrum.candidates._PRICE", 2), "white (2048,)"),
     "groups that follow the level": Mechanism(
-        replaced("_spectrum.problem.group_limits", even_groups), "long, a resonance"
+        replaced("_spectrum.pilot.group_limits", even_groups), "long, a resonance"
     ),
-    "finer groups at low frequencies": Mechanism(replaced("_spectrum.problem._LOW_GROUPS", 1), "long, 1/f on a floor"),
-    "keeping each hill's power": Mechanism(
-        replaced("_spectrum.conservation._TOLERANCE", np.inf), "a line left in the curve"
-    ),
+    "finer groups at low frequencies": Mechanism(replaced("_spectrum.pilot._LOW_GROUPS", 1), "long, 1/f on a floor"),
+    "keeping each hill's power": Mechanism(replaced("_spectrum.pilot._TOLERANCE", np.inf), "a line left in the curve"),
     "tapers against leakage": Mechanism(
-        replaced("_spectrum.reflection._TOLERATED_LEAKAGE", np.inf), "band-limited (2048,)"
+        replaced("_spectrum.tapers._TOLERATED_LEAKAGE", np.inf), "band-limited (2048,)"
     ),
-    "measuring the scatter": Mechanism(replaced("_spectrum.scatter._FEWEST_ORDINATES", np.inf), "multitaper, no line"),
+    "measuring the scatter": Mechanism(replaced("_spectrum.noise._FEWEST_ORDINATES", np.inf), "multitaper, no line"),
     "a margin at zero frequency": Mechanism(
         replaced("_spectrum.separation._UNKNOWN_SMEAR", 0.01), "Hann, with the mean left in, no line"
     ),
@@ -149,7 +146,7 @@ SPECTRUM = {
     "lines at Nyquist": Mechanism(replaced(f"{LINE_TEST}.is_at_nyquist", returning(False)), "Hann, a line at Nyquist"),
     "telling resonances from lines": Mechanism(replaced(f"{LINE_TEST}.is_narrow", returning(True)), "a drifting line"),
     "a background without other lines": Mechanism(
-        replaced(f"{LINE_TEST}.tamed", lambda self, power: power), "series, close harmonics"
+        replaced(f"{LINE_TEST}.winsorized", lambda self, power: power), "series, close harmonics"
     ),
 }
 
@@ -159,20 +156,24 @@ CURVE = {
     "scatter within many ties": Mechanism(replaced(f"{SQUARES}._MANY_REPLICATES", np.inf), "rush hours, replicated"),
     "more knots where residuals agree": Mechanism(replaced(f"{SQUARES}._AGREEMENT_FOR_KNOTS", np.inf), "300 cycles"),
     "a penalty that varies along x": Mechanism(
-        replaced("_curve.stiffness._LEAST_GAIN", np.inf), "peaks of mixed widths"
+        replaced("_curve.adaptive_penalty._LEAST_GAIN", np.inf), "peaks of mixed widths"
     ),
     "a penalty that follows the spacing": Mechanism(
-        replaced("_curve.stiffness._UNEVEN", np.inf), "a dose, sampled closely at first"
+        replaced("_curve.adaptive_penalty._UNEVEN", np.inf), "a dose, sampled closely at first"
     ),
-    "more knots where they are used up": Mechanism(replaced("_curve.stiffness._SPENT", np.inf), "a faint narrow peak"),
-    "a light penalty at missed peaks": Mechanism(replaced("_curve.stiffness._MISSED", np.inf), "a faint narrow peak"),
+    "more knots where they are used up": Mechanism(
+        replaced("_curve.adaptive_penalty._SPENT", np.inf), "a faint narrow peak"
+    ),
+    "a light penalty at missed peaks": Mechanism(
+        replaced("_curve.adaptive_penalty._MISSED", np.inf), "a faint narrow peak"
+    ),
     "a penalty that allows for local noise": Mechanism(
-        replaced("_curve.stiffness.local_variances", np.zeros_like), "counts with peaks"
+        replaced("_curve.adaptive_penalty.local_variances", np.zeros_like), "counts with peaks"
     ),
     "a higher price under long-tailed noise": Mechanism(
-        replaced("_curve.stiffness.StiffnessSearch._overdispersion", returning(1.0)), "lognormal noise"
+        replaced("_curve.adaptive_penalty.PenaltySearch._overdispersion", returning(1.0)), "lognormal noise"
     ),
-    "a penalty chosen without outliers": Mechanism(replaced("_curve.outliers._GROSS", np.inf), "a gross outlier"),
+    "a penalty chosen without outliers": Mechanism(replaced("_curve.noise._GROSS", np.inf), "a gross outlier"),
 }
 
 MECHANISMS = {"curve": CURVE, "density": DENSITY, "spectrum": SPECTRUM}

@@ -5,9 +5,9 @@ import pytest
 
 from benchmarks import accuracy, awkward, mechanisms
 from benchmarks.trials import measure
-from statsmodels_nnspline._density import pilots as density_pilots
-from statsmodels_nnspline._spectrum import arma
-from statsmodels_nnspline._spectrum import pilots as spectrum_pilots
+from statsmodels_nnspline._density import candidates as density_pilots
+from statsmodels_nnspline._spectrum import candidates as arma
+from statsmodels_nnspline._spectrum import candidates as spectrum_pilots
 
 SEEDS = range(4)
 LEAST_GAIN = 1.1

@@ -105,12 +105,10 @@ def fit_many(
     if unconverged := [index for index, result in enumerate(results) if not getattr(result, "converged", True)]:
         message = f"{len(unconverged)} of {len(results)} fits did not converge, among them those at {unconverged[:10]}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    if doubted := [
-        index for index, each in enumerate(results) if not isinstance(each, Exception) and warnings_of(each)
-    ]:
+    if warned := [index for index, each in enumerate(results) if not isinstance(each, Exception) and warnings_of(each)]:
         inputs.warn(
-            f"{len(doubted)} of {len(results)} fits have a warning in their summary, among them those at "
-            f"{doubted[:10]}. The first: {warnings_of(results[doubted[0]])[0]}"
+            f"{len(warned)} of {len(results)} fits have a warning in their summary, among them those at "
+            f"{warned[:10]}. The first: {warnings_of(results[warned[0]])[0]}"
         )
     return results
 

@@ -5,16 +5,28 @@ from __future__ import annotations
 import inspect
 import numbers
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
+from datetime import date, timedelta
 from decimal import Decimal
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike, NDArray
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .._estimation.regions import SHAPES
+from .._estimation.constraints import SHAPES
 from .._splines.arrays import Floats
+
+Data: TypeAlias = ArrayLike | pd.Series | pd.DataFrame | pd.Index
+DataOrTimes: TypeAlias = Data | Sequence[date] | Sequence[timedelta]
+Places: TypeAlias = DataOrTimes | date | timedelta | Mapping[str, Data]  # a mapping holds the columns of a formula
+Support: TypeAlias = tuple[float | None, float | None]
+Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | np.random.RandomState | None
+
+Array: TypeAlias = NDArray[np.float64]
+Column: TypeAlias = Array | pd.Series
+Values: TypeAlias = np.float64 | Column  # a number for a number, an array for an array, a Series for pandas
 
 
 def as_floats(values: Any, name: str) -> Floats:

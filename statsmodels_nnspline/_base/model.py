@@ -24,11 +24,11 @@ from . import inputs
 from .axis import Axis, Clock
 from .data import Labels, ModelData
 from .fit_options import FitOptions
+from .inputs import Data
 from .record import Record, Units, solve_fields
-from .report import failure_message
+from .reporting.report import failure_message
 from .results import ModelLink, SplineResults, warnings_of
-from .state import RESTORERS, restored_record, restored_uncertainty, unpack
-from .types import Data
+from .saving.state import RESTORERS, restored_record, restored_uncertainty, unpack
 
 MAX_PIECES_TIMES_WORK = 33_000_000  # pieces * (degree ** 2 - 1), the entries of the roughness matrix
 _MOST_SPARE_WORK = 15_000_000  # the same for pieces beyond one for each value, which need the slower QR

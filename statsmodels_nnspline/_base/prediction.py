@@ -1,4 +1,4 @@
-"""Estimates with their pointwise intervals."""
+"""Estimates with their pointwise intervals, and the standard errors of integrals of a spline."""
 
 from __future__ import annotations
 
@@ -9,10 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .._estimation.covariance import Covariance
 from .._splines.arrays import TINY, Floats
+from .._splines.space import SplineSpace
 from . import inputs
+from .axis import Axis
 
 Interval = Callable[[float], Floats]  # from alpha to rows of a lower and an upper limit
+
+_ENTRIES = 2_000_000  # of the dense rows that are held at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,3 +80,39 @@ def on_logit_scale(mean: Floats, se: Floats, alpha: float, dof: float = np.inf) 
     share = np.clip((mean + se)[:, None] / span, TINY, 1 - 1e-16)
     moved = special.expit(special.logit(share) + reaches(se, alpha, dof) / span / (share * (1 - share)))
     return np.clip(mean[:, None] + span * (moved - share) * (se > 0)[:, None], 0, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Functionals:
+    space: SplineSpace
+    axis: Axis
+    coef: Floats
+    unit: float  # of the coefficients
+    covariance: Covariance | None  # in their units; without one, the errors are NaN
+
+    def integrals(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        """Of the part of each stretch that the spline covers. A periodic one covers everything."""
+        values, errors = np.full((2, len(low)), np.nan)
+        known = np.flatnonzero(np.isfinite(high - low) if self.axis.is_periodic else ~np.isnan(low) & ~np.isnan(high))
+        for part in np.array_split(known, len(known) * self.space.size // _ENTRIES + 1) if len(known) else ():
+            values[part], errors[part] = self._of(self._up_to(high[part]) - self._up_to(low[part]))
+        return values, errors
+
+    def moments(self, order: int, about: float) -> tuple[Floats, Floats]:
+        """The integrals of the spline times the powers of ``x - about``, from 1 to ``order``."""
+        x, weights = map(np.ravel, self.space.quadrature(self.space.breaks, (self.space.degree + order) // 2 + 1))
+        design, offsets = self.space.design(x), x - (about - self.axis.low) / self.axis.length
+        powers = np.arange(1, order + 1)
+        values, errors = self._of(np.array([design.combine(weights * offsets**power) for power in powers]))
+        return values * self.axis.length**powers, errors * self.axis.length**powers
+
+    def _up_to(self, x: Floats) -> Floats:
+        place = self.axis.to_unit(x)
+        if not self.axis.is_periodic:
+            return self.space.antiderivatives(place.clip(0, 1))
+        turns, rest = np.divmod(place, 1)
+        return self.space.antiderivatives(rest) + turns[:, None] * self.space.masses
+
+    def _of(self, rows: Floats) -> tuple[Floats, Floats]:
+        errors = self.covariance.errors(rows) if self.covariance else np.full(len(rows), np.nan)
+        return rows @ self.coef * (self.unit * self.axis.length), errors * (self.unit * self.axis.length)

@@ -14,24 +14,25 @@ from scipy.interpolate import BSpline
 from statsmodels.base.model import Results
 from statsmodels.base.wrapper import ResultsWrapper
 
+from .._estimation.constraints import SHAPES
+from .._estimation.covariance import Uncertainty
 from .._estimation.draws import Sampler
-from .._estimation.posterior import Uncertainty
-from .._estimation.regions import SHAPES
 from .._optimization.certificate import KKT, strong_convexity
 from .._splines.arrays import Floats, by_chunks
 from .._splines.banded import Factor
 from .._splines.minima import lowest_value
 from .._splines.space import SplineSpace, knot_vector
-from . import agreement, inputs, plots, report, storage
-from .canvas import Limits, Style
+from . import inputs
 from .data import ModelData, labelled
-from .functionals import Functionals
+from .inputs import Array, Column, Data, Places, Seed, Values
 from .piecewise import HighDegreeSpline, Piecewise
-from .prediction import Prediction, reaches, symmetric
+from .prediction import Functionals, Prediction, reaches, symmetric
 from .record import Record, solver_in_words
-from .state import RESTORERS, pack, record_state, uncertainty_state, unpack
-from .summary import SplineSummary
-from .types import Array, Column, Data, Places, Seed, Values
+from .reporting import plots, report
+from .reporting.plots import Limits, Style
+from .reporting.summary import SplineSummary
+from .saving import files
+from .saving.state import RESTORERS, pack, record_state, uncertainty_state, unpack
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -91,7 +92,7 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
     """
 
     params: Column
-    _whiches: ClassVar[tuple[str, ...]] = ("mean", "integral")  # These are the values of ``which`` that it takes.
+    _which_values: ClassVar[tuple[str, ...]] = ("mean", "integral")  # These are the values of ``which`` that it takes.
 
     # Each result is its own statsmodels wrapper, so that code which expects one works and nothing hides the class.
     # It attaches its own labels, because statsmodels would need the data that `remove_data` drops.
@@ -216,7 +217,7 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
             ``x`` the data's own.
         """
         x, der = _x_or_exog(x, exog), inputs.integer(der, "der", 0)
-        if inputs.one_of(which, "which", self._whiches) != "mean":
+        if inputs.one_of(which, "which", self._which_values) != "mean":
             if der or x is None or weights is not None:
                 raise ValueError(f"which={which!r} needs x, and takes neither der nor weights")
             self._require_roots(f"which={which!r}")
@@ -310,7 +311,7 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         """
         if self._checked.predates_check:
             raise ValueError("this result was saved without its data, by a release that had no misfits: fit it again")
-        table, clock = pd.DataFrame(self._misfit_rows.copy(), columns=agreement.COLUMNS), self._data.labels.clock
+        table, clock = pd.DataFrame(self._misfit_rows.copy(), columns=report.MISFIT_COLUMNS), self._data.labels.clock
         if clock:
             table["start"], table["end"] = (clock.to_times(days) for days in self._misfit_rows[:, :2].T)
         return table
@@ -344,7 +345,7 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
                 min_value=self.min_value,
                 llf_and_aic=(self.llf, self.aic) if self._measures else None,
                 warnings=self._warnings(),
-                lacks_covariance=self._uncertainty.whole is None,
+                lacks_covariance=self._uncertainty.full_covariance is None,
             )
             return report.summary(content, alpha)
 
@@ -390,7 +391,7 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         self._settle()
         self._attach(self._link.without_data())
 
-    def save(self, fname: storage.File, remove_data: bool = False) -> None:
+    def save(self, fname: files.File, remove_data: bool = False) -> None:
         """Write the result to a path or a binary file, in a format that later releases read.
 
         As in statsmodels, ``remove_data=True`` strips this result too, unless the writing fails.
@@ -399,15 +400,15 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         if remove_data:
             self.remove_data()
         try:
-            storage.write(self, fname)
+            files.write(self, fname)
         except BaseException:
             self._attach(link)
             raise
 
     @classmethod
-    def load(cls, fname: storage.File) -> Self:
+    def load(cls, fname: files.File) -> Self:
         """Read a saved result. The file is a pickle, so load only files that you trust."""
-        results = storage.read(fname)
+        results = files.read(fname)
         if not isinstance(results, SplineResults):
             raise ValueError(f"fname holds a {type(results).__name__}, not a saved statsmodels-nnspline result")
         return cast("Self", results)
@@ -500,7 +501,7 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         """Rows of weights on the coefficients, for sums that a draw must not distort. See `Sampler`."""
         return np.zeros((0, self._space.size))
 
-    def _with_drawn_extras(self, record: RecordT, rng: np.random.Generator | np.random.RandomState) -> RecordT:
+    def _with_drawn_parts(self, record: RecordT, rng: np.random.Generator | np.random.RandomState) -> RecordT:
         return record
 
     def _warnings(self) -> list[str]:
@@ -567,7 +568,7 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         return self._deferred_uncertainty
 
     def _require_roots(self, what: str) -> None:
-        if self._uncertainty.whole is None:
+        if self._uncertainty.full_covariance is None:
             raise ValueError(f"{what} needs more than this result kept when it was saved in format 1: refit it")
 
     @cached_property
@@ -577,8 +578,12 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
 
     @cached_property
     def _functionals(self) -> Functionals:
-        record, whole, noise = self._record, self._uncertainty.whole, self._coefficient_noise / self._record.y_scale
-        covariance = whole.scaled(noise) if whole and np.isfinite(noise).all() else None
+        record, full_covariance, noise = (
+            self._record,
+            self._uncertainty.full_covariance,
+            self._coefficient_noise / self._record.y_scale,
+        )
+        covariance = full_covariance.scaled(noise) if full_covariance and np.isfinite(noise).all() else None
         return Functionals(self._space, self._data.axis, record.coef, record.y_scale, covariance)
 
     def _mean_and_error(self, x: Floats, der: int = 0) -> tuple[Floats, Floats]:
@@ -609,7 +614,7 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
 
     def _as_drawn(self, coef: Floats, rng: np.random.Generator | np.random.RandomState) -> Self:
         record = replace(self._record, coef=coef, notes=[_DRAWN, *self._record.notes])
-        return type(self)(self._link, self._with_drawn_extras(record, rng), self._uncertainty, self._measures)
+        return type(self)(self._link, self._with_drawn_parts(record, rng), self._uncertainty, self._measures)
 
     # ---- What the reports need.
 
@@ -635,7 +640,7 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
     @property
     def _misfit_rows(self) -> Floats:
         rows = self._checked.misfits
-        return np.zeros((0, len(agreement.COLUMNS))) if rows is None else rows
+        return np.zeros((0, len(report.MISFIT_COLUMNS))) if rows is None else rows
 
     def _plotted(self) -> plots.PlottedFit[DataT]:
         def band(x: Floats, alpha: float) -> pd.DataFrame:

@@ -12,16 +12,15 @@ import numpy as np
 from scipy import special
 from scipy.ndimage import convolve1d
 
-from .._estimation.check import TOTALS_LEVEL, Check, Windows, failing_windows, stretches
-from .._estimation.comparison import Comparison
+from .._estimation.check import TOTALS_LEVEL, CellResiduals, Check, Windows, failing_windows, stretches
 from .._estimation.families import binomial_tail
+from .._estimation.least_squares import Points
 from .._estimation.noise import squared_differences
-from .._estimation.points import Points
 from .._splines.arrays import TINY, Floats, Ints, run_sums
 from .._splines.space import SplineSpace
 from .correlation import long_run_factor
+from .noise import gross_outliers
 from .observations import Observations
-from .outliers import gross_outliers
 
 _NEIGHBOURS = 20  # So many distinct x on each side give the local noise. Fewer would make the test weaker.
 _DOF_PER_DIFFERENCE = 0.5  # Second differences overlap, so each is worth about half an independent residual.
@@ -72,7 +71,7 @@ class CurveRows:
             return np.ones(len(fitted))
         return rows.family.variance(rows.inside(rows.unit * fitted)) / rows.unit**2
 
-    def _sums(self, cells: Points, variances: Floats, fitted: Floats, negligible: float) -> Comparison:
+    def _sums(self, cells: Points, variances: Floats, fitted: Floats, negligible: float) -> CellResiduals:
         """``cells`` hold the mean residual at each distinct x, and the other arrays the values there."""
         deviations = np.sqrt(variances)
         pearson = replace(cells, y=cells.y / deviations, scatters=cells.scatters / variances)
@@ -105,7 +104,7 @@ class CurveRows:
 
 
 @dataclass(frozen=True, eq=False)
-class _ResidualSums(Comparison):
+class _ResidualSums(CellResiduals):
     """``seen`` is the weighted sum of the residuals at one x, and ``size`` its variance under the noise around it."""
 
     own_variances: Floats  # These estimate the same variances, each from its own differences alone.
@@ -129,7 +128,7 @@ class _ResidualSums(Comparison):
 
 
 @dataclass(frozen=True, eq=False)
-class _SuccessSums(Comparison):
+class _SuccessSums(CellResiduals):
     """For outcomes of 0 or 1, whose noise is known: ``seen`` is the excess of successes, and ``size`` its variance."""
 
     trials: Floats
@@ -164,7 +163,7 @@ def _noise_squares(cells: Points) -> tuple[Floats, Floats, float]:
     return squares + cells.scatters, 1 + replicates, float(dof)
 
 
-def _failing_total(sums: Comparison, total: float) -> Windows:
+def _failing_total(sums: CellResiduals, total: float) -> Windows:
     """The window of all the rows, if the curve misses their ``total`` significantly and by a share that matters."""
     start, stop = np.zeros(1, int), np.full(1, len(sums.seen))
     seen, size = sums.seen.sum(keepdims=True), sums.size.sum(keepdims=True)

@@ -9,11 +9,10 @@ from functools import cache
 import numpy as np
 from scipy import special
 
+from .._estimation.constraints import curve_region, likeliest_mode
 from .._estimation.estimate import Estimate
+from .._estimation.least_squares import Points
 from .._estimation.noise import robust_variance, squared_differences
-from .._estimation.points import Points
-from .._estimation.regions import curve_region
-from .._estimation.shapes import likeliest_mode
 from .._optimization.outcome import Options, Solution
 from .._optimization.region import Region
 from .._splines import bernstein
@@ -68,7 +67,7 @@ def contradicted(estimate: Estimate, x: Floats, y: Floats, weights: Floats, cons
     """``"shape"`` or ``"upper"``, if it undoes most of what a free fit explains, and far more than noise could."""
     if not constraints.shapes and constraints.upper is None:
         return ""
-    free = np.maximum(estimate.space.evaluate(estimate.proposal, x), 0)
+    free = np.maximum(estimate.space.evaluate(estimate.pilot_coef, x), 0)
     fits = free, np.minimum(free, constraints.upper or np.inf), estimate.space.evaluate(estimate.solution.coef, x)
     loose, capped, held, flat = (
         float(weights @ (y - fit) ** 2) for fit in (*fits, max(np.average(y, weights=weights), 0))

@@ -11,12 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, sparse
 
-from .._estimation.least_squares import Draft, LamLimits
+from .._estimation.least_squares import LamLimits, UnconstrainedFit, weighted_squares
 from .._estimation.noise import Correlation
-from .._estimation.points import weighted_squares
 from .._splines.arrays import Floats
-from .._splines.rows import Rows
-from .stiffness import Stiffness
+from .._splines.banded import Rows
+from .adaptive_penalty import AdaptivePenalty
 
 _FEWEST_POINTS = 30
 _MOST_EDF = 0.8  # of the points: the residuals of a closer fit say nothing
@@ -30,26 +29,28 @@ _CORNERS = 16  # frequencies tried, up to which a smooth curve exceeds the noise
 _WIDEST_ROWS = 60  # beyond this, neighbours lie so many knots apart that whitening would fill the band
 
 
-def correlated_noise(draft: Draft, stiffness: Stiffness | None, unevenness: float) -> Correlation | None:
-    """If REML clearly prefers it to independent noise. It may do so without the draft's ``stiffness``.
+def correlated_noise(
+    unconstrained: UnconstrainedFit, adaptive_penalty: AdaptivePenalty | None, unevenness: float
+) -> Correlation | None:
+    """If REML clearly prefers it to independent noise. It may do so without the draft's ``adaptive_penalty``.
 
     Where the noise is uneven, a few noisy points decide the likelihood. Chance then gives gains that are larger by
     the ``unevenness``, which is the mean square of the relative variances.
     """
-    residuals, count = draft.residuals, len(draft.residuals)
-    share, width = draft.posterior.edf / count, np.diff(draft.design.start).max(initial=0)
-    if count < _FEWEST_POINTS or share > _MOST_EDF or width > _WIDEST_ROWS or draft.is_exact:
+    residuals, count = unconstrained.residuals, len(unconstrained.residuals)
+    share, width = unconstrained.posterior.edf / count, np.diff(unconstrained.design.start).max(initial=0)
+    if count < _FEWEST_POINTS or share > _MOST_EDF or width > _WIDEST_ROWS or unconstrained.is_exact:
         return None
     if (_lagged(residuals, 1) + _ABSORBED * share) * np.sqrt(count) < _WORTH_TESTING:
         return None
-    independent, best = _whitened_fit(draft, 0.0), _best_whitened_fit(draft)
-    if stiffness:
-        penalty = Stiffness(1 / stiffness.profile).applied_to(draft.smoother.penalty)
-        plain = _best_whitened_fit(replace(draft, smoother=replace(draft.smoother, penalty=penalty)))
-        best = min(best, plain._replace(score=plain.score - stiffness.charge), key=lambda fit: fit.score)
+    independent, best = _whitened_fit(unconstrained, 0.0), _best_whitened_fit(unconstrained)
+    if adaptive_penalty:
+        penalty = AdaptivePenalty(1 / adaptive_penalty.profile).applied_to(unconstrained.smoother.penalty)
+        plain = _best_whitened_fit(replace(unconstrained, smoother=replace(unconstrained.smoother, penalty=penalty)))
+        best = min(best, plain._replace(score=plain.score - adaptive_penalty.charge), key=lambda fit: fit.score)
     if independent.score - best.score < _LEAST_GAIN * unevenness:
         return None
-    points = draft.points
+    points = unconstrained.points
     assumed = (residuals @ residuals + points.scatter) / (count * (1 - share) + points.replicates)
     inflation = best.variance * _smoothed_share(best.correlation, share) / assumed
     return Correlation(best.correlation, best.edf, max(float(inflation), 1.0))
@@ -106,23 +107,23 @@ class _Fit(NamedTuple):
     variance: float  # of the innovations
 
 
-def _best_whitened_fit(draft: Draft) -> _Fit:
-    best = _whitened_fit(draft, _CORRELATIONS[0])
+def _best_whitened_fit(unconstrained: UnconstrainedFit) -> _Fit:
+    best = _whitened_fit(unconstrained, _CORRELATIONS[0])
     for correlation in _CORRELATIONS[1:]:
-        if not (fit := _whitened_fit(draft, correlation)).score < best.score:
+        if not (fit := _whitened_fit(unconstrained, correlation)).score < best.score:
             break
         best = fit
     return best
 
 
-def _whitened_fit(draft: Draft, correlation: float) -> _Fit:
-    points, count = draft.points, len(draft.points.x)
+def _whitened_fit(unconstrained: UnconstrainedFit, correlation: float) -> _Fit:
+    points, count = unconstrained.points, len(unconstrained.points.x)
     roots = np.sqrt(points.weights)
     own = np.append(np.sqrt(1 - correlation**2), np.ones(count - 1)) * roots
     whiten = sparse.diags_array([own, -correlation * roots[:-1]], offsets=[0, -1], format="csr")
-    loss = weighted_squares(Rows.from_sparse(whiten @ draft.design.matrix), whiten @ points.y, 1.0)
-    smoother = replace(draft.smoother, loss=loss, observations=count)
-    limits = LamLimits.of(draft.smoother, draft.space)
+    loss = weighted_squares(Rows.from_sparse(whiten @ unconstrained.design.matrix), whiten @ points.y, 1.0)
+    smoother = replace(unconstrained.smoother, loss=loss, observations=count)
+    limits = LamLimits.of(unconstrained.smoother, unconstrained.space)
     choice = smoother.choose("reml", limits.roughest, limits.smoothest, np.log(100))
     objective = smoother.objective(choice.lam)
     variance = objective.value(smoother.minimum(objective)) / (count - smoother.nullity)

@@ -8,9 +8,15 @@ from functools import cached_property, partial
 import numpy as np
 
 from .._estimation.estimate import Choice, Request
-from .._estimation.least_squares import Draft, LamLimits, choose_lam, curve_smoother
+from .._estimation.least_squares import (
+    LamLimits,
+    Points,
+    UnconstrainedFit,
+    choose_lam,
+    curve_smoother,
+    weighted_squares,
+)
 from .._estimation.newton import maximize_likelihood
-from .._estimation.points import Points, weighted_squares
 from .._estimation.smoothing import Smoother
 from .._optimization.objective import Squares
 from .._optimization.outcome import Options, Solution
@@ -18,7 +24,7 @@ from .._splines.arrays import Floats
 from .._splines.space import SplineSpace
 from .constraints import Constraints
 from .observations import FamilyLikelihood, Observations
-from .pilot import Linearised
+from .pilot import FamilyPilot
 
 _EDF_ROUNDS = 8  # the edf depends on the variances, and so on the fit
 _LIGHTEST = 1e-4  # of the balanced lam. The weights span many orders already, and Newton's steps need some curvature
@@ -29,7 +35,7 @@ class DevianceProblem:
     observations: Observations
     space: SplineSpace
     constraints: Constraints
-    pilot: Linearised | None = None  # without one, the penalty is the plain roughness
+    pilot: FamilyPilot | None = None  # without one, the penalty is the plain roughness
 
     @cached_property
     def likelihood(self) -> FamilyLikelihood:
@@ -58,14 +64,14 @@ class DevianceProblem:
         """Least squares, weighted for the variances of this curve."""
         return replace(self._smoother, loss=self.likelihood.working(self.likelihood.rows @ coef))
 
-    def as_draft(self, coef: Floats, choice: Choice) -> Draft:
+    def as_unconstrained_fit(self, coef: Floats, choice: Choice) -> UnconstrainedFit:
         """The same by distinct x, for a look at its residuals."""
         rows = self.observations
         weights = self.likelihood.precision(self.likelihood.rows @ coef) * rows.unit**2
         points = Points.pooled(rows.x, rows.y / rows.unit, weights)
         design = self.space.design(points.x)
         smoother = replace(self._smoother, loss=weighted_squares(design, points.y, points.weights))
-        return Draft(self.space, design, smoother, np.zeros(self.space.size), points, smoother, choice)
+        return UnconstrainedFit(self.space, design, smoother, np.zeros(self.space.size), points, smoother, choice)
 
     @cached_property
     def _start(self) -> Floats:

@@ -12,9 +12,9 @@ from statsmodels.genmod import families
 from .._base import inputs
 from .._base.axis import Axis, Clock, spans_a_clock_change, start_of_period
 from .._base.data import Labels
+from .._base.inputs import Data, DataOrTimes
 from .._base.model import SplineModel
 from .._base.record import Record, Units
-from .._base.types import Data, DataOrTimes
 from .._estimation.check import Check
 from .._estimation.estimate import Request
 from .._estimation.families import Family
@@ -24,9 +24,9 @@ from .._splines.knots import CLOSEST, distinct
 from .._splines.space import SplineSpace
 from .check import CurveRows
 from .constraints import Constraints, contradicted
-from .glm import described, rebuilt, require_possible, shares_of, variance_of
 from .observations import Observations
-from .problem import FamilyProblem, SquaresProblem
+from .problem import CurveSquaresProblem, FamilyProblem
+from .reading import described, rebuilt, require_possible, shares_of, variance_of
 from .record import CurveData, CurveRecord
 from .results import NonnegSplineResults
 
@@ -224,17 +224,17 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
         y, weights = self.endog[used] / self._units().y, self.weights[used] / self.weights.max()
         return CurveRows(x[order], y[order], weights[order])
 
-    def _problem(self, request: Request) -> SquaresProblem | FamilyProblem:
+    def _problem(self, request: Request) -> CurveSquaresProblem | FamilyProblem:
         data = self._rows()
         constraints = Constraints(self.shape, self._ceiling and self._ceiling / self._units().y)
         if data.observations:
             return FamilyProblem(
                 data, constraints, data.observations, request=request, may_drop_knots=self._may_drop_knots
             )
-        return SquaresProblem(data, constraints, request=request, may_drop_knots=self._may_drop_knots)
+        return CurveSquaresProblem(data, constraints, request=request, may_drop_knots=self._may_drop_knots)
 
     def _describe(self, fit: Fit, units: Units) -> tuple[float, list[str], dict[str, Any]]:
-        assert isinstance(fit.problem, SquaresProblem | FamilyProblem)
+        assert isinstance(fit.problem, CurveSquaresProblem | FamilyProblem)
         assert fit.check
         data, estimate = fit.problem.data, fit.estimate
         own_fields: dict[str, Any] = {"outliers": fit.check.outliers}

@@ -8,10 +8,9 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from .._estimation.families import Family
-from .._estimation.likelihoods import Likelihood
+from .._estimation.families import Family, Likelihood
+from .._estimation.least_squares import Points
 from .._estimation.noise import squared_differences
-from .._estimation.points import Points
 from .._optimization.objective import Squares
 from .._splines.arrays import Floats
 from .._splines.space import SplineSpace

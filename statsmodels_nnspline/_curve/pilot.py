@@ -14,18 +14,17 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from .._estimation.estimate import Choice, Request
-from .._estimation.least_squares import choose_lam, curve_smoother, draft_points
-from .._estimation.line_search import backtrack, capped
-from .._estimation.points import Points, weighted_squares
-from .._estimation.projection import Projection
+from .._estimation.least_squares import Points, choose_lam, curve_smoother, fit_unconstrained, weighted_squares
+from .._estimation.newton import backtrack, capped
+from .._estimation.pilot import Projection
 from .._estimation.smoothing import Smoother
 from .._optimization.objective import Squares
 from .._splines import knots
 from .._splines.arrays import Floats
-from .._splines.rows import Rows
+from .._splines.banded import Rows
 from .._splines.space import SplineSpace
+from .adaptive_penalty import FEWEST_POINTS, MOST_KNOT_ROUNDS, AdaptivePenalty, PenaltySearch, finer_where_needed
 from .observations import Observations
-from .stiffness import FEWEST_POINTS, MOST_KNOT_ROUNDS, Stiffness, StiffnessSearch, finer_where_spent
 
 _MOST_CHOICES, _SETTLED = 6, 0.2  # lam is chosen again at each new fit, until its log moves by less
 _MOST_STEPS, _NO_GAIN = 40, 1e-7
@@ -34,26 +33,26 @@ _WIDEST_SWING = 3.0  # beyond its range at the data, which a light penalty lets 
 _TRACE = 0.01  # of the least mean that the data resolve
 
 
-class Linearised(NamedTuple):
+class FamilyPilot(NamedTuple):
     """The penalty on the spline's coefficients, and its ``lam``, in the observations' units."""
 
     space: SplineSpace
     penalty: Squares
     choice: Choice
-    stiffness: Stiffness | None
+    adaptive_penalty: AdaptivePenalty | None
     pilot: Floats
 
 
-def linearised_pilot(observations: Observations, request: Request, may_adapt: bool) -> Linearised:
+def family_pilot(observations: Observations, request: Request, may_adapt: bool) -> FamilyPilot:
     """``may_adapt`` allows a penalty that varies along x, and more knots where that needs them."""
     places = knots.distinct(observations.x)[0]
 
-    def fit_on(breaks: Floats) -> Linearised:
+    def fit_on(breaks: Floats) -> FamilyPilot:
         return _Pilot(observations, request.space_on(breaks), request, may_adapt).linearised()
 
     return knots.add_while_needed(
         fit_on(first_breaks(observations, request)),
-        lambda pilot: finer_where_spent(pilot.space.breaks, places, pilot.stiffness),
+        lambda pilot: finer_where_needed(pilot.space.breaks, places, pilot.adaptive_penalty),
         fit_on,
         MOST_KNOT_ROUNDS if request.is_automatic else 0,
     )
@@ -65,13 +64,13 @@ def first_breaks(observations: Observations, request: Request) -> Floats:
         return request.breaks
     even = observations.residuals(np.full(len(observations.y), observations.level)) / np.sqrt(observations.weights)
     points = Points.pooled(observations.x, even, observations.weights)
-    return draft_points(points, replace(request, lam="reml", edf=None, is_periodic=False)).space.breaks
+    return fit_unconstrained(points, replace(request, lam="reml", edf=None, is_periodic=False)).space.breaks
 
 
 class _Fit(NamedTuple):
     coef: Floats
     choice: Choice
-    stiffness: Stiffness | None
+    adaptive_penalty: AdaptivePenalty | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +81,7 @@ class _Pilot:
     may_adapt: bool
     is_dispersion_known: bool = False
 
-    def linearised(self) -> Linearised:
+    def linearised(self) -> FamilyPilot:
         fit, observations, space = self._best_fit(), self.observations, self.space
         family, projection = observations.family, Projection(space)
         at_data = self._design @ fit.coef
@@ -91,13 +90,13 @@ class _Pilot:
         pilot = projection.coefficients(values[:, None], family.rate(observations.inside(values)))[:, 0]
         means = family.from_scale(fit.coef.clip(*held))
         rates, pilot = family.rate(observations.inside(means)) / observations.unit, pilot / observations.unit
-        rough = self._penalty(fit.stiffness).rows
+        rough = self._penalty(fit.adaptive_penalty).rows
         penalty = Squares(rough.scale_columns(1 / rates), rough @ (pilot / rates - fit.coef))
         unit = observations.cost_unit
         choice = Choice(
             fit.choice.lam / unit, [(lam / unit, score) for lam, score in fit.choice.tried], fit.choice.edge
         )
-        return Linearised(space, penalty, choice, fit.stiffness, pilot)
+        return FamilyPilot(space, penalty, choice, fit.adaptive_penalty, pilot)
 
     def _best_fit(self) -> _Fit:
         """Counts are first fitted with a free dispersion, since taking it as 1 would fit their excess as signal."""
@@ -105,7 +104,7 @@ class _Pilot:
         if observations.are_binary:
             return replace(self, is_dispersion_known=True).with_best_penalty(None)
         fit = self.with_best_penalty(None)
-        smoother = self._working(self._scaled(fit.coef), fit.stiffness)
+        smoother = self._working(self._scaled(fit.coef), fit.adaptive_penalty)
         mean = observations.family.from_scale(self._scaled(fit.coef))
         if observations.dispersion(mean, smoother.edf(fit.choice.lam)) == 1:
             return replace(self, is_dispersion_known=True).with_best_penalty(fit.coef)
@@ -120,7 +119,7 @@ class _Pilot:
         for _ in range(2):  # the second time with the weights of a better fit
             scaled = self._scaled(best.coef)
             points = Points.pooled(self.observations.x, *self._working_response(scaled))
-            found = StiffnessSearch(self._working(scaled), self.space).best(plain.choice.lam, points)
+            found = PenaltySearch(self._working(scaled), self.space).best(plain.choice.lam, points)
             if not found:
                 break
             fit = self._settled(best.coef, *found)
@@ -129,24 +128,24 @@ class _Pilot:
             best = fit
         return best
 
-    def _settled(self, coef: Floats | None, stiffness: Stiffness | None, lam: float = 0.0) -> _Fit:
+    def _settled(self, coef: Floats | None, adaptive_penalty: AdaptivePenalty | None, lam: float = 0.0) -> _Fit:
         """Choose ``lam`` for the quadratic stand-in at the last fit, and fit again (Gu's performance iteration)."""
         for _ in range(_MOST_CHOICES):
             smoother = self._working(self._first_guess() if coef is None else self._scaled(coef))
-            if stiffness:
-                choice = StiffnessSearch(smoother, self.space).choose(stiffness, lam)
+            if adaptive_penalty:
+                choice = PenaltySearch(smoother, self.space).choose(adaptive_penalty, lam)
             else:
                 choice = choose_lam(smoother, self.request, self.space)
             start = smoother.minimum(smoother.objective(choice.lam)) if coef is None else coef
-            coef, last, lam = self._scored(start, stiffness, choice.lam), lam, choice.lam
+            coef, last, lam = self._scored(start, adaptive_penalty, choice.lam), lam, choice.lam
             if last and abs(np.log(lam / last)) < _SETTLED:
                 break
         assert coef is not None
-        return _Fit(coef, choice, stiffness)
+        return _Fit(coef, choice, adaptive_penalty)
 
-    def _scored(self, coef: Floats, stiffness: Stiffness | None, lam: float) -> Floats:
+    def _scored(self, coef: Floats, adaptive_penalty: AdaptivePenalty | None, lam: float) -> Floats:
         """Fisher scoring, with steps halved until they gain."""
-        penalty = self._penalty(stiffness)
+        penalty = self._penalty(adaptive_penalty)
 
         def cost(trial: Floats) -> tuple[float, None]:
             return self._deviance(self._scaled(trial)) + lam * penalty.value(trial), None
@@ -169,13 +168,15 @@ class _Pilot:
         smoother = self._working(scaled)
         excess = self._deviance(scaled) - smoother.loss.value(fit.coef)
         loss = replace(smoother.loss, constant=smoother.loss.constant + excess)
-        search = StiffnessSearch(replace(smoother, loss=loss, observations=count), self.space)
-        return search.score(fit.stiffness, fit.choice.lam)
+        search = PenaltySearch(replace(smoother, loss=loss, observations=count), self.space)
+        return search.score(fit.adaptive_penalty, fit.choice.lam)
 
-    def _working(self, scaled: Floats, stiffness: Stiffness | None = None) -> Smoother:
+    def _working(self, scaled: Floats, adaptive_penalty: AdaptivePenalty | None = None) -> Smoother:
         """Weighted least squares with the deviance's gradient and expected curvature at these values."""
         loss = weighted_squares(self._design, *self._working_response(scaled))
-        return replace(self._plain, loss=loss, penalty=self._penalty(stiffness), observations=self._count(scaled))
+        return replace(
+            self._plain, loss=loss, penalty=self._penalty(adaptive_penalty), observations=self._count(scaled)
+        )
 
     def _working_response(self, scaled: Floats) -> tuple[Floats, Floats]:
         """The response and the weights of iteratively reweighted least squares."""
@@ -207,8 +208,8 @@ class _Pilot:
     def _scaled(self, coef: Floats) -> Floats:
         return self._design @ coef
 
-    def _penalty(self, stiffness: Stiffness | None) -> Squares:
-        return stiffness.applied_to(self._plain.penalty) if stiffness else self._plain.penalty
+    def _penalty(self, adaptive_penalty: AdaptivePenalty | None) -> Squares:
+        return adaptive_penalty.applied_to(self._plain.penalty) if adaptive_penalty else self._plain.penalty
 
     @cached_property
     def _y(self) -> Floats:

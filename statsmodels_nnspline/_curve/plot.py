@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base import plots
-from .._base.canvas import Canvas, Style
+from .._base.reporting import plots
+from .._base.reporting.plots import Canvas, Style
 from .._splines.arrays import Floats
 from .record import CurveData
 

@@ -9,20 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from .._estimation.check import Check
+from .._estimation.covariance import Posterior
 from .._estimation.estimate import Estimate
-from .._estimation.least_squares import Draft, draft_points
+from .._estimation.least_squares import Points, UnconstrainedFit, fit_unconstrained
 from .._estimation.pipeline import Problem
-from .._estimation.points import Points
-from .._estimation.posterior import Posterior
 from .._optimization.solve import solve
 from .._splines import knots
-from .assessment import assess_family, assess_squares
+from .adaptive_penalty import MOST_KNOT_ROUNDS, AdaptivePenalty, finer_where_needed, with_adaptive_penalty
 from .check import CurveRows
 from .constraints import Constraints
 from .deviance import DevianceProblem
 from .observations import Observations
-from .pilot import Linearised, first_breaks, linearised_pilot
-from .stiffness import MOST_KNOT_ROUNDS, Stiffness, finer_where_spent, with_adaptive_penalty
+from .pilot import FamilyPilot, family_pilot, first_breaks
+from .uncertainty import uncertainty_of_family, uncertainty_of_squares
 
 _ADAPTIVE_PENALTY = "a penalty that varies along x"
 
@@ -30,12 +29,12 @@ _ADAPTIVE_PENALTY = "a penalty that varies along x"
 class SquaresPilot(NamedTuple):
     """The fit without constraints, and the adaptive penalty that it was made with, if any."""
 
-    draft: Draft
-    stiffness: Stiffness | None = None
+    unconstrained: UnconstrainedFit
+    adaptive_penalty: AdaptivePenalty | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class SquaresProblem(Problem[SquaresPilot]):
+class CurveSquaresProblem(Problem[SquaresPilot]):
     """The paper's problem. The rows keep the user's weights, so the residuals sum to 0 unless a constraint binds."""
 
     data: CurveRows
@@ -43,31 +42,35 @@ class SquaresProblem(Problem[SquaresPilot]):
 
     def pilot(self) -> SquaresPilot:
         request, points = self.request, self._points
-        draft = draft_points(points, request)
+        unconstrained = fit_unconstrained(points, request)
         if self.is_plain or not request.is_by_reml:
-            return SquaresPilot(draft)
+            return SquaresPilot(unconstrained)
         return knots.add_while_needed(
-            SquaresPilot(*with_adaptive_penalty(draft)),
-            lambda pilot: finer_where_spent(pilot.draft.space.breaks, points.x, pilot.stiffness),
-            lambda breaks: SquaresPilot(*with_adaptive_penalty(Draft.on(breaks, points, request, refining=True))),
+            SquaresPilot(*with_adaptive_penalty(unconstrained)),
+            lambda pilot: finer_where_needed(pilot.unconstrained.space.breaks, points.x, pilot.adaptive_penalty),
+            lambda breaks: SquaresPilot(
+                *with_adaptive_penalty(UnconstrainedFit.on(breaks, points, request, refining=True))
+            ),
             MOST_KNOT_ROUNDS if request.is_automatic else 0,
         )
 
     def solve(self, pilot: SquaresPilot) -> Estimate:
-        draft, stiffness = pilot
-        objective = draft.whole.objective(draft.choice.lam)
-        solution = self.constraints.solve(partial(solve, objective), draft.space, self.request.options)
-        posterior = Posterior.of(objective, draft.whole.equalities)
+        unconstrained, adaptive_penalty = pilot
+        objective = unconstrained.whole.objective(unconstrained.choice.lam)
+        solution = self.constraints.solve(partial(solve, objective), unconstrained.space, self.request.options)
+        posterior = Posterior.of(objective, unconstrained.whole.equalities)
         return Estimate(
-            draft.space,
+            unconstrained.space,
             solution,
-            draft.choice,
+            unconstrained.choice,
             posterior,
-            loss=draft.whole.loss.value(solution.coef),
-            proposal=draft.whole.minimum(objective),
-            notes=self._notes_on_ties() + _notes_on_penalty(stiffness),
-            adaptive_steps=(_ADAPTIVE_PENALTY,) if stiffness else (),
-            assess=partial(assess_squares, draft, stiffness, posterior, solution, self.request),
+            loss=unconstrained.whole.loss.value(solution.coef),
+            pilot_coef=unconstrained.whole.minimum(objective),
+            notes=self._notes_on_ties() + _notes_on_penalty(adaptive_penalty),
+            adaptive_steps=(_ADAPTIVE_PENALTY,) if adaptive_penalty else (),
+            compute_uncertainty=partial(
+                uncertainty_of_squares, unconstrained, adaptive_penalty, posterior, solution, self.request
+            ),
         )
 
     def check(self, estimate: Estimate) -> Check:
@@ -85,22 +88,22 @@ class SquaresProblem(Problem[SquaresPilot]):
 
 
 @dataclass(frozen=True, eq=False)
-class FamilyProblem(Problem[Linearised | None]):
+class FamilyProblem(Problem[FamilyPilot | None]):
     """A family's deviance replaces the sum of squares, with the curve itself as the mean."""
 
     data: CurveRows
     constraints: Constraints
     observations: Observations
 
-    def pilot(self) -> Linearised | None:
+    def pilot(self) -> FamilyPilot | None:
         """A given ``lam`` or ``edf`` weighs the plain roughness, and needs no pilot."""
         request = self.request
         if request.edf is not None or not isinstance(request.lam, str) or not np.ptp(self.observations.y):
             return None
         may_adapt = request.is_by_reml and not self.is_plain
-        return linearised_pilot(self.observations, request, may_adapt)
+        return family_pilot(self.observations, request, may_adapt)
 
-    def solve(self, pilot: Linearised | None) -> Estimate:
+    def solve(self, pilot: FamilyPilot | None) -> Estimate:
         observations, request = self.observations, self.request
         space = pilot.space if pilot else request.space_on(first_breaks(observations, request))
         program = DevianceProblem(observations, space, self.constraints, pilot)
@@ -115,23 +118,23 @@ class FamilyProblem(Problem[Linearised | None]):
             choice,
             posterior,
             loss=program.likelihood.deviance(program.likelihood.rows @ solution.coef),
-            proposal=pilot.pilot if pilot else at_fit.minimum(objective),
-            assess=partial(assess_family, program, choice, posterior, solution, request),
+            pilot_coef=pilot.pilot if pilot else at_fit.minimum(objective),
+            compute_uncertainty=partial(uncertainty_of_family, program, choice, posterior, solution, request),
         )
         if not pilot:
             return estimate
         note = f"The penalty measures roughness on the {observations.family.scale_name} scale, about a first estimate."
-        steps = (_ADAPTIVE_PENALTY,) if pilot.stiffness else ()
-        return replace(estimate, notes=[note, *_notes_on_penalty(pilot.stiffness)], adaptive_steps=steps)
+        steps = (_ADAPTIVE_PENALTY,) if pilot.adaptive_penalty else ()
+        return replace(estimate, notes=[note, *_notes_on_penalty(pilot.adaptive_penalty)], adaptive_steps=steps)
 
     def check(self, estimate: Estimate) -> Check:
         return self.data.check(estimate.space, estimate.solution.coef)
 
 
-def _notes_on_penalty(stiffness: Stiffness | None) -> list[str]:
-    if not stiffness:
+def _notes_on_penalty(adaptive_penalty: AdaptivePenalty | None) -> list[str]:
+    if not adaptive_penalty:
         return []
     return [
         "The curve is far more detailed in some places than in others, so the penalty's weight varies along x, from "
-        f"{stiffness.profile.min():.2g} to {stiffness.profile.max():.2g} times lam."
+        f"{adaptive_penalty.profile.min():.2g} to {adaptive_penalty.profile.max():.2g} times lam."
     ]

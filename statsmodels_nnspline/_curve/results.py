@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._base import inputs
-from .._base.canvas import Style
 from .._base.prediction import Prediction, on_log_scale, on_logit_scale, symmetric
-from .._base.report import Estimates, ModelReport
+from .._base.reporting.plots import Style
+from .._base.reporting.report import Estimates, ModelReport
+from .._base.reporting.summary import Pairs
 from .._base.results import SplineResults
-from .._base.summary import Pairs
-from .._estimation.noise import ResidualNoise
+from .._estimation.families import Family
+from .._estimation.noise import Correlation, ResidualNoise
 from .._splines.arrays import Floats
-from . import glm, new_values, plot, remarks
-from .bands import shaped
+from . import intervals, plot, reading
+from .intervals import shaped
 from .record import CurveData, CurveRecord
 
 if TYPE_CHECKING:
@@ -25,6 +26,9 @@ if TYPE_CHECKING:
 
 _SHAPING_POINTS = 4000
 _FEWEST_UNEVEN_DOF = 8.0  # The law of the noise borrows from the quieter rows too, so it is never worth fewer.
+
+_MOST_LISTED = 5
+_ROUGHER = 1.5  # the edf over that under correlated noise, from which the curve visibly follows that noise
 
 
 class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
@@ -43,7 +47,7 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
     @property
     def df_resid(self) -> float:
         """``nobs`` less the degrees of freedom that the fit has spent."""
-        return self.nobs - (self.edf if self._found.spent is None else self._found.spent)
+        return self.nobs - (self.edf if self._residual_noise.spent is None else self._residual_noise.spent)
 
     @property
     def scale(self) -> float:
@@ -51,8 +55,8 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
 
         The dispersion is Pearson's. For counts it is 1, unless they clearly scatter more or less than that.
         """
-        if self._found.dispersion is not None:
-            return self._found.dispersion
+        if self._residual_noise.dispersion is not None:
+            return self._residual_noise.dispersion
         return self.ssr / self.df_resid if self.df_resid > 1e-5 else np.nan
 
     @property
@@ -89,8 +93,8 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
             return {"llf": float(llf), "total": float(weights @ (y - level) ** 2)}
         mean, level = (family.inside(each, 1e-15 * (y.max() or 1)) for each in (self._fitted()[used], level))
         assert data.family_as_saved
-        llf = glm.log_likelihood(
-            glm.rebuilt(*data.family_as_saved[:2]), y, mean, weights, 1.0 if family.is_discrete else self.scale
+        llf = reading.log_likelihood(
+            reading.rebuilt(*data.family_as_saved[:2]), y, mean, weights, 1.0 if family.is_discrete else self.scale
         )
         return {"llf": llf, "total": float(weights @ family.deviances(y, level)) * bool(np.ptp(y))}
 
@@ -116,13 +120,17 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
                 if family is None:
                     return symmetric(mean, np.sqrt(se**2 + self._variances(x) / weights), alpha, self._noise_dof)
                 by_row = np.broadcast_to(weights, x.shape)
-                return new_values.limits(family, self._found.are_counts, mean, se, self._variances(x), by_row, alpha)
+                return intervals.new_value_limits(
+                    family, self._residual_noise.are_counts, mean, se, self._variances(x), by_row, alpha
+                )
 
         return replace(prediction, _observed=observed)
 
     def _variances(self, x: Floats) -> Floats:
         """Of an observation of weight 1 at each x, or the dispersion."""
-        relative = np.ones(self._space.size) if self._found.variances is None else self._found.variances
+        relative = (
+            np.ones(self._space.size) if self._residual_noise.variances is None else self._residual_noise.variances
+        )
         return self.scale * np.interp(self._data.axis.to_unit(x), self._space.greville, relative)
 
     def _estimates(self) -> Estimates:
@@ -139,18 +147,18 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
     @property
     def _noise_dof(self) -> float:
         """Uneven noise is estimated mostly from its noisiest rows, so Satterthwaite's degrees of freedom are fewer."""
-        if self._found.dispersion == 1:
+        if self._residual_noise.dispersion == 1:
             return np.inf
-        return max(self.df_resid / self._found.unevenness, min(self.df_resid, _FEWEST_UNEVEN_DOF), 1.0)
+        return max(self.df_resid / self._residual_noise.unevenness, min(self.df_resid, _FEWEST_UNEVEN_DOF), 1.0)
 
     @property
-    def _found(self) -> ResidualNoise:
+    def _residual_noise(self) -> ResidualNoise:
         """About the noise; nothing in older files."""
         return self._uncertainty.noise
 
     def _interval(self, x: Floats, mean: Floats, se: Floats, alpha: float) -> Floats:
         """Shaped on a fixed grid, so that the limits at one x do not depend on which others were asked for."""
-        is_format_1 = self._uncertainty.whole is None  # Such a file keeps the intervals that it always gave.
+        is_format_1 = self._uncertainty.full_covariance is None  # Such a file keeps the intervals that it always gave.
         if not self._data.shapes or self.method == "unconstrained" or is_format_1 or np.isnan(self.scale):
             return self._unshaped(x, mean, se, alpha)
         grid = self._curve.grid(_SHAPING_POINTS)
@@ -203,17 +211,78 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
         return [*rows, ("Residual std. error", f"{np.sqrt(self.scale):.5g}")]
 
     def _warnings(self) -> list[str]:
-        return remarks.contradiction(self._record.contradicted, self._data.shapes, self._data.upper)
+        return _notes_on_contradiction(self._record.contradicted, self._data.shapes, self._data.upper)
 
     def _notes(self) -> list[str]:
-        data, found = self._data, self._found
+        data, found = self._data, self._residual_noise
         x, y = next(rows for rows in (self._record.outliers, found.outliers, np.zeros((0, 2))) if rows is not None).T
-        notes = remarks.outliers([*map(self._data.format_x, data.axis.from_unit(x))], y * self._record.y_scale)
+        notes = _notes_on_outliers([*map(self._data.format_x, data.axis.from_unit(x))], y * self._record.y_scale)
         notes += (
-            remarks.uneven_noise(found, data.family is not None)
-            + remarks.correlation(found.correlation, self.edf)
+            _notes_on_uneven_noise(found, data.family is not None)
+            + _notes_on_correlation(found.correlation, self.edf)
             + found.notes
         )
         if data.family_as_saved:
-            notes += remarks.family(data.family_as_saved[2], data.family, self.scale)
+            notes += _notes_on_family(data.family_as_saved[2], data.family, self.scale)
         return notes
+
+
+def _notes_on_contradiction(argument: str, shape: tuple[str, ...], upper: float | None) -> list[str]:
+    if argument == "upper":
+        return [f"The data flatly contradict upper={upper:g}, so the curve lies along it: check the units of both."]
+    if argument == "shape":
+        return [f"The data flatly contradict shape={' and '.join(map(repr, shape))}: check it, or leave it out."]
+    return []
+
+
+def _notes_on_outliers(places: list[str], values: Floats) -> list[str]:
+    if not places:
+        return []
+    listed = ", ".join(f"{value:.5g} at {place}" for place, value in zip(places[:_MOST_LISTED], values, strict=False))
+    more = f", and {len(places) - _MOST_LISTED} more" if len(places) > _MOST_LISTED else ""
+    return [
+        f"Gross outlier{'s' * (len(places) > 1)}: {listed}{more}. Each pulls the curve and widens its intervals: "
+        "give a weight of 0 to any that is a mistake."
+    ]
+
+
+def _notes_on_uneven_noise(found: ResidualNoise, has_family: bool) -> list[str]:
+    if found.variances is None:
+        return []
+    how = "grows with the level" if found.follows_level else "changes along x"
+    ratio = np.sqrt(found.variances.max() / found.variances.min())
+    beyond = " more than the family says" if has_family else ""
+    # Only the fits of older releases were weighted for the noise.
+    what = "The fit's weights and its intervals" if found.is_weighted else "The intervals"
+    note = f"The noise {how}{beyond}, by a factor of {ratio:,.1f}. {what} allow for that."
+    if has_family or found.is_weighted:
+        return [note]
+    if found.follows_level:
+        return [
+            f"{note} A family would fit such data more closely: sm.families.Poisson() for counts, Gamma() for positive "
+            "amounts, or Tweedie(var_power=1.5) for amounts with zeros."
+        ]
+    return [f"{note} If you know the variances, pass their reciprocals as weights for a closer fit."]
+
+
+def _notes_on_correlation(found: Correlation | None, edf: float) -> list[str]:
+    if not found:
+        return []
+    widened = f"The intervals are {np.sqrt(found.inflation):.1f} times as wide for that."
+    if edf > _ROUGHER * found.edf:
+        return [
+            f"The noise looks correlated (about {found.neighbours:.2f} between neighbours), and the curve follows "
+            f"it. {widened} If its wiggles are not signal, fit(edf={found.edf:.1f}) gives the trend."
+        ]
+    return [
+        f"Neighbouring residuals agree (correlation about {found.neighbours:.2f}). {widened} If they are signal, "
+        "lam='gcv' or a smaller lam follows them."
+    ]
+
+
+def _notes_on_family(link: str, variance: Family | None, dispersion: float) -> list[str]:
+    notes = [f"The curve is the mean itself: the family gives the variance, and its link ({link}) is not used."]
+    notes *= link.lower() != "identity"
+    if variance and variance.is_discrete and dispersion != 1:
+        notes.append(f"The data scatter {dispersion:.3g} times as much as the family says. The intervals allow for it.")
+    return notes

@@ -8,12 +8,11 @@ import numpy as np
 from scipy import special
 from scipy.ndimage import maximum_filter1d
 
-from .._estimation.check import TOTALS_LEVEL, Check, Windows, failing_windows, stretches
-from .._estimation.comparison import Counts
+from .._estimation.check import TOTALS_LEVEL, Check, CountResiduals, Windows, failing_windows, stretches
 from .._splines import bernstein
 from .._splines.arrays import Floats, run_sums, running_sums
 from .._splines.space import SplineSpace, locate
-from .dispersion import dispersion_about_fit, long_run_dispersion
+from .heaps import dispersion_about_fit, long_run_dispersion
 
 _LEAST_EXPECTED = 1e-9  # Every cell expects this much, so that a stray count never has likelihood zero.
 _NEGLIGIBLE_SHARE = 0.002  # No one would call a smaller error of the cdf a misfit, however many the data.
@@ -40,11 +39,11 @@ class CountData:
     def check(self, space: SplineSpace, coef: Floats) -> Check:
         """Observed and fitted values are reported as shares of the total."""
         expected = self._expected(space, coef)
-        comparison, dispersion = self._compare(expected)
-        if comparison.on_edges is not None:  # A heap near a window's edge may have drawn its values from either side.
-            reach = len(comparison.on_edges) // _HEAP_NEIGHBOURHOODS
-            comparison = replace(comparison, on_edges=maximum_filter1d(comparison.on_edges, 2 * reach + 1))
-        found, cumulative = stretches(failing_windows(comparison)), self._failing_cdf(expected, dispersion)
+        cell_sums, dispersion = self._compare(expected)
+        if cell_sums.on_edges is not None:  # A heap near a window's edge may have drawn its values from either side.
+            reach = len(cell_sums.on_edges) // _HEAP_NEIGHBOURHOODS
+            cell_sums = replace(cell_sums, on_edges=maximum_filter1d(cell_sums.on_edges, 2 * reach + 1))
+        found, cumulative = stretches(failing_windows(cell_sums)), self._failing_cdf(expected, dispersion)
         listed = found if found.number else cumulative
         shares = [run_sums(each, listed.start, listed.stop) / self.counts.sum() for each in (self.counts, expected)]
         misfits = np.column_stack([self.edges[listed.start], self.edges[listed.stop], *shares, listed.p_value])
@@ -53,22 +52,22 @@ class CountData:
     def nearly_fails(self, space: SplineSpace, coef: Floats) -> bool:
         return failing_windows(self._compare(self._expected(space, coef))[0], is_lenient=True).number > 0
 
-    def residuals(self, space: SplineSpace, coef: Floats) -> Counts:
+    def residuals(self, space: SplineSpace, coef: Floats) -> CountResiduals:
         """What refinement looks at. A sample loses its heaps, and is put in cells of equal expected count."""
-        comparison, dispersion = self._compare(self._expected(space, coef))
+        cell_sums, dispersion = self._compare(self._expected(space, coef))
         if self.on_edges is None:
-            return comparison
+            return cell_sums
         # A heap on one value is no peak: its gaps count as no fuller than the curve or its neighbours make them.
         beside = np.pad(self.on_edges, 1)
         winsorised = np.minimum(self.on_edges, np.maximum(beside[:-2], beside[2:])) / dispersion
-        seen = np.clip(comparison.size, (winsorised[:-1] + winsorised[1:]) / 2, comparison.seen)
+        seen = np.clip(cell_sums.size, (winsorised[:-1] + winsorised[1:]) / 2, cell_sums.seen)
         # A gap between rounded values stays about one cell, however full it is.
-        place, *sums = running_sums(comparison.size / np.maximum(seen, _CELL_COUNT), seen, comparison.size)
+        place, *sums = running_sums(cell_sums.size / np.maximum(seen, _CELL_COUNT), seen, cell_sums.size)
         steps = np.linspace(0, place[-1], max(round(place[-1]), 1) + 1)
         edges, *sums = (np.interp(steps, place, values) for values in (self.edges, *sums))
-        return Counts(edges[:-1], edges[1:], np.diff(sums[0]), np.maximum(np.diff(sums[1]), _LEAST_EXPECTED))
+        return CountResiduals(edges[:-1], edges[1:], np.diff(sums[0]), np.maximum(np.diff(sums[1]), _LEAST_EXPECTED))
 
-    def _compare(self, expected: Floats) -> tuple[Counts, float]:
+    def _compare(self, expected: Floats) -> tuple[CountResiduals, float]:
         """The cells for the windows, and the overdispersion that they were divided by."""
         if self.on_edges is None:
             dispersion, on_edges = dispersion_about_fit(self.counts, expected), None
@@ -76,7 +75,7 @@ class CountData:
             dispersion = dispersion_about_fit(self.on_edges[1:-1], (expected[:-1] + expected[1:]) / 2)
             on_edges = self.on_edges / dispersion
         cells = self.edges[:-1], self.edges[1:]
-        return Counts(*cells, self.counts / dispersion, expected / dispersion, on_edges), dispersion
+        return CountResiduals(*cells, self.counts / dispersion, expected / dispersion, on_edges), dispersion
 
     def _failing_cdf(self, expected: Floats, dispersion: float) -> Windows:
         """Kolmogorov's test. If it fails, the window runs from the worst error of the cdf to the nearer end.

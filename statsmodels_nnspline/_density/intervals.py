@@ -8,8 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import special
 
-from .._base.functionals import Functionals
-from .._base.prediction import Prediction, on_log_scale, on_logit_scale, symmetric
+from .._base.prediction import Functionals, Prediction, on_log_scale, on_logit_scale, symmetric
 from .._splines.arrays import Floats
 from .crowding import moved
 from .distribution import Distribution

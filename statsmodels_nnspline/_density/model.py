@@ -11,20 +11,20 @@ import pandas as pd
 
 from .._base import inputs
 from .._base.data import Labels
+from .._base.inputs import Data, Support
 from .._base.model import LOSSES, MAX_PIECES_FOR_PILOT, SplineModel
 from .._base.record import Record, Units
-from .._base.types import Data, Support
 from .._estimation.check import Check
 from .._estimation.estimate import Request
 from .._estimation.pipeline import Fit
 from .._splines.arrays import Floats
 from .._splines.space import SplineSpace
-from . import histograms, samples, tables
-from .data import Histogram, Sample
-from .problem import LikelihoodProblem, SquaresProblem
+from .histogram import Histogram, Sample
+from .problem import DensitySquaresProblem, LikelihoodProblem
+from .reading import histograms, samples, tables
+from .reading.histograms import closed, wrapped
 from .record import DensityData, DensityRecord
 from .results import NonnegSplineDensityResults
-from .support import closed, wrapped
 
 _MOST_WIDE_BINS = 100  # with more, the shape inside one hardly adds to an interval
 _MOST_COEFFICIENTS_IN_A_BIN = 1000
@@ -105,13 +105,13 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         self.period = None if period is None else inputs.number(period, "period", positive=True)
         counts = tables.as_series(counts)
         is_reordered = not cumulative or tables.has_intervals(counts)  # Running totals go with their edges instead.
-        counts, doubts = tables.in_order_of_bins(counts, edges) if is_reordered else (counts, [])
+        counts, warnings = tables.in_order_of_bins(counts, edges) if is_reordered else (counts, [])
         given = counts, edges
         if inputs.flag(cumulative, "cumulative"):
             if self.density:
                 raise ValueError("cumulative=True takes running totals, and density=True heights: pass only one")
             totals = histograms.differenced(counts, edges, self.support[0], self.nobs)
-            given, doubts = (totals.counts, totals.edges), doubts + totals.doubts
+            given, warnings = (totals.counts, totals.edges), warnings + totals.warnings
             self._atoms, self._notes = totals.atoms, tuple(totals.notes)
         values, self.edges = histograms.checked(*given, may_be_negative=self.loss == "squares")
         if self.density and not np.isfinite(self.edges).all():
@@ -122,13 +122,13 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
             histograms.require_sample_size(with_atoms, self.edges, self.density)
         may_be_cumulative = not cumulative and "increasing" not in self.shape
         if not self._is_vouched_for:
-            self._doubt(doubts + histograms.doubts_about(with_atoms, is_size_needed, may_be_cumulative))
+            self._warn(warnings + histograms.warnings_about(with_atoms, is_size_needed, may_be_cumulative))
         self.endog = values
         self._sample: Floats | None = None  # rows of the sorted values that were binned, and of their weights
         limits = self._closed[1]
         self._check_mean_and_period(limits)
         if self.mean is None:
-            self._doubt(histograms.doubts_about_open_bins(values, self.edges))
+            self._warn(histograms.warnings_about_open_bins(values, self.edges))
         index = None if cumulative else inputs.common_index(counts=counts)
         x_name = inputs.name_of(index if isinstance(index, pd.IntervalIndex) else edges, "x")
         labels = Labels(inputs.name_of(counts, "counts"), x_name, index, index is not None)
@@ -184,7 +184,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         edges = pd.Series(binned.edges, name=inputs.name_of(sample, "x"))
         model = cls._of_known_counts(binned.counts, edges, size, options)
         model._sample, model._atoms, model._notes, model.mean = binned.sample, binned.atoms, tuple(binned.notes), mean
-        model._doubt(binned.doubts)
+        model._warn(binned.warnings)
         if binned.are_small_counts and mean is None and not model.shape and "knots" not in options:
             model.mean, model._is_mean_estimated = float(np.average(values, weights=masses)), True
         return model
@@ -216,7 +216,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
             model = cls(counts.reset_index(drop=True), pd.Series(table.edges, name=index.name), **options)
             if not options.get("cumulative"):
                 model._labels = replace(model._labels, index=index)
-        model._doubt(table.doubts)
+        model._warn(table.warnings)
         model._notes += tuple(table.notes)
         return model
 
@@ -233,10 +233,10 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         """Not available: a histogram has one more edge than rows. Use `from_samples` on a column."""
         raise NotImplementedError("a density has no formula: use NonnegSplineDensity.from_samples(data['x'])")
 
-    def _doubt(self, doubts: list[str]) -> None:
-        self._notes += tuple(doubts)
-        for doubt in doubts:
-            inputs.warn(doubt)
+    def _warn(self, warnings: list[str]) -> None:
+        self._notes += tuple(warnings)
+        for warning in warnings:
+            inputs.warn(warning)
 
     def _masses(self) -> Floats:
         return self.endog * np.diff(self.edges) if self.density else self.endog
@@ -345,10 +345,10 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
     def _level_unit(self) -> float:
         return self.nobs or 1.0 if self.density else float(self.endog.sum())
 
-    def _problem(self, request: Request) -> LikelihoodProblem | SquaresProblem:
+    def _problem(self, request: Request) -> LikelihoodProblem | DensitySquaresProblem:
         """No retry may drop knots, since narrow bins need theirs."""
         if self.loss == "squares":
-            return SquaresProblem(self._histogram(), self._is_size_known, request=request)
+            return DensitySquaresProblem(self._histogram(), self._is_size_known, request=request)
         return LikelihoodProblem(self._histogram(), request=request)
 
     def _describe(self, fit: Fit, units: Units) -> tuple[float, list[str], dict[str, Any]]:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base import plots
-from .._base.canvas import Canvas, Style
+from .._base.reporting import plots
+from .._base.reporting.plots import Canvas, Style
 from .._splines.arrays import TINY, Floats
 from .distribution import Distribution
 from .record import DensityData

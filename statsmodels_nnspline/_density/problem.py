@@ -9,16 +9,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._estimation.check import Check
-from .._estimation.comparison import Counts
+from .._estimation.check import Check, CountResiduals
+from .._estimation.covariance import Uncertainty
 from .._estimation.estimate import Estimate, Request
-from .._estimation.guided import Guide, GuidedProblem
+from .._estimation.families import Multinomial
 from .._estimation.least_squares import fit_squares
-from .._estimation.likelihoods import Multinomial
-from .._estimation.patches import NO_CORRECTION, Correction
+from .._estimation.penalized_likelihood import PenalizedLikelihood, PilotSpline
+from .._estimation.pilot import Projection, knots_for
 from .._estimation.pipeline import Problem, RefinableProblem
-from .._estimation.posterior import Uncertainty
-from .._estimation.projection import Projection, knots_for
+from .._estimation.refinement import NO_CORRECTION, Correction
 from .._optimization.objective import Squares
 from .._optimization.region import Inequality, Region
 from .._splines import knots
@@ -26,14 +25,11 @@ from .._splines.arrays import TINY, Floats, Mask
 from .._splines.minima import lowest_value
 from .._splines.space import SplineSpace, locate
 from .check import CountData
+from .constraints import density_region, shown_by, without_mean
 from .crowding import tilts
-from .data import Histogram
-from .dispersion import dispersion_of_counts, is_white
-from .heaps import inner_bins, without_heaps
-from .proposal import Proposal
-from .region import density_region, without_mean
-from .regrouping import cells_of, pooled
-from .shapes import shown_by
+from .heaps import dispersion_of_counts, inner_bins, is_white, without_heaps
+from .histogram import Histogram
+from .pilot import DensityPilot, cells_of, pooled
 
 _OVER_HEAPS = "smoothing over heaps"
 _BIAS_SHARE = 0.25  # A least-squares fit allows for a squared bias of this share of its variance.
@@ -46,24 +42,24 @@ _MOST_GROWTH = 3  # of the pieces, to follow the pilot: a solve's time grows wit
 
 
 @dataclass(frozen=True, eq=False)
-class LikelihoodProblem(RefinableProblem[Proposal]):
+class LikelihoodProblem(RefinableProblem[DensityPilot]):
     """The multinomial likelihood of a ``histogram`` that has been read, and has lost its atoms."""
 
     histogram: Histogram
 
-    def pilot(self, bumps: Correction = NO_CORRECTION) -> Proposal:
+    def pilot(self, bumps: Correction = NO_CORRECTION) -> DensityPilot:
         histogram = self._adapted.histogram
         background = histogram.without(bumps)
-        return Proposal(background, background.counts.sum() / histogram.counts.sum())
+        return DensityPilot(background, background.counts.sum() / histogram.counts.sum())
 
-    def solve(self, pilot: Proposal, correction: Correction = NO_CORRECTION) -> Estimate:
+    def solve(self, pilot: DensityPilot, correction: Correction = NO_CORRECTION) -> Estimate:
         histogram, steps, notes = self._adapted
         solve = _Solve(histogram.split_at(correction.nodes), pilot, correction, self.request)
         estimate = solve.estimate(may_add_slopes=not self.is_plain)
         estimate = replace(estimate, notes=[*notes, *estimate.notes], adaptive_steps=steps + estimate.adaptive_steps)
         return _with_free_mean(estimate, histogram)
 
-    def residuals(self, space: SplineSpace, coef: Floats) -> Counts:
+    def residuals(self, space: SplineSpace, coef: Floats) -> CountResiduals:
         return self._fitted_cells.residuals(space, coef)
 
     def is_suspect(self, estimate: Estimate) -> bool:
@@ -91,7 +87,7 @@ class LikelihoodProblem(RefinableProblem[Proposal]):
 
 
 @dataclass(frozen=True, eq=False)
-class SquaresProblem(Problem[None]):
+class DensitySquaresProblem(Problem[None]):
     """The paper's loss, between each bin's height and the spline's average over the bin. It has no pilot."""
 
     histogram: Histogram
@@ -113,7 +109,11 @@ class SquaresProblem(Problem[None]):
             level = np.interp(space.greville, (edges[1:] + edges[:-1]) / 2, np.maximum(heights, 0)) + 0.1
         region = density_region(space, histogram.shapes, histogram.mean, level)
         estimate = fit_squares(loss, len(loss.rows) - 1, region, request)
-        return replace(estimate, assess=partial(self._multinomial, estimate)) if self.is_size_known else estimate
+        return (
+            replace(estimate, compute_uncertainty=partial(self._multinomial, estimate))
+            if self.is_size_known
+            else estimate
+        )
 
     def _multinomial(self, estimate: Estimate) -> Uncertainty:
         """The sandwich covariance: the fit is linear in the bins' shares, and those are multinomial."""
@@ -126,7 +126,7 @@ class SquaresProblem(Problem[None]):
         group_shares = np.bincount(group, shares)
         within = sparse.csr_array((shares / (group_shares[group] + TINY) / widths**2, (np.arange(len(counts)), group)))
         pulls = (space.integrals(edges).transposed @ within).toarray()
-        slopes = 2 * posterior.factor.solve(pulls) - posterior.pinned @ (posterior.pinned.T @ pulls)
+        slopes = 2 * posterior.factor.solve(pulls) - posterior.equality_root @ (posterior.equality_root.T @ pulls)
         root = (slopes - slopes @ group_shares[:, None]) * np.sqrt(group_shares / size)
 
         # The penalty's own covariance allows for bias and for the shape in a bin, at the local variance of a height.
@@ -147,7 +147,9 @@ def _with_free_mean(estimate: Estimate, histogram: Histogram) -> Estimate:
     """A mean that was taken from the sample constrains the fit, but not its intervals."""
     if not histogram.is_mean_estimated:
         return estimate
-    return replace(estimate, assess=partial(estimate.posterior.uncertainty, without_mean(estimate.solution.region)))
+    return replace(
+        estimate, compute_uncertainty=partial(estimate.posterior.uncertainty, without_mean(estimate.solution.region))
+    )
 
 
 class _Adapted(NamedTuple):
@@ -194,7 +196,7 @@ class _Solve:
     """The likelihood of the bins as given, under a penalty that is centred on a corrected proposal."""
 
     histogram: Histogram
-    proposal: Proposal
+    pilot: DensityPilot
     correction: Correction
     request: Request
 
@@ -221,7 +223,7 @@ class _Solve:
             return ()
         if not request.is_automatic or request.options.method == "unconstrained":
             return ()
-        return shown_by(self.proposal.bins.counts, self.proposal.bins.edges, self._space, coef)
+        return shown_by(self.pilot.bins.counts, self.pilot.bins.edges, self._space, coef)
 
     def _breaks(self, slopes: tuple[Inequality, ...], coef: Floats) -> bool:
         derivative = self._space.to_bernstein(coef, 1)
@@ -236,18 +238,18 @@ class _Solve:
         likelihood = Multinomial(space.integrals(histogram.edges).scale_rows(histogram.counts.sum()), histogram.counts)
         level = self._level + (1e-3 * region.anchor if histogram.shapes else 0)  # a shape may need mass
         # A centre below zero cannot be reached, and the price of missing it would swamp the counts.
-        level = np.maximum(level, -self._automatic_guide.coef)
+        level = np.maximum(level, -self._automatic_spline.coef)
         spread, reshaping = _noise(level, space.masses * space.size), 1.0 if histogram.shapes else _KEEPING_COUNTS
-        return GuidedProblem(likelihood, region, self._guide, spread, reshaping).fit(self.request)
+        return PenalizedLikelihood(likelihood, region, self._pilot_spline, spread, reshaping).fit(self.request)
 
-    def _guide(self, stiffening: float) -> Guide:
-        return self._automatic_guide if stiffening == 1 else self._projected(stiffening)
+    def _pilot_spline(self, oversmoothing: float) -> PilotSpline:
+        return self._automatic_spline if oversmoothing == 1 else self._projected(oversmoothing)
 
     @cached_property
-    def _automatic_guide(self) -> Guide:
+    def _automatic_spline(self) -> PilotSpline:
         return self._projected(1.0)
 
-    def _projected(self, stiffening: float) -> Guide:
+    def _projected(self, oversmoothing: float) -> PilotSpline:
         space, projection = self._space, Projection(self._space)
 
         def noise(values: Floats) -> Floats:
@@ -257,7 +259,7 @@ class _Solve:
             weights = space.quadrature(space.breaks, space.degree + 1)[1].ravel()
             return tilts(self.histogram.crowded, projection.x, weights * values) * values[:, None]
 
-        spline = projection.guide(self.proposal, stiffening, self.correction, noise, within_crowded_bins)
+        spline = projection.pilot_spline(self.pilot, oversmoothing, self.correction, noise, within_crowded_bins)
         mass, known = float(self._space.masses @ spline.coef), 1 + (self.histogram.mean is not None)
         return replace(spline, coef=spline.coef / mass, edf=spline.edf - known, scale=mass)
 
@@ -265,27 +267,27 @@ class _Solve:
     def _space(self) -> SplineSpace:
         breaks, degree = self.request.breaks, self.request.degree
         if breaks is None:
-            first = knots.graded(knots.merged(self.proposal.cells, self.correction.nodes))
+            first = knots.graded(knots.merged(self.pilot.cells, self.correction.nodes))
             breaks = knots_for(self._density, first, degree, self._is_rough, _MOST_GROWTH * len(first))
         return self.request.space_on(breaks)
 
     @cached_property
     def _level(self) -> Floats:
-        return self._density(self._space.greville) + self.proposal.floor(self._space)
+        return self._density(self._space.greville) + self.pilot.floor(self._space)
 
     def _density(self, x: Floats) -> Floats:
-        return self.proposal.at(self.proposal.ensemble.automatic, x) * np.exp(self.correction(x))
+        return self.pilot.at(self.pilot.ensemble.automatic, x) * np.exp(self.correction(x))
 
     def _piece_levels(self, projection: Projection, values: Floats) -> Floats:
         space = projection.space
-        return projection.piece_maximum(values + np.interp(projection.x, space.greville, self.proposal.floor(space)))
+        return projection.piece_maximum(values + np.interp(projection.x, space.greville, self.pilot.floor(space)))
 
     def _is_rough(self, projection: Projection, values: Floats) -> Mask:
         """Whether the spline would miss the pilot. In a steep tail it then rings below zero, and the stiff penalty
         makes the lift of that dip spread mass far away.
         """
         space, level = projection.space, self._piece_levels(projection, values)
-        level = level + _DEEP_VALLEY * self.proposal.height((space.breaks[1:] + space.breaks[:-1]) / 2)
+        level = level + _DEEP_VALLEY * self.pilot.height((space.breaks[1:] + space.breaks[:-1]) / 2)
         noise = _noise(level, space.widths)
         return projection.error(values, np.repeat(noise, space.degree + 1)) * noise > _PROJECTION_ERROR * level
 

@@ -11,14 +11,14 @@ import pandas as pd
 from scipy import special
 
 from .._base import inputs
-from .._base.canvas import Style
 from .._base.data import labelled
+from .._base.inputs import Array, Data, Places, Seed, Values
 from .._base.piecewise import prominent
 from .._base.prediction import Prediction
-from .._base.report import Estimates, ModelReport
+from .._base.reporting.plots import Style
+from .._base.reporting.report import Estimates, ModelReport
+from .._base.reporting.summary import Pairs
 from .._base.results import SplineResults
-from .._base.summary import Pairs
-from .._base.types import Array, Data, Places, Seed, Values
 from .._estimation.families import POISSON, signed_roots
 from .._splines.arrays import TINY, Floats, by_chunks
 from . import plot
@@ -40,7 +40,7 @@ _QUANTILES = {"5% quantile": 0.05, "25% quantile": 0.25, "Median": 0.5, "75% qua
 class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
     """The result of `NonnegSplineDensity.fit`. ``predict`` is the density; ``fittedvalues`` match ``counts``."""
 
-    _whiches = ("mean", "integral", "cdf", "ppf")
+    _which_values = ("mean", "integral", "cdf", "ppf")
 
     @property
     def support(self) -> tuple[float, float]:
@@ -200,7 +200,7 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
     def _integrals(self, edges: Floats) -> Prediction:
         return self._intervals.shares(edges)
 
-    def _with_drawn_extras(
+    def _with_drawn_parts(
         self, record: DensityRecord, rng: np.random.Generator | np.random.RandomState
     ) -> DensityRecord:
         """A known mean holds the atoms' masses too."""

@@ -31,7 +31,7 @@ _COMPONENTS = 2  # of the disagreement among the members, for the intervals
 _PLACES = np.geomspace(1e-3, 1e3, 80)[:, None]  # of a member: the family's own hazard where the bins start
 _INDEXES = np.linspace(1e-3, _HEAVIEST_INDEX, 80)[:, None]
 _MAKEHAM_SHARE = 0.5  # the constant hazard over the growing one, where the bins start
-Family = Callable[[Floats], Floats]  # from hazards beyond that start to standard variates, a row for each member
+TailFamily = Callable[[Floats], Floats]  # from hazards beyond that start to standard variates, a row for each member
 
 
 def _gumbel(hazards: Floats) -> Floats:
@@ -54,7 +54,7 @@ def _pareto(hazards: Floats) -> Floats:
 
 
 # Whether each is linear in log x, rather than in x.
-FAMILIES: dict[str, tuple[Family, bool]] = {
+FAMILIES: dict[str, tuple[TailFamily, bool]] = {
     "Gompertz": (_gumbel, False),
     "Makeham": (_makeham, False),
     "normal": (_normal, False),
@@ -127,7 +127,7 @@ def _first_bin(beyond: Floats, edges: Floats, fewest: int) -> int | None:
     return usable[-1] if usable else None
 
 
-def _members(family: Family, is_logged: bool, x: Floats, beyond: Floats, origin: float) -> tuple[Floats, Floats]:
+def _members(family: TailFamily, is_logged: bool, x: Floats, beyond: Floats, origin: float) -> tuple[Floats, Floats]:
     """Their offsets and log weights, given the counts ``beyond`` each x. All pass through the first and last."""
     hazards = np.log(beyond[0] / beyond)
     grid, seen = np.linspace(0, hazards[-1], 64), -np.diff(np.exp(-hazards))

@@ -14,9 +14,9 @@ from scipy.interpolate import BSpline
 from scipy.linalg import lapack
 
 from .._splines.arrays import Floats
-from .dense import Pencil, conditioned, solve_positive
 from .families import Family, safe_exp, signed_roots
-from .line_search import backtrack, capped
+from .newton import backtrack, capped
+from .smoothing import Pencil, conditioned, solve_positive
 
 Curve = Callable[[Floats], tuple[Floats, Floats]]  # parameters to values at the nodes and their Jacobian
 
@@ -99,7 +99,7 @@ class Scale(NamedTuple):
     from_values: Callable[[Floats], Floats]
 
 
-class Loosening(NamedTuple):
+class PenaltyAdaptation(NamedTuple):
     """A refit whose penalty is lighter where the last fit was rough."""
 
     reach: float  # in wiggles of the last fit: shorter follows sharper features, and noise too
@@ -113,7 +113,7 @@ class Loosening(NamedTuple):
         return root / np.sqrt(roughness / (roughness.mean() + 1e-12) + self.floor)[:, None]
 
 
-MILD, SHARP = Loosening(0.7, 0.03), Loosening(0.5, 0.003)
+MILD, SHARP = PenaltyAdaptation(0.7, 0.03), PenaltyAdaptation(0.5, 0.003)
 
 
 LOG = Scale(lambda spline: (values := safe_exp(spline), values), np.log)

@@ -17,7 +17,7 @@ from .._optimization.outcome import Options
 from .._optimization.region import Region
 from .._optimization.solve import solve
 from .._splines.arrays import TINY, Floats
-from .._splines.rows import Rows
+from .._splines.banded import Rows
 from .covariance import Covariance
 
 _MOST_SPREAD = 3.0  # over the distance to a bound: more would leave the mean to a few huge draws

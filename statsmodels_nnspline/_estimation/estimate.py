@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from .._optimization.outcome import Options, Solution
 from .._splines.arrays import Floats
 from .._splines.space import SplineSpace
-from .posterior import Posterior, Uncertainty
+from .covariance import Posterior, Uncertainty
 
 CRITERIA = ("reml", "gcv", "aic")
 
@@ -53,11 +53,15 @@ class Estimate:
     choice: Choice
     posterior: Posterior
     loss: float  # the sum of squares, or the deviance
-    proposal: Floats  # the coefficients before the solve: the pilot's, or those of the fit without inequalities
+    pilot_coef: Floats  # the coefficients before the solve: the pilot's, or those of the fit without inequalities
     pilots: dict[str, float] = field(default_factory=dict)  # the weight of each
     notes: list[str] = field(default_factory=list)  # doubts for the summary
     adaptive_steps: tuple[str, ...] = ()  # These name the guesses that the plain fit would not make.
-    assess: Callable[[], Uncertainty] | None = None  # if there is more to it than the posterior; called on demand
+    compute_uncertainty: Callable[[], Uncertainty] | None = (
+        None  # if there is more to it than the posterior; called on demand
+    )
 
     def uncertainty(self) -> Uncertainty:
-        return self.assess() if self.assess else self.posterior.uncertainty(self.solution.region)
+        return (
+            self.compute_uncertainty() if self.compute_uncertainty else self.posterior.uncertainty(self.solution.region)
+        )

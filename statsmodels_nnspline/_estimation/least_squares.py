@@ -8,18 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import special
+from scipy.linalg import lapack
 
 from .._optimization.objective import Quadratic, Squares
 from .._optimization.region import Region
 from .._optimization.solve import solve
 from .._splines import knots
-from .._splines.arrays import EPS, TINY, Floats
-from .._splines.rows import Rows
+from .._splines.arrays import EPS, TINY, Floats, Ints
+from .._splines.banded import Rows
 from .._splines.space import SplineSpace
+from .constraints import curve_region
+from .covariance import Posterior
 from .estimate import Choice, Estimate, Request
-from .points import Points, weighted_squares
-from .posterior import Posterior
-from .regions import curve_region
 from .smoothing import Smoother, lam_for_edf
 
 _FIRST_PIECES = 200  # enough for most curves, and quick however many the points
@@ -33,37 +33,98 @@ _AGREEMENT_FOR_NOTE = 5  # and a false note costs trust
 _NEGLIGIBLE = 1e-22  # a cost, over the squared range of y
 
 
-def solve_points(draft: Draft, request: Request) -> Estimate:
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Distinct, sorted ``x`` in [0, 1], with the weighted mean of ``y`` and the total weight at each."""
+
+    x: Floats
+    y: Floats
+    weights: Floats
+    counts: Ints  # of the rows at each
+    scatters: Floats  # their weighted sum of squares about the mean
+
+    @classmethod
+    def pooled(cls, x: Floats, y: Floats, weights: Floats) -> Points:
+        order = np.argsort(x, kind="stable")
+        x, y, weights = x[order], y[order], weights[order]
+        places, firsts = knots.distinct(x)
+        if len(places) == len(x):
+            return cls(x, y, weights, np.ones(len(x), int), np.zeros(len(x)))
+        totals, counts = np.add.reduceat(weights, firsts), np.diff(firsts, append=len(x))
+        means = np.add.reduceat(weights * y, firsts) / totals
+        return cls(
+            places, means, totals, counts, np.add.reduceat(weights * (y - np.repeat(means, counts)) ** 2, firsts)
+        )
+
+    @cached_property
+    def scatter(self) -> float:
+        return float(self.scatters.sum())
+
+    @cached_property
+    def replicates(self) -> int:
+        """The degrees of freedom of the scatter."""
+        return int(self.counts.sum()) - len(self.x)
+
+    @property
+    def has_scatter(self) -> bool:
+        """Mere copies of rows have none, and so say nothing of the noise."""
+        return bool(self.scatter > 1e-24 * self.weights.sum())
+
+    @property
+    def shows_noise(self) -> bool:
+        """Whether the ties tell as much of the noise as the residuals of the means can."""
+        return self.has_scatter and self.replicates >= len(self.x)
+
+
+def weighted_squares(design: Rows, y: Floats, weights: Floats | float) -> Squares:
+    """The sum of squares, with a piece's many rows reduced by QR to a few."""
+    root = np.sqrt(weights)
+    rows, target = design.scale_rows(root), root * y
+    firsts = np.flatnonzero(np.diff(rows.start, prepend=-1))
+    width = rows.width
+    if len(rows) < 4 * width * len(firsts):
+        return Squares(rows, target)
+    triangles = np.zeros((len(firsts), width + 1, width + 1))
+    for triangle, block in zip(triangles, np.split(np.column_stack([rows.values, target]), firsts[1:]), strict=True):
+        triangle[: len(block)] = lapack.dgeqrf(block)[0][: width + 1]
+    triangles = np.triu(triangles)
+    reduced = Rows(np.repeat(rows.start[firsts], width), triangles[:, :-1, :-1].reshape(-1, width), rows.size)
+    return Squares(reduced, triangles[:, :-1, -1].ravel(), float(np.sum(triangles[:, -1, -1] ** 2)))
+
+
+def solve_points(unconstrained: UnconstrainedFit, request: Request) -> Estimate:
     """The paper's problem and no more."""
-    estimate = _estimate(draft.whole, draft.choice, curve_region(draft.space, (), None), request)
-    return replace(estimate, notes=draft.notes() if draft.choice.tried else [])
+    estimate = _estimate(
+        unconstrained.whole, unconstrained.choice, curve_region(unconstrained.space, (), None), request
+    )
+    return replace(estimate, notes=unconstrained.notes() if unconstrained.choice.tried else [])
 
 
-def draft_points(points: Points, request: Request) -> Draft:
+def fit_unconstrained(points: Points, request: Request) -> UnconstrainedFit:
     """Choose ``lam`` and any automatic knots, by fitting the points without the inequality constraints.
 
     The number of automatic knots is multiplied by 4 for as long as the knots, rather than the penalty, limit the fit.
     """
     if request.breaks is not None:
-        return Draft.on(request.breaks, points, request)
+        return UnconstrainedFit.on(request.breaks, points, request)
     places = np.r_[0, points.x[(points.x > knots.CLOSEST) & (points.x < 1 - knots.CLOSEST)], 1]
     counts = [max(_FIRST_PIECES, int(_PIECES_PER_EDF * (request.edf or 0)) + 1)]
     while not request.edf and counts[-1] < min(len(points.x) - 1, _MOST_PIECES):
         counts.append(min(4 * counts[-1], _MOST_PIECES))
     schedule = (knots.among(places, pieces) for pieces in counts)
 
-    def refit(breaks: Floats) -> Draft | None:
-        finer = Draft.on(breaks, points, request, refining=True)
+    def refit(breaks: Floats) -> UnconstrainedFit | None:
+        finer = UnconstrainedFit.on(breaks, points, request, refining=True)
         return None if finer.choice.edge == "smooth" else finer  # The smoothest lam means that they found nothing.
 
-    first = Draft.on(next(schedule), points, request)
+    first = UnconstrainedFit.on(next(schedule), points, request)
     return knots.add_while_needed(
         first, lambda fit: next(schedule) if fit.needs_more_knots() else None, refit, len(counts) - 1
     )
 
 
 @dataclass(frozen=True, eq=False)
-class Draft:
+class UnconstrainedFit:
     """The fit without its inequalities at a chosen ``lam``, and what its residuals say of that choice."""
 
     space: SplineSpace
@@ -75,7 +136,7 @@ class Draft:
     choice: Choice
 
     @classmethod
-    def on(cls, breaks: Floats, points: Points, request: Request, refining: bool = False) -> Draft:
+    def on(cls, breaks: Floats, points: Points, request: Request, refining: bool = False) -> UnconstrainedFit:
         space = request.space_on(breaks)
         design = space.design(points.x)
         loss = weighted_squares(design, points.y, points.weights)
@@ -89,18 +150,18 @@ class Draft:
         about_centre, target = replace(points, y=points.y - design @ centre), loss.target - loss.rows @ centre
         centred = Squares(loss.rows, target, loss.constant + 1e3 * EPS**2 * total)
 
-        def chosen_by(loss: Squares, observations: int) -> Draft:
+        def chosen_by(loss: Squares, observations: int) -> UnconstrainedFit:
             smoother = replace(whole, loss=loss, observations=observations)
             return cls(
                 space, design, whole, centre, about_centre, smoother, choose_lam(smoother, request, space, refining)
             )
 
-        draft = chosen_by(centred, len(points.x))
+        unconstrained = chosen_by(centred, len(points.x))
         # Ties count as their means, unless those are too few to tell signal from noise, or plainly misread as noise.
         is_few, is_replicated = len(points.x) < _FEW_POINTS, points.replicates >= _MANY_REPLICATES * len(points.x)
-        if points.replicates and draft.choice.tried and (is_few or (is_replicated and draft.lacks_fit)):
+        if points.replicates and unconstrained.choice.tried and (is_few or (is_replicated and unconstrained.lacks_fit)):
             return chosen_by(replace(centred, constant=centred.constant + points.scatter), observations)
-        return draft
+        return unconstrained
 
     def needs_more_knots(self) -> bool:
         if self.is_exact:

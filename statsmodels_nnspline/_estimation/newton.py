@@ -1,25 +1,53 @@
-"""A penalised likelihood as a series of quadratic semi-infinite programs that keep their cuts."""
+"""Damped Newton steps: the line search that every fit uses, and the loop for a likelihood under constraints."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
-from .._optimization.certificate import Certificate, certify
-from .._optimization.convergence import verdict
+from .._optimization.certificate import Certificate, certify, verdict
 from .._optimization.objective import Bordered, Quadratic, Squares
 from .._optimization.outcome import GOOD_ENOUGH, History, Options, Solution, is_out_of_rounds, out_of_rounds
 from .._optimization.region import Region
 from .._optimization.solve import solve
 from .._splines.arrays import Floats
-from .likelihoods import Likelihood
-from .line_search import backtrack
+from .families import Likelihood
+
+StateT = TypeVar("StateT")
+
+_MOST_STEP_HALVINGS = 30  # A step that is halved so often has shrunk by a factor of 1e9, and moves only by rounding.
 
 _TIGHT_GAP = 1e-8  # of the cost plus 1: ten times what each quadratic solve aims for
 _NO_GAIN = 1e-13  # of the same: a step that gains less is rounding
 _NEAR = 0.5  # the most that a step may take off one for the model's bound to hold: see `_certify`
 _TO_BOUNDARY = 0.9  # the most that one step takes off an expected value that must stay positive
+
+
+def capped(step: Floats, change: float, largest_change: float) -> Floats:
+    """Shorten a step that would ``change`` a fitted log mean by more than ``largest_change``.
+
+    On a log scale, Fisher scoring overshoots a tall value by far, and then comes back by only about 1 in each step.
+    """
+    return step / max(change / largest_change, 1)
+
+
+def backtrack(
+    evaluate: Callable[[Floats], tuple[float, StateT]], start: Floats, step: Floats, cost_to_beat: float
+) -> tuple[Floats, float, StateT] | None:
+    """Halve the ``step`` from ``start`` until the cost is at most ``cost_to_beat``; return None if it never is.
+
+    ``evaluate`` returns the cost of a point, and whatever else the caller wants to keep of it. The result is the point
+    that was accepted, followed by those two.
+    """
+    for _ in range(_MOST_STEP_HALVINGS):
+        cost, state = evaluate(point := start + step)
+        if cost <= cost_to_beat:
+            return point, cost, state
+        step = step / 2
+    return None
 
 
 def maximize_likelihood(likelihood: Likelihood, first: Quadratic, region: Region, options: Options) -> Solution:
@@ -41,9 +69,9 @@ def maximize_likelihood(likelihood: Likelihood, first: Quadratic, region: Region
         history.record(certificate.cost, len(solution.cuts), certificate.kkt, tuple(solution.rounds))
         solver = solution.solver or solver
         scale, gain, last_cost = abs(certificate.cost) + 1, last_cost - certificate.cost, certificate.cost
-        inherited = 2 * solution.certificate.gap  # what the quadratic solve left, and was itself judged on
+        qp_gap = 2 * solution.certificate.gap  # what the quadratic solve left, and was itself judged on
         has_steps_left = len(history.rounds) < options.maxiter
-        is_settled = certificate.gap <= _TIGHT_GAP * scale + inherited or gain <= _NO_GAIN * scale
+        is_settled = certificate.gap <= _TIGHT_GAP * scale + qp_gap or gain <= _NO_GAIN * scale
         to_beat = last_cost if inner.is_banded and not is_settled else -np.inf
         if is_settled and solution.failure != GOOD_ENOUGH:
             if inner.solver == options.solver or solution.failure or not has_steps_left:
@@ -56,23 +84,23 @@ def maximize_likelihood(likelihood: Likelihood, first: Quadratic, region: Region
     if not stopped and is_out_of_rounds(solution.failure):
         stopped = solution.failure
     open_gap = solution.failure or "the Newton steps stalled"
-    certificate, failure = verdict(objective, coef, certificate, stopped, open_gap, inherited * (not solution.failure))
+    certificate, failure = verdict(objective, coef, certificate, stopped, open_gap, qp_gap * (not solution.failure))
     coef = coef if options.method == "unconstrained" else region.repair(coef, 0.0)
     return Solution(region, coef, solution.cuts, certificate, history.rounds, solver, failure)
 
 
-def _line_search(likelihood: Likelihood, penalty: Squares, lam: float, coef: Floats, proposal: Floats) -> Floats:
+def _line_search(likelihood: Likelihood, penalty: Squares, lam: float, coef: Floats, target: Floats) -> Floats:
     """Step from ``coef`` towards the solution of the quadratic program, as far as lowers the true cost."""
 
     def cost(trial: Floats) -> float:
         return likelihood.deviance(likelihood.rows @ trial) + lam * penalty.value(trial)
 
-    length = min(1.0, _TO_BOUNDARY / max(likelihood.largest_fall(coef, proposal - coef), _TO_BOUNDARY))
+    length = min(1.0, _TO_BOUNDARY / max(likelihood.largest_fall(coef, target - coef), _TO_BOUNDARY))
     current = cost(coef)
 
     # The search is over the weight of a convex blend, which keeps every trial feasible even in floating point.
     def blend(weight: Floats) -> tuple[float, Floats]:
-        trial = (1 - weight) * coef + weight * proposal
+        trial = (1 - weight) * coef + weight * target
         return cost(trial), trial
 
     accepted = backtrack(blend, np.zeros(1), np.full(1, length), current + 1e-12 * (abs(current) + 1))

@@ -16,10 +16,9 @@ from .._optimization.outcome import is_out_of_rounds
 from .._splines.arrays import Floats
 from .._splines.knots import thinned
 from .._splines.space import SplineSpace
-from .check import Check, failing_windows, stretches
-from .comparison import Ratios
+from .check import Check, RatioResiduals, failing_windows, stretches
 from .estimate import Estimate, Request
-from .patches import NO_CORRECTION, Correction, find_patches, narrow_bumps
+from .refinement import NO_CORRECTION, Correction, find_patches, narrow_bumps
 
 PilotT = TypeVar("PilotT")
 
@@ -67,7 +66,7 @@ class RefinableProblem(Problem[PilotT]):
         """The best spline under a penalty that is centred on the pilot times ``exp(correction)``."""
 
     @abstractmethod
-    def residuals(self, space: SplineSpace, coef: Floats) -> Ratios:
+    def residuals(self, space: SplineSpace, coef: Floats) -> RatioResiduals:
         """The data beside a spline, as the fit weighs them. Unlike `check`, this may rely on the fit's guesses."""
 
     def is_suspect(self, estimate: Estimate) -> bool:
@@ -100,7 +99,7 @@ def run(problem: Problem[Any]) -> Fit:
         may_refine = current.request.is_automatic and not current.is_plain
         if may_refine and isinstance(current, RefinableProblem) and current.is_suspect(estimate):
             # Patches correct the pilot, which knows no constraints, so a misfit that a constraint causes gets none.
-            residuals, removed = current.residuals(estimate.space, estimate.proposal), 0.0
+            residuals, removed = current.residuals(estimate.space, estimate.pilot_coef), 0.0
 
             # The pilot has bent towards the narrow peaks that it missed, so it is made again without them. The bend
             # also hid a part of their height, which shows against the next pilot.
@@ -110,7 +109,7 @@ def run(problem: Problem[Any]) -> Fit:
                     break
                 pilot, removed = current.pilot(bumps), bumps.height
                 background = current.solve(pilot)
-                residuals = current.residuals(background.space, background.proposal)
+                residuals = current.residuals(background.space, background.pilot_coef)
 
             for _ in range(_MOST_REFINEMENTS):
                 if not (patches := find_patches(residuals)):
@@ -123,7 +122,7 @@ def run(problem: Problem[Any]) -> Fit:
                 correction = corrected
                 if not current.is_suspect(estimate):
                     break
-                residuals = current.residuals(estimate.space, estimate.proposal)
+                residuals = current.residuals(estimate.space, estimate.pilot_coef)
 
         check = current.check(estimate)
         fits.append(Fit(current, estimate, check, correction, notes))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from .._splines.arrays import TINY, Floats, Ints, Mask
-from .._splines.rows import Rows
+from .._splines.banded import Rows
 from .region import Region, Violations
 
 _NARROWEST_FAN = 4

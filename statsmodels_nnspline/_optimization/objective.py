@@ -9,8 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .._splines.arrays import EPS, TINY, Floats
-from .._splines.banded import Factor, add_bands
-from .._splines.rows import Rows
+from .._splines.banded import Factor, Rows, add_bands
 
 _CHOLESKY_ERROR_LIMIT = 1e-6
 
@@ -122,7 +121,7 @@ class Bordered:
             return self.factor.log_determinant()
         return self.factor.log_determinant() + np.linalg.slogdet(self._schur)[1] + 2 * np.log(self._scale).sum()
 
-    def pinned_root(self) -> Floats:
+    def equality_root(self) -> Floats:
         """``V`` such that the equalities lower the inverse Hessian by ``V V'``."""
         if not len(self.equalities):
             return self.equalities.T

@@ -10,8 +10,8 @@ import numpy as np
 
 from .._splines import bernstein
 from .._splines.arrays import EPS, TINY, Floats, Ints, Mask
+from .._splines.banded import Rows
 from .._splines.minima import minimize_pieces
-from .._splines.rows import Rows
 from .._splines.space import SplineSpace
 
 

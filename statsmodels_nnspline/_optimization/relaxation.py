@@ -10,8 +10,7 @@ import numpy as np
 
 from .._splines.arrays import Floats
 from .banded_qp import BandedSolver
-from .certificate import Certificate, certify
-from .convergence import TIGHT_GAP, verdict
+from .certificate import TIGHT_GAP, Certificate, certify, verdict
 from .cuts import Cuts, QPSolver
 from .objective import Bordered, Quadratic
 from .outcome import History, Options, Solution

@@ -11,8 +11,7 @@ import numpy as np
 
 from .._splines import bernstein
 from .._splines.arrays import TINY, Floats, Ints
-from .._splines.banded import Factor, add_bands
-from .._splines.rows import Rows
+from .._splines.banded import Factor, Rows, add_bands
 from .cuts import Cuts
 from .objective import Bordered, Quadratic
 from .region import Region, Violations

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from .baselines import sufficient, unconstrained
-from .convergence import gap_is_within
+from .baselines import lrsqp, sufficient, unconstrained
+from .certificate import gap_is_within
 from .cutting_plane import cutting_plane
-from .lrsqp import lrsqp
 from .objective import Quadratic
 from .outcome import Options, Solution
 from .region import Region

@@ -11,15 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import signal, special
 
-from .._estimation.check import TOTALS_LEVEL, Check, Windows, failing_windows, stretches
-from .._estimation.comparison import Gammas
+from .._estimation.check import TOTALS_LEVEL, Check, GammaResiduals, Windows, failing_windows, stretches
 from .._estimation.noise import robust_variance, squared_differences
 from .._splines.arrays import TINY, Floats, run_sums
 from .._splines.space import SplineSpace
-from .grid import cell_widths
-from .reflection import Blend
-from .scatter import noise_of_ordinates
-from .tapers import TaperedSeries
+from .noise import cell_widths, noise_of_ordinates
+from .tapers import Blend, TaperedSeries
 
 _MAIN_LOBE = 2.0  # A window spreads a line, or the mean, over so many independent ordinates on each side.
 _TOLERATED_LEAKAGE = 0.2  # The windows leave out any ordinate to which the lines could add this share of the curve.
@@ -70,8 +67,8 @@ class GivenOrdinates:
         kept = np.flatnonzero(is_inner & (leakage < _TOLERATED_LEAKAGE * curve))
         misfits, lost_totals, dispersion = np.zeros((0, 5)), 0.0, 1.0
         if len(kept):
-            comparison, dispersion = compared(self.freqs[kept], ratios[kept], shapes[kept])
-            found = stretches(failing_windows(comparison))
+            cell_sums, dispersion = cell_residuals(self.freqs[kept], ratios[kept], shapes[kept])
+            found = stretches(failing_windows(cell_sums))
             misfits = self._rows(found, kept, curve)
         if len(kept := np.flatnonzero(is_inner)):
             octaves = self._failing_octaves(kept, curve, shapes / dispersion, areas, leakage, max(lobe, 1))
@@ -120,7 +117,7 @@ class GivenOrdinates:
         )
         expected = np.clip(observed, least, np.maximum(most, least))
         shape, ratio = np.maximum(least**2 / (variance + TINY), 0.5), observed / expected
-        sums = Gammas(start, stop, shape * ratio, shape)
+        sums = GammaResiduals(start, stop, shape * ratio, shape)
         p_value = 2 * len(start) * sums.tail(sums.seen, sums.size, start, stop)
         fails = (p_value < TOTALS_LEVEL) & (np.abs(np.log(ratio)) > np.log(_NEGLIGIBLE_RATIO))
         return Windows(start, stop, sums.excess(sums.seen, sums.size), p_value).take(fails)
@@ -131,7 +128,7 @@ class GivenOrdinates:
         return np.column_stack([freqs[start], freqs[stop - 1], *means, found.p_value])
 
 
-def compared(freqs: Floats, ratios: Floats, shapes: Floats) -> tuple[Gammas, float]:
+def cell_residuals(freqs: Floats, ratios: Floats, shapes: Floats) -> tuple[GammaResiduals, float]:
     """The cells for the windows, and the overdispersion that they were divided by, which is 1 unless clearly more.
 
     It comes from second differences of the logs of blocks of ordinates, which a smooth misfit hardly moves.
@@ -141,7 +138,7 @@ def compared(freqs: Floats, ratios: Floats, shapes: Floats) -> tuple[Gammas, flo
         seen, size = np.add.reduceat(shapes * ratios, firsts), np.add.reduceat(shapes, firsts)
         estimate = robust_variance(squared_differences(np.log(seen / size), special.polygamma(1, size), 2))
         dispersion = estimate if estimate > 1 + 2 * _MEDIAN_ERROR / np.sqrt(len(firsts)) else 1.0
-    return Gammas(freqs, freqs, shapes * ratios / dispersion, shapes / dispersion), dispersion
+    return GammaResiduals(freqs, freqs, shapes * ratios / dispersion, shapes / dispersion), dispersion
 
 
 def _leakage(areas: Floats, lobe: float) -> Floats:

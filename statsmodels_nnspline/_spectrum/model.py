@@ -12,26 +12,25 @@ import pandas as pd
 
 from .._base import inputs
 from .._base.data import Labels
+from .._base.inputs import Data
 from .._base.model import LOSSES, MAX_PIECES_FOR_PILOT, SplineModel
 from .._base.record import Record, Units
-from .._base.types import Data
 from .._estimation.check import Check
 from .._estimation.estimate import Request
+from .._estimation.least_squares import Points
 from .._estimation.pipeline import Fit
-from .._estimation.points import Points
 from .._splines.arrays import Floats
 from .._splines.knots import distinct
 from .._splines.space import SplineSpace
-from . import periodograms, separation
-from . import series as records
+from . import separation
 from .check import GivenOrdinates
-from .lines.detection import MOST_LINES
-from .lines.errors import line_errors
-from .problem import SquaresProblem, WhittleProblem
+from .lines.detection import MOST_LINES, line_errors
+from .problem import SpectrumSquaresProblem, WhittleProblem
+from .reading import periodograms
+from .reading import series as records
 from .record import SpectrumData, SpectrumRecord
-from .reflection import Blend, blend_name, blended_periodogram
 from .results import NonnegSplineSpectrumResults
-from .tapers import TaperedSeries
+from .tapers import Blend, TaperedSeries, blend_name, blended_periodogram
 
 _UNSTATED = float("1")  # an object of its own, to tell the default rate from a given 1
 
@@ -207,7 +206,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         return freqs[order], power[order], dof[order]
 
     @cached_property
-    def _series_ordinates(self) -> separation.Usable:
+    def _series_ordinates(self) -> separation.WhittleData:
         """Those of the normalised series. Choosing the taper may have found them already."""
         assert self.series
         return separation.from_series(TaperedSeries(**self.series).normalized(), self._lines_sought)
@@ -230,13 +229,13 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
             return Units(level)
         return Units(float(self.endog.max()) or 1.0, float(self.endog.max() or 1.0) ** 2, self._axis.length**3)
 
-    def _problem(self, request: Request) -> WhittleProblem | SquaresProblem:
+    def _problem(self, request: Request) -> WhittleProblem | SpectrumSquaresProblem:
         data, axis, may_drop_knots = self._given_ordinates(), self._axis, self._may_drop_knots
         if self.loss == "likelihood":
             return WhittleProblem(data, axis, self._usable, request=request, may_drop_knots=may_drop_knots)
         freqs, power, _ = self._ordinates
         points = Points.pooled(axis.to_unit(freqs), power / self._units().y, np.ones(len(freqs)))
-        return SquaresProblem(data, points, request=request, may_drop_knots=may_drop_knots)
+        return SpectrumSquaresProblem(data, points, request=request, may_drop_knots=may_drop_knots)
 
     def _describe(self, fit: Fit, units: Units) -> tuple[float, list[str], dict[str, Any]]:
         (freqs, power, dof), axis, level, estimate = self._ordinates, self._axis, units.y, fit.estimate
@@ -289,7 +288,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         own_fields["line_errors"] = line_errors(powers, np.abs(floors), bandwidth, spacing)
         return len(freqs), notes, own_fields
 
-    def _usable(self, is_plain: bool) -> separation.Usable:
+    def _usable(self, is_plain: bool) -> separation.WhittleData:
         """In the user's frequencies, with power in the fit's units. The plain fit neither tapers nor pools."""
         level, sought = self._units().y, self._lines_sought
         if not (self.series and self.fs):

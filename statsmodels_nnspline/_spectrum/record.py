@@ -10,7 +10,7 @@ import numpy as np
 from .._base.data import ModelData
 from .._base.record import Record
 from .._splines.arrays import Floats
-from .separation import Usable
+from .separation import WhittleData
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -18,7 +18,9 @@ class SpectrumData(ModelData):
     seeks_lines: bool
     is_folded: bool  # This is true if a symmetric two-sided spectrum was folded to one side.
     ordinates: Callable[[], tuple[Floats, Floats, Floats]]  # This returns the frequencies, power and dof, in order.
-    separate: Callable[[bool], Usable]  # This returns what the likelihood saw, given whether the fit was the plain one.
+    separate: Callable[
+        [bool], WhittleData
+    ]  # This returns what the likelihood saw, given whether the fit was the plain one.
 
     @property
     def x(self) -> Floats:

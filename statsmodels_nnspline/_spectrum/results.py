@@ -12,19 +12,19 @@ from numpy.typing import NDArray
 from scipy import signal
 
 from .._base import inputs
-from .._base.canvas import Limits, Style
 from .._base.data import labelled
+from .._base.inputs import Column, Data, Seed, Values
 from .._base.piecewise import prominent
 from .._base.prediction import Prediction, on_log_scale
-from .._base.report import Estimates, ModelReport
+from .._base.reporting.plots import Limits, Style
+from .._base.reporting.report import Estimates, ModelReport
+from .._base.reporting.summary import Pairs
 from .._base.results import SplineResults
-from .._base.summary import Pairs
-from .._base.types import Column, Data, Seed, Values
 from .._estimation.draws import lognormal_change
 from .._splines.arrays import TINY, Floats
-from . import filters, plot, transform
+from . import plot, time_domain
 from .record import SpectrumData, SpectrumRecord
-from .separation import Usable
+from .separation import WhittleData
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -94,11 +94,11 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         steps, index = self._data.read_x(lags, name="lags")
         inputs.require_none(~np.isfinite(steps.ravel()), "lags", "NaN or infinite", "remove them")
         lines, pieces = self._record.lines, len(self._record.breaks) - 1
-        if steps.size > (most := transform.MOST_TERMS // (pieces + len(lines))):
+        if steps.size > (most := time_domain.MOST_TERMS // (pieces + len(lines))):
             raise ValueError(
                 f"lags has {steps.size:,} values, over this fit's limit of {most:,}: ask for them in parts"
             )
-        values = transform.fourier(self._curve, lines, steps.ravel() / self._rate())
+        values = time_domain.fourier(self._curve, lines, steps.ravel() / self._rate())
         return labelled(
             (values if self._data.axis.low < 0 else values.real).reshape(steps.shape), index, "autocovariance"
         )
@@ -109,7 +109,7 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         ``rng`` is a seed or a ``Generator``. There is no power outside the fitted band.
         """
         size, lines = inputs.integer(size, "size", 1, 10**8), self._record.lines
-        return filters.simulate(self._curve, lines, self._rate(), size, inputs.generator(rng))
+        return time_domain.simulate(self._curve, lines, self._rate(), size, inputs.generator(rng))
 
     def whiten(self, series: Data) -> Column | NDArray[np.complex128]:
         """The series less its mean and these lines, filtered so that this spectrum becomes white of variance 1.
@@ -125,7 +125,7 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
             raise ValueError(f"series has only {len(values)} values: whitening needs at least 4")
         if self._record.trend == "linear":
             values = signal.detrend(values)
-        white = filters.whiten(values, self._curve, self._record.lines, self._rate())
+        white = time_domain.whiten(values, self._curve, self._record.lines, self._rate())
         return pd.Series(white, series.index, name=series.name) if isinstance(series, pd.Series) else white
 
     def plot(
@@ -162,7 +162,7 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         return usable.freqs, usable.power * self._record.y_scale, usable.shapes
 
     @property
-    def _usable(self) -> Usable:
+    def _usable(self) -> WhittleData:
         return self._data.separate(self._record.is_plain)
 
     def _measured(self) -> dict[str, float]:
@@ -186,7 +186,7 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
     def _line_errors(self) -> Floats:
         return np.nan * self._record.lines if self._record.line_errors is None else self._record.line_errors
 
-    def _with_drawn_extras(
+    def _with_drawn_parts(
         self, record: SpectrumRecord, rng: np.random.Generator | np.random.RandomState
     ) -> SpectrumRecord:
         (frequency, power), errors, axis = record.lines.T, self._line_errors, self._data.axis
@@ -246,23 +246,23 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         return [*rows, (names, Prediction(power, se, None, partial(on_log_scale, power, se)))]
 
     def _warnings(self) -> list[str]:
-        record, doubts = self._record, []
+        record, warnings = self._record, []
         if record.is_doubtful:
-            doubts.append(
+            warnings.append(
                 "power scatters as amplitudes or decibels do, not as power does: if it is one of those, "
                 "pass amplitude ** 2 or 10 ** (dB / 10)."
             )
         if record.trend_share > _TRENDING:
-            doubts.append(
+            warnings.append(
                 f"A straight line explains {record.trend_share:.1%} of the series' variance, so its spectrum mostly "
                 "describes that trend: pass detrend='linear', or fit the differences."
             )
         elif record.variance is not None and not _HELD[0] <= (held := self.band_power() / record.variance) <= _HELD[1]:
-            doubts.append(
+            warnings.append(
                 f"The spectrum holds {held:.0%} of the series' variance, so do not rely on band_power. A trend, a few "
                 "slow cycles or a burst can do that: try detrend='linear', a longer record, or window='auto'."
             )
-        return doubts
+        return warnings
 
     def _notes(self) -> list[str]:
         if not self._is_relative:

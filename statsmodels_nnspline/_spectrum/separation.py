@@ -7,14 +7,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._splines.arrays import Floats, Mask
-from .grid import cell_widths, even_grid
 from .lines.detection import UNTAPERED, Line, LineTest, Separated
 from .lines.kernel import remove_leakage
 from .lines.masking import mask_lines
 from .lines.sinusoids import subtract_lines
-from .reflection import TAPERS, blended_periodogram
-from .scatter import POOLED_INFLATION, Scatter, dof_by_width, is_not_power, measure_scatter, resolution, spaced
-from .tapers import SMEARED, TaperedSeries
+from .noise import (
+    POOLED_INFLATION,
+    Scatter,
+    cell_widths,
+    dof_by_width,
+    even_grid,
+    is_not_power,
+    measure_scatter,
+    resolution,
+    spaced,
+)
+from .tapers import SMEARED, TAPERS, TaperedSeries, blended_periodogram
 
 FEWEST_ORDINATES = 4
 _LEAKING_SHARE = 1 / 8  # If a taper leaks over this share of the band, the lines are sought under a heavier one.
@@ -25,7 +33,7 @@ _WIDEST_RANGE = 1e-24  # 240 dB: rounding in the transform lies not far below
 
 
 @dataclass(frozen=True)
-class Usable:
+class WhittleData:
     freqs: Floats
     power: Floats
     shapes: Floats  # half the degrees of freedom, less what correlation and leakage take away
@@ -38,16 +46,16 @@ class Usable:
     dof_by_width: bool = False  # This is true if the degrees of freedom were found to grow with the spacing.
     marginal_dof: Floats | None = None  # These are each ordinate's own, where they are not the stated or measured ones.
 
-    def scaled(self, variance: float, rate: float) -> Usable:
+    def scaled(self, variance: float, rate: float) -> WhittleData:
         """For a series with so many times the variance, sampled at this rate."""
         freqs, power = self.freqs * rate, self.power * (variance / rate)
         return replace(self, freqs=freqs, power=power, lines=self.lines * [rate, variance])
 
-    def with_line(self, frequency: float, power: float) -> Usable:
+    def with_line(self, frequency: float, power: float) -> WhittleData:
         return replace(self, lines=np.vstack([self.lines, [frequency, power]]))
 
 
-def under_lightest_taper(series: TaperedSeries, false_alarm: float) -> tuple[TaperedSeries, Usable]:
+def under_lightest_taper(series: TaperedSeries, false_alarm: float) -> tuple[TaperedSeries, WhittleData]:
     """The series under the taper in which its lines are sought, and its separation.
 
     That is the lightest one under which most of the band is free of leakage. Lines leak nothing once subtracted.
@@ -60,7 +68,7 @@ def under_lightest_taper(series: TaperedSeries, false_alarm: float) -> tuple[Tap
     return series, usable
 
 
-def from_series(series: TaperedSeries, false_alarm: float, may_taper: bool = True) -> Usable:
+def from_series(series: TaperedSeries, false_alarm: float, may_taper: bool = True) -> WhittleData:
     """Frequencies are in cycles per sample. Without ``may_taper``, an automatic taper serves only to find the lines."""
     test, at_nyquist = LineTest(2, series.inflation, false_alarm), 0.0
     alternating = (-1.0) ** np.arange(len(series.values))
@@ -81,7 +89,7 @@ def from_series(series: TaperedSeries, false_alarm: float, may_taper: bool = Tru
     return usable.with_line(0.5, at_nyquist) if at_nyquist else usable
 
 
-def _blended(tapered: Usable, remainder: TaperedSeries, is_kept: Mask, may_taper: bool) -> Usable:
+def _blended(tapered: WhittleData, remainder: TaperedSeries, is_kept: Mask, may_taper: bool) -> WhittleData:
     """The same lines, with the ordinates of the ``remainder`` from `blended_periodogram`."""
     blend = blended_periodogram(remainder, may_taper)
     is_kept = np.pad(is_kept, (remainder.first, len(blend.power) - len(is_kept) - remainder.first))
@@ -106,7 +114,7 @@ def _blended(tapered: Usable, remainder: TaperedSeries, is_kept: Mask, may_taper
 
 def from_ordinates(
     freqs: Floats, power: Floats, dof: Floats, false_alarm: float, fs: float | None = None, may_pool: bool = True
-) -> Usable:
+) -> WhittleData:
     """Zero frequency is detrended away or holds the mean, and Nyquist is halved: both are left out."""
     grid = even_grid(freqs)
     if grid:  # The last printed digit must not matter, so the frequencies go back to their grid.
@@ -144,7 +152,7 @@ def from_ordinates(
     return usable.with_line(freqs[-1], at_nyquist * step) if at_nyquist else usable
 
 
-def lines_left_in(usable: Usable, dof: float, false_alarm: float) -> Floats:
+def lines_left_in(usable: WhittleData, dof: float, false_alarm: float) -> Floats:
     """The frequencies of what would have passed for lines, among ordinates that were not searched for any."""
     separated = _without_lines(usable.power, np.array([dof]), usable.scatter, false_alarm)
     return _line_rows(usable.freqs, separated.lines)[:, 0]
@@ -175,7 +183,7 @@ def _without_line_at_nyquist(power: Floats, test: LineTest, is_certain: bool) ->
     return np.append(below, np.full(len(lobe), level)), float(np.maximum(lobe - level, 0).sum())
 
 
-def _unmixed(freqs: Floats, power: Floats, is_whole: bool, false_alarm: float) -> Usable | None:
+def _unmixed(freqs: Floats, power: Floats, is_whole: bool, false_alarm: float) -> WhittleData | None:
     """If this is a plain periodogram, with no taper, padding or averaging, and has strong lines."""
     first = freqs[0] / (freqs[1] - freqs[0])
     if not (first > 0 and abs(first - round(first)) < 1e-3):
@@ -189,7 +197,7 @@ def _unmixed(freqs: Floats, power: Floats, is_whole: bool, false_alarm: float) -
     return None
 
 
-def _masked(freqs: Floats, power: Floats, dof: Floats, scatter: Scatter, false_alarm: float) -> Usable:
+def _masked(freqs: Floats, power: Floats, dof: Floats, scatter: Scatter, false_alarm: float) -> WhittleData:
     for _ in range(2):  # a strong line's skirt distorts the first measurement
         separated = _without_lines(power, dof, scatter, false_alarm)
         again = _scatter(power[separated.weights > 0], dof) if separated.lines else None
@@ -200,7 +208,7 @@ def _masked(freqs: Floats, power: Floats, dof: Floats, scatter: Scatter, false_a
     return replace(_usable(freqs, separated, dof, scatter), is_doubtful=is_doubtful)
 
 
-def _oversampled(freqs: Floats, power: Floats, dof: float, gap: float, false_alarm: float) -> Usable:
+def _oversampled(freqs: Floats, power: Floats, dof: float, gap: float, false_alarm: float) -> WhittleData:
     """An uneven grid, as from Lomb and Scargle's method by period, with one mean for each ``gap`` where it is finer."""
     firsts, widths = spaced(freqs, gap), np.gradient(freqs)
     measured = measure_scatter(power[firsts], dof)
@@ -234,11 +242,11 @@ def _floored(power: Floats, kept: np.ndarray | slice = slice(None)) -> Floats:
     return np.maximum(power, max(positive.min() / 1000, _WIDEST_RANGE * positive.max()))
 
 
-def _usable(freqs: Floats, separated: Separated, dof: Floats, scatter: Scatter) -> Usable:
+def _usable(freqs: Floats, separated: Separated, dof: Floats, scatter: Scatter) -> WhittleData:
     lines, kept = _line_rows(freqs, sorted(separated.lines)), separated.weights > 0
     if kept.sum() < FEWEST_ORDINATES // 2:
         raise ValueError("too few ordinates are left beside the spectral lines: pass lines=False, or use more data")
     highest = max([separated.power.max(), *(line.area for line in separated.lines)])
     power = np.maximum(separated.power[kept], _WIDEST_RANGE * highest)
     shapes = (scatter.dof or dof) / 2 * separated.weights / scatter.inflation
-    return Usable(freqs[kept], power, shapes[kept], lines, scatter)
+    return WhittleData(freqs[kept], power, shapes[kept], lines, scatter)

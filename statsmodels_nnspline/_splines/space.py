@@ -10,7 +10,7 @@ from scipy.interpolate import BSpline
 
 from . import bernstein
 from .arrays import Floats, Ints, by_chunks
-from .rows import Rows
+from .banded import Rows
 
 _CHUNK = 16_384  # rows built at a time, so that the temporaries stay in cache
 

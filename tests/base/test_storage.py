@@ -13,7 +13,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from statsmodels_nnspline import NonnegSpline, NonnegSplineResults, from_state
-from statsmodels_nnspline._base import plain
+from statsmodels_nnspline._base.saving import serialization as plain
 from tests.samples import KINDS, POINTS, make, make_binding
 
 FIXTURES = Path(__file__).parents[1] / "models" / "saved"

@@ -9,7 +9,7 @@ from statsmodels.genmod import families
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statsmodels_nnspline import NonnegSpline
-from statsmodels_nnspline._estimation.points import Points
+from statsmodels_nnspline._estimation.least_squares import Points
 from tests.samples import text
 
 DAYS = np.arange(365.0)

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import signal, stats
 
 from statsmodels_nnspline import NonnegSplineDensity
-from statsmodels_nnspline._density import problem, regrouping
+from statsmodels_nnspline._density import pilot as regrouping
+from statsmodels_nnspline._density import problem
 from tests.oracles import GridProblem, is_nonnegative
 
 AGES = np.r_[0, 1, 5:90:5]

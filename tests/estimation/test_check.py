@@ -5,12 +5,17 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from statsmodels_nnspline._estimation.check import failing_windows, stretches
-from statsmodels_nnspline._estimation.comparison import Comparison, Counts, Gammas
-from statsmodels_nnspline._estimation.matern import Matern
+from statsmodels_nnspline._estimation.check import (
+    CellResiduals,
+    CountResiduals,
+    GammaResiduals,
+    failing_windows,
+    stretches,
+)
+from statsmodels_nnspline._estimation.refinement import Matern
 
 
-class Normals(Comparison):
+class Normals(CellResiduals):
     """Sums of normal residuals, and their known variances."""
 
     def excess(self, seen, size):
@@ -22,8 +27,8 @@ class Normals(Comparison):
 
 X = np.linspace(0, 1, 100)
 DRAWS = {
-    "counts": lambda rng, rise: Counts(X, X, 1.0 * rng.multinomial(900, rise / rise.sum()), np.full(100, 9.0)),
-    "gammas": lambda rng, rise: Gammas(X, X, rise * rng.gamma(3, size=100), np.full(100, 3.0)),
+    "counts": lambda rng, rise: CountResiduals(X, X, 1.0 * rng.multinomial(900, rise / rise.sum()), np.full(100, 9.0)),
+    "gammas": lambda rng, rise: GammaResiduals(X, X, rise * rng.gamma(3, size=100), np.full(100, 3.0)),
     "normals": lambda rng, rise: Normals(X, X, 4 * (rise - 1 + rng.normal(0, 0.5, 100)), np.full(100, 4.0)),
 }
 UPPER_TAILS = {

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from statsmodels_nnspline._density.region import density_region
+from statsmodels_nnspline._density.constraints import density_region
 from statsmodels_nnspline._estimation.candidates import Candidate
-from statsmodels_nnspline._estimation.likelihoods import Multinomial, Whittle
+from statsmodels_nnspline._estimation.constraints import curve_region
+from statsmodels_nnspline._estimation.families import Multinomial, Whittle
 from statsmodels_nnspline._estimation.newton import maximize_likelihood
-from statsmodels_nnspline._estimation.pilots import Rivals, average
-from statsmodels_nnspline._estimation.regions import curve_region
+from statsmodels_nnspline._estimation.pilot import RunnersUp, average
 from statsmodels_nnspline._optimization.objective import Quadratic, Squares
 from statsmodels_nnspline._optimization.outcome import Options
 from statsmodels_nnspline._splines.space import SplineSpace
@@ -63,5 +63,5 @@ def test_a_rival_that_has_gone_astray_does_not_swamp_the_intervals():
         return Candidate(np.full(5, 1e3), error * np.eye(5), 1.0, score, np.zeros(5), True)
 
     fits = {"best": candidate(1, 0), "loose": candidate(3, 500), "astray": candidate(1e6, 900)}
-    assert 2 < np.linalg.norm(average(fits, rivals=Rivals(fits, np.ones(5))).roots()[0][0]) < 5
+    assert 2 < np.linalg.norm(average(fits, rivals=RunnersUp(fits, np.ones(5))).roots()[0][0]) < 5
     assert np.linalg.norm(average(fits).roots()[0][0]) == 1

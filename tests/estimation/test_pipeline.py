@@ -119,7 +119,7 @@ def test_a_taper_that_loses_a_burst_is_a_misfit():
 
 def spoil_the_penalty(monkeypatch):
     def too_stiff(draft):
-        stiffness = curve_problem.Stiffness(np.ones(draft.space.pieces))
+        stiffness = curve_problem.AdaptivePenalty(np.ones(draft.space.pieces))
         return replace(draft, choice=Choice(1e6 * draft.choice.lam)), stiffness
 
     monkeypatch.setattr(curve_problem, "with_adaptive_penalty", too_stiff)

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from scipy import signal, stats
 
 from statsmodels_nnspline import NonnegSpline, NonnegSplineDensity, NonnegSplineSpectrum, from_state
-from statsmodels_nnspline._density import pilots as density_pilots
+from statsmodels_nnspline._density import candidates as density_pilots
 from statsmodels_nnspline._estimation import candidates, check, pipeline
-from statsmodels_nnspline._estimation.patches import NO_CORRECTION
+from statsmodels_nnspline._estimation.refinement import NO_CORRECTION
 from tests.oracles import is_nonnegative
 from tests.samples import KINDS, text
 

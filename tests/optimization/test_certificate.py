@@ -7,7 +7,7 @@ from scipy.interpolate import BPoly
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from statsmodels_nnspline import NonnegSpline
-from statsmodels_nnspline._density.region import density_region
+from statsmodels_nnspline._density.constraints import density_region
 from statsmodels_nnspline._optimization.certificate import certify
 from statsmodels_nnspline._optimization.objective import Bordered, Quadratic, Squares
 from statsmodels_nnspline._optimization.outcome import Options

@@ -8,9 +8,9 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from statsmodels_nnspline import NonnegSpline, NonnegSplineDensity
 from statsmodels_nnspline._estimation import newton
-from statsmodels_nnspline._estimation.regions import curve_region
+from statsmodels_nnspline._estimation.constraints import curve_region
 from statsmodels_nnspline._optimization import relaxation
-from statsmodels_nnspline._optimization.convergence import verdict
+from statsmodels_nnspline._optimization.certificate import verdict
 from statsmodels_nnspline._optimization.objective import Quadratic, Squares
 from statsmodels_nnspline._optimization.outcome import Options
 from statsmodels_nnspline._optimization.solve import solve

@@ -3,7 +3,7 @@ import pytest
 from scipy import signal
 
 from statsmodels_nnspline._spectrum import separation
-from statsmodels_nnspline._spectrum.scatter import measure_scatter
+from statsmodels_nnspline._spectrum.noise import measure_scatter
 from statsmodels_nnspline._spectrum.tapers import TaperedSeries
 
 

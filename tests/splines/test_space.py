@@ -4,8 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate
 from scipy.interpolate import BPoly, BSpline
 
-from statsmodels_nnspline._splines.banded import Factor, band_to_sparse, trace_of_product
-from statsmodels_nnspline._splines.rows import Rows
+from statsmodels_nnspline._splines.banded import Factor, Rows, band_to_sparse, trace_of_product
 from statsmodels_nnspline._splines.space import SplineSpace
 
 

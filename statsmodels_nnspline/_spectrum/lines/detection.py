@@ -1,4 +1,4 @@
-"""The test for spectral lines."""
+"""The test for spectral lines, and the standard errors of those that it finds."""
 
 from __future__ import annotations
 
@@ -59,8 +59,8 @@ class LineTest:
     def find(self, power: Floats, excluded: Mask) -> tuple[Ints, Floats]:
         """The peaks that pass, strongest first, and the background at each."""
         reach = max(min(self.reach, len(power) // 8), 2)  # short spectra bend quickly
-        tamed = self.tamed(power)
-        background, count = self._neighbours(tamed, self.guard + 1, self.guard + reach)
+        winsorized = self.winsorized(power)
+        background, count = self._neighbours(winsorized, self.guard + 1, self.guard + reach)
         is_peak = (
             (power == maximum_filter1d(power, 2 * self.guard + 1)) & (power > background) & (count > 0) & ~excluded
         )
@@ -73,7 +73,7 @@ class LineTest:
     def is_at_nyquist(self, height: float, below: Floats) -> bool:
         """Nyquist has no sine term, so its ordinate, doubled to ``height``, has half the degrees of freedom."""
         span = round(_NEAREST * self.inflation)
-        near, far, wide = below[-span:], below[-3 * span : -span], self.tamed(below)[-self.reach :]
+        near, far, wide = below[-span:], below[-3 * span : -span], self.winsorized(below)[-self.reach :]
         level = max(near.mean(), wide.mean()) + TINY
         chance = special.fdtrc(self.dof / 2, self.dof_of(len(wide)), height / level)
         is_rise = len(far) and self._is_wider_than_a_line(height, near, far)
@@ -83,7 +83,7 @@ class LineTest:
         """Whether a peak this far above the mean of so many neighbours passes the family-wise test."""
         return bool(self._chance(ratio, neighbours) < self.false_alarm / ordinates)
 
-    def tamed(self, power: Floats) -> Floats:
+    def winsorized(self, power: Floats) -> Floats:
         """The ordinates with outliers cut down to the local level, so that one line does not hide the next."""
         shape = self.dof / 2
         level = median_filter(power, 2 * (self.guard + self.reach) + 1, mode="mirror")
@@ -164,3 +164,14 @@ class LineTest:
 def ordinates_at(power: Floats, index: Ints) -> Floats:
     """Those that exist."""
     return power[index[(index >= 0) & (index < len(power))]]
+
+
+def line_errors(powers: Floats, floors: Floats, bandwidth: float, spacing: float) -> Floats:
+    """Rows of the standard errors of frequency and power. ``floors`` is the smooth spectrum at the lines.
+
+    These are the Cramer-Rao bounds for a sinusoid in noise (Rife and Boorstyn, 1974), with one over ``bandwidth`` as
+    the length of the record. A line that was read off ordinates is placed no better than by their ``spacing``.
+    """
+    noise = floors * bandwidth
+    of_frequency = 3 * noise * bandwidth**2 / (2 * np.pi**2 * np.maximum(powers, noise)) + spacing**2 / 12
+    return np.column_stack([np.sqrt(of_frequency), np.sqrt(noise) * np.sqrt(2 * powers + noise)])

@@ -1,0 +1,203 @@
+"""What the plots of the three models share. Matplotlib is imported only when it is needed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from ..._splines.arrays import Floats
+from .. import inputs
+from ..data import ModelData
+from ..piecewise import Piecewise
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Limits = tuple[Any, Any]
+
+_OUR_LEGEND = "nnspline legend"
+_MOST_HEADROOM = 0.4  # of the axes' height
+
+DATA_COLOUR, MARK_COLOUR = "0.65", "C3"
+RESIDUAL = "residual (standard deviations)"
+_MOST_VECTOR_POINTS = 5000
+_RESIDUALS = {
+    "stationarity": "slope left (stationarity)",
+    "equality": "mass, mean or seam (equality)",
+    "dual": "cuts that pull (dual)",
+    "complementarity": "slack cuts (complementarity)",
+}
+
+
+DataT = TypeVar("DataT", bound=ModelData)
+
+
+def pyplot() -> Any:
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("plotting needs Matplotlib: run 'pip install matplotlib' (the 'plot' extra)") from error
+    return plt
+
+
+@dataclass
+class Style:
+    """What the caller of ``plot`` asked for. None leaves it to the fit."""
+
+    alpha: float = 0.05
+    logx: bool | None = None
+    logy: bool | None = None
+    xlim: Limits | None = None
+    ylim: Limits | None = None
+    line: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.alpha = inputs.probability(self.alpha, "alpha")
+        for name in "logx", "logy":
+            if getattr(self, name) is not None:
+                setattr(self, name, inputs.flag(getattr(self, name), name))
+        for name in "xlim", "ylim":
+            if getattr(self, name) is not None and np.shape(getattr(self, name)) != (2,):
+                raise ValueError(f"{name} must be a pair (low, high), not {getattr(self, name)!r}")
+
+
+class Canvas:
+    """Axes that already hold something keep their scales, and their limits only grow."""
+
+    def __init__(self, ax: Axes | None, x_label: str, y_label: str, style: Style | None = None) -> None:
+        self.ax: Any = pyplot().subplots(layout="constrained")[1] if ax is None else ax
+        self.style, self._was_used = style or Style(), self.ax.has_data()
+        if self._was_used:
+            self._before = self.ax.get_xlim(), self._stretched(self.ax.get_ylim(), 1 - self._headroom())
+        if ax is None:
+            self.ax.ticklabel_format(axis="x", scilimits=(-3, 6))  # labels such as 0.00002 Hz would collide
+        self.ax.set_xlabel(x_label.replace("$", r"\$"))  # a column's name is not mathtext
+        self.ax.set_ylabel(y_label.replace("$", r"\$"))
+
+    def is_log(self, axis: str, suggested: bool) -> bool:
+        asked, is_log_now = getattr(self.style, f"log{axis}"), getattr(self.ax, f"get_{axis}scale")() != "linear"
+        return bool(asked if asked is not None else is_log_now or (suggested and not self._was_used))
+
+    def scale(self, axis: str, is_log: bool, linear_within: float = 0.0) -> None:
+        """A log axis that must show zero is linear within that distance of it."""
+        name = "linear" if not is_log else "symlog" if linear_within else "log"
+        is_asked = getattr(self.style, f"log{axis}") is not None
+        if name != getattr(self.ax, f"get_{axis}scale")() and (is_asked or not self._was_used):
+            getattr(self.ax, f"set_{axis}scale")(name, **({"linthresh": linear_within} if name == "symlog" else {}))
+
+    def finish(self, xlim: Limits | None = None, ylim: Limits | None = None) -> Any:
+        """Set the limits, by default around all that was drawn, and put the legend in a strip above the data."""
+        ax = self.ax
+        ax.autoscale()
+        views = xlim or ax.get_xlim(), ylim or ax.get_ylim()
+        if self._was_used:
+            views = tuple((min(*new, *old), max(*new, *old)) for new, old in zip(views, self._before, strict=True))  # type: ignore[assignment]
+        ax.set(xlim=views[0], ylim=views[1])
+        self._add_legend()
+        ax.set_ylim(self._stretched(ax.get_ylim(), 1 / (1 - self._headroom())))
+        ax.set(**{name: value for name in ("xlim", "ylim") if (value := getattr(self.style, name)) is not None})
+        return ax.figure
+
+    def _add_legend(self) -> None:
+        handles, labels = self.ax.get_legend_handles_labels()
+        entries = dict(zip(labels, handles, strict=True))
+        for columns in range(min(len(entries), 5), 0, -1):
+            legend = self.ax.legend(
+                entries.values(), entries, loc="upper center", ncols=columns, frameon=False, fontsize="small",
+                columnspacing=1.2, handlelength=1.5, borderaxespad=0.2,
+            )  # fmt: skip
+            legend.set_gid(_OUR_LEGEND)
+            if legend.get_window_extent().width < 0.95 * self.ax.bbox.width:
+                break
+
+    def _headroom(self) -> float:
+        legend = self.ax.get_legend()
+        if legend is None or legend.get_gid() != _OUR_LEGEND:
+            return 0.0
+        return float(min(1.25 * legend.get_window_extent().height / self.ax.bbox.height, _MOST_HEADROOM))
+
+    def _stretched(self, limits: Limits, factor: float) -> Limits:
+        """Upwards, on the scale of the y axis."""
+        scale = self.ax.yaxis.get_transform()
+        low, high = scale.transform(np.array(limits, float))
+        return limits[0], float(scale.inverted().transform(np.array([low + factor * (high - low)]))[0])
+
+
+@dataclass(frozen=True, eq=False)
+class PlottedFit(Generic[DataT]):
+    """What a result hands to its plots, in the user's units."""
+
+    data: DataT
+    curve: Piecewise
+    knots: Floats
+    misfits: Floats  # Each row holds the start and the end of one.
+    band: Callable[[Floats, float], pd.DataFrame]  # This takes x and alpha, and returns a prediction's summary frame.
+
+
+def draw_points(ax: Axes, x: Any, y: Any, label: str) -> None:
+    size = float(np.clip(45 / np.sqrt(len(x)) + 1, 1, 7))
+    ax.plot(
+        x, y, ".", color=DATA_COLOUR, markersize=size, label=label, zorder=1, rasterized=len(x) > _MOST_VECTOR_POINTS
+    )
+
+
+def draw_curve(canvas: Canvas, x: Any, frame: pd.DataFrame) -> Any:
+    """Returns its colour. A curve with a label of its own stands for its band in the legend."""
+    ax, style = canvas.ax, canvas.style
+    colour = ax.plot(x, frame["mean"].to_numpy(), **{"label": "spline", "zorder": 3, **style.line})[0].get_color()
+    label = None if "label" in style.line else f"{100 * (1 - style.alpha):g}% interval"
+    band = frame["mean_ci_lower"].to_numpy(), frame["mean_ci_upper"].to_numpy()
+    ax.fill_between(x, *band, color=colour, alpha=0.3, linewidth=0, label=label, zorder=2)
+    return colour
+
+
+def mark_misfits(ax: Axes, stretches: Any) -> None:
+    """Shade each stretch. The outline keeps one of no width visible."""
+    for start, end in stretches:
+        ax.axvspan(start, end, color="C1", alpha=0.25, linewidth=1.5, zorder=0, label="misfit")
+
+
+def draw_residuals(canvas: Canvas, x: Any, residuals: Floats, misfits: Any) -> None:
+    draw_points(canvas.ax, x, residuals, "residual")
+    canvas.ax.lines[-1].set_color("C0")
+    canvas.ax.axhline(0, color="0.3", linewidth=0.8)
+    for level in -2, 2:
+        canvas.ax.axhline(level, color="0.3", linewidth=0.8, linestyle=":", label="95% should lie within")
+    mark_misfits(canvas.ax, misfits)
+
+
+def padded(low: float, high: float, is_log: bool, share: float = 0.03) -> tuple[float, float]:
+    if is_log and low > 0:
+        factor = (high / low) ** share
+        return low / factor, high * factor
+    return low - share * (high - low), high + share * (high - low)
+
+
+def shorten_dates(ax: Axes, zone: Any) -> None:
+    from matplotlib.dates import ConciseDateFormatter
+
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator(), tz=zone))
+
+
+def diagnostics(history: dict[str, list[float]], fig: Figure | None) -> Figure:
+    fig = fig or pyplot().figure(figsize=(11, 3.8), layout="constrained")
+    cost, violation, residuals = fig.subplots(1, 3, sharex=True)
+    rounds, floor = np.arange(1, len(history["cost"]) + 1), 1e-17
+    cost.plot(rounds, history["cost"], "o-")
+    cost.set(title="Cost", ylabel="loss plus penalty")
+    cost.ticklabel_format(axis="y", useOffset=False)
+    violation.semilogy(rounds, np.maximum(history["violation"], floor), "o-")
+    violation.set(title="Deepest breach of a constraint", ylabel=f"share of the curve's level (0 at {floor:g})")
+    for name, label in _RESIDUALS.items():
+        residuals.semilogy(rounds, np.maximum(history[name], floor), "o-", label=label)
+    residuals.set(title="Distance from optimality (KKT)", ylabel=f"relative residual (0 at {floor:g})")
+    fig.legend(loc="outside lower right", ncols=4, fontsize="small", frameon=False)
+    for ax in cost, violation, residuals:
+        ax.set_xlabel("Newton step" if "rounds" in history else "round of cuts")
+        ax.locator_params("x", integer=True, min_n_ticks=1)
+    return fig

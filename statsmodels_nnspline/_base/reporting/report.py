@@ -1,0 +1,200 @@
+"""The tables and notes of a summary: estimates first, then the agreement with the data, then the certificate."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._estimation.check import LEVEL
+from ..._optimization.outcome import is_out_of_rounds
+from ..._splines.arrays import Floats
+from ..data import ModelData
+from ..prediction import Prediction
+from ..record import Record, solver_in_words
+from .summary import Pairs, Section, SplineSummary, two_columns
+
+Estimates = list[tuple[Sequence[str], Prediction]]  # a name for each row of a prediction
+
+_METHOD_NOTES = {
+    "unconstrained": "The method is unconstrained: the curve may go negative, and the gap is that of its own problem.",
+    "sufficient": "The gap is to the optimum under the sufficient condition. The exact optimum may cost less.",
+    "lrsqp": "LRSQP follows the outline in the paper; it is not MATLAB's fseminf.",
+}
+_OLD_FILE = "This result was saved by a release that kept too little for the missing intervals: fit it again for them."
+
+MISFIT_COLUMNS = ["start", "end", "observed", "fitted", "p_value"]
+_MOST_LISTED = 6
+_NOTABLE_DISPERSION = 3.0  # the intervals are then too narrow by well over half
+
+Place = Callable[[float], str]  # writes an x
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelReport:
+    """The parts of a summary that differ from one model to the next."""
+
+    title: str
+    data_rows: Pairs
+    estimates: Estimates
+    fit_rows: Pairs
+    notes: list[str]
+    cures: list[str]  # These are for misfits, and each completes the sentence "Try a fit ...".
+    size_argument: str = ""  # This names the argument that says how much data there are.
+    is_convex: bool = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """All that a summary shows."""
+
+    of_model: ModelReport
+    data: ModelData
+    record: Record
+    edf: float
+    min_value: float
+    llf_and_aic: tuple[float, float] | None  # A file of format 1 that lacks its data has neither.
+    warnings: list[str]
+    lacks_covariance: bool
+
+
+def summary(report: Report, alpha: float) -> SplineSummary:
+    own, record, labels = report.of_model, report.record, report.data.labels
+    sections = [
+        two_columns(own.title, [("Dep. Variable", labels.y), ("Indep. Variable", labels.x), *own.data_rows]),
+        _estimates(own.estimates, alpha),
+        two_columns("Agreement with the data", _agreement_rows(report)),
+    ]
+    if record.misfits is not None and len(record.misfits):
+        sections.append(_misfit_section(record.misfits, report.data.format_x))
+    sections.append(two_columns("Certificate", _certificate_rows(report)))
+
+    notes = [failure_message(record)] if record.failure else []
+    notes += report.warnings + _agreement_notes(report)
+    notes += [note for method, note in _METHOD_NOTES.items() if method == record.method]
+    notes += [*record.notes, *own.notes, *([_OLD_FILE] if report.lacks_covariance else [])]
+    return SplineSummary(sections, [*notes, _scope_note(report)])
+
+
+def failure_message(record: Record) -> str:
+    cure = "raise maxiter" if is_out_of_rounds(record.failure) else "try another solver, fewer knots or another lam"
+    return f"The fit did not converge: {record.failure}. Its gap is {record.gap:.2g}; {cure}."
+
+
+def _estimates(estimates: Estimates, alpha: float) -> Section:
+    rows = [["", "Estimate", "Std. error", f"{100 * (1 - alpha):g}% interval"]]
+    for names, each in estimates:
+        for name, value, error, limits in zip(
+            names, each.predicted_mean, each.se_mean, each.conf_int(alpha), strict=True
+        ):
+            if np.isnan(error):
+                rows.append([name, f"{value:.6g}", "", ""])
+                continue
+            digits = int(np.clip(np.log10(abs(value) / error + 1) + 3, 4, 12)) if error else 6
+            low, high = (_number(limit, digits) for limit in limits)
+            rows.append([name, _number(value, digits), _number(error, 3), f"[{low}, {high}]"])
+    return "Estimates", rows
+
+
+def _number(value: float, digits: int) -> str:
+    """To so many significant digits, with an exponent only if it is very large or small."""
+    if not 1e-4 <= abs(value) < 1e9:
+        return f"{value:.{digits}g}"
+    return f"{value:.{max(digits - 1 - int(np.floor(np.log10(abs(value)))), 0)}f}"
+
+
+def _agreement_rows(report: Report) -> Pairs:
+    record = report.record
+    rows = [("Agrees with data", _agreement_in_words(record.misfits)), *report.of_model.fit_rows]
+    if report.llf_and_aic:
+        llf, aic = report.llf_and_aic
+        rows += [("Log-likelihood", f"{llf:.6g}"), ("AIC", f"{aic:.6g}")]
+    return [*rows, ("Effective df (edf)", f"{report.edf:.2f}"), (f"lam ({record.criterion})", f"{record.lam:.5g}")]
+
+
+def _certificate_rows(report: Report) -> Pairs:
+    record, history = report.record, report.record.history
+    count = len(history["cost"])
+    rounds = f"{sum(history['rounds'])} in {count} Newton step{'s' * (count > 1)}" if "rounds" in history else count
+    return [
+        ("Converged", "NO" if record.failure else "yes"),
+        ("Cost", f"{record.cost:.8g}"),
+        ("Gap", f"{record.gap:.1e}"),
+        ("Worst KKT residual", f"{max(record.kkt.values()):.1e}"),
+        ("Minimum value", f"{report.min_value:.3g}"),
+        ("Method", record.method),
+        ("Solver", solver_in_words(record)),
+        ("Rounds", str(rounds)),
+        ("Degree", str(record.degree)),
+        ("Pieces", str(len(record.breaks) - 1)),
+    ]
+
+
+def _scope_note(report: Report) -> str:
+    """What is certified, and what is only estimated."""
+    pilots, given = report.record.pilots, "lam and the knots"
+    if pilots:
+        leading = sorted(pilots.items(), key=lambda item: -item[1])[:3]
+        shares = ", ".join(f"{name} {share:.0%}" for name, share in leading)
+        given = f"lam, the knots and a first estimate (an average of simple fits: {shares})"
+    best = "the best one" if report.of_model.is_convex else "a locally best one"
+    return (
+        f"The certificate proves only that the spline is {best} that meets the constraints, given {given}; "
+        "how near it lies to the truth, and its intervals, are estimates."
+    )
+
+
+def _agreement_notes(report: Report) -> list[str]:
+    record, notes = report.record, []
+    if record.misfits is not None and len(record.misfits):
+        notes.append(_misfit_advice(_settings_to_drop(report) + report.of_model.cures or ["with a smaller lam"]))
+    if len(record.refined):
+        notes.append(_notes_on_refinement(record.refined, report.data.format_x))
+    return notes + _notes_on_overdispersion(record.dispersion, report.of_model.size_argument)
+
+
+def _settings_to_drop(report: Report) -> list[str]:
+    """The user's settings that keep a fit from adapting to its data, each worded as a cure."""
+    given = {
+        "with automatic smoothing": report.record.criterion in ("fixed", "edf"),
+        "with automatic knots": not report.data.has_automatic_knots,
+        "with loss='likelihood'": report.data.loss == "squares",
+    }
+    return [cure for cure, applies in given.items() if applies]
+
+
+def _agreement_in_words(misfits: Floats | None) -> str:
+    if misfits is None:
+        return "not checked"
+    return f"NO: {len(misfits)} misfit{'s' * (len(misfits) > 1)}" if len(misfits) else "yes"
+
+
+def _misfit_section(misfits: Floats, place: Place) -> Section:
+    """The worst stretches, in order."""
+    worst = misfits[np.sort(np.argsort(misfits[:, -1], kind="stable")[:_MOST_LISTED])]
+    rows = [[place(start), place(end), f"{seen:.5g}", f"{fitted:.5g}"] for start, end, seen, fitted, _ in worst]
+    which = f", the worst {len(worst)}" if len(worst) < len(misfits) else ""
+    return f"Misfits (family-wise level {LEVEL:.0%}){which}", [["From", "To", "Observed", "Fitted"], *rows]
+
+
+def _misfit_advice(cures: list[str]) -> str:
+    return (
+        "The curve contradicts the data in the stretches under Misfits: do not trust it or its intervals there. "
+        f"Try a fit {', or '.join(cures)}."
+    )
+
+
+def _notes_on_refinement(extents: Floats, place: Place) -> str:
+    listed = "; ".join(f"{place(start)} to {place(end)}" for start, end in extents[:3])
+    more = f"; and {len(extents) - 3} more" if len(extents) > 3 else ""
+    return f"A first fit missed structure in the data, so it was refined and solved again: {listed}{more}."
+
+
+def _notes_on_overdispersion(factor: float, argument: str) -> list[str]:
+    if factor < _NOTABLE_DISPERSION:
+        return []
+    return [
+        f"Neighbouring values scatter {factor:.3g} times more than sampling explains. The check allows for that, "
+        f"and the intervals do not: pass a {argument} that is smaller by that factor."
+    ]

@@ -1,0 +1,102 @@
+"""A statsmodels summary whose HTML, LaTeX and CSV treat every cell as text."""
+
+from __future__ import annotations
+
+import csv
+import html
+import io
+import re
+import textwrap
+from collections.abc import Iterable
+from itertools import zip_longest
+
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+Pairs = list[tuple[str, str]]
+Section = tuple[str, list[list[str]]]  # a title and rows of four cells
+
+_WIDTH = 78
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
+
+
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}"}
+_LATEX |= {character: "\\" + character for character in "&%$#_{}"}
+
+
+def two_columns(title: str, pairs: Pairs) -> Section:
+    half = (len(pairs) + 1) // 2
+    cells = [(f"{label}:", " ".join(value.split())) for label, value in pairs]
+    return title, [[*left, *right] for left, right in zip_longest(cells[:half], cells[half:], fillvalue=("", ""))]
+
+
+class SplineSummary(Summary):
+    def __init__(self, sections: list[Section], notes: list[str]) -> None:
+        super().__init__()
+        self._sections, self._notes = sections, [f"[{number}] {note}" for number, note in enumerate(notes, 1)]
+        self.tables = [SimpleTable(rows, title=title, txt_fmt=_layout(rows)) for title, rows in sections]
+        if notes:
+            super().add_extra_txt(
+                ["Notes:", *(textwrap.fill(note, _WIDTH, subsequent_indent="    ") for note in self._notes)]
+            )
+
+    def add_extra_txt(self, etext: Iterable[str] | str) -> None:
+        """Add lines after the notes, in every format. The notes stay, since they may be warnings."""
+        lines = [etext] if isinstance(etext, str) else [*map(str, etext)]
+        self._notes += lines
+        super().add_extra_txt([*filter(None, [self.extra_txt]), *lines])
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def as_text(self) -> str:
+        return "\n\n".join([*map(str, self.tables), *filter(None, [self.extra_txt])])
+
+    def as_html(self) -> str:
+        lines = []
+        for title, rows in self._sections:
+            lines.append(f'<table class="simpletable">\n<caption>{html.escape(title)}</caption>')
+            for row in rows:
+                is_heading = row is rows[0] and _aligns(rows) == "lrrr"
+                tags = ["th" if is_heading or align == "l" else "td" for align in _aligns(rows)]
+                cells = zip(tags, map(html.escape, row), strict=True)
+                lines.append("<tr>" + "".join(f"<{tag}>{cell}</{tag}>" for tag, cell in cells) + "</tr>")
+            lines.append("</table>")
+        return "\n".join(lines + [f"<p>{html.escape(note)}</p>" for note in self._notes])
+
+    def as_latex(self) -> str:
+        lines = [r"\begin{center}", r"\begin{tabular}{lrlr}"]
+        for title, rows in self._sections:
+            lines += [r"\hline", rf"\multicolumn{{4}}{{c}}{{\textbf{{{_latex(title)}}}}} \\", r"\hline"]
+            lines += [" & ".join(map(_latex, row)) + r" \\" for row in rows]
+        lines += [r"\hline", r"\end{tabular}", r"\end{center}"]
+        return "\n".join(lines + [f"\n{_latex(note)}" for note in self._notes])
+
+    def as_csv(self) -> str:
+        stream = io.StringIO()
+        rows = [row for title, rows in self._sections for row in ([title], *rows)] + [[note] for note in self._notes]
+        csv.writer(stream, lineterminator="\n").writerows([*map(_inert, row), *[""] * (4 - len(row))] for row in rows)
+        return stream.getvalue()
+
+
+def _layout(rows: list[list[str]]) -> dict[str, object]:
+    """Columns as wide as their cells, with what is left of the page shared among them."""
+    widths = [max(len(row[column]) for row in rows) + (0, 0, 2, 1)[column] for column in range(4)]
+    spare = max(_WIDTH - 3 - sum(widths), 0)
+    widths = [width + (spare + column) // 4 for column, width in enumerate(widths)]
+    return {"data_fmts": ["%s", "%s", "  %s", "%s"], "data_aligns": _aligns(rows), "colwidths": widths}
+
+
+def _aligns(rows: list[list[str]]) -> str:
+    """Pairs of a label and a value, or a heading over columns of numbers."""
+    return "lrlr" if rows[0][0].endswith(":") else "lrrr"
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in text)
+
+
+def _inert(cell: str) -> str:
+    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe marks it as text."""
+    is_number = re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", cell)
+    return f"'{cell}" if cell.startswith(("=", "+", "-", "@")) and not is_number else cell

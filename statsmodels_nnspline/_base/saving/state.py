@@ -1,0 +1,105 @@
+"""The state of a result as plain data, and the migration of older formats: see docs/saving.md."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import MISSING, astuple, fields
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..._estimation.covariance import Covariance, Uncertainty
+from ..._estimation.noise import Correlation, ResidualNoise
+from ..._optimization.region import Inequality, Region
+from ..._splines.banded import Factor, Rows
+from ..._splines.space import SplineSpace
+from ..record import Record
+from . import serialization
+
+FORMAT = 2
+_SINCE_FORMAT_1: dict[str, Any] = {"noise": {}, "roots": None, "region": None, "measures": None}
+# A file keeps these fields of a record at its top level, and all the others under "extras".
+_TOP_LEVEL = [each.name for each in fields(Record) if each.default is MISSING and each.default_factory is MISSING]
+
+# For each kind of model, this holds the function from an unpacked state to a result. Each model enters its own, since
+# this package cannot import them.
+RESTORERS: dict[str, Callable[[dict[str, Any]], Any]] = {}
+
+RecordT = TypeVar("RecordT", bound=Record)
+
+
+def pack(state: dict[str, Any]) -> dict[str, Any]:
+    return {"format": FORMAT, **serialization.encode(state)}
+
+
+def unpack(state: Any) -> dict[str, Any]:
+    if not isinstance(state, dict) or not isinstance(state.get("format"), int):
+        raise ValueError("state is not a saved statsmodels-nnspline result: pass what to_state() returned")
+    if state["format"] > FORMAT:
+        raise ValueError(
+            f"this result was saved in format {state['format']}, newer than the format {FORMAT} that this release "
+            "reads: upgrade statsmodels-nnspline"
+        )
+    if lacking := sorted({"kind", "model", "record"} - state.keys()):
+        raise ValueError(f"state lacks {lacking}: pass the whole of what to_state() returned")
+    return (_SINCE_FORMAT_1 if state["format"] == 1 else {}) | serialization.decode(state)
+
+
+def record_state(record: Record) -> dict[str, Any]:
+    extras = {name: value for name, value in vars(record).items() if name not in _TOP_LEVEL and value is not None}
+    if not extras.pop("predates_check"):  # A file shows that it was checked by having this key, even if it is None.
+        extras["misfits"] = record.misfits
+    return {**{name: getattr(record, name) for name in _TOP_LEVEL}, "extras": extras}
+
+
+def restored_record(kind: type[RecordT], state: dict[str, Any]) -> RecordT:
+    extras = state["extras"]
+    return kind(**_known_fields(kind, state | extras), predates_check="misfits" not in extras)
+
+
+def uncertainty_state(uncertainty: Uncertainty, record: Record) -> dict[str, Any]:
+    noise = {name: value for name, value in vars(uncertainty.noise).items() if value is not None}
+    if correlation := uncertainty.noise.correlation:
+        noise["correlation"] = correlation._asdict()
+    state = {"covariance": uncertainty.covariance, "edf": uncertainty.edf, "noise": noise}
+    full_covariance, region = uncertainty.full_covariance, uncertainty.region
+    if full_covariance is None or region is None:
+        return state | {"roots": None, "region": None}
+    roots = {
+        "factor": None
+        if np.array_equal(full_covariance.factor.band, record.hessian_root)
+        else full_covariance.factor.band,
+        "scales": full_covariance.scales,
+        "inherited": full_covariance.pilot_root,
+        "of_slopes": uncertainty.of_slopes,
+        "patched": (
+            full_covariance.patch_root.start,
+            full_covariance.patch_root.values,
+            full_covariance.patch_root.size,
+        ),
+    }
+    inequalities = [astuple(each) for each in region.inequalities]
+    arrays = {"equalities": region.equalities, "targets": region.targets, "anchor": region.anchor}
+    return state | {"roots": roots, "region": {"inequalities": inequalities, **arrays}}
+
+
+def restored_uncertainty(state: dict[str, Any], record: Record, is_periodic: bool) -> Uncertainty:
+    noise, roots, stored = _known_fields(ResidualNoise, state["noise"]), state["roots"], state["region"]
+    if noise.get("correlation"):
+        noise["correlation"] = Correlation(**noise["correlation"])
+    in_every_format = state["covariance"], state["edf"], ResidualNoise(**noise)
+    if roots is None:
+        return Uncertainty(*in_every_format)
+    inequalities = tuple(Inequality(*each) for each in stored["inequalities"])
+    space = SplineSpace(record.breaks, record.degree, is_periodic)
+    region = Region(space, inequalities, stored["equalities"], stored["targets"], stored["anchor"])
+    factor = Factor(record.hessian_root if roots["factor"] is None else roots["factor"])
+    full_covariance = Covariance(
+        factor, roots["scales"], roots["inherited"], Rows(*roots["patched"]), region.equalities
+    )
+    return Uncertainty(*in_every_format, full_covariance, region, roots["of_slopes"])
+
+
+def _known_fields(kind: Any, values: dict[str, Any]) -> dict[str, Any]:
+    """Keep the values that are fields of this dataclass. A later release may have added others within a format."""
+    return {each.name: values[each.name] for each in fields(kind) if each.name in values}

@@ -1,0 +1,255 @@
+"""Histograms from other libraries: those of the UHI protocol, and Series indexed by intervals or labels."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from ..._base import inputs
+from ..._splines.arrays import Floats
+from .labels import edges_of
+
+_CUT_DIGITS = 3  # the fewest decimals that pd.cut keeps
+_CUT_MARGIN = 1e-3  # of the range, by which it moves the outer edge when it chooses the bins
+_HARMLESS_ROUNDING = 0.01  # of a bin's width
+_WIDEST_INTEGER_BIN = 10  # in a wider one, a shift of a half is lost among the other errors
+_MOST_SINGLE_VALUES = 30  # the same for a table with a class for each whole number
+
+
+class Plottable(Protocol):
+    """A histogram of the UHI protocol."""
+
+    @property
+    def axes(self) -> Any: ...
+
+    def values(self) -> Any: ...
+
+    def variances(self) -> Any: ...
+
+
+@dataclass
+class Table:
+    counts: Any
+    edges: Floats
+    options: dict[str, Any] = field(default_factory=dict)  # for the constructor, unless the user gave them
+    are_counts: bool = False  # whether the source vouches for that
+    warnings: list[str] = field(default_factory=list)  # for a warning and the summary
+    notes: list[str] = field(default_factory=list)  # for the summary alone
+
+
+def read(histogram: Any, is_size_given: bool, is_cumulative: bool, lowest: float) -> Table:
+    histogram = as_series(histogram)
+    if not isinstance(histogram, pd.Series):
+        return _from_uhi(histogram, is_size_given)
+    if has_intervals(histogram):
+        return from_intervals(histogram)
+    if is_cumulative and (bounds := _as_bounds(histogram.index)) is not None:
+        return Table(histogram, bounds)
+    if not any(isinstance(label, str) for label in histogram.index):
+        raise ValueError(
+            "histogram must be indexed by intervals, as pd.cut(sample, bins).value_counts() is, or by labels such as "
+            "'10-19'; for counts of single values, use from_samples with weights"
+        )
+    order, edges, unit = edges_of(labels := [str(label) for label in histogram.index])
+    in_units = f", in {unit}" if unit else ""
+    table = Table(
+        histogram.iloc[order], edges, notes=[f"The labels were read as the edges {_listed(edges)}{in_units}."]
+    )
+    table.warnings += _about_single_values(histogram.index)
+    if np.isinf(edges[0]) and edges[1] > 0 and np.isinf(lowest) and "-inf" not in labels[order[0]].lower():
+        edges[0] = 0
+        table.notes.append("The first class was taken to start at 0; pass support to set this.")
+    return table
+
+
+def as_series(counts: Any) -> Any:
+    """A Series with a plain index, from what ``DataFrame.value_counts`` or ``to_frame`` gives. Anything else stays."""
+    if isinstance(counts, pd.DataFrame) and counts.shape[1] == 1:
+        counts = counts.iloc[:, 0]
+    if isinstance(counts, pd.Series) and isinstance(counts.index, pd.MultiIndex) and counts.index.nlevels == 1:
+        counts = counts.set_axis(counts.index.get_level_values(0))
+    return counts
+
+
+def in_order_of_bins(counts: Any, edges: Any) -> tuple[Any, list[str]]:
+    """The counts in the order of the edges, where ``value_counts`` has sorted them by size; and any doubts."""
+    counts = as_series(counts)
+    if has_intervals(counts):
+        return _matched_to(counts, inputs.as_vector(edges, "edges"))
+    if not isinstance(counts, pd.Series) or not (counts.is_monotonic_decreasing or counts.is_monotonic_increasing):
+        return counts, []
+    index = counts.index
+    if isinstance(index, pd.CategoricalIndex) and index.ordered:
+        return counts.sort_index(), []
+    if all(isinstance(label, str) for label in index):
+        with contextlib.suppress(ValueError):
+            return counts.iloc[edges_of(list(index)).order], []
+    if counts.name not in ("count", "proportion") or (index.dtype.kind in "iuf" and index.is_monotonic_increasing):
+        return counts, []
+    return counts, [
+        "counts is sorted by size, as value_counts leaves it, and was matched to the edges in that order. If its bins "
+        "have another order, use sort_index or reindex; if not, pass counts.to_numpy()."
+    ]
+
+
+def has_intervals(counts: Any) -> bool:
+    if not isinstance(counts, pd.Series):
+        return False
+    return pd.api.types.infer_dtype(np.asarray(counts.index), skipna=False) == "interval"
+
+
+def from_intervals(series: pd.Series) -> Table:
+    ordered, left, right = _in_order(series)
+    if not np.allclose(left[1:], right[:-1], rtol=1e-12, atol=0):
+        raise ValueError("the intervals of histogram overlap or leave gaps: make them meet, with 0 in empty bins")
+    table = Table(ordered, np.append(left, right[-1]))
+    _mend_rounded_edges(table)
+    table.warnings += _about_integers(series, table.edges)
+    return table
+
+
+def _matched_to(series: pd.Series, edges: Floats) -> tuple[pd.Series, list[str]]:
+    """In the order of the edges, whatever ``value_counts`` made of it; and any doubts."""
+    ordered, left, right = _in_order(series)
+    if len(edges) != len(left) + 1 or not np.all(np.diff(edges) > 0):
+        return ordered, []  # which the constructor refuses
+    widths, own = np.diff(edges), np.append(left, right[-1])
+    with np.errstate(invalid="ignore"):
+        is_apart = np.abs(left[1:] - edges[1:-1]) > 0.51 * np.minimum(widths[1:], widths[:-1])
+    if is_apart.any():
+        return ordered, [f"edges differ from the intervals that index counts, {_listed(own)}: the edges were used."]
+    return ordered, _about_integers(series, own) if np.array_equal(own, edges) else []
+
+
+def _in_order(series: pd.Series) -> tuple[pd.Series, Floats, Floats]:
+    intervals = pd.IntervalIndex(list(series.index), name=series.index.name)
+    left, right = (inputs.as_vector(side, "the index of histogram") for side in (intervals.left, intervals.right))
+    order = np.argsort(left, kind="stable")
+    return series.iloc[order].set_axis(intervals[order]), left[order], right[order]
+
+
+def _mend_rounded_edges(table: Table) -> None:
+    """pd.cut and pd.qcut round the edges that they store, which makes narrow bins of one width look unequal."""
+    edges, counts = table.edges, inputs.as_vector(table.counts, "histogram")
+    if len(edges) < 5 or not np.isfinite(edges).all():
+        return
+    # pandas keeps three decimals, or three digits of an edge below 1, and more only to keep the edges apart.
+    decimals = next((d for d in range(_CUT_DIGITS, 16) if np.allclose(edges, edges.round(d), rtol=1e-14, atol=0)), 16)
+    leading = np.floor(np.log10(np.clip(np.abs(edges), 1e-300, 0.5))) + 1
+    errors = np.maximum(10.0 ** (leading - _CUT_DIGITS), 10.0**-decimals) / 2
+    errors = (
+        errors
+        if np.all(np.abs(edges / (2 * errors) - np.round(edges / (2 * errors))) < 1e-6)
+        else 0 * errors + 10.0**-decimals / 2
+    )
+    widths, place = np.diff(edges), np.arange(len(edges))
+    if errors.max() < _HARMLESS_ROUNDING * widths.min() or np.ptp(widths[1:-1]) < 1e-6 * widths.min():
+        return
+    even = np.polyval(np.polyfit(place[1:-1], edges[1:-1], 1), place)
+    margins = np.isin(place, (0, len(widths))) * _CUT_MARGIN * np.ptp(edges)
+    if np.all(np.abs(edges - even) <= 1.5 * errors + margins):
+        table.edges = even
+        table.warnings.append(
+            "The intervals look like equal bins whose edges pd.cut rounded, and were made equal again. "
+            "For exact edges, pass them to NonnegSplineDensity, or give pd.cut a larger precision."
+        )
+    elif np.ptp(counts) <= 0.02 * counts.mean() + 1 and np.any(errors[1:] > 2 * _HARMLESS_ROUNDING * widths):
+        table.warnings.append(
+            "The intervals look like quantiles whose edges pd.qcut rounded, by enough to distort narrow bins: "
+            "give it a larger precision."
+        )
+
+
+def _about_integers(series: pd.Series, edges: Floats) -> list[str]:
+    """The integers in (0, 5] have the mean 3, not 2.5. Nothing in the table says whether the data were integers."""
+    intervals = series.index.categories if isinstance(series.index, pd.CategoricalIndex) else series.index
+    finite = edges[np.isfinite(edges)]
+    if not isinstance(intervals, pd.IntervalIndex) or len(finite) < 2 or np.any(finite[1:] != np.round(finite[1:])):
+        return []
+    # An infinite edge, or include_lowest, turns integer edges into floats.
+    is_integral = intervals.dtype.subtype.kind in "iu" or (
+        intervals is not series.index and (len(finite) < len(edges) or finite[0] != round(finite[0]))
+    )
+    if not is_integral or np.median(np.diff(finite)) > _WIDEST_INTEGER_BIN:
+        return []
+    return [
+        "The intervals have whole numbers as edges, and were read as continuous. If the data are integers, that shifts "
+        f"them by a half: pass the counts with edges {'+' if intervals.closed == 'right' else '-'} 0.5 to "
+        "NonnegSplineDensity. If they are not, cut at float edges."
+    ]
+
+
+def _about_single_values(labels: pd.Index) -> list[str]:
+    """All but an open class, perhaps."""
+    singles = sum(str(label).strip().isdigit() for label in labels)
+    if not 2 <= len(labels) - 1 <= singles <= _MOST_SINGLE_VALUES:
+        return []
+    return [
+        "The labels are single whole numbers, and were read as ages are: '3' runs from 3 to 4. If they count things, "
+        "that is a half too high: use from_samples with weights, or pass edges to NonnegSplineDensity."
+    ]
+
+
+def _as_bounds(index: pd.Index) -> Floats | None:
+    """Upper bounds, as numbers or as Prometheus writes them: "0.25", "+Inf"."""
+    try:
+        return np.array([float(label) for label in index])
+    except (TypeError, ValueError):
+        return None
+
+
+def _from_uhi(histogram: Any, is_size_given: bool) -> Table:
+    if not all(hasattr(histogram, name) for name in ("axes", "values", "variances")):
+        raise ValueError(
+            f"histogram must be a UHI histogram or a Series indexed by intervals or labels, not "
+            f"{type(histogram).__name__}: for arrays call NonnegSplineDensity(counts, edges)"
+        )
+    if len(histogram.axes) != 1:
+        raise ValueError(f"histogram has {len(histogram.axes)} axes: project it onto one, or slice it and use fit_many")
+    if getattr(histogram, "kind", "COUNT") != "COUNT":
+        raise ValueError("histogram is a profile of means, not of counts: smooth it with NonnegSpline")
+    axis, values, variances = histogram.axes[0], np.asarray(histogram.values(), float), histogram.variances()
+    table, traits = Table(values, _uhi_edges(axis), are_counts=True), getattr(axis, "traits", None)
+    if getattr(traits, "circular", False):
+        table.options["period"] = float(np.ptp(table.edges))
+    if not getattr(traits, "ordered", True) or "categor" in type(axis).__name__.lower():
+        table.warnings.append(
+            "histogram has a category axis, whose labels were read as numbers on a line: check that they are."
+        )
+    if not is_size_given and variances is None:
+        raise ValueError(
+            "histogram was weighted or scaled without variances: pass nobs, or fill it with Weight storage"
+        )
+    if np.any(variances) and values.sum() > 0 and not np.array_equal(variances, values):
+        table.options["nobs"] = float(values.sum() ** 2 / np.sum(variances))
+    if (dropped := _total_with_flow(histogram) - values.sum()) > 1e-9 * abs(values.sum()):
+        table.notes.append(
+            f"Underflow and overflow hold {dropped / (dropped + values.sum()):.2%} of the counts, and were left out: "
+            "this is the density of the rest."
+        )
+    return table
+
+
+def _uhi_edges(axis: Any) -> Floats:
+    bins = np.array(list(axis))
+    if bins.ndim == 2:
+        return np.append(bins[:, 0], bins[-1, 1])
+    if bins.dtype.kind == "i" and np.all(np.diff(bins) == 1):
+        return np.append(bins, bins[-1] + 1) - 0.5
+    raise ValueError("histogram has a category axis: a density needs numeric bins")
+
+
+def _total_with_flow(histogram: Any) -> float:
+    try:
+        return float(np.sum(histogram.values(flow=True)))
+    except TypeError:  # the protocol does not require flow bins
+        return float(np.sum(histogram.values()))
+
+
+def _listed(edges: Floats) -> str:
+    shown = [f"{edge:g}" for edge in edges]
+    return ", ".join(shown if len(shown) <= 7 else [*shown[:4], "...", *shown[-2:]])

@@ -1,0 +1,1 @@
+"""From the user's periodogram or series to checked arrays."""
