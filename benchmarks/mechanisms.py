@@ -86,7 +86,9 @@ DENSITY = {
     "more pieces at a cliff": Mechanism(replaced("_density.pilot._PIECES_AT_A_CLIFF", 0), "very skewed (40, 50000)"),
     "smoothing over heaps": Mechanism(replaced("_density.heaps._CLEAR", np.inf), "heaped ages"),
     "recentring on the shape": Mechanism(
-        replaced("_estimation.penalized_likelihood.PenalizedLikelihood._shaped", lambda self, smoother, guide: smoother),
+        replaced(
+            "_estimation.penalized_likelihood.PenalizedLikelihood._shaped", lambda self, smoother, guide: smoother
+        ),
         "decreasing",
     ),
 }

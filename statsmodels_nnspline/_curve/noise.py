@@ -78,11 +78,11 @@ def changing_noise(unconstrained: UnconstrainedFit, information: Floats | float 
         return None
     variances = variances / np.average(variances, weights=information * points.counts)
 
-    # The fit follows the noise where that is large, and so hides it. There the differences stand in for the residuals,
-    # in proportion to the leverage.
-    hidden = _leverages(unconstrained) * local_variances(difference_squares(points))
+    # Where the noise is large, the fit follows it and so hides it from the residuals. Differences of neighbours still
+    # show it, so any excess that they show is added, in proportion to the leverage.
     overall = residuals.squares.sum() / residuals.dof.sum()
-    return UnevenNoise(np.maximum(variances, hidden / overall), bool(level_gain >= place_gain))
+    excess = np.maximum(local_variances(difference_squares(points)) / overall - variances, 0)
+    return UnevenNoise(variances + _leverages(unconstrained) * excess, bool(level_gain >= place_gain))
 
 
 def _leverages(unconstrained: UnconstrainedFit) -> Floats:
