@@ -33,10 +33,10 @@ def table(size, edges, with_mean=False, **options):
 
 
 def survey_table(rng):
-    """A table with its mean, weighted up from a small survey. The error is in the shares that it publishes."""
+    """A table with its mean, weighted up from a small survey. The error is the relative one of the people's median."""
     people = np.repeat(rng.lognormal(3.8, 0.8, 600), rng.integers(1, 12, 600))
     model = table(0, INCOME_EDGES, with_mean=True)(lambda size: people)
-    return Trial(model, lambda results: np.mean((results.fittedvalues - model.endog) ** 2 / len(people) ** 2) + 1e-7)
+    return Trial(model, lambda results: (results.median() / np.median(people) - 1) ** 2)
 
 
 def generous_bound(rng):

@@ -18,6 +18,7 @@ from statsmodels_nnspline._spectrum import candidates as spectrum_pilots
 class Mechanism(NamedTuple):
     taken_out: Callable  # gives a context in which the package lacks it
     rescues: str  # a scenario of `benchmarks.accuracy` or `benchmarks.awkward`
+    seeds: int = 4  # The test needs more repeats where each gives a single noisy number.
 
 
 def replaced(name, value):
@@ -70,7 +71,7 @@ DENSITY = {
     },
     "normal mixtures": Mechanism(replaced("_density.candidates._MOST_NORMALS", 0), "separated (40, 50000)"),
     "a third normal": Mechanism(replaced("_density.candidates._MOST_NORMALS", 2), "trimodal (40, 50000)"),
-    "as tabulated": Mechanism(replaced("_density.candidates._ROUGH_LEVEL", 0), "a survey's table, with its mean"),
+    "as tabulated": Mechanism(replaced("_density.candidates._ROUGH_LEVEL", 0), "a survey's table, with its mean", 16),
     "a finer basis when used up": Mechanism(replaced("_density.candidates._USED_UP", np.inf), "claw (40, 50000)"),
     "starting from a first fit": Mechanism(
         replaced("_density.candidates.BinnedCounts.start", property(lambda self: self.heights)), "mostly empty bins"

@@ -9,12 +9,12 @@ from statsmodels_nnspline._density import candidates as density_pilots
 from statsmodels_nnspline._spectrum import candidates as arma
 from statsmodels_nnspline._spectrum import candidates as spectrum_pilots
 
-SEEDS = range(4)
 LEAST_GAIN = 1.1
 
 
-def error(job, scenario):
-    suites = [*accuracy.suites(job, SEEDS).values(), awkward.suite(job, SEEDS)]
+def error(job, mechanism):
+    scenario, seeds = mechanism.rescues, range(mechanism.seeds)
+    suites = [*accuracy.suites(job, seeds).values(), awkward.suite(job, seeds)]
     (repeats,) = (suite[scenario] for suite in suites if scenario in suite)
     return np.mean([measure(make, with_peers=False)["error"] for make in repeats])
 
@@ -24,9 +24,9 @@ def error(job, scenario):
 )
 def test_it_rescues_its_scenario(job, name):
     mechanism = mechanisms.MECHANISMS[job][name]
-    with_it = error(job, mechanism.rescues)
+    with_it = error(job, mechanism)
     with mechanism.taken_out():
-        assert error(job, mechanism.rescues) > LEAST_GAIN * with_it
+        assert error(job, mechanism) > LEAST_GAIN * with_it
 
 
 def test_every_candidate_is_listed():

@@ -223,12 +223,20 @@ def test_new_observations_are_covered_at_high_and_low_levels(family, draw):
         assert 0.92 < coverage.holds(limits[part], new[part]) < 0.99
 
 
-@pytest.mark.parametrize(("job", "step"), [("curve", 2), ("density", 5), ("open", 2), ("spectrum", 2)])
-def test_intervals_cover_known_truths(job, step, monkeypatch):
+@pytest.mark.parametrize(
+    ("job", "step", "kinds"),
+    [
+        ("curve", 2, ["slope", "area", "new value"]),
+        ("density", 5, ["quantile", "cdf", "share"]),
+        ("open", 2, ["quantile", "cdf", "share"]),
+        ("spectrum", 2, ["band"]),
+    ],
+)
+def test_each_kind_of_interval_covers_known_truths(job, step, kinds, monkeypatch):
     monkeypatch.setattr(coverage, "DRAWS", 2)
     repeats = [make for scenario in coverage.suite(job, range(1)).values() for make in scenario][::step]
-    kinds = ["slope", "area", "new value", "quantile", "cdf", "share", "band"]
-    assert 0.88 < pd.DataFrame(map(measure, repeats)).filter(kinds).to_numpy().mean() < 0.99
+    covered = pd.DataFrame(map(measure, repeats))[kinds].mean()
+    assert covered.between(0.88, 0.99).all(), covered
 
 
 def test_the_summary_leads_with_the_estimates(results):

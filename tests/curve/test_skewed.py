@@ -9,7 +9,7 @@ from statsmodels.genmod import families
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statsmodels_nnspline import NonnegSpline
-from statsmodels_nnspline._estimation.least_squares import Points
+from statsmodels_nnspline._estimation.noise import squared_divided_differences
 from tests.samples import text
 
 DAYS = np.arange(365.0)
@@ -114,8 +114,8 @@ def test_divided_differences_ignore_a_polynomial_and_estimate_the_noise():
     rng = np.random.default_rng(0)
     x, weights = np.sort(rng.random(20_000)), rng.uniform(1, 9, 20_000)
     trend = BSpline([0, 0, 0, 0, 1, 1, 1, 1], [1e4, -3e4, 2e4, 0], 3)(x)
-    points = Points.pooled(x, trend + 0.5 * rng.normal(size=20_000) / np.sqrt(weights), weights)
-    assert points.squared_differences(4).mean() == pytest.approx(0.25, rel=0.05)
+    y = trend + 0.5 * rng.normal(size=20_000) / np.sqrt(weights)
+    assert squared_divided_differences(x, y, 1 / weights, 4).mean() == pytest.approx(0.25, rel=0.05)
 
 
 @pytest.mark.parametrize(("size", "code"), [(30, 1e6), (200, 99999)])

@@ -58,10 +58,10 @@ def test_whittle_fit_agrees_with_bfgs():
     assert solution.certificate.cost == pytest.approx(optimize.minimize(cost, np.ones(SPACE.size)).fun, rel=1e-6)
 
 
-def test_a_rival_that_has_gone_astray_does_not_swamp_the_intervals():
+def test_a_runner_up_that_has_gone_astray_does_not_swamp_the_intervals():
     def candidate(error, score):
         return Candidate(np.full(5, 1e3), error * np.eye(5), 1.0, score, np.zeros(5), True)
 
     fits = {"best": candidate(1, 0), "loose": candidate(3, 500), "astray": candidate(1e6, 900)}
-    assert 2 < np.linalg.norm(average(fits, rivals=RunnersUp(fits, np.ones(5))).roots()[0][0]) < 5
+    assert 2 < np.linalg.norm(average(fits, runners_up=RunnersUp(fits, np.ones(5))).roots()[0][0]) < 5
     assert np.linalg.norm(average(fits).roots()[0][0]) == 1

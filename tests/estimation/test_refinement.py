@@ -10,8 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import signal, stats
 
 from statsmodels_nnspline import NonnegSpline, NonnegSplineDensity, NonnegSplineSpectrum, from_state
-from statsmodels_nnspline._density import candidates as density_pilots
-from statsmodels_nnspline._estimation import candidates, check, pipeline
+from statsmodels_nnspline._estimation import candidates, check, pilot, pipeline
 from statsmodels_nnspline._estimation.refinement import NO_CORRECTION
 from tests.oracles import is_nonnegative
 from tests.samples import KINDS, text
@@ -174,10 +173,10 @@ def test_an_older_file_is_checked_from_its_data(kind):
 def test_a_pilot_that_did_not_converge_is_dropped_or_reported(monkeypatch):
     model = NonnegSplineDensity(*np.histogram(np.random.default_rng(0).gamma(3, size=5000), 20))
     leader = max((weights := model.fit()._record.pilots), key=weights.get)
-    average = density_pilots.average
+    average = pilot.average
     with monkeypatch.context() as patch:
         spoil = lambda fits: fits | {leader: candidates.Candidate(**vars(fits[leader]) | {"converged": False})}  # noqa: E731
-        patch.setattr(density_pilots, "average", lambda fits, **options: average(spoil(fits), **options))
+        patch.setattr(pilot, "average", lambda fits, **options: average(spoil(fits), **options))
         assert leader not in model.fit()._record.pilots
     monkeypatch.setattr(candidates, "_MOST_STEPS", 1)
     assert "first estimates did not converge" in text(model.fit())
