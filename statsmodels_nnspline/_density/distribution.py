@@ -1,4 +1,9 @@
-"""A nonnegative spline, with any atoms, as a probability distribution, from exact polynomial integrals."""
+"""A nonnegative spline, together with any atoms, as a probability distribution.
+
+The cdf is ``F(x) = share * G(x) + (the mass of the atoms up to x)``, where G is the cdf of the spline scaled to unit
+mass, and ``share`` is 1 less the mass of all the atoms. Every integral is of a piecewise polynomial, and is exact up to
+rounding.
+"""
 
 from __future__ import annotations
 
@@ -13,8 +18,12 @@ from .._splines import bernstein
 from .._splines.arrays import EPS, Floats
 
 
-class Smooth:
-    """The part that has a density, scaled to mass 1."""
+class SmoothPart:
+    """The part of the distribution that has a density, scaled to unit mass.
+
+    ``partial`` holds the Bernstein coefficients of the integral from the start of each piece, with a column for each
+    piece. ``below`` holds the cdf at the breakpoints, and ``mass`` the spline's integral before scaling.
+    """
 
     def __init__(self, density: Piecewise) -> None:
         self.density, self.axis = density, density.axis
@@ -24,11 +33,13 @@ class Smooth:
         self.partial, self.below = self.partial / self.mass, below / self.mass
 
     def sf(self, x: Floats) -> Floats:
-        """Summed from the top, with no cancellation in the far tail."""
+        """Return the survival function. It is summed from the upper end, to avoid cancellation in the far tail."""
         density, (piece, tau) = self.density, self.density.locate(x)
         rest = bernstein.antiderivative(density.coef[::-1]) * density.widths / self.mass
         above = np.append(np.cumsum(rest[-1][::-1])[::-1], 0)
         values = above[piece + 1] + bernstein.evaluate(rest[:, piece], 1 - tau)
+        # Keep each value between those at the ends of its piece, despite rounding. An unconstrained fit with a piece of
+        # negative mass is left as it is.
         if np.all(np.diff(above) <= 0):
             values = np.clip(values, above[piece + 1], np.minimum(above[piece], 1))
         return np.where(x <= self.axis.low, 1.0, values)
@@ -37,12 +48,17 @@ class Smooth:
         piece, tau = self.density.locate(x)
         values = self.below[piece] + bernstein.evaluate(self.partial[:, piece], tau)
         ends = self.below[piece], self.below[piece + 1]
+        # As in `sf`, rounding must not take a value beyond those at the ends of its piece.
         if np.all(np.diff(self.below) >= 0):
             values = np.clip(values, *ends)
         return np.where(x >= self.axis.high, 1.0, values)
 
     def ppf(self, q: Floats) -> Floats:
-        """The least x with ``cdf(x) >= q``: Newton's method, kept within a shrinking bracket."""
+        """Return the least x with ``cdf(x) >= q``, or NaN for q outside [0, 1].
+
+        Within the piece that holds the quantile, Newton's method finds the local coordinate ``tau``. A step that would
+        leave the bracket around the root is replaced by bisection.
+        """
         flat = np.clip(np.nan_to_num(q.ravel()), 0, 1)
         piece = np.clip(np.searchsorted(self.below, flat) - 1, 0, len(self.below) - 2)
         wanted, low, high = flat - self.below[piece], np.zeros(len(flat)), np.ones(len(flat))
@@ -61,6 +77,7 @@ class Smooth:
         return np.select([q == 0, q == 1, (q > 0) & (q < 1)], [self.axis.low, self.axis.high, x], np.nan)
 
     def moment(self, order: int, about: float, unit: float) -> float:
+        """Return the expectation of ``((x - about) / unit) ** order``, by Gauss-Legendre quadrature on each piece."""
         density = self.density
         nodes, weights = bernstein.gauss_legendre((len(density.coef) + order) // 2 + 1)
         offsets = (self.axis.low - about) + self.axis.length * density.breaks[:-1] + nodes[:, None] * density.widths
@@ -69,10 +86,14 @@ class Smooth:
 
 
 class Distribution:
-    """A smooth part, and atoms: rows of a value and its probability, in increasing value."""
+    """A mixture of a smooth part and point masses.
+
+    ``atoms`` has a row of (value, probability) for each atom, in increasing order of value. The attribute ``share`` is
+    the probability of the smooth part, and ``low`` and ``high`` are the ends of the support.
+    """
 
     def __init__(self, density: Piecewise, atoms: Floats) -> None:
-        self.smooth, (self.values, self.masses) = Smooth(density), atoms.T
+        self.smooth, (self.values, self.masses) = SmoothPart(density), atoms.T
         self.share, self.atoms_below = 1 - self.masses.sum(), np.append(0, np.cumsum(self.masses))
         self.low, self.high = (
             float(np.min([density.axis.low, *self.values])),
@@ -80,7 +101,7 @@ class Distribution:
         )
 
     def cdf(self, x: Floats, side: Literal["left", "right"] = "right") -> Floats:
-        """With ``side="left"``, without any atom at ``x``."""
+        """Return ``P(X <= x)``, or with ``side="left"`` ``P(X < x)``, which leaves out any atom at x."""
         return self.share * self.smooth.cdf(x) + self.atoms_below[np.searchsorted(self.values, x, side)]
 
     def sf(self, x: Floats) -> Floats:
@@ -88,16 +109,21 @@ class Distribution:
         return self.share * self.smooth.sf(x) + above
 
     def ppf(self, q: Floats) -> Floats:
+        """Return the least x with ``cdf(x) >= q``, or NaN for q outside [0, 1]."""
         if not len(self.values):
             return self.smooth.ppf(q)
-        passed = np.searchsorted(self.cdf(self.values), q)  # atoms that lie wholly below q
+        passed = np.searchsorted(self.cdf(self.values), q)  # This many atoms lie wholly below the level q.
         x = self.smooth.ppf(np.clip((q - self.atoms_below[passed]) / self.share, 0, 1))
         is_atom = q >= np.append(self.cdf(self.values, "left"), np.inf)[passed]
         x = np.where(is_atom, np.append(self.values, np.nan)[passed], x)
         return np.select([q == 0, q == 1, (q > 0) & (q < 1)], [self.low, self.high, x], np.nan)
 
     def moment(self, order: int, about: float = 0.0) -> float:
-        """In a unit that no value exceeds, so that only an answer beyond the range of floats overflows, to inf."""
+        """Return the expectation of ``(x - about) ** order``.
+
+        Distances are measured in a power of 2 that none of them exceeds. The result therefore overflows, to inf, only
+        if the moment itself is beyond the range of floats.
+        """
         exponent = int(np.frexp(max(abs(self.low - about), abs(self.high - about)))[1])
         unit = 2.0**exponent
         with np.errstate(over="ignore", under="ignore"):
@@ -108,11 +134,14 @@ class Distribution:
         return self.low + self.moment(1, self.low)
 
     def gini(self) -> float:
-        """Half the mean absolute difference, which is the integral of ``F (1 - F)``, over the mean."""
+        """Return the Gini index: the integral of ``F (1 - F)``, or half the mean absolute difference, over the mean."""
         return float(self._integrals(lambda x: self.cdf(x) * self.sf(x), self._cells()).sum() / self.mean())
 
     def lorenz(self, p: Floats) -> Floats:
-        """By parts, the first moment below the quantile x is ``p x`` less the integral of ``F`` up to x."""
+        """Return the Lorenz curve at the levels ``p``.
+
+        Integration by parts gives ``L(p) = (p x - integral of F up to x) / mean``, where x is the quantile at p.
+        """
         x = self.ppf(p)
         cells = np.union1d(self._cells(), x[np.isfinite(x)])
         areas = np.append(0, np.cumsum(self._integrals(self.cdf, cells)))
@@ -120,11 +149,15 @@ class Distribution:
         return np.where(p == 1, 1.0, shares)
 
     def _cells(self) -> Floats:
-        """Places between which the cdf is a polynomial."""
+        """Return the breakpoints and the atoms, in order. The cdf is a polynomial between any two neighbours."""
         return np.union1d(self.smooth.axis.from_unit(self.smooth.density.breaks), self.values)
 
     def _integrals(self, function: Callable[[Floats], Floats], cells: Floats) -> Floats:
-        """Exact for the product of two such polynomials."""
+        """Integrate ``function`` between each pair of consecutive ``cells``.
+
+        The Gauss-Legendre rule has enough nodes to be exact for the product of two polynomials of the degree of the
+        cdf.
+        """
         nodes, weights = bernstein.gauss_legendre(len(self.smooth.density.coef) + 1)
         return weights @ function(cells[:-1] + np.diff(cells) * nodes[:, None]) * np.diff(cells)
 
@@ -133,7 +166,7 @@ class SplineDistribution(stats.rv_continuous):
     """A fitted density for SciPy, through the methods that ``rv_continuous`` documents for subclasses."""
 
     results: Any  # Only the public methods of these results are called.
-    exact: Distribution
+    exact: Distribution  # The central moments come from here, since the results do not expose them.
 
     @classmethod
     def of(cls, results: Any, exact: Distribution) -> SplineDistribution:
@@ -154,7 +187,10 @@ class SplineDistribution(stats.rv_continuous):
         return self._with_lowest_atom(super().sf(x, *args, **options), -1, x, *args, **options)
 
     def _with_lowest_atom(self, values: Any, sign: int, x: Any, loc: Any = 0, scale: Any = 1) -> Any:
-        """SciPy takes the cdf to be 0 at the low end of the support, without asking."""
+        """Add ``sign`` times the mass of any atom at the lower end of the support, wherever x equals that end.
+
+        SciPy takes the cdf there to be 0 and the survival function to be 1, without calling `_cdf` or `_sf`.
+        """
         return (values + sign * self.results.cdf(self.a) * ((np.asarray(x) - loc) / scale == self.a))[()]
 
     def _pdf(self, x: Floats) -> Floats:
@@ -173,6 +209,7 @@ class SplineDistribution(stats.rv_continuous):
         return self.results.moment(int(n))
 
     def _stats(self) -> tuple[float, ...]:
+        """Return the mean, variance, skewness and excess kurtosis."""
         mean = self.results.mean()
         second, third, fourth = (self.exact.moment(order, mean) for order in (2, 3, 4))
         return mean, second, third / second**1.5, fourth / second**2 - 3

@@ -1,4 +1,4 @@
-"""A histogram on [0, 1], with all that is known besides its counts."""
+"""The data of a density fit, rescaled to [0, 1]: a histogram, and what else is known about the distribution."""
 
 from __future__ import annotations
 
@@ -16,60 +16,79 @@ from .crowding import crowded_bins
 
 
 class Sample(NamedTuple):
-    values: Floats  # sorted
-    counts: Floats  # their weights, which sum as the histogram does
-    lumpiness: float  # how many times more than a count's the tails of a sum of these weights reach
+    """The raw values from which a histogram was binned."""
+
+    values: Floats  # The values are sorted, and lie in [0, 1].
+    counts: Floats  # The values' weights are scaled to the histogram's total count.
+    # A sum of unequal weights w has longer tails than a count, by the factor sum(w^3) / sum(w^2), or 1 if that is
+    # larger. The check divides the weights by this factor.
+    skew_factor: float
 
 
 @dataclass(frozen=True)
 class Histogram:
+    """Counts between finite edges that run from 0 to 1. Any atoms have been removed."""
+
     counts: Floats
     edges: Floats
-    mean: float | None
+    mean: float | None  # The density must have this mean, on the scale of the edges.
     shapes: tuple[str, ...]
-    sample: Sample | None = None  # the values that were binned
-    origin: float = 0.0  # where the user's x is zero
+    sample: Sample | None = None  # A table has no sample.
+    # The user's x = 0 falls here on the scale of the edges. Tails that are fitted in log x need it.
+    origin: float = 0.0
     is_periodic: bool = False
-    is_size_given: bool = False  # whether the user vouched for the counts' total as the effective sample size
-    is_mean_estimated: bool = False  # Such a mean is met exactly, but has a sampling error.
+    is_size_given: bool = False  # True if the total count is an effective sample size that came in as `nobs`.
+    is_mean_estimated: bool = False  # A mean taken from the sample is met exactly, but has a sampling error.
 
     def deviance(self, estimate: Estimate) -> float:
+        """Return the deviance of the counts about the fitted density. Negative counts are taken as zero."""
         expected = self.counts.sum() * estimate.space.integrate(estimate.solution.coef, self.edges)
         return float(POISSON.deviances(np.maximum(self.counts, 0), np.maximum(expected, TINY)).sum())
 
     def cells(self) -> CountData:
+        """Return the data as the check sees them: a sample value by value, and a table bin by bin."""
         if self.sample:
-            return CountData.of_sample(self.sample.values, self.sample.counts / self.sample.lumpiness)
+            return CountData.of_sample(self.sample.values, self.sample.counts / self.sample.skew_factor)
         return CountData(np.maximum(self.counts, 0), self.edges)
 
     @property
     def may_be_heaped(self) -> bool:
-        """A sample with few ties cannot be, and a table that comes with its mean is fitted as it stands."""
+        """Whether the fit should look for heaps.
+
+        A sample with few ties cannot be heaped, and a table that comes with its mean is fitted as it stands.
+        """
         if self.sample:
             return bool(len(np.unique(self.sample.values)) < 0.95 * self.counts.sum())
         return self.mean is None
 
     @property
     def crowded(self) -> Floats:
-        """The rows of `crowded_bins`. A sample shows what lies inside its bins, and has none."""
+        """The rows of `crowded_bins`. A sample has none, since its values show what lies inside each bin."""
         if self.sample:
             return np.zeros((0, 3))
         return crowded_bins(np.maximum(self.counts, 0), self.edges, self.is_periodic)
 
-    def thinned(self, factor: float) -> Histogram:
+    def divided_by(self, factor: float) -> Histogram:
+        """Return the same histogram at a sample size that is smaller by ``factor``."""
         sample = self.sample and self.sample._replace(counts=self.sample.counts / factor)
         return replace(self, counts=self.counts / factor, sample=sample)
 
-    def without(self, bumps: Correction) -> Histogram:
-        """What is left has another mean, so none is known."""
+    def without_bumps(self, bumps: Correction) -> Histogram:
+        """Return the histogram with narrow peaks removed, by dividing the counts by ``exp(bumps(x))``.
+
+        Removing them changes the mean, so the result has no known mean.
+        """
         if not bumps:
             return self
         values, counts = self.sample[:2] if self.sample else ((self.edges[1:] + self.edges[:-1]) / 2, self.counts)
-        left = np.histogram(values, self.edges, weights=counts * np.exp(-bumps(values)))[0]
-        return replace(self, counts=left, mean=None, sample=None)
+        remaining = np.histogram(values, self.edges, weights=counts * np.exp(-bumps(values)))[0]
+        return replace(self, counts=remaining, mean=None, sample=None)
 
     def split_at(self, places: Floats) -> Histogram:
-        """A sample in finer bins, whose new edges lie halfway between the values about those places."""
+        """Rebin a sample with a further edge near each of ``places``. A table is returned unchanged.
+
+        Each new edge lies halfway between the values on either side of its place.
+        """
         if not self.sample or not len(places):
             return self
         values, counts, _ = self.sample

@@ -1,4 +1,8 @@
-"""Standard errors and intervals of what a distribution is asked for. The atoms' masses are multinomial."""
+"""Standard errors and confidence intervals for a density's probabilities, quantiles and moments.
+
+The error of the smooth part comes from the covariance of the spline's coefficients. The masses of any atoms add an
+independent multinomial error. The intervals of the cdf and of quantiles are widened inside crowded bins.
+"""
 
 from __future__ import annotations
 
@@ -10,49 +14,68 @@ from scipy import special
 
 from .._base.prediction import Functionals, Prediction, on_log_scale, on_logit_scale, symmetric
 from .._splines.arrays import Floats
-from .crowding import moved
+from .crowding import moved_within_bins
 from .distribution import Distribution
 
-_ONE_SIGMA = 0.3173105078629141  # the alpha of an interval that reaches one standard error
+_ONE_SIGMA = 0.3173105078629141  # A normal interval with this alpha reaches one standard error on each side.
 
 
 @dataclass(frozen=True, eq=False)
 class Intervals:
+    """The inference for one fitted distribution, in the user's units. Each public method returns a `Prediction`."""
+
     distribution: Distribution
-    functionals: Functionals
+    functionals: Functionals  # The functionals are integrals and moments of the smooth part, with their errors.
     nobs: float
-    edges: Floats  # of the bins, where the counts pin the cdf down; empty if they are too many to matter
-    crowded: Floats  # These are the rows of `crowded_bins`.
+    # The counts determine the cdf well at these inner edges of the bins. The array is empty if the bins are too many to
+    # matter.
+    edges: Floats
+    crowded: Floats  # Each row holds the two edges and the crowding of a bin: see `crowded_bins`.
 
     def shares(self, edges: Floats) -> Prediction:
-        """An atom on an edge counts in the bin above it, if any."""
+        """Return the probability of each bin between ``edges``.
+
+        An atom on an edge counts in the bin above it, if there is one.
+        """
         smooth, se = self.functionals.integrals(edges[:-1], edges[1:])
         values, axis = self.distribution.values[:, None], self.functionals.axis
         if axis.is_periodic:
-            held = np.diff(np.ceil((edges - values) / axis.length), axis=1)
+            atom_in_bin = np.diff(np.ceil((edges - values) / axis.length), axis=1)
         else:
-            held = np.diff(np.hstack([values < edges[:-1], values <= edges[-1:]]).astype(float), axis=1)
-        return self._share(smooth + self.distribution.masses @ held, self._with_atoms(smooth, se, held))
+            atom_in_bin = np.diff(np.hstack([values < edges[:-1], values <= edges[-1:]]).astype(float), axis=1)
+        return self._share_prediction(
+            smooth + self.distribution.masses @ atom_in_bin, self._error_with_atoms(smooth, se, atom_in_bin)
+        )
 
     def cdf(self, x: Floats) -> Prediction:
-        """Since a cdf rises, its limits keep within the lower one at the edge before x and the upper at that after."""
-        plain, after = self._cdf(x), np.searchsorted(self.edges, x)
+        """Return the cdf at ``x``.
+
+        In a crowded bin, the interval also covers the intervals at x moved down and up within the bin. A cdf never
+        falls, so the limits are then kept between the lower limit at the edge before x and the upper limit at the edge
+        after x.
+        """
+        pointwise, after = self._cdf(x), np.searchsorted(self.edges, x)
 
         def interval(alpha: float) -> Floats:
             lower, upper = self._at_edges.conf_int(alpha).T
             floor, ceiling = np.append(-np.inf, lower)[after], np.append(upper, np.inf)[after]
-            limits = plain.conf_int(alpha)
+            limits = pointwise.conf_int(alpha)
             if len(self.crowded):
-                down, up = (self._cdf(moved(self.crowded, x, way, _z_score(alpha))).conf_int(alpha) for way in (-1, 1))
+                down, up = (
+                    self._cdf(moved_within_bins(self.crowded, x, way, _z_score(alpha))).conf_int(alpha)
+                    for way in (-1, 1)
+                )
                 limits = np.column_stack([np.fmin(limits[:, 0], down[:, 0]), np.fmax(limits[:, 1], up[:, 1])])
-            return _held_between(limits, floor, plain.predicted_mean, ceiling)
+            return _clipped(limits, floor, pointwise.predicted_mean, ceiling)
 
-        return replace(plain, _interval=interval)
+        return replace(pointwise, _interval=interval)
 
     def ppf(self, levels: Floats) -> Prediction:
-        """The interval of the share below each quantile, read back through the cdf (Woodruff, 1952).
+        """Return the quantiles at ``levels``.
 
-        It ends at any edge that is surely below the quantile, or above it.
+        The interval of the share below each quantile is mapped back through the cdf (Woodruff, 1952), and widened in
+        crowded bins. It stops at any edge whose own interval for the cdf lies wholly below the level, or wholly above
+        it. The standard error is half the width of the interval at `_ONE_SIGMA`.
         """
         x = self.distribution.ppf(levels)
         se = self._cdf(x).se_mean
@@ -62,29 +85,36 @@ class Intervals:
             floor = np.append(-np.inf, self.edges)[np.searchsorted(np.minimum.accumulate(upper[::-1])[::-1], levels)]
             ceiling = np.append(self.edges, np.inf)[np.searchsorted(np.maximum.accumulate(lower), levels, "right")]
             low, high = self.distribution.ppf(on_logit_scale(levels, se, alpha)).T
-            low, high = moved(self.crowded, low, -1, _z_score(alpha)), moved(self.crowded, high, 1, _z_score(alpha))
-            return _held_between(np.column_stack([low, high]), floor, x, ceiling)
+            low, high = (
+                moved_within_bins(self.crowded, low, -1, _z_score(alpha)),
+                moved_within_bins(self.crowded, high, 1, _z_score(alpha)),
+            )
+            return _clipped(np.column_stack([low, high]), floor, x, ceiling)
 
         return Prediction(x, np.diff(interval(_ONE_SIGMA))[:, 0] / 2, None, interval)
 
     def mean(self, is_given: bool) -> Prediction:
+        """Return the mean. Its standard error is NaN if the user gave the mean."""
         mean, se = np.array([self.distribution.mean()]), np.full(1, np.nan) if is_given else self._moment_errors[:1]
         return Prediction(mean, se, None, partial(symmetric, mean, se, limits=self._range))
 
     def deviation(self) -> Prediction:
+        """Return the standard deviation, with its error by the delta method and its interval on the log scale."""
         deviation = np.sqrt([max(self.distribution.moment(2, self.distribution.mean()), 0)])
         se = self._moment_errors[1:] / (2 * deviation)
         return Prediction(deviation, se, None, partial(on_log_scale, deviation, se))
 
     def masses(self, masses: Floats) -> Prediction:
-        return self._share(masses, np.sqrt(masses * (1 - masses) / self.nobs))
+        """Return these masses of atoms, with binomial standard errors."""
+        return self._share_prediction(masses, np.sqrt(masses * (1 - masses) / self.nobs))
 
     def _cdf(self, x: Floats) -> Prediction:
+        """Return the cdf with pointwise intervals, before any allowance for edges or crowded bins."""
         axis = self.functionals.axis
         smooth, se = self.functionals.integrals(np.full(len(x), axis.low), x.clip(axis.low, axis.high))
-        se = np.where(x >= axis.high, 0.0, se)  # rather than rounding
-        return self._share(
-            self.distribution.cdf(x), self._with_atoms(smooth, se, self.distribution.values[:, None] <= x)
+        se = np.where(x >= axis.high, 0.0, se)  # The whole mass is known exactly, so any error there is rounding.
+        return self._share_prediction(
+            self.distribution.cdf(x), self._error_with_atoms(smooth, se, self.distribution.values[:, None] <= x)
         )
 
     @cached_property
@@ -98,24 +128,33 @@ class Intervals:
 
     @cached_property
     def _moment_errors(self) -> Floats:
-        """Of the first two about the mean."""
+        """The standard errors of the first and second moments about the fitted mean."""
         mean = self.distribution.mean()
         at_atoms = (self.distribution.values[:, None] - mean) ** [1, 2]
-        return self._with_atoms(*self.functionals.moments(2, mean), at_atoms)
+        return self._error_with_atoms(*self.functionals.moments(2, mean), at_atoms)
 
-    def _with_atoms(self, smooth: Floats, se: Floats, at_atoms: Floats) -> Floats:
-        """The error of an expectation, from its part over the density, that part's error, and a row for each atom."""
+    def _error_with_atoms(self, smooth: Floats, se: Floats, at_atoms: Floats) -> Floats:
+        """Return the standard errors of expectations ``E g(X)``, allowing for the uncertain masses of the atoms.
+
+        ``smooth`` holds the integral of each g against the density, and ``se`` its standard error. ``at_atoms`` holds
+        the values of g, with a row for each atom. The multinomial masses add the variance between the components' means
+        of g, divided by the sample size.
+        """
         masses, share = self.distribution.masses, self.distribution.share
         if not len(masses):
             return se
         total = smooth + masses @ at_atoms
-        scatter = share * (smooth / share - total) ** 2 + masses @ (at_atoms - total) ** 2
-        return np.sqrt(se**2 + scatter / self.nobs)
+        between = share * (smooth / share - total) ** 2 + masses @ (at_atoms - total) ** 2
+        return np.sqrt(se**2 + between / self.nobs)
 
     @staticmethod
-    def _share(share: Floats, se: Floats) -> Prediction:
+    def _share_prediction(share: Floats, se: Floats) -> Prediction:
+        """Return probabilities with intervals on the logit scale."""
+
         def interval(alpha: float) -> Floats:
-            is_share = ((share >= 0) & (share <= 1))[:, None]  # not so over several periods, or if unconstrained
+            # An integral over several periods, or of an unconstrained fit, can lie outside [0, 1]. Its interval is
+            # symmetric.
+            is_share = ((share >= 0) & (share <= 1))[:, None]
             return np.where(is_share, on_logit_scale(share, se, alpha), symmetric(share, se, alpha))
 
         return Prediction(share, se, None, interval)
@@ -125,6 +164,6 @@ def _z_score(alpha: float) -> float:
     return float(-special.ndtri(alpha / 2))
 
 
-def _held_between(limits: Floats, floor: Floats, estimate: Floats, ceiling: Floats) -> Floats:
-    """Never so as to leave the estimate out."""
+def _clipped(limits: Floats, floor: Floats, estimate: Floats, ceiling: Floats) -> Floats:
+    """Clip the limits to ``floor`` and ``ceiling``, but never so far that the interval excludes the estimate."""
     return limits.clip(np.fmin(floor, estimate)[:, None], np.fmax(ceiling, estimate)[:, None])

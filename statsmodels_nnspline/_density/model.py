@@ -1,4 +1,9 @@
-"""The model of a density from a histogram."""
+"""`NonnegSplineDensity`, the model of a density from a histogram or a sample.
+
+The counts are multinomial, and the probability of each bin is the integral of a nonnegative spline over it. This file
+validates the user's input, sets any atoms aside, and rescales the rest to a `Histogram` on [0, 1]. The steps of the fit
+are in `problem`.
+"""
 
 from __future__ import annotations
 
@@ -26,8 +31,10 @@ from .reading.histograms import closed, wrapped
 from .record import DensityData, DensityRecord
 from .results import NonnegSplineDensityResults
 
-_MOST_WIDE_BINS = 100  # with more, the shape inside one hardly adds to an interval
-_MOST_COEFFICIENTS_IN_A_BIN = 1000
+# The record keeps the edges, for the intervals, of at most this many bins. With more bins, the unknown shape inside one
+# hardly adds to an interval.
+_MOST_BINS_WITH_EDGES = 100
+_MOST_COEFFICIENTS_IN_A_BIN = 1000  # Knots that put more coefficients than this in one bin are refused.
 
 
 class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
@@ -36,29 +43,31 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
     Parameters
     ----------
     counts : array_like
-        The count in each bin. Sums of weights, shares and percentages need ``nobs``. What ``value_counts`` gives is
-        put in the order of its bins. Under ``loss="squares"`` some may be negative.
+        The count in each bin. Sums of weights, shares and percentages need ``nobs``. The output of ``value_counts`` is
+        put in the order of its bins. Under ``loss="squares"`` some counts may be negative.
     edges : array_like
-        One more than the counts, increasing. The first and last may be infinite.
+        The increasing edges of the bins, one more than there are counts. The first and last may be infinite.
     nobs : float, optional
-        The sample size, or the effective one, where it is not the sum of the counts.
+        The sample size, or the effective sample size, if it is not the sum of the counts.
     density : bool
         Whether ``counts`` holds heights, as from ``np.histogram(..., density=True)``.
     support : (float, float), optional
-        Known bounds; either may be None. They close open bins, trim wider ones, and add an empty bin beyond the
-        edges.
+        Known bounds; either may be None. A bound closes an open bin, and trims a bin that reaches past it. A bound
+        beyond the outer edge adds an empty bin.
     mean : float, optional
         A known mean, which the density meets exactly.
     loss : {"likelihood", "squares"}
-        Multinomial, or the paper's least squares between the bins' heights and the curve's averages over them.
+        The multinomial likelihood, or the paper's least squares between the bins' heights and the curve's averages
+        over the bins.
     degree, knots, shape
-        As in `NonnegSpline`. ``knots="data"`` is the edges.
+        As in `NonnegSpline`. ``knots="data"`` puts the knots at the edges.
     cumulative : bool
         Whether ``counts`` holds running totals: one for each edge, in any order, or for each edge but the first.
-        What lies below the lowest of positive edges starts at 0, or at ``support``. A total at that very start, such
-        as Prometheus' ``le="0"``, becomes an atom.
+        If the edges are positive, the total at the lowest one fills a bin that starts at 0, or at the lower bound of
+        ``support``. A total at that starting point itself, such as Prometheus' ``le="0"``, becomes an atom.
     period : float, optional
-        For angles and times of day: the edges span one period, and the density is C2 across the seam.
+        The period of circular data, such as angles or times of day. The edges must span one period. The density and
+        its first two derivatives are continuous where the ends meet.
 
     Examples
     --------
@@ -76,11 +85,11 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
     )
     _data_attributes = ("edges", "_sample")
     _derived = ("_closed",)
-    # Older files lack these.
-    _atoms: Floats = np.zeros((0, 2))  # a row of the value and the weight for each
-    _is_vouched_for = False
-    _is_mean_estimated = False  # so that it is kept, but has an error
-    _notes: tuple[str, ...] = ()  # on how the data were read
+    # These defaults also serve models loaded from older files, which lack the attributes.
+    _atoms: Floats = np.zeros((0, 2))  # Each row holds an atom's value and its weight, in the units of the counts.
+    _has_known_counts = False  # True if the values are known to be counts: see `_of_known_counts`.
+    _is_mean_estimated = False  # A mean taken from the sample is met exactly, but has a sampling error.
+    _notes: tuple[str, ...] = ()  # The summary shows these notes on how the data were read.
 
     def __init__(
         self,
@@ -104,7 +113,8 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         self.nobs = None if nobs is None else inputs.number(nobs, "nobs", minimum=1)
         self.period = None if period is None else inputs.number(period, "period", positive=True)
         counts = tables.as_series(counts)
-        is_reordered = not cumulative or tables.has_intervals(counts)  # Running totals go with their edges instead.
+        # Running totals are sorted by their edges later, unless they are indexed by intervals.
+        is_reordered = not cumulative or tables.has_intervals(counts)
         counts, warnings = tables.in_order_of_bins(counts, edges) if is_reordered else (counts, [])
         given = counts, edges
         if inputs.flag(cumulative, "cumulative"):
@@ -118,13 +128,13 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
             raise ValueError("density=True needs finite edges, since an open bin has no height: pass shares instead")
         with_atoms = np.append(values[0] + self._atoms[:, 1].sum(), values[1:])
         is_size_needed = self.nobs is None and self.loss == "likelihood"
-        if is_size_needed and not (self._is_vouched_for and values.sum() >= 1):
+        if is_size_needed and not (self._has_known_counts and values.sum() >= 1):
             histograms.require_sample_size(with_atoms, self.edges, self.density)
         may_be_cumulative = not cumulative and "increasing" not in self.shape
-        if not self._is_vouched_for:
+        if not self._has_known_counts:
             self._warn(warnings + histograms.warnings_about(with_atoms, is_size_needed, may_be_cumulative))
         self.endog = values
-        self._sample: Floats | None = None  # rows of the sorted values that were binned, and of their weights
+        self._sample: Floats | None = None  # The two rows hold the sorted values that were binned, and their weights.
         limits = self._closed[1]
         self._check_mean_and_period(limits)
         if self.mean is None:
@@ -146,15 +156,17 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         Parameters
         ----------
         sample : array_like
-            Rounding, heaping and far outliers are allowed for. Piles of one value, such as zeros, become ``atoms``.
+            The observations. Rounding, heaping and far outliers are allowed for. A value that is repeated very often,
+            such as zero, becomes one of the ``atoms``.
         weights : array_like, optional
-            Whole numbers count as repeats if they average 10 at most, or tabulate distinct values on a grid. Other
-            weights are relative, with Kish's effective sample size. ``nobs`` overrules both.
+            Whole numbers are read as frequencies if they average 10 at most, or if they tabulate distinct values on a
+            grid. Other weights are relative, and give Kish's effective sample size. ``nobs`` overrules either size.
         support : (float, float), optional
-            Known bounds, which no mass passes; either may be None. Otherwise the density ends where the tails have
-            died out, and data of one sign keep to it. With ``period``, the low bound is where a period starts.
+            Known bounds, beyond which there is no mass; either may be None. Without a bound, the density ends where
+            its tail has died out, and does not cross zero if the data have one sign. With ``period``, the lower bound
+            is where a period starts.
         **options
-            For the constructor.
+            Further arguments for the constructor.
         """
         values, bounds = inputs.finite_vector(sample, "sample"), histograms.parse_support(support)
         masses = np.ones(len(values)) if weights is None else inputs.finite_vector(weights, "weights")
@@ -174,10 +186,12 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         size = options.pop("nobs", None)
         if size is None and not samples.are_repeats(values, masses):
             relative = masses / masses.max()
-            size = relative.sum() ** 2 / (relative @ relative)
+            size = relative.sum() ** 2 / (relative @ relative)  # Kish's formula gives the effective sample size.
         with np.errstate(all="ignore"):
             binned = samples.bin_sample(values, masses, bounds, is_periodic)
         if (mean := options.get("mean")) is not None and len(binned.atoms):
+            # The constructor sees only the bins, so it gets the mean of the part outside the atoms. The overall mean is
+            # restored below.
             options["mean"] = (
                 inputs.number(mean, "mean") * masses.sum() - binned.atoms.prod(axis=1).sum()
             ) / binned.counts.sum()
@@ -196,22 +210,23 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         Parameters
         ----------
         histogram : UHI histogram or Series
-            One-dimensional, from boost-histogram, hist or uproot; or a Series in any order, indexed by intervals or
-            by labels such as "Under 1", "1-4" and "85+" (or, with ``cumulative=True``, by upper bounds). Underflow and
-            overflow are left out, the variances of weighted bins set the effective sample size, and a circular axis
-            sets ``period``.
+            A one-dimensional histogram from boost-histogram, hist or uproot; or a Series in any order, indexed by
+            intervals or by labels such as "Under 1", "1-4" and "85+" (or, with ``cumulative=True``, by upper bounds).
+            Underflow and overflow are left out, the variances of weighted bins set the effective sample size, and a
+            circular axis sets ``period``.
         **options
-            For the constructor.
+            Further arguments for the constructor.
         """
         lowest = histograms.parse_support(options.get("support"))[0]
         table = tables.read(histogram, options.get("nobs") is not None, bool(options.get("cumulative")), lowest)
         if options.get("shape") or options.get("mean") is not None:
-            table.options.pop("period", None)  # these take the axis as a line
+            table.options.pop("period", None)  # A shape or a mean treats a circular axis as a line.
         options = table.options | {name: value for name, value in options.items() if value is not None}
         counts = table.counts
         if table.are_counts:
             model = cls._of_known_counts(counts, table.edges, options.pop("nobs", None), options)
-        else:  # its index has been read, so the constructor must not doubt it again
+        else:
+            # The index has been read already. Drop it, so that the constructor does not warn about it again.
             index = counts.index
             model = cls(counts.reset_index(drop=True), pd.Series(table.edges, name=index.name), **options)
             if not options.get("cumulative"):
@@ -222,9 +237,13 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
 
     @classmethod
     def _of_known_counts(cls, counts: Floats, edges: Data, nobs: float | None, options: dict[str, Any]) -> Self:
-        """They are counts, even if they sum to 100 or happen to rise steadily."""
+        """Make a model from values that are known to be counts.
+
+        The constructor then gives no warning that they may be percentages or running totals, even if they sum to 100 or
+        happen to rise steadily.
+        """
         model = cls.__new__(cls)
-        model._is_vouched_for = True
+        model._has_known_counts = True
         cls.__init__(model, counts, edges, nobs=nobs, **options)
         return model
 
@@ -234,34 +253,38 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         raise NotImplementedError("a density has no formula: use NonnegSplineDensity.from_samples(data['x'])")
 
     def _warn(self, warnings: list[str]) -> None:
+        """Issue each warning, and keep it as a note for the summary."""
         self._notes += tuple(warnings)
         for warning in warnings:
             inputs.warn(warning)
 
     def _masses(self) -> Floats:
+        """Return the count or share in each bin. Heights are multiplied by the bins' widths."""
         return self.endog * np.diff(self.edges) if self.density else self.endog
 
     def _total(self) -> float:
-        """Of the counts and the atoms, in the counts' units."""
+        """Return the sum of the bins and the atoms, in the units of the counts."""
         return float(self._masses().sum() + self._atoms[:, 1].sum())
 
     def _smooth_share(self) -> float:
+        """Return the share of the data that is in the bins rather than in the atoms."""
         return float(self._masses().sum()) / self._total()
 
     def _smooth_mean(self) -> float | None:
-        """The mean that the part outside the atoms must have."""
+        """Return the mean that the part outside the atoms must have, or None if no mean is known."""
         if self.mean is None or not len(self._atoms):
             return self.mean
         return (self.mean - self._atoms.prod(axis=1).sum() / self._total()) / self._smooth_share()
 
     @cached_property
     def _closed(self) -> tuple[Floats, Floats, list[str]]:
-        """Counts that sum to the sample size, finite edges, and notes on how they were closed."""
+        """The counts scaled to the sample size, their finite edges, and notes on how any open bins were closed."""
         masses = self._masses()
         counts = masses if self.nobs is None else masses / masses.sum() * self.nobs
         with np.errstate(all="ignore"):
             counts, edges, notes = closed(counts, self.edges, self.support, self._smooth_mean())
-        if "_axis" in vars(self):  # a saved model keeps the ends that its release gave its open bins
+        if "_axis" in vars(self):
+            # A loaded model keeps the ends at which its open bins were closed by the release that saved it.
             edges[[0, -1]] = self._axis.low, self._axis.high
         return counts, edges, notes
 
@@ -279,6 +302,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
             )
 
     def _check_knots(self, edges: Floats) -> None:
+        """Refuse knots that reach beyond the support, or that put too many pieces in one bin."""
         if self._axis.length > (1 + 1e-9) * (edges[-1] - edges[0]):
             raise ValueError(f"knots must end where the support does, at {edges[0]:g} and {edges[-1]:g}: see support")
         breaks = self._unit_knots()
@@ -295,7 +319,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         return Units(height) if self.loss == "likelihood" else Units(height, height**2, length**3)
 
     def _histogram(self) -> Histogram:
-        """Of the part that is not in atoms."""
+        """Return the data outside the atoms, rescaled to [0, 1]."""
         (counts, edges, _), axis, share = self._closed, self._axis, self._smooth_share()
         counts, sample, mean = counts * (share if self.nobs else 1), None, None
         if (smooth_mean := self._smooth_mean()) is not None:
@@ -303,8 +327,8 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         if self._sample is not None:
             values, weights = self._sample
             scaled = weights * (counts.sum() / weights.sum())
-            lumpiness = 1.0 if self.nobs is None else max(np.sum(scaled**3) / np.sum(scaled**2), 1.0)
-            sample = Sample(axis.to_unit(values), scaled, lumpiness)
+            skew_factor = 1.0 if self.nobs is None else max(np.sum(scaled**3) / np.sum(scaled**2), 1.0)
+            sample = Sample(axis.to_unit(values), scaled, skew_factor)
         origin, is_size_given = -axis.low / axis.length, self.nobs is not None
         return Histogram(
             counts,
@@ -320,6 +344,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
 
     @property
     def _is_size_known(self) -> bool:
+        """Whether the sample size is known, from ``nobs``, from a sample, or because the values look like counts."""
         is_given = self.nobs is not None or self._sample is not None
         return is_given or histograms.are_counts(self.endog, self.edges, self.density)
 
@@ -343,10 +368,11 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         return self._histogram().cells().check(space, record.coef) if self._is_size_known else None
 
     def _level_unit(self) -> float:
+        """Return the factor that turns the check's shares of the total into counts."""
         return self.nobs or 1.0 if self.density else float(self.endog.sum())
 
     def _problem(self, request: Request) -> LikelihoodProblem | DensitySquaresProblem:
-        """No retry may drop knots, since narrow bins need theirs."""
+        """Return the problem for the chosen loss. No retry may drop knots, because narrow bins need theirs."""
         if self.loss == "squares":
             return DensitySquaresProblem(self._histogram(), self._is_size_known, request=request)
         return LikelihoodProblem(self._histogram(), request=request)
@@ -357,7 +383,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         own_fields = {
             "total": self._level_unit() / self._smooth_share(),
             "bins": len(histogram.counts),
-            "edges": self._closed[1][1:-1] if len(histogram.counts) <= _MOST_WIDE_BINS else np.zeros(0),
+            "edges": self._closed[1][1:-1] if len(histogram.counts) <= _MOST_BINS_WITH_EDGES else np.zeros(0),
             "deviance": histogram.deviance(estimate),
             "crowded": np.column_stack([self._axis.from_unit(crowded[:, :2]), crowded[:, 2]]),
             "is_multinomial": self.loss == "likelihood" or self._is_size_known,

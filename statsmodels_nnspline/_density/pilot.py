@@ -1,4 +1,9 @@
-"""The pilot of a density as a function on [0, 1], and the bins that its candidates see."""
+"""The pilot of a density as a function on [0, 1], and the bins to which its candidates are fitted.
+
+The candidates do not see the histogram quite as given. `split_wide_bins` first divides the bins inside which a smooth
+fit would misplace the mass. `DensityPilot` then drops distant empty bins, pools the rest if they are very many, and
+fits and averages the candidates.
+"""
 
 from __future__ import annotations
 
@@ -17,31 +22,49 @@ from .candidates import BinnedCounts, density_ensemble
 from .histogram import Histogram
 from .tails import HAZARDS, WIDE, upper_tail
 
-_MOST_CUT_OFF = 0.2  # of a tail, by the end of its bin. If more, the data have a bound that no tail explains
-_FEW = 3  # counts: a bin with fewer is a gap, or just the last of a tail
-_GENTLEST_RISE = 2.0  # Beside an empty bin, the log density may rise by this much across an end bin.
-_LOPSIDED = 0.2  # a known mean this near to either end of what the counts allow crowds the mass to the bins' edges
-_STANDARD_ERRORS = 4  # unless it is within so many of the counts' own mean,
-_MOST_TILTED = 6  # or more bins than this would make a sawtooth: such a mean is wrong, and shows as misfit
-_MOST_GROUPS = 256  # the pilots' time grows with the square of this
-_FEWEST_PIECES = 48  # enough for the spline to follow any pilot of a coarse table
-_CLIFF = 4.1  # a ratio of neighbouring heights that one piece for each bin cannot follow
-_PIECES_AT_A_CLIFF = 4
+# Largest share of a fitted tail that may lie beyond the end of its bin. If more does, the data have a bound that no
+# tail explains, and the bin is not split.
+_MOST_CUT_OFF = 0.2
+_FEW_COUNTS = 3  # A bin with fewer counts than this is a gap, or just the end of a tail.
+_BASE_RISE = 2.0  # Beside an empty bin, the log density may rise by this much across an end bin.
+# The counts allow a range of means. A known mean within this share of either end of that range pushes the mass towards
+# the bins' edges, and the bins are tilted to meet it.
+_EXTREME_MEAN = 0.2
+# The bins are not tilted if the known mean is within this many standard errors of the mean of their midpoints.
+_STANDARD_ERRORS = 4
+# At most this many occupied bins are tilted. More would make a sawtooth: such a mean is wrong, and shows as a misfit.
+_MOST_TILTED = 6
+_MOST_GROUPS = 256  # The candidates see at most this many bins, since their time grows with the square of it.
+_FEWEST_PIECES = 48  # About this many pieces are enough for the spline to follow any pilot of a coarse table.
+_JUMP_RATIO = 4.1  # With one piece for each bin, a spline cannot follow a larger ratio of neighbouring heights.
+_PIECES_AT_A_CLIFF = 4  # Each bin beside such a jump in height gets at least this many pieces.
 
-_MARGIN = 0.5  # of the occupied range: empty bins further out stay empty, and the pilots do not see them
-_FADING = 8  # the power of the distance by which the floor falls out there, so that no common moment feels it
+# The candidates see empty bins up to this share of the occupied range beyond it. Bins further out stay empty.
+_MARGIN = 0.5
+# Beyond that margin, the floor falls as this power of the distance, so that it affects no commonly used moment.
+_FLOOR_DECAY = 8
 
 
 class Bins(NamedTuple):
+    """A histogram in which some bins may have been split, with the uncertainty of the counts in their parts."""
+
     counts: Floats
     edges: Floats
-    error_roots: Floats  # a row for each bin: roots of the relative covariance of counts that were inferred
+    # A root of the covariance of the relative errors of counts that were inferred, with a row for each bin. The rows of
+    # observed counts are zero.
+    error_roots: Floats
 
     def mirrored(self) -> Bins:
+        """Reflect the bins about zero, so that a rule for the last bin can be applied to the first."""
         return Bins(self.counts[::-1], -self.edges[::-1], self.error_roots[::-1])
 
 
 def split_wide_bins(histogram: Histogram) -> Bins:
+    """Split the bins inside which the mass is likely to be far from evenly spread.
+
+    A wide end bin gets a fitted tail. Then, if the mean is known and extreme, every bin is tilted to meet it. If no
+    mean is known, an end bin beyond a gap gets an exponential rise. A periodic histogram is left as it is.
+    """
     bins = Bins(histogram.counts, histogram.edges, np.zeros((len(histogram.counts), 0)))
     if histogram.is_periodic:
         return bins
@@ -53,6 +76,7 @@ def split_wide_bins(histogram: Histogram) -> Bins:
 
 
 def _with_tail(bins: Bins, origin: float, mean: float | None) -> Bins:
+    """If the last bin is wide and occupied, split it according to the tail that the bins before it show."""
     counts, edges, _ = bins
     widths = np.diff(edges)
     if len(counts) < 2 or not counts[-1] or widths[-1] <= WIDE * widths[-2] * (1 + 1e-9):
@@ -61,51 +85,66 @@ def _with_tail(bins: Bins, origin: float, mean: float | None) -> Bins:
     if tail is None or tail.share_beyond(widths[-1]) > _MOST_CUT_OFF:
         return bins
     cuts, shares, roots = tail.parts(widths[-1])
-    if cuts[-1] < widths[-1] * (1 - 1e-6):  # the rest is empty
+    if cuts[-1] < widths[-1] * (1 - 1e-6):  # The tail ends inside the bin, so add an empty part for the rest.
         cuts, shares, roots = np.append(cuts, 0), np.append(shares, 0), np.pad(roots, ((0, 1), (0, 0)))
     return _split_last(bins, cuts, shares, roots)
 
 
 def _with_ramp(bins: Bins) -> Bins:
-    """An end bin beyond a gap has no neighbour to go by. A log-scale fit would pile it all up against the end.
+    """If the last bin is much taller than a sparse neighbour, split it so that the density rises exponentially.
 
-    It gets the exponential rise that its height and its neighbour's show, but only as steep a one as that neighbour's
-    few counts can vouch for. The limit grows with each count, so that none of them moves the estimate much.
+    Such a bin has no neighbour to go by, and a fit on the log scale would pile all its mass against the end. The rise
+    across the bin is the log ratio of the two heights, capped at the steepest that the neighbour's few counts can
+    support. The cap grows with each count, so that no single count moves the estimate much.
     """
     counts, widths = bins.counts, np.diff(bins.edges)
-    if len(counts) < 3 or counts[-1] < _FEW:
+    if len(counts) < 3 or counts[-1] < _FEW_COUNTS:
         return bins
-    heights, steepest = counts[-2:] / widths[-2:], _GENTLEST_RISE + counts[-2] / _FEW
+    heights, steepest = counts[-2:] / widths[-2:], _BASE_RISE + counts[-2] / _FEW_COUNTS
     rise = np.log(heights[1] / (heights[0] + 1 / widths[-2]))
-    if rise <= 0 or not (rise > steepest or (counts[-2] < _FEW and heights[1] > _CLIFF * heights[0])):
+    if rise <= 0 or not (rise > steepest or (counts[-2] < _FEW_COUNTS and heights[1] > _JUMP_RATIO * heights[0])):
         return bins
+    # The five parts narrow towards the end, where the density is highest.
     cuts, ratio = 1 - np.array([1, 0.6, 0.35, 0.18, 0.07, 0]), np.exp(min(rise, steepest))
     return _split_last(bins, widths[-1] * cuts, np.diff(ratio**cuts) / (ratio - 1), np.zeros((len(cuts) - 1, 0)))
 
 
 def _split_last(bins: Bins, cuts: Floats, shares: Floats, roots: Floats) -> Bins:
-    """``cuts`` are offsets into the bin, with a place for each of its edges."""
+    """Replace the last bin with parts that get these ``shares`` of its count.
+
+    ``cuts`` has an entry for each edge of the parts, as an offset from the start of the bin. The first and last entries
+    are ignored. ``roots`` has a row for each part, and adds independent columns to ``error_roots``.
+    """
     counts, edges, error_roots = bins
-    known = np.pad(error_roots[:-1], ((0, len(shares)), (0, roots.shape[1])))
-    known[-len(shares) :, error_roots.shape[1] :] = roots
+    joined_roots = np.pad(error_roots[:-1], ((0, len(shares)), (0, roots.shape[1])))
+    joined_roots[-len(shares) :, error_roots.shape[1] :] = roots
     counts = np.append(counts[:-1], counts[-1] * shares)
-    return Bins(counts, np.r_[edges[:-1], edges[-2] + cuts[1:-1], edges[-1]], known)
+    return Bins(counts, np.r_[edges[:-1], edges[-2] + cuts[1:-1], edges[-1]], joined_roots)
 
 
 def _tilted_to(bins: Bins, mean: float) -> Bins:
-    """If the mean is barely within reach, the least committed way to meet it: one exponential tilt inside every bin."""
+    """If the counts barely allow the known ``mean``, split every occupied bin so as to meet it.
+
+    Inside each bin the density is made proportional to ``exp(-x / length)``, with one length for all bins. This
+    exponential tilt is the way to meet the mean that assumes least. A mean near the top of its range is handled by
+    reflection.
+    """
     shares, widths = bins.counts / bins.counts.sum(), np.diff(bins.edges)
+    # The place of the mean is 0 if all the mass lies on the bins' left edges, and 1 if it lies on their right edges.
     place = (mean - shares @ bins.edges[:-1]) / (shares @ widths)
-    lopsided = _LOPSIDED if np.count_nonzero(shares) > 1 else 0.499  # in a single bin, a tilt is all that is known
-    if 1 - lopsided < place < 1:
+    # With a single occupied bin, the mean is all that is known of the shape, so almost any mean gives a tilt.
+    threshold = _EXTREME_MEAN if np.count_nonzero(shares) > 1 else 0.499
+    if 1 - threshold < place < 1:
         return _tilted_to(bins.mirrored(), -mean).mirrored()
     centres = (bins.edges[1:] + bins.edges[:-1]) / 2
     error = np.sqrt(shares @ (centres - shares @ centres) ** 2 / bins.counts.sum())
     is_sampling_error = (0.5 - place) * (shares @ widths) < _STANDARD_ERRORS * error
-    if not 0 < place < lopsided or is_sampling_error or np.count_nonzero(shares) > _MOST_TILTED:
+    if not 0 < place < threshold or is_sampling_error or np.count_nonzero(shares) > _MOST_TILTED:
         return bins
 
     def excess(log_length: float) -> float:
+        """Return the place of the tilted density's mean, less the required place."""
+        # An exponential of scale L, truncated at the width w, has the mean L - w / (exp(w / L) - 1).
         length = np.exp(log_length)
         return float(
             shares @ (length - widths / np.expm1(np.minimum(widths / length, 700))) / (shares @ widths) - place
@@ -117,7 +156,7 @@ def _tilted_to(bins: Bins, mean: float) -> Bins:
         steps = min(length, width / 4) * HAZARDS
         cuts = steps[steps < width / 1.2] if count else np.zeros(1)
         masses = -np.diff(np.exp(-np.append(cuts, width) / length))
-        masses[-1] *= len(cuts) < len(HAZARDS)  # beyond the last hazard is empty
+        masses[-1] *= len(cuts) < len(HAZARDS)  # The part beyond the last of the hazards is left empty.
         counts.append(count * masses / masses.sum())
         edges.append(left + cuts)
         error_roots += [error_root] * len(cuts)
@@ -125,7 +164,7 @@ def _tilted_to(bins: Bins, mean: float) -> Bins:
 
 
 def pooled(counts: Floats, edges: Floats) -> tuple[Floats, Floats]:
-    """The counts and edges, pooled if they are more than a dense pilot fit can afford."""
+    """Return the counts and edges, with adjacent bins pooled if they are too many for the candidates' dense fits."""
     if len(counts) <= _MOST_GROUPS:
         return counts, edges
     base = np.linspace(0, len(counts), _MOST_GROUPS // 2 + 1)
@@ -133,20 +172,32 @@ def pooled(counts: Floats, edges: Floats) -> tuple[Floats, Floats]:
     return np.add.reduceat(counts, limits[:-1]), edges[limits]
 
 
-def cells_of(counts: Floats, edges: Floats) -> Floats:
-    """The edges, subdivided to enough pieces, and further beside a cliff or a much narrower bin."""
+def cell_edges(counts: Floats, edges: Floats) -> Floats:
+    """Return the edges of cells that subdivide the bins finely enough for a spline to follow the density.
+
+    A coarse table gets at least about `_FEWEST_PIECES` cells. There are more beside a jump in height, and beside a much
+    narrower bin.
+    """
     widths = np.diff(edges)
     parts = np.round(_FEWEST_PIECES * np.maximum(widths, 1 / len(widths)) + 1e-3).clip(1)
-    spread = 3 * np.sqrt(counts + 1)  # so that noise makes no cliff
+    spread = 3 * np.sqrt(counts + 1)  # A jump must exceed three standard errors of each count, so noise makes none.
     low, high = (counts - spread) / widths, (counts + spread) / widths
-    cliff = np.pad((low[1:] > _CLIFF * high[:-1]) | (low[:-1] > _CLIFF * high[1:]), 1)
+    is_jump = np.pad((low[1:] > _JUMP_RATIO * high[:-1]) | (low[:-1] > _JUMP_RATIO * high[1:]), 1)
     return knots.graded(
-        knots.subdivide(edges, np.maximum(parts, _PIECES_AT_A_CLIFF * (cliff[1:] | cliff[:-1])).astype(int))
+        knots.subdivide(edges, np.maximum(parts, _PIECES_AT_A_CLIFF * (is_jump[1:] | is_jump[:-1])).astype(int))
     )
 
 
 class DensityPilot:
-    """``share`` is the part of all the counts that ``histogram`` holds."""
+    """The weighted average of the candidates for a histogram, as a function on [0, 1].
+
+    The candidates are fitted on a range that covers the occupied bins, any known mean and a margin. The pilot is zero
+    outside that range. ``share`` is the part of all the counts that ``histogram`` holds, which is below 1 if narrow
+    peaks were removed. The pilot is scaled by it.
+
+    The attribute ``bins`` holds the result of `split_wide_bins`, ``ensemble`` the fitted candidates, and ``cells`` the
+    breakpoints from which the spline's knots are chosen.
+    """
 
     def __init__(self, histogram: Histogram, share: float = 1.0) -> None:
         self.bins, self.share, mean = split_wide_bins(histogram), share, histogram.mean
@@ -154,59 +205,75 @@ class DensityPilot:
         occupied = np.array([edges[:-1][counts > 0][0], edges[1:][counts > 0][-1]])
         occupied = np.array([min(occupied[0], mean or 1), max(occupied[1], mean or 0)])
         self._occupied, reach = occupied, occupied + _MARGIN * np.ptp(occupied) * np.array([-1, 1])
-        # An end that is nearly in reach is kept, rather than cut off with a sliver.
+        # An end of [0, 1] that lies just beyond the margin is kept, to avoid cutting off a sliver.
         is_cut = np.array([reach[0], 1 - reach[1]]) > 0.1 * np.ptp(occupied)
         self._range = low, high = np.where(is_cut & (not histogram.is_periodic), reach, [0, 1])
         inner = (edges > low + 1e-6 * (high - low) * (low > 0)) & (edges < high - 1e-6 * (high - low) * (high < 1))
         kept = np.r_[low, edges[inner], high]
-        counts, edges = pooled(counts[np.searchsorted(edges, (kept[1:] + kept[:-1]) / 2) - 1], self._local(kept))
-        if len(counts) == 1 and mean is None:  # one bin leaves the tilt open: call it flat
+        counts, edges = pooled(counts[np.searchsorted(edges, (kept[1:] + kept[:-1]) / 2) - 1], self._to_range(kept))
+        if len(counts) == 1 and mean is None:  # One bin says nothing of the slope, so take the density to be flat.
             counts, edges = np.repeat(counts / 2, 2), np.array([0, 0.5, 1])
         local_mean = None if mean is None else (mean - low) / (high - low)
-        self._data = BinnedCounts(counts, edges, cells_of(counts, edges), local_mean)
+        self._data = BinnedCounts(counts, edges, cell_edges(counts, edges), local_mean)
         self.ensemble = density_ensemble(self._data, histogram.is_periodic)
         self._automatic = self._data.interpolant(self.ensemble.automatic.values)
         self.cells = knots.graded(np.union1d([0, 1], np.append(low + (high - low) * self._data.cells[:-1], high)))
 
     def at(self, pilot: ModelAverage, x: Floats) -> Floats:
+        """Evaluate the density that this average of the candidates gives at ``x``."""
         curve = self._automatic if pilot is self.ensemble.automatic else self._data.interpolant(pilot.values)
-        return curve(self._local(x).clip(0, 1)) * self._scale(x)
+        return curve(self._to_range(x).clip(0, 1)) * self._scale(x)
 
     def height(self, x: Floats) -> Floats:
+        """Return the height of the normalised histogram at ``x``, after wide bins were split."""
         counts, edges, _ = self.bins
         return (counts / counts.sum() / np.diff(edges))[locate(edges, x)[0]]
 
     def roots(self, pilot: ModelAverage, x: Floats) -> tuple[Floats, Floats]:
-        """Of the covariance at ``x``: within the candidates; and between them, inside the bins and of any tail."""
+        """Return two roots of the pilot's covariance, each with a row for each x.
+
+        The first is for the variance within the candidates. The second is for the variance between them, together with
+        the errors of the shape inside the bins and of any fitted tail.
+        """
         within, between = pilot.roots()
         within, between = (
-            interpolate_rows(self._local(x), self._data.nodes, root) * self._scale(x)[:, None]
+            interpolate_rows(self._to_range(x), self._data.nodes, root) * self._scale(x)[:, None]
             for root in (within, np.column_stack([between, self._error_inside_bins(pilot)]))
         )
         of_tails = interpolate_rows(x, (self.bins.edges[1:] + self.bins.edges[:-1]) / 2, self.bins.error_roots)
         return within, np.hstack([between, of_tails * self.at(pilot, x)[:, None]])
 
     def floor(self, space: SplineSpace) -> Floats:
-        """Coefficients too low for the data to tell from zero: a tenth of a count, or 0.1%, shared among them all."""
+        """Return positive coefficients that are too small for the data to tell from zero.
+
+        Their total mass is at most a tenth of a count, and at most 0.1%. It is shared equally among the B-splines,
+        except that the shares decay outside the candidates' range.
+        """
         low, high = self._range
         outside = np.maximum(np.maximum(low - space.greville, space.greville - high), 0) / (high - low)
-        return min(0.1 / self._data.counts.sum(), 1e-3) / (space.size * space.masses) / (1 + outside) ** _FADING
+        return min(0.1 / self._data.counts.sum(), 1e-3) / (space.size * space.masses) / (1 + outside) ** _FLOOR_DECAY
 
     def _error_inside_bins(self, pilot: ModelAverage) -> Floats:
-        """The candidates are alike, and can be wrong together.
+        """Return an estimate of the error in the pilot's shape inside the bins, at the candidates' nodes.
 
-        A plain cubic spline through the same cdf differs from them where the bins are too wide for the shape.
+        The candidates are alike, and can all be wrong together. So the pilot is compared with the derivative of a cubic
+        spline that interpolates its cdf at the edges, rescaled to the same mass in each bin. The two differ where the
+        bins are too wide for the shape.
         """
         data = self._data
         shares = np.bincount(data.owner, data.weights * pilot.values)
-        rival = CubicSpline(data.edges, np.append(0, np.cumsum(shares)))(data.nodes, 1).clip(TINY)
-        return rival * (shares / np.bincount(data.owner, data.weights * rival))[data.owner] - pilot.values
+        alternative = CubicSpline(data.edges, np.append(0, np.cumsum(shares)))(data.nodes, 1).clip(TINY)
+        return alternative * (shares / np.bincount(data.owner, data.weights * alternative))[data.owner] - pilot.values
 
-    def _local(self, x: Floats) -> Floats:
+    def _to_range(self, x: Floats) -> Floats:
+        """Map x to the candidates' coordinate, in which their range is [0, 1]."""
         return (x - self._range[0]) / np.ptp(self._range)
 
     def _scale(self, x: Floats) -> Floats:
-        """From the pilots' range to [0, 1]. At a cut end it fades smoothly to zero, over the margin's outer half."""
+        """Return the factor that turns a density on the candidates' range into the pilot at ``x``.
+
+        Where the range stops short of 0 or 1, the factor falls smoothly to zero over the outer half of the margin.
+        """
         scale = np.full(np.shape(x), self.share / np.ptp(self._range))
         for end, inner, is_cut in zip(self._range, self._occupied, self._range != [0, 1], strict=True):
             if is_cut:

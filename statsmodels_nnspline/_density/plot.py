@@ -1,4 +1,8 @@
-"""The plots of a density. A heavy tail would squeeze the rest into a line, so the axes follow the quantiles."""
+"""The plots of a fitted density and of its residuals.
+
+A heavy tail would squeeze the bulk of the distribution into a line, so the limits and scales of the axes are chosen
+from the quantiles.
+"""
 
 from __future__ import annotations
 
@@ -12,22 +16,28 @@ from .._splines.arrays import TINY, Floats
 from .distribution import Distribution
 from .record import DensityData
 
-_FENCE = 5  # interquartile ranges beyond the quartiles that a linear axis can show, and still show the bulk
-_MOST_HIDDEN = 0.02  # of the mass, beyond those fences: more needs a log axis
-_FAR = 1e-3  # the share at each end that is not worth any room
-_SPIKE = 12  # the greatest height over that at a typical value, from which the heights need a log axis
-_LEVELS = np.linspace(0, 1, 401)
+# The fences lie this many interquartile ranges beyond the quartiles. A linear axis can reach them and still show the
+# bulk.
+_FENCE = 5
+_MOST_HIDDEN = 0.02  # If more than this share of the mass lies beyond the fences, x needs a log axis.
+_TAIL_SHARE = 1e-3  # This share of the mass at each end may be left out of view.
+# If the greatest height is over this many times the height at a typical value, y needs a log axis.
+_LARGEST_HEIGHT_RATIO = 12
+_LEVELS = np.linspace(0, 1, 401)  # The quantiles at these levels give points that are spread as the mass is.
 
 
 def plot(fit: plots.PlottedFit[DensityData], distribution: Distribution, ax: Any, style: Style) -> Any:
+    """Draw the density and its band, with the histogram, the atoms and any misfits. Return the figure."""
     canvas = Canvas(ax, fit.data.labels.x, "density", style)
     low, high = view = _x_view(fit, distribution, canvas)
     axis, quantiles = fit.data.axis, distribution.smooth.ppf(_LEVELS)
     x = np.unique(np.r_[fit.curve.grid(), quantiles, np.linspace(low, high, 400)].clip(axis.low, axis.high))
     band, is_seen = fit.band(x, style.alpha), (x >= low) & (x <= high)
-    heights, seen = fit.band(quantiles[1:-1], style.alpha)["mean"].to_numpy(), band[is_seen] if is_seen.any() else band
+    heights = fit.band(quantiles[1:-1], style.alpha)["mean"].to_numpy()
+    seen = band[is_seen] if is_seen.any() else band
+    # The y axis covers the band, but only up to 1.5 times the greatest density in view.
     top = float(seen["mean_ci_upper"].fillna(0).clip(seen["mean"], 1.5 * seen["mean"].max()).max())
-    is_log = canvas.is_log("y", top > _SPIKE * np.median(heights))
+    is_log = canvas.is_log("y", top > _LARGEST_HEIGHT_RATIO * np.median(heights))
     canvas.scale("y", is_log)
 
     colour = plots.draw_curve(canvas, x, band)
@@ -41,6 +51,7 @@ def plot(fit: plots.PlottedFit[DensityData], distribution: Distribution, ax: Any
 
 
 def plot_residuals(fit: plots.PlottedFit[DensityData], distribution: Distribution, ax: Any, residuals: Floats) -> Any:
+    """Draw each bin's residual at the fitted median within that bin. Return the figure."""
     canvas = Canvas(ax, fit.data.labels.x, plots.RESIDUAL)
     view, (counts, edges, _) = _x_view(fit, distribution, canvas), fit.data.closed_bins()
     smooth = distribution.smooth
@@ -51,19 +62,20 @@ def plot_residuals(fit: plots.PlottedFit[DensityData], distribution: Distributio
 
 
 def _x_view(fit: plots.PlottedFit[DensityData], distribution: Distribution, canvas: Canvas) -> tuple[float, float]:
-    """Also sets the scale."""
+    """Set the scale of the x axis, and return the range to show. Unless ``xlim`` cuts it, it holds every atom."""
     smooth, atoms = distribution.smooth, distribution.values
-    start, lowest, first, third, highest, end = smooth.ppf(np.array([0, _FAR, 0.25, 0.75, 1 - _FAR, 1]))
+    start, lowest, first, third, highest, end = smooth.ppf(np.array([0, _TAIL_SHARE, 0.25, 0.75, 1 - _TAIL_SHARE, 1]))
     fences = first - _FENCE * (third - first), third + _FENCE * (third - first)
     is_heavy = 1 - np.diff(smooth.cdf(np.array(fences)))[0] > _MOST_HIDDEN
     is_log = canvas.is_log("x", is_heavy and not fit.data.axis.is_periodic)
     if is_log:
-        low, high = float(smooth.ppf(np.array([5 * _FAR]))[0]), highest
+        low, high = float(smooth.ppf(np.array([5 * _TAIL_SHARE]))[0]), highest
     else:
         low, high = (lowest, highest) if is_heavy else (max(lowest, fences[0]), min(highest, fences[1]))
-        near = (high - low) / 8  # an end of the support that is not far is shown too
+        near = (high - low) / 8  # An end of the support is shown too if it is within this distance.
         low, high = start if low - start < near else low, end if end - high < near else high
     low, high = float(np.min([low, *atoms])), float(np.max([high, *atoms]))
+    # A log axis that reaches zero or below needs a linear stretch around zero, which this quantile of |x| sets.
     near_zero = np.quantile(np.abs(smooth.ppf(_LEVELS[1:-1])), 0.1 if low >= 0 else 0.4)
     canvas.scale("x", is_log, 10 ** np.ceil(np.log10(near_zero + TINY)) if low <= 0 else 0.0)
     if (asked := canvas.style.xlim) is None:
@@ -72,6 +84,7 @@ def _x_view(fit: plots.PlottedFit[DensityData], distribution: Distribution, canv
 
 
 def _with_margin(canvas: Canvas, view: tuple[float, float]) -> tuple[float, float]:
+    """Widen the view by a small margin, measured on the scale of the x axis."""
     scale = canvas.ax.xaxis.get_transform()
     low, high = scale.transform(np.array(view))
     low, high = scale.inverted().transform(np.array(plots.padded(low, high, False, 0.02)))
@@ -88,7 +101,10 @@ def _draw_bins(
     view: tuple[float, float],
     is_log: bool,
 ) -> float:
-    """Returns the greatest height in view. An open bin has none, so its share is hatched under the curve."""
+    """Draw the histogram, and return the greatest height of a bin in view.
+
+    An open bin has no height, so the area under the curve is hatched there, and the legend gives the bin's share.
+    """
     data, (counts, edges, _) = fit.data, fit.data.closed_bins()
     shares = distribution.share * counts / counts.sum()
     heights = shares / np.diff(edges)
@@ -102,7 +118,10 @@ def _draw_bins(
 
 
 def _draw_atoms(ax: Any, atoms: Floats, view: tuple[float, float]) -> None:
-    """Stems, labelled with their mass. A density's scale has no place for them, so they stand on that of the axes."""
+    """Draw each atom as a stem, and label it with its mass unless the label of a larger atom is too near.
+
+    A mass has no height on the scale of a density, so the stems' heights are fractions of the height of the axes.
+    """
     style = {"transform": ax.get_xaxis_transform(), "color": plots.MARK_COLOUR}
     labelled, room = [np.inf], (view[1] - view[0]) / 8
     for value, mass in atoms[np.argsort(-atoms[:, 1])]:
@@ -114,6 +133,7 @@ def _draw_atoms(ax: Any, atoms: Floats, view: tuple[float, float]) -> None:
 
 
 def _note_hidden(distribution: Distribution, ax: Any, view: tuple[float, float]) -> None:
+    """Say in the legend how much of the mass lies out of view, unless it is very little."""
     hidden = distribution.cdf(np.array(view[:1]), "left")[0] + distribution.sf(np.array(view[1:]))[0]
-    if hidden > 7 * _FAR:
+    if hidden > 7 * _TAIL_SHARE:
         ax.plot([], [], " ", label=f"{hidden:.1%} off axis")

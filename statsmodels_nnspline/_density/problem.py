@@ -1,4 +1,12 @@
-"""The steps of a density's fit on [0, 1], from counts in bins. `pipeline.run` takes them."""
+"""The steps of a density's fit on [0, 1], which `pipeline.run` carries out.
+
+`LikelihoodProblem` maximises the multinomial likelihood of the counts, where a bin's probability is the spline's
+integral over it. Its penalty is centred on a pilot. `DensitySquaresProblem` is the paper's problem, which minimises
+
+    sum over the bins of (height - average of s over the bin)^2 + lam * integral of s''^2.
+
+In both, the spline s is nonnegative, has unit mass, and meets any known mean or shape.
+"""
 
 from __future__ import annotations
 
@@ -26,35 +34,44 @@ from .._splines.minima import lowest_value
 from .._splines.space import SplineSpace, locate
 from .check import CountData
 from .constraints import density_region, shown_by, without_mean
-from .crowding import tilts
+from .crowding import tilts_within_bins
 from .heaps import dispersion_of_counts, inner_bins, is_white, without_heaps
 from .histogram import Histogram
-from .pilot import DensityPilot, cells_of, pooled
+from .pilot import DensityPilot, cell_edges, pooled
 
+# The name of this adaptive step appears in the summary if its fit fails the check.
 _OVER_HEAPS = "smoothing over heaps"
 _BIAS_SHARE = 0.25  # A least-squares fit allows for a squared bias of this share of its variance.
-_MOST_GROUPS = 1000  # Its covariance pools the bins into at most so many groups.
-_PROJECTION_ERROR = 0.03  # of a piece's highest value,
-_DEEP_VALLEY = 0.01  # or of this share of its bin's height, below which nothing shows in the bin's count
-_LARGEST_SIZE = 1e8  # shares are then good to 0.01%; more counts only make the solves chase the pilot's rounding
-_KEEPING_COUNTS = 1e-4  # a penalty so light that holding a pilot to the table's own slopes moves no mass between bins
-_MOST_GROWTH = 3  # of the pieces, to follow the pilot: a solve's time grows with the square of those in a bin
+_MOST_GROUPS = 1000  # The covariance of a least-squares fit pools the bins into at most this many groups.
+_PROJECTION_ERROR = 0.03  # A piece is halved if the spline misses the pilot by this share of the piece's level.
+# A piece's level is the pilot's highest value on it, plus this share of its bin's height. Detail below that does not
+# show in the bin's count.
+_NEGLIGIBLE_HEIGHT = 0.01
+# Cap on the sample size. Shares are then accurate to 0.01%, and more counts would only make the solver follow the
+# pilot's rounding errors.
+_LARGEST_SIZE = 1e8
+# Relative weight of the penalty while the pilot is made to meet the constraints, if the user asked for no shape. It is
+# so light that holding the pilot to the table's own slopes moves no mass between bins.
+_LIGHT_RESHAPING = 1e-4
+# To follow the pilot, the number of pieces may grow by at most this factor. The time of a solve grows with the square
+# of the number of pieces in a bin.
+_MOST_GROWTH = 3
 
 
 @dataclass(frozen=True, eq=False)
 class LikelihoodProblem(RefinableProblem[DensityPilot]):
-    """The multinomial likelihood of a ``histogram`` that has been read, and has lost its atoms."""
+    """The penalised multinomial likelihood of a ``histogram`` from which any atoms have been removed."""
 
     histogram: Histogram
 
     def pilot(self, bumps: Correction = NO_CORRECTION) -> DensityPilot:
         histogram = self._adapted.histogram
-        background = histogram.without(bumps)
+        background = histogram.without_bumps(bumps)
         return DensityPilot(background, background.counts.sum() / histogram.counts.sum())
 
     def solve(self, pilot: DensityPilot, correction: Correction = NO_CORRECTION) -> Estimate:
         histogram, steps, notes = self._adapted
-        solve = _Solve(histogram.split_at(correction.nodes), pilot, correction, self.request)
+        solve = _LikelihoodFit(histogram.split_at(correction.nodes), pilot, correction, self.request)
         estimate = solve.estimate(may_add_slopes=not self.is_plain)
         estimate = replace(estimate, notes=[*notes, *estimate.notes], adaptive_steps=steps + estimate.adaptive_steps)
         return _with_free_mean(estimate, histogram)
@@ -63,9 +80,10 @@ class LikelihoodProblem(RefinableProblem[DensityPilot]):
         return self._fitted_cells.residuals(space, coef)
 
     def is_suspect(self, estimate: Estimate) -> bool:
-        """A sample is judged value by value, since the cells of `residuals` would blur a very narrow peak.
+        """Whether the fit comes near enough to failing for refinement to be worth trying.
 
-        Heaps hide anything narrower than their spacing, so a fit that smooths over them is never refined.
+        A sample is judged value by value, since the cells of `residuals` would blur a very narrow peak. Heaps hide
+        anything narrower than their spacing, so a fit that smooths over them is never refined.
         """
         if _OVER_HEAPS in self._adapted.steps:
             return False
@@ -76,19 +94,24 @@ class LikelihoodProblem(RefinableProblem[DensityPilot]):
 
     @cached_property
     def _adapted(self) -> _Adapted:
+        """The counts to fit. They differ from those given only in an automatic fit.
+
+        The sample size is capped, and unless the fit is plain, overdispersion is dealt with.
+        """
         if not self.request.is_automatic:
             return _Adapted(self.histogram)
-        histogram = self.histogram.thinned(max(self.histogram.counts.sum() / _LARGEST_SIZE, 1))
-        return _Adapted(histogram) if self.is_plain else _without_excess_scatter(histogram)
+        histogram = self.histogram.divided_by(max(self.histogram.counts.sum() / _LARGEST_SIZE, 1))
+        return _Adapted(histogram) if self.is_plain else _without_overdispersion(histogram)
 
     @cached_property
     def _fitted_cells(self) -> CountData:
+        """The data as the fit sees them. Refinement uses these, whereas the check uses the data as given."""
         return self._adapted.histogram.cells()
 
 
 @dataclass(frozen=True, eq=False)
 class DensitySquaresProblem(Problem[None]):
-    """The paper's loss, between each bin's height and the spline's average over the bin. It has no pilot."""
+    """The paper's least squares between each bin's height and the spline's average over it. There is no pilot."""
 
     histogram: Histogram
     is_size_known: bool  # Shares without a sample size can be fitted, but not checked.
@@ -99,43 +122,52 @@ class DensitySquaresProblem(Problem[None]):
     def solve(self, pilot: None) -> Estimate:
         histogram, request = self.histogram, self.request
         counts, edges = np.maximum(histogram.counts, 0), histogram.edges
-        breaks = cells_of(*pooled(counts, edges)) if request.breaks is None else request.breaks
+        breaks = cell_edges(*pooled(counts, edges)) if request.breaks is None else request.breaks
         space, heights = request.space_on(breaks), histogram.counts / histogram.counts.sum() / np.diff(edges)
         loss = Squares(space.integrals(edges).scale_rows(1 / np.diff(edges)), heights)
-        if len(counts) == 1:  # One bin leaves the tilt open, so it is taken to be flat.
+        if len(counts) == 1:  # One bin says nothing of the slope, so take the density to be flat.
             loss = Squares(space.integrals(np.array([0, 0.5, 1])).scale_rows(2), np.ones(2))
         level = None
-        if "unimodal" in histogram.shapes:  # The level only places the mode.
+        if "unimodal" in histogram.shapes:  # The level serves only to locate the mode.
             level = np.interp(space.greville, (edges[1:] + edges[:-1]) / 2, np.maximum(heights, 0)) + 0.1
         region = density_region(space, histogram.shapes, histogram.mean, level)
         estimate = fit_squares(loss, len(loss.rows) - 1, region, request)
         return (
-            replace(estimate, compute_uncertainty=partial(self._multinomial, estimate))
+            replace(estimate, compute_uncertainty=partial(self._multinomial_uncertainty, estimate))
             if self.is_size_known
             else estimate
         )
 
-    def _multinomial(self, estimate: Estimate) -> Uncertainty:
-        """The sandwich covariance: the fit is linear in the bins' shares, and those are multinomial."""
+    def _multinomial_uncertainty(self, estimate: Estimate) -> Uncertainty:
+        """Return the sandwich covariance, with allowances for bias and for crowded bins.
+
+        Apart from its inequalities, the fit is linear in the bins' shares p. With J the Jacobian of the coefficients
+        and n the sample size, their covariance is ``J (diag(p) - p p') J' / n``.
+        """
         space, posterior, region = estimate.space, estimate.posterior, estimate.solution.region
         edges, counts = self.histogram.edges, np.abs(self.histogram.counts)
         size, shares, widths = self.histogram.counts.sum(), counts / counts.sum(), np.diff(edges)
 
-        # Column g is the change of the coefficients for a unit change of the share in group g of the bins.
+        # Column g of the Jacobian is the change in the coefficients for a unit change in the share of group g of the
+        # bins. It solves the normal equations under the equality constraints.
         group = np.arange(len(counts)) * min(len(counts), _MOST_GROUPS) // len(counts)
         group_shares = np.bincount(group, shares)
         within = sparse.csr_array((shares / (group_shares[group] + TINY) / widths**2, (np.arange(len(counts)), group)))
-        pulls = (space.integrals(edges).transposed @ within).toarray()
-        slopes = 2 * posterior.factor.solve(pulls) - posterior.equality_root @ (posterior.equality_root.T @ pulls)
-        root = (slopes - slopes @ group_shares[:, None]) * np.sqrt(group_shares / size)
+        right_sides = (space.integrals(edges).transposed @ within).toarray()
+        jacobian = 2 * posterior.factor.solve(right_sides) - posterior.equality_root @ (
+            posterior.equality_root.T @ right_sides
+        )
+        root = (jacobian - jacobian @ group_shares[:, None]) * np.sqrt(group_shares / size)
 
-        # The penalty's own covariance allows for bias and for the shape in a bin, at the local variance of a height.
+        # The Bayesian covariance of the penalised fit allows for bias and for the unknown shape inside a bin. It is
+        # scaled by the local variance of a bin's height, density / (n * width).
         heights = np.maximum(estimate.solution.coef, 0) + 1 / size
-        # A fit that nearly interpolates has read the heights as exact, and its prior is only as wide as its residuals.
-        of_residuals = estimate.loss / max(len(counts) - 1 - posterior.edf, 1)
-        variances = np.minimum(1 / (size * widths[locate(edges, space.greville)[0]]), of_residuals)
+        # A fit that nearly interpolates has treated the heights as exact, and its prior is only as wide as its
+        # residuals. So the factor 1 / (n * width) is capped at the residual variance.
+        residual_variance = estimate.loss / max(len(counts) - 1 - posterior.edf, 1)
+        variances = np.minimum(1 / (size * widths[locate(edges, space.greville)[0]]), residual_variance)
         scales = np.sqrt(_BIAS_SHARE * heights * variances)
-        crowded = tilts(self.histogram.crowded, space.greville, space.masses * heights) * heights[:, None]
+        crowded = tilts_within_bins(self.histogram.crowded, space.greville, space.masses * heights) * heights[:, None]
         region = without_mean(region) if self.histogram.is_mean_estimated else region
         return posterior.uncertainty(region, scales, np.hstack([root, crowded]))
 
@@ -144,7 +176,10 @@ class DensitySquaresProblem(Problem[None]):
 
 
 def _with_free_mean(estimate: Estimate, histogram: Histogram) -> Estimate:
-    """A mean that was taken from the sample constrains the fit, but not its intervals."""
+    """If the mean was taken from the sample, leave its constraint out of the covariance.
+
+    Such a mean constrains the fit, but it has a sampling error that the intervals must show.
+    """
     if not histogram.is_mean_estimated:
         return estimate
     return replace(
@@ -160,10 +195,14 @@ class _Adapted(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def _without_excess_scatter(histogram: Histogram) -> _Adapted:
-    """Heaps are smoothed over, and the sample keeps its size. Only a table of weighted counts is worth a smaller one.
+def _without_overdispersion(histogram: Histogram) -> _Adapted:
+    """Return counts that have no more than sampling noise, if the histogram is clearly overdispersed.
 
-    A table that comes with its mean may describe a population, whose roughness is then kept: see `tabulated`.
+    Heaps are smoothed over, and the sample size is kept. Only a table that looks like sums of weights gets a smaller
+    effective sample size, and only if the user gave none.
+
+    A table that comes with its mean may describe a population, whose roughness is then kept: see
+    `candidates.as_tabulated`.
     """
     if not histogram.may_be_heaped:
         return _Adapted(histogram)
@@ -188,12 +227,12 @@ def _without_excess_scatter(histogram: Histogram) -> _Adapted:
         f"{scatter}, at every scale, as sums of weights do. They were smoothed as a sample of "
         f"{histogram.counts.sum() / dispersion:.0f}. Pass nobs to set that size."
     )
-    return _Adapted(histogram.thinned(dispersion), ("a reduced sample size",), (note,))
+    return _Adapted(histogram.divided_by(dispersion), ("a reduced sample size",), (note,))
 
 
 @dataclass(frozen=True, eq=False)
-class _Solve:
-    """The likelihood of the bins as given, under a penalty that is centred on a corrected proposal."""
+class _LikelihoodFit:
+    """One solve of the penalised likelihood, with the penalty centred on the pilot times ``exp(correction)``."""
 
     histogram: Histogram
     pilot: DensityPilot
@@ -201,14 +240,18 @@ class _Solve:
     request: Request
 
     def estimate(self, may_add_slopes: bool) -> Estimate:
-        """Slopes that the table shows are imposed only if the fit breaks them: otherwise they would change nothing."""
+        """Fit the density, and fit it again under the slopes that the table shows if the first fit violates them.
+
+        Slopes that the first fit already has would change nothing. The first fit is also kept if the second is
+        infeasible or fails.
+        """
         estimate = self._fit(self._region())
         slopes = self._slopes(estimate.solution.coef) if may_add_slopes else ()
-        if not slopes or estimate.solution.failure or not self._breaks(slopes, estimate.solution.coef):
+        if not slopes or estimate.solution.failure or not self._violates(slopes, estimate.solution.coef):
             return estimate
         try:
             region = self._region(slopes)
-        except ValueError:  # a known mean needs a mode that the heights hide
+        except ValueError:  # No density with these slopes has the known mean: it needs a mode that the heights hide.
             return estimate
         held = self._fit(region)
         note = "The density was held to rise and fall where the bins' heights clearly do."
@@ -217,7 +260,10 @@ class _Solve:
         return replace(held, notes=[*held.notes, note], adaptive_steps=("slopes held to those of the bins",))
 
     def _slopes(self, coef: Floats) -> tuple[Inequality, ...]:
-        """Only in an automatic fit to a table: a sample, or a patch, can show a mode inside a bin."""
+        """Return the inequalities on the slope that the bins' heights imply.
+
+        They apply only to an automatic fit to a table, since a sample or a patch can show a mode inside a bin.
+        """
         histogram, request = self.histogram, self.request
         if histogram.shapes or histogram.sample or request.is_periodic or self.correction:
             return ()
@@ -225,7 +271,8 @@ class _Solve:
             return ()
         return shown_by(self.pilot.bins.counts, self.pilot.bins.edges, self._space, coef)
 
-    def _breaks(self, slopes: tuple[Inequality, ...], coef: Floats) -> bool:
+    def _violates(self, slopes: tuple[Inequality, ...], coef: Floats) -> bool:
+        """Whether the spline with coefficients ``coef`` breaks any of these inequalities at any x."""
         derivative = self._space.to_bernstein(coef, 1)
         return any(lowest_value(each.sign * derivative[:, each.applies(self._space)]) < 0 for each in slopes)
 
@@ -234,12 +281,16 @@ class _Solve:
         return density_region(self._space, histogram.shapes, histogram.mean, self._level, slopes)
 
     def _fit(self, region: Region) -> Estimate:
+        """Maximise the penalised likelihood over ``region``, with departures from the pilot scaled by the noise."""
         space, histogram = self._space, self.histogram
         likelihood = Multinomial(space.integrals(histogram.edges).scale_rows(histogram.counts.sum()), histogram.counts)
-        level = self._level + (1e-3 * region.anchor if histogram.shapes else 0)  # a shape may need mass
-        # A centre below zero cannot be reached, and the price of missing it would swamp the counts.
+        # A shape may require mass where the pilot has none, so the level gets a little of the anchor.
+        level = self._level + (1e-3 * region.anchor if histogram.shapes else 0)
+        # The spline cannot reach a centre below zero. Raise the level there, or the penalty for missing the centre
+        # would swamp the counts.
         level = np.maximum(level, -self._automatic_spline.coef)
-        spread, reshaping = _noise(level, space.masses * space.size), 1.0 if histogram.shapes else _KEEPING_COUNTS
+        spread = _noise(level, space.masses * space.size)
+        reshaping = 1.0 if histogram.shapes else _LIGHT_RESHAPING
         return PenalizedLikelihood(likelihood, region, self._pilot_spline, spread, reshaping).fit(self.request)
 
     def _pilot_spline(self, oversmoothing: float) -> PilotSpline:
@@ -250,6 +301,11 @@ class _Solve:
         return self._projected(1.0)
 
     def _projected(self, oversmoothing: float) -> PilotSpline:
+        """Project the corrected pilot onto the spline space, and scale it to unit mass.
+
+        The pilot is smoothed ``oversmoothing`` times more than it would be automatically. Its degrees of freedom lose
+        one for each equality constraint: the mass, and any known mean.
+        """
         space, projection = self._space, Projection(self._space)
 
         def noise(values: Floats) -> Floats:
@@ -257,14 +313,15 @@ class _Solve:
 
         def within_crowded_bins(values: Floats) -> Floats:
             weights = space.quadrature(space.breaks, space.degree + 1)[1].ravel()
-            return tilts(self.histogram.crowded, projection.x, weights * values) * values[:, None]
+            return tilts_within_bins(self.histogram.crowded, projection.x, weights * values) * values[:, None]
 
         spline = projection.pilot_spline(self.pilot, oversmoothing, self.correction, noise, within_crowded_bins)
-        mass, known = float(self._space.masses @ spline.coef), 1 + (self.histogram.mean is not None)
-        return replace(spline, coef=spline.coef / mass, edf=spline.edf - known, scale=mass)
+        mass, equality_count = float(self._space.masses @ spline.coef), 1 + (self.histogram.mean is not None)
+        return replace(spline, coef=spline.coef / mass, edf=spline.edf - equality_count, scale=mass)
 
     @cached_property
     def _space(self) -> SplineSpace:
+        """The spline space, on the user's knots or else on the pilot's cells, halved until it follows the pilot."""
         breaks, degree = self.request.breaks, self.request.degree
         if breaks is None:
             first = knots.graded(knots.merged(self.pilot.cells, self.correction.nodes))
@@ -273,25 +330,30 @@ class _Solve:
 
     @cached_property
     def _level(self) -> Floats:
+        """Positive coefficients of about the size of the density: the corrected pilot plus its floor."""
         return self._density(self._space.greville) + self.pilot.floor(self._space)
 
     def _density(self, x: Floats) -> Floats:
+        """Evaluate the automatic pilot times ``exp(correction)``."""
         return self.pilot.at(self.pilot.ensemble.automatic, x) * np.exp(self.correction(x))
 
     def _piece_levels(self, projection: Projection, values: Floats) -> Floats:
+        """Return the maximum on each piece of ``values``, given at the projection's points, plus the pilot's floor."""
         space = projection.space
         return projection.piece_maximum(values + np.interp(projection.x, space.greville, self.pilot.floor(space)))
 
     def _is_rough(self, projection: Projection, values: Floats) -> Mask:
-        """Whether the spline would miss the pilot. In a steep tail it then rings below zero, and the stiff penalty
-        makes the lift of that dip spread mass far away.
+        """Return, for each piece, whether the projected spline misses the pilot by too much.
+
+        A spline that misses a steep tail oscillates below zero. Under the heavy penalty, lifting that dip then spreads
+        mass far away.
         """
         space, level = projection.space, self._piece_levels(projection, values)
-        level = level + _DEEP_VALLEY * self.pilot.height((space.breaks[1:] + space.breaks[:-1]) / 2)
+        level = level + _NEGLIGIBLE_HEIGHT * self.pilot.height((space.breaks[1:] + space.breaks[:-1]) / 2)
         noise = _noise(level, space.widths)
         return projection.error(values, np.repeat(noise, space.degree + 1)) * noise > _PROJECTION_ERROR * level
 
 
 def _noise(level: Floats, width: Floats) -> Floats:
-    """The sampling error of a density's average over a stretch, up to a common factor."""
+    """Return the standard error of a density's average over a stretch of this width, up to a common factor."""
     return np.sqrt(level / width)

@@ -1,4 +1,4 @@
-"""What a density's result keeps: of the data, and of the fit."""
+"""What the result of a density fit keeps: `DensityData` for the data, and `DensityRecord` for the fit."""
 
 from __future__ import annotations
 
@@ -15,18 +15,22 @@ from .._splines.arrays import Floats
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DensityData(ModelData):
-    edges: Any  # These are the edges as given, or None after ``remove_data``.
-    are_heights: bool
-    support: tuple[float, float]
-    has_mean: bool
-    is_mean_given: bool  # A mean that was taken from the sample constrains the fit too, but is not known.
-    is_size_given: bool
+    """The histogram or sample, in the user's units."""
+
+    edges: Any  # The edges are as given, so the outer ones may be infinite. ``remove_data`` sets them to None.
+    are_heights: bool  # True if `endog` holds heights rather than counts.
+    support: tuple[float, float]  # The user's bounds are infinite where none was given.
+    has_mean: bool  # True if a mean constrains the fit.
+    is_mean_given: bool  # False for a mean taken from the sample, which constrains the fit but is not known.
+    is_size_given: bool  # True if the model has a value for `nobs`.
     sample: Floats | None  # The two rows hold the sorted values that were binned, and their weights.
-    atom_weights: Floats  # These are in the units of `endog`.
-    closed_bins: Callable[[], tuple[Floats, Floats, list[str]]]  # This returns the counts, finite edges and notes.
+    atom_weights: Floats  # The atoms' weights are in the units of `endog`.
+    # This function returns the counts, the finite edges, and notes on how open bins were closed.
+    closed_bins: Callable[[], tuple[Floats, Floats, list[str]]]
 
     @property
     def masses(self) -> Floats:
+        """The count or share in each bin. Heights are multiplied by the bins' widths."""
         return self.endog * np.diff(self.edges) if self.are_heights else self.endog
 
     @property
@@ -37,10 +41,15 @@ class DensityData(ModelData):
 
 @dataclass(frozen=True, kw_only=True)
 class DensityRecord(Record):
-    total: float  # New bins from ``rebin`` sum to this over the support.
-    bins: int
+    """The fields that a density adds to the record of a fit. Places are in the user's units."""
+
+    total: float  # The counts from ``rebin`` sum to this total over the support.
+    bins: int  # The number of bins is counted after they were closed and fitted to the support.
     deviance: float
     atoms: Floats = field(default_factory=lambda: np.zeros((0, 2)))  # Each row holds a value and its probability.
-    edges: Floats = field(default_factory=lambda: np.zeros(0))  # These are the inner edges, unless they are very many.
-    crowded: Floats = field(default_factory=lambda: np.zeros((0, 3)))  # See `crowded_bins`, but in the user's units.
-    is_multinomial: bool = False  # This is true if least squares had a sample size to take its covariance from.
+    # Only the inner edges of the bins are kept, and none if the bins are very many.
+    edges: Floats = field(default_factory=lambda: np.zeros(0))
+    # Each row holds the two edges and the crowding of a bin: see `crowded_bins`.
+    crowded: Floats = field(default_factory=lambda: np.zeros((0, 3)))
+    # True if the covariance is multinomial: under the likelihood, or under least squares with a known sample size.
+    is_multinomial: bool = False

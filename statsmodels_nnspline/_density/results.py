@@ -1,4 +1,7 @@
-"""The result of a density fit: a full probability distribution."""
+"""`NonnegSplineDensityResults`, which presents a fitted density as a full probability distribution.
+
+The probabilities and moments are computed in `distribution`, and their errors in `intervals`.
+"""
 
 from __future__ import annotations
 
@@ -32,13 +35,16 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from scipy.stats.distributions import rv_frozen
 
-_MOST_LISTED = 6
-_RUNS_OF_BINS = 100
+_MOST_LISTED_ATOMS = 6  # The summary lists at most this many atoms, those of greatest mass.
+_COEFFICIENT_GROUPS = 100  # If the bins are very many, a draw keeps the masses of this many groups of coefficients.
 _QUANTILES = {"5% quantile": 0.05, "25% quantile": 0.25, "Median": 0.5, "75% quantile": 0.75, "95% quantile": 0.95}
 
 
 class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
-    """The result of `NonnegSplineDensity.fit`. ``predict`` is the density; ``fittedvalues`` match ``counts``."""
+    """The result of `NonnegSplineDensity.fit`.
+
+    ``predict`` gives the density, and ``fittedvalues`` are in the same units as ``counts``.
+    """
 
     _which_values = ("mean", "integral", "cdf", "ppf")
 
@@ -49,7 +55,10 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
 
     @property
     def atoms(self) -> pd.DataFrame:
-        """The ``value`` and ``mass`` of each pile in a sample. All but `pdf`, `logpdf` and `modes` count them."""
+        """The ``value`` and ``mass`` of each point mass found in a sample.
+
+        `pdf`, `logpdf` and `modes` leave the atoms out. Every other method counts them.
+        """
         return pd.DataFrame(self._record.atoms.copy(), columns=["value", "mass"])
 
     @property
@@ -59,11 +68,14 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
 
     @property
     def df_resid(self) -> float:
-        """The number of bins, less 1 and `edf`."""
+        """The residual degrees of freedom: the number of bins, less 1, less `edf`."""
         return max(self._record.bins - 1 - self.edf, 0.0)
 
     def pdf(self, x: Data) -> Values:
-        """The density; 0 outside the support, unless it is periodic. It integrates to 1 less the mass of the atoms."""
+        """The density at ``x``. It is 0 outside the support, unless it is periodic.
+
+        It integrates to 1 less the mass of the atoms.
+        """
         points, index = self._data.read_x(x)
         return labelled(self._pdf(points), index, "pdf")
 
@@ -129,22 +141,23 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
         return labelled(self._distribution.lorenz(levels), index, "lorenz")
 
     def modes(self, prominence: float = 0.01) -> Array:
-        """Where the density peaks, in increasing x, ends included.
+        """The places of the density's peaks, in increasing order. A peak may lie at an end of the support.
 
         A peak must rise above its valleys by ``prominence`` times the greatest height.
         """
         x, values = self._curve.turning_points()
         least = inputs.number(prominence, "prominence", minimum=0) * values.max()
-        if self._data.axis.is_periodic:  # cut the circle at its lowest point, where no mode is
+        if self._data.axis.is_periodic:  # Cut the circle at its lowest point, which cannot be a mode.
             x, values = (np.roll(each[:-1], -values[:-1].argmin()) for each in (x, values))
             found = np.sort(x[prominent(np.append(values, values[0]), least)[0]])
             return found if len(found) else x[[values.argmax()]]
         return x[prominent(np.pad(values, 1, constant_values=min(values.min(), 0)), least)[0] - 1]
 
     def rebin(self, edges: Data) -> Array:
-        """Nonnegative counts in new bins. Over the support they sum as ``counts`` did; heights, to ``nobs``.
+        """The fitted counts in new bins, which are nonnegative.
 
-        As in ``np.histogram``, an atom on an edge counts in the bin above it, if any.
+        Over the whole support they have the same total as ``counts``, or the total ``nobs`` if ``counts`` held heights.
+        As in ``np.histogram``, an atom on an edge counts in the bin above it, if there is one.
         """
         limits = inputs.as_vector(edges, "edges")
         if len(limits) < 2 or not np.all(limits[1:] > limits[:-1]):
@@ -172,15 +185,20 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
         return Intervals(self._distribution, self._functionals, self.nobs, edges, self._record.crowded)
 
     def _kept_sums(self) -> Floats:
-        """The mass of each bin is known, however unsure its shape. Very many bins are taken in runs."""
+        """Return a row of weights on the coefficients for the mass of each bin, which a draw must not distort.
+
+        The counts determine a bin's mass well, however uncertain the shape inside it. If the bins are very many, equal
+        runs of coefficients take their place.
+        """
         space, edges = self._space, self._record.edges
         if len(edges) or self._record.bins == 1:
             group = np.searchsorted(self._data.axis.to_unit(edges), space.greville)
         else:
-            group = np.arange(space.size) * _RUNS_OF_BINS // space.size
+            group = np.arange(space.size) * _COEFFICIENT_GROUPS // space.size
         return (group == np.unique(group)[:, None]) * space.masses
 
     def _notes(self) -> list[str]:
+        """Return a note for each bin that is notably crowded."""
         return [
             f"The bins are too coarse from {self._data.format_x(low)} to {self._data.format_x(high)}: that bin holds "
             f"{np.diff(self.cdf([low, high]))[0]:.0%} of the data, and the counts cannot show where in it they lie. "
@@ -203,7 +221,10 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
     def _with_drawn_parts(
         self, record: DensityRecord, rng: np.random.Generator | np.random.RandomState
     ) -> DensityRecord:
-        """A known mean holds the atoms' masses too."""
+        """Draw the atoms' masses from a Dirichlet distribution, and rescale the density to the mass that is left.
+
+        If the user gave the mean, the masses stay fixed, so that the draw still has that mean.
+        """
         (values, masses), share = self._record.atoms.T, self._distribution.share
         if not len(masses) or self._data.is_mean_given:
             return record
@@ -216,6 +237,7 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
         return self.edf + len(self._record.atoms)
 
     def _measured(self) -> dict[str, float]:
+        """Return the log-likelihood: that of the values for a sample, and the multinomial one for a table."""
         data, atom_masses = self._data, self._record.atoms[:, 1]
         if data.sample is not None:
             values, weights = data.sample
@@ -225,8 +247,8 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
         shares = np.append(self._distribution.share * self._shares(edges), atom_masses)
         outside_atoms = float(data.masses.sum()) / data.total if data.is_size_given else 1
         counts = np.append(np.maximum(counts, 0) * outside_atoms, self.nobs * atom_masses)
-        orderings = special.gammaln(counts.sum() + 1) - special.gammaln(counts + 1).sum()
-        return {"llf": float(orderings + special.xlogy(counts, shares).sum())}
+        log_multinomial_coefficient = special.gammaln(counts.sum() + 1) - special.gammaln(counts + 1).sum()
+        return {"llf": float(log_multinomial_coefficient + special.xlogy(counts, shares).sum())}
 
     @cached_property
     def _distribution(self) -> Distribution:
@@ -242,10 +264,12 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
             raise ValueError(f"shares of a total need a positive mean, not {self.mean():g}: fit positive amounts")
 
     def _pdf(self, x: Floats) -> Floats:
+        """Evaluate the density, with 0 rather than NaN outside the support."""
         values = self._evaluate(x)
         return np.where(np.isnan(values) & ~np.isnan(x), 0.0, values)
 
     def _shares(self, edges: Floats) -> Floats:
+        """Return the smooth part's share in each bin. Rounding cannot make one negative if the fit is nonnegative."""
         below = self._distribution.smooth.cdf(edges)
         return np.diff(below if self.min_value < 0 else np.maximum.accumulate(below))
 
@@ -257,9 +281,10 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
         record = self._record
         if record.is_multinomial or self._data.loss == "likelihood":
             return record.y_scale
-        # Without a sample size, the residuals give one variance for all heights. A count's grows with the density.
-        spare = max(self.df_resid, 1)
-        return np.sqrt(record.loss / spare * np.maximum(mean / record.y_scale, 1 / record.bins))
+        # Without a sample size, the residuals give one variance for all the heights. The variance of a count grows with
+        # the density, so scale it by the density relative to a uniform one, with a floor of 1 / bins.
+        df_resid = max(self.df_resid, 1)
+        return np.sqrt(record.loss / df_resid * np.maximum(mean / record.y_scale, 1 / record.bins))
 
     def _data_rows(self) -> Pairs:
         return [
@@ -279,7 +304,7 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
         if self.min_value >= 0:
             rows.append(([*_QUANTILES], intervals.ppf(np.array([*_QUANTILES.values()]))))
         rows.append((["Highest mode"], self._summits(np.array([max(self.modes(), key=self.pdf)]))))
-        values, masses = self.atoms.nlargest(_MOST_LISTED, "mass").sort_values("value").to_numpy().T
+        values, masses = self.atoms.nlargest(_MOST_LISTED_ATOMS, "mass").sort_values("value").to_numpy().T
         return [*rows, ([f"Mass at {self._data.format_x(value)}" for value in values], intervals.masses(masses))]
 
     def _report(self) -> ModelReport:
