@@ -1,7 +1,10 @@
-"""The check of a spectrum against the ordinates or the series as given: its windows, and its power by octave.
+"""The check of a spectrum against the ordinates or the series as given.
 
-The fit's taper, pooling, masks and degrees of freedom are not used. A series gets a periodogram of its own, and the
-noise of given ordinates is measured anew, from their ratios to the curve.
+It has two parts. The ratios of the ordinates to the curve are tested over windows of every length (see
+`_estimation.check`), and the power in each octave is compared with that of the curve and its lines.
+
+The check does not use the fit's taper, pooling, masks or degrees of freedom. For a series it has its own periodogram,
+and for given ordinates it measures the noise anew, from their ratios to the curve.
 """
 
 from __future__ import annotations
@@ -18,13 +21,21 @@ from .._splines.space import SplineSpace
 from .noise import cell_widths, noise_of_ordinates
 from .tapers import Blend, TaperedSeries
 
-_MAIN_LOBE = 2.0  # A window spreads a line, or the mean, over so many independent ordinates on each side.
-_TOLERATED_LEAKAGE = 0.2  # The windows leave out any ordinate to which the lines could add this share of the curve.
-_FIRST_OCTAVE = 8  # The lowest octave holds at least so many ordinates.
-_NEGLIGIBLE_RATIO = 1.25  # An octave's power may be off by this factor, about 1 dB, however sure it is.
-_BLOCK = 4  # Most windows correlate no more than so many ordinates, and few peaks are narrower.
+# A taper spreads a line, or the mean, over this many independent ordinates on each side.
+_MAIN_LOBE = 2.0
+# The windows leave out any ordinate to which leakage from the lines could add this share of the curve.
+_TOLERATED_LEAKAGE = 0.2
+# The lowest octave holds at least this many ordinates.
+_FEWEST_IN_OCTAVE = 8
+# An octave does not fail if its power is off by less than this factor, about 1 dB, however significant the error is.
+_NEGLIGIBLE_RATIO = 1.25
+# Overdispersion is measured on blocks of this many ordinates. Most tapers correlate no more, and few peaks are
+# narrower.
+_BLOCK = 4
+# With fewer blocks than this, overdispersion is not measured.
 _FEWEST_BLOCKS = 8
-_MEDIAN_ERROR = 2.8  # A variance from the median of n second differences has this relative error, over sqrt(n).
+# A variance from the median of n squared second differences has this relative standard error, divided by sqrt(n).
+_MEDIAN_ERROR = 2.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,21 +45,26 @@ class GivenOrdinates:
     freqs: Floats
     power: Floats
     dof: Floats
-    origin: float  # This is where zero frequency lies.
-    inflation: Floats | None = None  # These are the ordinates per independent one, which only a series tells.
+    origin: float  # Zero frequency lies at this point of the unit axis.
+    inflation: Floats | None = None  # The ordinates per independent one are known only for a series.
 
     @classmethod
     def of_series(cls, series: TaperedSeries, blend: Blend, unit: float) -> GivenOrdinates:
-        """``blend`` is that of the normalised series without any padding, and owes nothing to its taper.
+        """Take the ordinates from ``blend``, the blended periodogram of the normalised series without padding.
 
-        ``unit`` is the power per cycle per sample that a coefficient of 1 stands for.
+        The blend does not depend on the series' own taper. ``unit`` is the power per cycle per sample that a
+        coefficient of 1 stands for.
         """
         scale, count = np.abs(series.values).max(), len(blend.power)
         freqs, dof = 2 * np.arange(count) / len(series.values), np.full(count, 2.0 * series.observed)
         return cls(freqs, blend.power * (scale / unit * scale), dof, 0.0, blend.inflation)
 
     def check(self, space: SplineSpace, coef: Floats, lines: Floats) -> Check | None:
-        """``lines`` has rows of frequency and area on this axis. Too few ordinates with any power give None."""
+        """Test the spline and its lines against the ordinates. Return None if too few ordinates have any power.
+
+        Each row of ``lines`` holds a line's frequency and its area on the unit axis. Failing octaves are reported as
+        misfits only if no window fails.
+        """
         curve = np.maximum(space.evaluate(coef, self.freqs), 1e-12 * self.power + TINY)
         ratios, areas = np.maximum(self.power / curve, 1e-12), self._line_areas(lines)
         is_inner = self._is_inner(1.0) & (self.power > 0)
@@ -56,6 +72,7 @@ class GivenOrdinates:
             return None
         dof, inflation = self.dof, self.inflation
         if inflation is None:
+            # The noise is measured away from the lines' leakage, unless that would leave out half of the ordinates.
             is_clear = is_inner & (_leakage(areas, 1.0) < _TOLERATED_LEAKAGE * curve)
             is_clear = is_clear if 2 * is_clear.sum() > is_inner.sum() else is_inner
             noise = noise_of_ordinates(self.freqs[is_clear], ratios[is_clear], dof[is_clear])
@@ -69,21 +86,25 @@ class GivenOrdinates:
         if len(kept):
             cell_sums, dispersion = cell_residuals(self.freqs[kept], ratios[kept], shapes[kept])
             found = stretches(failing_windows(cell_sums))
-            misfits = self._rows(found, kept, curve)
+            misfits = self._misfit_rows(found, kept, curve)
         if len(kept := np.flatnonzero(is_inner)):
             octaves = self._failing_octaves(kept, curve, shapes / dispersion, areas, leakage, max(lobe, 1))
-            misfits = misfits if len(misfits) else self._rows(octaves, kept, curve + areas)
+            misfits = misfits if len(misfits) else self._misfit_rows(octaves, kept, curve + areas)
             lost_totals = octaves.sum_of_squares
         return Check(misfits, not len(misfits), lost_totals, dispersion)
 
     def _is_inner(self, lobe: Floats | float) -> np.ndarray:
-        """Zero frequency holds the mean or has lost it, and the last ordinate may be a halved Nyquist."""
+        """Mark the ordinates that are clear of both ends, given that ``lobe`` ordinates make one independent one.
+
+        The ordinate at zero frequency either holds the mean or has lost it by detrending, and the last ordinate may be
+        at Nyquist, where it is halved. A taper spreads both effects to their neighbours.
+        """
         index = np.arange(len(self.freqs))
         from_zero = np.abs(self.freqs - self.origin) / cell_widths(self.freqs)
         return (from_zero > _MAIN_LOBE * lobe - 1.1) & (index[::-1] > lobe - 0.1)
 
     def _line_areas(self, lines: Floats) -> Floats:
-        """The lines as a density, each on its nearest ordinate."""
+        """Return the lines as a spectral density at the ordinates, with all of each line on its nearest ordinate."""
         count = len(self.freqs)
         nearest = np.interp(lines[:, 0], self.freqs, np.arange(count)).round().astype(int)
         return np.bincount(nearest, lines[:, 1], count) / cell_widths(self.freqs)
@@ -91,19 +112,21 @@ class GivenOrdinates:
     def _failing_octaves(
         self, kept: np.ndarray, curve: Floats, shapes: Floats, areas: Floats, leakage: Floats, lobe: float
     ) -> Windows:
-        """The octaves of the ``kept`` ordinates whose summed power the curve and its lines cannot explain.
+        """Return the octaves of the ``kept`` ordinates whose summed power the curve and its lines cannot explain.
 
-        A sum of ordinates is taken as the gamma variable with its mean and variance (Satterthwaite's approximation).
-        Its mean is at most that of the curve with all that the lines could leak into the octave. It is at least that
-        of the curve with the lines whose main lobes lie within the octave.
+        A sum of ordinates is taken as a gamma variable with the same mean and variance (Satterthwaite's approximation).
+        Its mean is at most the power of the curve plus all that the lines could leak into the octave. Its mean is at
+        least the power of the curve plus the lines whose main lobes lie within the octave. The test uses the mean in
+        that range which is nearest to the observed sum, with a Bonferroni correction for the number of octaves.
         """
         distance = np.abs(self.freqs[kept] - self.origin)
-        lowest = np.sort(distance)[min(_FIRST_OCTAVE, len(kept)) - 1]
+        lowest = np.sort(distance)[min(_FEWEST_IN_OCTAVE, len(kept)) - 1]
+        # Octaves are counted down from the highest frequency, and the lowest octave takes in all that lies below it.
         octave = np.floor(np.log2(distance.max() / distance) + 1e-6).clip(0, int(np.log2(distance.max() / lowest)))
         start = np.flatnonzero(np.diff(octave, prepend=-1))
         stop = np.append(start[1:], len(kept))
-        index, own = np.arange(len(kept)), np.repeat(np.arange(len(start)), stop - start)
-        is_within = np.minimum(index - start[own], stop[own] - 1 - index) >= _MAIN_LOBE * lobe
+        index, run_of = np.arange(len(kept)), np.repeat(np.arange(len(start)), stop - start)
+        is_within = np.minimum(index - start[run_of], stop[run_of] - 1 - index) >= _MAIN_LOBE * lobe
 
         widths, curve, lines = cell_widths(self.freqs)[kept], curve[kept], areas[kept] * is_within
         observed, least, most, variance = (
@@ -122,16 +145,18 @@ class GivenOrdinates:
         fails = (p_value < TOTALS_LEVEL) & (np.abs(np.log(ratio)) > np.log(_NEGLIGIBLE_RATIO))
         return Windows(start, stop, sums.excess(sums.seen, sums.size), p_value).take(fails)
 
-    def _rows(self, found: Windows, kept: np.ndarray, fitted: Floats) -> Floats:
+    def _misfit_rows(self, found: Windows, kept: np.ndarray, fitted: Floats) -> Floats:
+        """Return a row for each window: its two ends, the mean observed and fitted power, and its p-value."""
         start, stop, freqs = found.start, found.stop, self.freqs[kept]
         means = [run_sums(each[kept], start, stop) / (stop - start) for each in (self.power, fitted)]
         return np.column_stack([freqs[start], freqs[stop - 1], *means, found.p_value])
 
 
 def cell_residuals(freqs: Floats, ratios: Floats, shapes: Floats) -> tuple[GammaResiduals, float]:
-    """The cells for the windows, and the overdispersion that they were divided by, which is 1 unless clearly more.
+    """Return the residuals for the test of windows, and the overdispersion by which their gamma shapes were divided.
 
-    It comes from second differences of the logs of blocks of ordinates, which a smooth misfit hardly moves.
+    ``ratios`` are the ordinates over the curve. The overdispersion is estimated from second differences of the logs of
+    block means, which a smooth misfit hardly affects. It is taken as 1 unless it is two standard errors above 1.
     """
     firsts, dispersion = np.arange(0, len(ratios), _BLOCK), 1.0
     if len(firsts) >= _FEWEST_BLOCKS:
@@ -142,10 +167,10 @@ def cell_residuals(freqs: Floats, ratios: Floats, shapes: Floats) -> tuple[Gamma
 
 
 def _leakage(areas: Floats, lobe: float) -> Floats:
-    """The most that the lines could add to each ordinate.
+    """Return the most that the lines could add to each ordinate. ``lobe`` ordinates make one independent one.
 
-    Without a taper, a line leaks ``1 / (pi d)^2`` of its peak to a distance of d independent ordinates. Tapers leak
-    less, beyond a wider main lobe.
+    Without a taper, a line leaks ``1 / (pi d)^2`` of its peak to a distance of d independent ordinates. A taper leaks
+    less than that, but only beyond a wider main lobe.
     """
     if not areas.any():
         return areas

@@ -1,4 +1,9 @@
-"""The model of a power spectrum from a periodogram."""
+"""`NonnegSplineSpectrum`, the model of a power spectrum from a periodogram or from a series.
+
+The spectrum is a nonnegative spline plus spectral lines. This file reads the arguments, converts between the user's
+units and the fit's, and describes the fit for its result. `separation` removes the lines, and `problem` has the steps
+of the fit. See docs/spectrum.md.
+"""
 
 from __future__ import annotations
 
@@ -32,7 +37,8 @@ from .record import SpectrumData, SpectrumRecord
 from .results import NonnegSplineSpectrumResults
 from .tapers import Blend, TaperedSeries, blend_name, blended_periodogram
 
-_UNSTATED = float("1")  # an object of its own, to tell the default rate from a given 1
+# The default sampling rate is a float object of its own, so that `is` can tell it from a 1.0 that the user passed.
+_DEFAULT_RATE = float("1")
 
 
 class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
@@ -45,15 +51,16 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         or sub-band will do. A two-sided spectrum is folded if it is symmetric.
     dof : float or array_like
         Degrees of freedom of each ordinate: 2 for a periodogram, and at most twice the number of segments or tapers
-        for an average. It is checked against the data, and replaced if they contradict it.
+        for an average. A single value is checked against the scatter of the data, and replaced if they contradict it.
     fs : float, optional
-        The sampling rate, which places Nyquist and counts lags. By default the highest frequency is taken as Nyquist.
+        The sampling rate, which sets the Nyquist frequency and the unit of lags. By default the highest frequency is
+        taken as Nyquist.
     loss : {"likelihood", "squares"}
-        Whittle's likelihood, or the paper's least squares on the ordinates as they are.
+        Whittle's likelihood, or least squares on the ordinates as they are, as in Arai and Kitahara's paper.
     lines : bool
-        Whether to detect spectral lines and keep them out of the smooth part. Least squares never does.
+        Whether to detect spectral lines and keep them out of the smooth part. Ignored under least squares.
     false_alarm : float
-        The chance that the test finds a line anywhere in noise with a smooth spectrum.
+        The probability that the test finds a line, at any frequency, in noise that has a smooth spectrum.
     degree, knots
         As in `NonnegSpline`.
 
@@ -73,7 +80,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
     _settings = ("degree", "knots", "fs", "loss", "lines", "false_alarm", "_notes")
     _data_attributes = ("dof", "series")
     _derived = ("_ordinates", "_series_ordinates", "_blend")
-    _notes: tuple[str, ...] = ()  # on how the data were read
+    _notes: tuple[str, ...] = ()  # These notes tell the summary how the data were read.
 
     def __init__(
         self,
@@ -106,7 +113,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
     def from_series(
         cls,
         series: Data,
-        fs: float | str = _UNSTATED,
+        fs: float | str = _DEFAULT_RATE,
         window: str | tuple[Any, ...] | Data | None = "auto",
         nfft: int | None = None,
         detrend: str | bool | Callable[[Floats], Data] | None = "constant",
@@ -121,46 +128,50 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         series : array_like
             At least 16 values.
         fs : float or "index"
-            The sampling rate. ``"index"`` takes it from an evenly spaced index: in Hz for times, else per unit.
+            The sampling rate. ``"index"`` takes it from an evenly spaced index: in Hz for times, and otherwise
+            in samples per unit of the index.
         window, nfft, detrend
             As in ``scipy.signal.periodogram``. ``window="auto"`` reflects the series at its ends, which keeps all its
-            power, and tapers it only at frequencies where that would leak. Padding adds nothing, so that fit ignores
-            it; an ``nfft`` beyond both 32 times the series' length and ``2 ** 24`` is refused.
+            power, and tapers it only at frequencies where the reflected series would leak. Zero-padding adds no
+            information, so the fit ignores it under ``window="auto"``. An ``nfft`` beyond both 32 times the series'
+            length and ``2 ** 24`` is refused.
         missing : {"raise", "drop"}
-            ``"drop"`` works around NaN, and rows that the index skips.
+            ``"drop"`` allows gaps, which are NaN values or rows that the index skips.
         **options
-            For the constructor.
+            Passed to `NonnegSplineSpectrum`.
         """
         if "dof" in options:
             raise ValueError("dof does not apply to from_series, which makes a single periodogram: leave it out")
-        drops = inputs.one_of(missing, "missing", ("raise", "drop", "none")) == "drop"
+        drops_missing = inputs.one_of(missing, "missing", ("raise", "drop", "none")) == "drop"
         nfft, notes = None if nfft is None else inputs.integer(nfft, "nfft", 16), []
         if isinstance(fs, str):
             inputs.one_of(fs, "fs, unless it is a number,", ("index",))
-            sampling = records.rate_of(series, drops)
+            sampling = records.rate_of(series, drops_missing)
             rate, is_in_hertz = sampling.rate, sampling.is_in_hertz
             notes.append(f"fs={rate:.6g} was read from the index" + ", so frequencies are in Hz" * is_in_hertz + ".")
         else:
             sampling, rate = None, inputs.number(fs, "fs", positive=True)
-            if fs is _UNSTATED and records.has_a_rate(series):
+            if fs is _DEFAULT_RATE and records.has_a_rate(series):
                 notes.append("The index was ignored, so frequencies are in cycles per sample: fs='index' would use it.")
         with np.errstate(all="ignore"):
-            tapered, usable = records.read(series, detrend, nfft, drops, sampling), None
+            tapered, usable = records.read(series, detrend, nfft, drops_missing, sampling), None
             length = tapered.length
             tapered = replace(tapered, length=min(length, records.MOST_PADDING * len(tapered.values)))
             if isinstance(window, str) and window == "auto":
                 false_alarm = inputs.probability(options.get("false_alarm", 0.01), "false_alarm")
-                sought = false_alarm if options.get("lines", True) else 0
+                line_false_alarm = false_alarm if options.get("lines", True) else 0
                 unpadded = replace(tapered, length=len(tapered.values))  # Padding would only blur the lowest ordinates.
-                normalized, usable = separation.under_lightest_taper(unpadded.normalized(), sought)
+                normalized, usable = separation.under_lightest_taper(unpadded.normalized(), line_false_alarm)
                 tapered = replace(normalized, values=tapered.values)
             else:
                 tapered = records.under_window(tapered, window)
+        # The model's `endog` is the periodogram with all the padding that was asked for, even if the fit uses less.
         padded = replace(tapered, length=length)
         blend = blended_periodogram(padded.normalized()) if tapered.is_automatic else None
         power = (blend.power * np.abs(padded.values).max() ** 2 if blend else padded.periodogram(padded.values)) / rate
         model = cls(np.arange(len(power)) / length * rate, power, fs=rate, **options)
         model.series = {field.name: getattr(tapered, field.name) for field in fields(tapered)}
+        # Two cached properties may have been computed above already, and are filled in to save the work.
         if blend and length == len(tapered.values):
             model._blend = blend
         if usable is not None and model.loss == "likelihood":
@@ -179,6 +190,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
     def _from_columns(
         cls, y: pd.Series, x: pd.Series, frame: pd.DataFrame, subset: Any, options: dict[str, Any]
     ) -> Self:
+        """Make a model from a formula's columns. The frequencies must be a column of the data, or a multiple of one."""
         frequencies = inputs.as_vector(x, "freqs")
         columns = (inputs.as_vector(column, "data") for _, column in frame.loc[x.index].select_dtypes("number").items())
         if x.name not in frame and not any(_is_proportional(frequencies, column) for column in columns):
@@ -188,6 +200,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         return cls(x, y, **options)
 
     def _set_band(self, low: float, high: float) -> None:
+        """Set the fitted band, and refuse knots that reach beyond it by more than the widest gap between ordinates."""
         self._set_domain(low, high, MAX_PIECES_FOR_PILOT if self.loss == "likelihood" else None)
         if max(low - self._axis.low, self._axis.high - high) > 1.01 * np.diff(self._ordinates[0]).max():
             raise ValueError(f"knots must end where the frequencies do, at {low:g} and {high:g}: beyond is no power")
@@ -198,7 +211,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
 
     @cached_property
     def _ordinates(self) -> tuple[Floats, Floats, Floats]:
-        """Frequencies, power and dof, in increasing order and folded if they are symmetric."""
+        """The frequencies, power and dof, in order of frequency. A symmetric spectrum is folded to one side."""
         freqs, power, dof = self.exog[:, 0], self.endog, np.broadcast_to(self.dof, self.endog.shape)
         if self._is_folded:
             freqs, power, dof = periodograms.folded(freqs, power, dof)
@@ -207,13 +220,13 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
 
     @cached_property
     def _series_ordinates(self) -> separation.WhittleData:
-        """Those of the normalised series. Choosing the taper may have found them already."""
+        """The usable ordinates and the lines of the normalised series. `from_series` may have filled this cache."""
         assert self.series
-        return separation.from_series(TaperedSeries(**self.series).normalized(), self._lines_sought)
+        return separation.from_series(TaperedSeries(**self.series).normalized(), self._line_false_alarm)
 
     @cached_property
     def _blend(self) -> Blend:
-        """The periodogram that the check uses. The default window may have made it already, as ``endog``."""
+        """The blended periodogram of the normalised series, for the check. `from_series` may have filled this cache."""
         assert self.series
         series = TaperedSeries(**self.series)
         return blended_periodogram(replace(series, length=len(series.values)).normalized())
@@ -241,7 +254,8 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         (freqs, power, dof), axis, level, estimate = self._ordinates, self._axis, units.y, fit.estimate
         notes = ["The two-sided spectrum was symmetric, and was folded to one side."] if self._is_folded else []
         notes += self._notes
-        widths = np.gradient(freqs) * ((freqs != 0) | (freqs[0] < 0))  # on one side, zero frequency may hold the mean
+        # In a one-sided spectrum the ordinate at zero frequency may hold the mean, so the total power leaves it out.
+        widths = np.gradient(freqs) * ((freqs != 0) | (freqs[0] < 0))
         own_fields: dict[str, Any] = {
             "periodogram_power": float(power @ widths),
             "dof": float(np.median(dof)),
@@ -274,32 +288,42 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
             notes.append(f"The search stopped at its limit of {MOST_LINES:,} lines: any others are in the smooth part.")
         if not self.lines and len(kept := separation.lines_left_in(usable, float(dof.min()), self.false_alarm)):
             notes.append(
-                f"The peak at {kept[0]:.6g} looks like a line, and lines=False keeps any such in the curve. Their "
-                "flanks are too steep for it: do not rely on the curve beside them."
+                f"The peak at {kept[0]:.6g} looks like a line, and lines=False keeps lines in the curve. The flanks "
+                "of a line are too steep for the curve to follow: do not rely on the curve beside them."
             )
         own_fields["is_doubtful"] = usable.is_doubtful
         own_fields |= {"dof": usable.scatter.dof or own_fields["dof"], "inflation": usable.scatter.inflation}
         if usable.dof_by_width:
             own_fields["dof"] = float(np.median(2 * usable.shapes))
         own_fields["lines"] = usable.lines * [1, level]
+        # The standard errors of the lines depend on the smooth spectrum beneath them. Lines that were fitted to a
+        # series are not limited by the spacing of the ordinates.
         (places, powers), spacings = own_fields["lines"].T, np.gradient(usable.freqs)
-        floors = level * estimate.space.evaluate(estimate.solution.coef, axis.to_unit(places).clip(0, 1))
+        backgrounds = level * estimate.space.evaluate(estimate.solution.coef, axis.to_unit(places).clip(0, 1))
         bandwidth, spacing = np.median(spacings / usable.shapes), 0.0 if self.series else np.median(spacings)
-        own_fields["line_errors"] = line_errors(powers, np.abs(floors), bandwidth, spacing)
+        own_fields["line_errors"] = line_errors(powers, np.abs(backgrounds), bandwidth, spacing)
         return len(freqs), notes, own_fields
 
     def _usable(self, is_plain: bool) -> separation.WhittleData:
-        """In the user's frequencies, with power in the fit's units. The plain fit neither tapers nor pools."""
-        level, sought = self._units().y, self._lines_sought
+        """Return the ordinates for the likelihood and the lines, with the user's frequencies and normalised power.
+
+        The plain fit uses no automatic taper against leakage, and does not pool close ordinates.
+        """
+        level, false_alarm_rate = self._units().y, self._line_false_alarm
         if not (self.series and self.fs):
             freqs, power, dof = self._ordinates
-            return separation.from_ordinates(freqs, power / level, dof, sought, self.fs, may_pool=not is_plain)
+            return separation.from_ordinates(
+                freqs, power / level, dof, false_alarm_rate, self.fs, may_pool=not is_plain
+            )
         usable = self._series_ordinates
         if is_plain:
-            usable = separation.from_series(TaperedSeries(**self.series).normalized(), sought, may_taper=False)
+            usable = separation.from_series(
+                TaperedSeries(**self.series).normalized(), false_alarm_rate, may_taper=False
+            )
         return usable.scaled(np.abs(self.series["values"]).max() ** 2 / level, self.fs)
 
     def _given_ordinates(self) -> GivenOrdinates:
+        """Return the ordinates for the check, on the unit axis and with normalised power."""
         axis, level, origin = self._axis, self._units().y, -self._axis.low / self._axis.length
         if not (self.series and self.fs and self.loss == "likelihood"):
             freqs, power, dof = self._ordinates
@@ -311,7 +335,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         return SpectrumData(
             **shared,
             loss=self.loss,
-            seeks_lines=bool(self._lines_sought),
+            seeks_lines=bool(self._line_false_alarm),
             is_folded=self.endog is not None and self._is_folded,
             ordinates=lambda: self._ordinates,
             separate=self._usable,
@@ -324,12 +348,12 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         return self._given_ordinates().check(space, record.coef, lines)
 
     @property
-    def _lines_sought(self) -> float:
-        """The false-alarm rate, or 0."""
+    def _line_false_alarm(self) -> float:
+        """The false-alarm rate of the test for lines, or 0 if no lines are sought."""
         return self.false_alarm if self.lines and self.loss == "likelihood" else 0.0
 
     def _sampling_rate(self, freqs: Floats) -> float | None:
-        """Given, or read off frequencies that reach from about zero to Nyquist."""
+        """Return ``fs``, or else the rate implied by frequencies that start near or below zero, or else None."""
         given = self.exog[:, 0]
         if self.fs or freqs[0] > 0.1 * freqs[-1]:
             return self.fs

@@ -1,4 +1,12 @@
-"""The pilot of a spectrum, as a function of the frequency on [0, 1]."""
+"""The pilot of a spectrum, as a function of the frequency on [0, 1].
+
+The ordinates are averaged in groups if there are many, the candidates are fitted to the groups, and the average of the
+candidates' log spectra is interpolated between the groups.
+
+Each peak of the pilot is then adjusted to hold the data's power. Whittle's likelihood balances the ratios of the
+ordinates to the curve, not their sum. Where a few tall ordinates hold most of the power, a curve that fits them well
+may therefore still hold far less power than they do, or far more.
+"""
 
 from __future__ import annotations
 
@@ -16,12 +24,22 @@ from .._splines import knots
 from .._splines.arrays import Floats, Ints
 from .candidates import Ordinates, spectrum_ensemble
 
-_MOST_ORDINATES = 1100  # that the pilots see ungrouped; their time grows in proportion
-_EVEN_GROUPS, _LOW_GROUPS, _DETAIL_GROUPS = 512, 160, 800  # by frequency, by its log, and where the level changes
+# More ordinates than this are averaged in groups, since the time to fit the candidates grows in proportion.
+_MOST_ORDINATES = 1100
+# The ordinates are first divided into this many groups of equal size.
+_EVEN_GROUPS = 512
+# This many further limits are spaced geometrically, which keeps the groups short at low frequencies.
+_LOW_GROUPS = 160
+# Up to this many more limits are placed where the level changes.
+_DETAIL_GROUPS = 800
 
-_TOLERANCE = 0.07  # in the log of a hill's power: less would copy more of the tallest ordinates' noise
-_VALLEY = 1.5  # the depth, in log power, that parts two hills
-_MOST_RAISE = 3.0  # in log power: what needs more is a misfit, for the check to find
+# The log of a peak's power may differ from the data's by this much. A smaller tolerance would copy more of the noise of
+# the tallest ordinates.
+_TOLERANCE = 0.07
+# A valley separates two peaks if its depth (its prominence) is at least this, in log power.
+_VALLEY_DEPTH = 1.5
+# A peak is raised by at most this much, in log power. A peak that needs more is a misfit, for the check to find.
+_MOST_RISE = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,24 +48,31 @@ class SpectrumPilot:
 
     ensemble: Ensemble
     nodes: Floats
-    background: Ordinates  # These are the ordinates that the candidates stand for, with any bumps divided out.
-    limits: Ints  # These indexes bound the groups in which the candidates saw them.
-    power_adjustment: Callable[[Floats], Floats] = np.zeros_like  # This is added to the log: see `conserving`.
+    background: Ordinates  # The candidates were fitted to these ordinates, which have any bumps divided out.
+    limits: Ints  # These indices into `background` bound the groups that were averaged for the candidates.
+    # This function is added to the log spectrum: see `keeping_power`.
+    power_adjustment: Callable[[Floats], Floats] = np.zeros_like
 
     @classmethod
     def of(cls, ordinates: Ordinates, bumps: Correction) -> SpectrumPilot:
+        """Fit the candidates to the ordinates divided by ``exp(bumps)``."""
         background = replace(ordinates, power=ordinates.power * np.exp(-bumps(ordinates.nodes)))
         limits = _group_limits(background)
         groups = grouped(background, limits)
         return cls(spectrum_ensemble(groups), groups.nodes, background, limits)
 
     def keeping_power(self, ordinates: Ordinates, nodes: Floats, correction: Correction) -> SpectrumPilot:
-        """The same pilot, adjusted so that, with its ``correction``, each of its peaks holds the ordinates' power."""
+        """Return this pilot, adjusted so that each peak of the pilot times ``exp(correction)`` holds the data's power.
+
+        ``nodes`` must be fine enough to resolve that corrected curve.
+        """
         automatic = _interpolant(self.nodes, self.ensemble.automatic.values)
-        return replace(self, power_adjustment=conserving(lambda x: automatic(x) + correction(x), nodes, ordinates))
+        return replace(
+            self, power_adjustment=_power_adjustment(lambda x: automatic(x) + correction(x), nodes, ordinates)
+        )
 
     def log_curve(self, average: ModelAverage) -> Callable[[Floats], Floats]:
-        """The log of the spectrum. The adjustment for power fades as the user asks for more smoothing."""
+        """Return the log spectrum as a function. The power adjustment fades as the user asks for more smoothing."""
         interpolant, share = _interpolant(self.nodes, average.values), 1 - average.share_oversmoothed
         return lambda x: interpolant(x) + share * self.power_adjustment(x)
 
@@ -55,14 +80,17 @@ class SpectrumPilot:
         return np.exp(self.log_curve(average)(x))
 
     def roots(self, average: ModelAverage, x: Floats) -> tuple[Floats, Floats]:
-        """The candidates' errors are those of a log, so the delta method multiplies them by the spectrum."""
+        """Return the roots of the covariance at ``x``, within the candidates and between them.
+
+        The candidates' errors are those of a log, so the delta method multiplies them by the spectrum.
+        """
         values = self.at(average, x)[:, None]
         within, between = (interpolate_rows(x, self.nodes, root) * values for root in average.roots())
         return within, between
 
 
 def _group_limits(data: Ordinates) -> Ints:
-    """Groups hold single ordinates at low frequencies and in sharp features, and long runs elsewhere."""
+    """Return the limits of groups that are short at low frequencies and in sharp features, and long elsewhere."""
     count = len(data.nodes)
     if count <= _MOST_ORDINATES:
         return np.arange(count + 1)
@@ -71,6 +99,7 @@ def _group_limits(data: Ordinates) -> Ints:
 
 
 def grouped(data: Ordinates, limits: Ints) -> Ordinates:
+    """Average the ordinates between successive ``limits``, weighted by their gamma shapes, which add up."""
     if len(limits) > len(data.nodes):
         return data
     nodes, power, shapes = (
@@ -80,7 +109,10 @@ def grouped(data: Ordinates, limits: Ints) -> Ordinates:
 
 
 def _interpolant(nodes: Floats, values: Floats) -> Akima1DInterpolator:
-    """Level beyond the outer nodes. Between nodes no candidate is trusted: an ARMA pole could hide there."""
+    """Interpolate the values by the modified Akima method, with a constant beyond the outer nodes.
+
+    The candidates themselves are not evaluated between the nodes, since an ARMA pole could lie there unseen.
+    """
     if nodes[0] > 0:
         nodes, values = np.append(-nodes[0], nodes), np.append(values[0], values)
     if nodes[-1] < 1:
@@ -88,51 +120,56 @@ def _interpolant(nodes: Floats, values: Floats) -> Akima1DInterpolator:
     return Akima1DInterpolator(np.concatenate([[-3], nodes, [4]]), np.pad(values, 1, mode="edge"), method="makima")
 
 
-# Keeping the data's power in each hill of the spectrum.
-#
-# Whittle's likelihood balances the ratios of the ordinates to the curve, not their sum. Where a few tall ordinates hold
-# most of the power, a curve that fits them well may still hold far less, or more.
+def _power_adjustment(
+    log_curve: Callable[[Floats], Floats], nodes: Floats, data: Ordinates
+) -> Callable[[Floats], Floats]:
+    """Return the function to add to a log spectrum that brings the power of each of its peaks near the data's.
 
-
-def conserving(log_curve: Callable[[Floats], Floats], nodes: Floats, data: Ordinates) -> Callable[[Floats], Floats]:
-    """What to add to a log spectrum, whose detail ``nodes`` resolve, to bring each hill's power near the data's.
-
-    It is in proportion to the spectrum itself, which is the change that the likelihood minds least.
+    ``nodes`` must resolve the detail of ``log_curve``. Within a peak, the addition is in proportion to the height of
+    the spectrum itself above the valley, since a change of that form costs the least likelihood.
     """
     edges = np.concatenate([data.nodes[:1], (data.nodes[1:] + data.nodes[:-1]) / 2, data.nodes[-1:]])
     band = edges[[0, -1]]
     if data.origin == 0 and 0 < data.nodes[0] < 1.01 * (data.nodes[1] - data.nodes[0]):
-        # The mean took what lay below the first Fourier frequency's cell, yet the curve goes on to zero.
+        # Removing the mean took away the data's power below the cell of the first Fourier frequency. The curve goes on
+        # to zero frequency, so its power is counted from there.
         edges[0], band[0] = data.nodes[0] / 2, 0
+    # The curve is integrated by the midpoint rule, on cells a quarter as wide as the gaps between the nodes.
     cells = knots.distinct(np.union1d(band, nodes.clip(*band)))[0]
     cells = knots.subdivide(cells, np.full(len(cells) - 1, 4))
     x = (cells[1:] + cells[:-1]) / 2
     logs = log_curve(x)
-    limits = np.concatenate([[0], signal.find_peaks(-logs, prominence=_VALLEY)[0], [len(x)]])
-    powers, parts = data.power * np.diff(edges), np.searchsorted(data.nodes, cells[limits[1:-1]])
-    valleys, raises, shapes = np.exp(np.r_[-np.inf, logs[limits[1:-1]], -np.inf]), [], []
-    for number, own in enumerate(np.split(powers, parts)):
-        hill = slice(limits[number], limits[number + 1])
-        heights = np.exp(logs[hill])
-        shapes.append(np.maximum(heights - valleys[number : number + 2].max(), 0) / heights.max())
-        raises.append(_raise(heights * np.diff(cells)[hill], shapes[-1], own.sum()) if len(own) else 0.0)
-    if not np.any(raises):
+    limits = np.concatenate([[0], signal.find_peaks(-logs, prominence=_VALLEY_DEPTH)[0], [len(x)]])
+    powers, splits = data.power * np.diff(edges), np.searchsorted(data.nodes, cells[limits[1:-1]])
+    valleys, rises, profiles = np.exp(np.r_[-np.inf, logs[limits[1:-1]], -np.inf]), [], []
+    for number, peak_powers in enumerate(np.split(powers, splits)):
+        peak = slice(limits[number], limits[number + 1])
+        heights = np.exp(logs[peak])
+        profiles.append(np.maximum(heights - valleys[number : number + 2].max(), 0) / heights.max())
+        rises.append(
+            _rise_of_peak(heights * np.diff(cells)[peak], profiles[-1], peak_powers.sum()) if len(peak_powers) else 0.0
+        )
+    if not np.any(rises):
         return np.zeros_like
-    # Each hill's part starts from zero at its higher valley, so that nothing jumps there.
-    added = np.repeat(raises, np.diff(limits)) * np.concatenate(shapes)
+    # The addition to each peak falls to zero at the level of its higher valley, so the sum has no jumps.
+    added = np.repeat(rises, np.diff(limits)) * np.concatenate(profiles)
     return PchipInterpolator(np.r_[-1, x, 2], np.pad(added, 1, mode="edge"))
 
 
-def _raise(masses: Floats, shape: Floats, power: float) -> float:
-    """The multiple of ``shape`` to add to the log of a hill."""
+def _rise_of_peak(masses: Floats, profile: Floats, power: float) -> float:
+    """Return the multiple of ``profile`` to add to the log of a peak, to bring it within `_TOLERANCE` of ``power``.
+
+    ``masses`` holds the curve's power in each cell of the peak. The multiple is limited in both directions.
+    """
 
     def error(rise: float) -> float:
-        return float(np.log(masses @ np.exp(rise * shape) / power))
+        return float(np.log(masses @ np.exp(rise * profile) / power))
 
     allowed = np.clip(error(0), -_TOLERANCE, _TOLERANCE)
     if allowed == error(0):
         return 0.0
-    furthest = _MOST_RAISE if allowed < 0 else -1.0  # lowered by more, the top would turn into a hollow
+    # If a peak were lowered by more than 1, its top would turn into a dip.
+    furthest = _MOST_RISE if allowed < 0 else -1.0
     if (error(furthest) - allowed) * allowed > 0:
         return furthest
     return float(optimize.brentq(lambda rise: error(rise) - allowed, *sorted([0, furthest]), xtol=1e-9))

@@ -1,4 +1,4 @@
-"""The plots of a spectrum."""
+"""The plots of a spectrum: the fit over its periodogram, and the residuals."""
 
 from __future__ import annotations
 
@@ -13,11 +13,15 @@ from .._estimation.families import gamma_tails
 from .._splines.arrays import Floats
 from .record import SpectrumData
 
-_LOW_END = 0.04  # of the band: if half of all the ups and downs lie within it, a log axis shows them better
-_DEEPEST = 1e-6  # of the top, for a least-squares fit, which may touch zero
+# The frequency axis is logarithmic by default if over half of the total variation of the log spectrum lies within this
+# share of the band, at its low end.
+_LOW_END = 0.04
+# A least-squares fit may touch zero, so the plot takes this share of its maximum as its lowest level.
+_DEEPEST = 1e-6
 
 
 def plot(fit: plots.PlottedFit[SpectrumData], line_frequencies: Floats, ax: Any, style: Style, db: bool) -> Any:
+    """Draw the periodogram, the curve with its confidence band, any misfits and the lines. Return the figure."""
     canvas = Canvas(ax, fit.data.labels.x, "spectral density" + (" (dB)" if db else ""), style)
     is_log = not db and canvas.is_log("y", True)
     canvas.scale("y", is_log)
@@ -29,6 +33,7 @@ def plot(fit: plots.PlottedFit[SpectrumData], line_frequencies: Floats, ax: Any,
     top = band["mean_ci_upper"].clip(upper=10 * band["mean"]).max()
 
     def shown(values: Any) -> Any:
+        """Convert power to the plotted scale, with a floor that keeps its log finite."""
         return 10 * np.log10(np.maximum(values, floor / 100)) if db else np.maximum(values, floor / 100 * is_log)
 
     if fit.data.has_values:
@@ -46,7 +51,7 @@ def plot(fit: plots.PlottedFit[SpectrumData], line_frequencies: Floats, ax: Any,
 
 
 def plot_residuals(fit: plots.PlottedFit[SpectrumData], ax: Any, freqs: Floats, ratios: Floats, dof: Floats) -> Any:
-    """Each ratio of an ordinate to the curve, as the normal deviate of the same chance."""
+    """Plot the quantile residuals: each ratio of an ordinate to the curve, as the normal deviate of equal tail area."""
     canvas = Canvas(ax, fit.data.labels.x, plots.RESIDUAL)
     low, high = _x_view(fit, canvas)
     below, above = (chance.clip(1e-300) for chance in gamma_tails(ratios * dof / 2, dof / 2))
@@ -56,7 +61,7 @@ def plot_residuals(fit: plots.PlottedFit[SpectrumData], ax: Any, freqs: Floats, 
 
 
 def _x_view(fit: plots.PlottedFit[SpectrumData], canvas: Canvas) -> tuple[float, float]:
-    """Also sets the scale. A log axis starts at the lowest frequency above zero."""
+    """Set the scale of the x axis, and return its limits. A log axis starts at the lowest positive frequency."""
     axis, (f, values) = fit.data.axis, fit.curve.turning_points()
     changes = np.abs(np.diff(np.log(np.maximum(values, max(_DEEPEST**4 * values.max(), 1e-300)))))
     is_red = changes[f[1:] < _LOW_END * axis.high].sum() > max(changes.sum() / 2, np.log(10))
@@ -68,7 +73,7 @@ def _x_view(fit: plots.PlottedFit[SpectrumData], canvas: Canvas) -> tuple[float,
 
 
 def _mark_lines(ax: Any, frequencies: Floats) -> None:
-    """Small marks on the frequency axis, which hide nothing however many they are."""
+    """Mark the lines by small triangles on the frequency axis, where even many of them hide nothing."""
     if len(frequencies):
         style = {"color": plots.MARK_COLOUR, "markersize": 5 if len(frequencies) < 20 else 3, "label": "line"}
         ax.plot(frequencies, np.full(len(frequencies), 0.012), "^", transform=ax.get_xaxis_transform(), **style)

@@ -1,4 +1,9 @@
-"""The steps of a spectrum's fit on [0, 1], from the ordinates of a periodogram. `pipeline.run` takes them."""
+"""The steps of a spectrum's fit on [0, 1], which `pipeline.run` calls.
+
+Under Whittle's likelihood the ordinates are independent gamma variables whose means are the spectrum s. With their
+shapes k, the loss is ``sum(k * (log(s) + power / s))``, and the penalty is centred on the pilot. Under least squares
+the ordinates are fitted as the points of a plain curve.
+"""
 
 from __future__ import annotations
 
@@ -30,11 +35,15 @@ from .pilot import SpectrumPilot, grouped
 from .separation import WhittleData
 from .tapers import TaperedSeries
 
+# Automatic knots start from this many pieces, which are halved until the spline can follow the pilot.
 _FIRST_PIECES = 64
-_WIDEST_RANGE = 1.0  # of the log pilot within a piece, so that one level serves the piece's tolerances
-_PROJECTION_ERROR = 0.005  # relative: far below the sampling error of any likely spectrum
+# The log of the pilot may vary by this much within a piece, so that one level can scale all of the piece's tolerances.
+_WIDEST_RANGE = 1.0
+# The spline must follow the pilot to this relative error, which is far below the sampling error of any likely spectrum.
+_PROJECTION_ERROR = 0.005
 
-_BLOCKS = 16  # Bursts that last up to about this share of the record are allowed for.
+# A series is cut into this many blocks to detect bursts, so the intervals allow for bursts up to about a block long.
+_BLOCKS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +52,12 @@ class WhittleProblem(RefinableProblem[SpectrumPilot]):
 
     data: GivenOrdinates
     axis: Axis
-    separate: Callable[[bool], WhittleData]  # This takes `is_plain`, and answers in the user's frequencies.
+    # This function takes `is_plain`, and returns the ordinates and the lines at the user's frequencies.
+    separate: Callable[[bool], WhittleData]
 
     @cached_property
     def usable(self) -> WhittleData:
+        """The ordinates that the likelihood uses, and the lines that were separated from them."""
         return self.separate(self.is_plain)
 
     def pilot(self, bumps: Correction = NO_CORRECTION) -> SpectrumPilot:
@@ -54,6 +65,7 @@ class WhittleProblem(RefinableProblem[SpectrumPilot]):
 
     def solve(self, pilot: SpectrumPilot, correction: Correction = NO_CORRECTION) -> Estimate:
         ordinates = self._ordinates
+        # The pilot's groups are split at the nodes of the patches, so that the likelihood resolves the patches too.
         groups = grouped(ordinates, np.union1d(pilot.limits, np.searchsorted(ordinates.nodes, correction.nodes)))
         nodes = np.union1d(groups.nodes, correction.nodes)
         pilot = pilot.keeping_power(ordinates if correction else pilot.background, nodes, correction)
@@ -75,11 +87,14 @@ class WhittleProblem(RefinableProblem[SpectrumPilot]):
         return self.data.check(estimate.space, estimate.solution.coef, lines)
 
     def _uncertainty(self, estimate: Estimate) -> Uncertainty:
-        """A series shows how far it is from Gaussian, which adds an error in proportion to the whole spectrum."""
+        """Return the uncertainty of the estimate, with an allowance for a series that is not Gaussian.
+
+        The allowance is one further error, in proportion to the whole spectrum: see `_level_variances`.
+        """
         series, coef, region = self.usable.remainder, estimate.solution.coef, estimate.solution.region
         if series is None:
             return estimate.posterior.uncertainty(region)
-        gaussian, excess = level_variances(series, lambda cycles: estimate.space.evaluate(coef, 2 * cycles))
+        gaussian, excess = _level_variances(series, lambda cycles: estimate.space.evaluate(coef, 2 * cycles))
         uncertainty = estimate.posterior.uncertainty(region, more=np.sqrt(excess) * coef[:, None])
         return replace(uncertainty, noise=ResidualNoise(beyond_gaussian=1 + excess / gaussian))
 
@@ -91,7 +106,7 @@ class WhittleProblem(RefinableProblem[SpectrumPilot]):
 
 @dataclass(frozen=True, eq=False)
 class SpectrumSquaresProblem(Problem[UnconstrainedFit]):
-    """The paper's least squares on the ordinates as they are, lines and all."""
+    """The least-squares problem of Arai and Kitahara, on the ordinates as they are, with any lines left in."""
 
     data: GivenOrdinates
     points: Points
@@ -109,7 +124,10 @@ class SpectrumSquaresProblem(Problem[UnconstrainedFit]):
 def _penalized_likelihood(
     data: Ordinates, pilot: SpectrumPilot, correction: Correction, request: Request
 ) -> PenalizedLikelihood:
-    """The noise of an ordinate is in proportion to its level, and so are the penalty and the tolerances."""
+    """Set up the penalised Whittle likelihood, on knots that resolve the pilot unless the request gives them.
+
+    The noise of an ordinate is in proportion to its level, so the penalty and the tolerances are relative to the pilot.
+    """
     uncorrected, breaks = pilot.log_curve(pilot.ensemble.automatic), request.breaks
 
     def log_pilot(x: Floats) -> Floats:
@@ -127,27 +145,27 @@ def _penalized_likelihood(
 
 
 def _is_rough(projection: Projection, logs: Floats) -> Mask:
+    """Mark the pieces over which the pilot varies too much, or which the spline cannot follow closely enough."""
     spread, values = projection.piece_maximum(logs) + projection.piece_maximum(-logs), np.exp(logs)
     return (spread > _WIDEST_RANGE) | (projection.error(values, values) > _PROJECTION_ERROR)
 
 
-# The variance that a series which is not Gaussian adds to the level of its spectrum.
-#
-# Whittle's likelihood takes the ordinates as independent, which holds for a Gaussian process. Heavy tails or bursts move
-# all the ordinates together: for a linear process, any two have a relative covariance of the innovations' excess kurtosis
-# over the length of the series. No averaging over frequency removes that, so it rules the error of a wide band's power.
+def _level_variances(series: TaperedSeries, spectrum: Callable[[Floats], Floats]) -> tuple[float, float]:
+    """Return the relative variance that the whitened series' power would have if Gaussian, and the excess over that.
 
+    Whittle's likelihood takes the ordinates as independent, which holds for a Gaussian process. Heavy tails or bursts
+    move all the ordinates together. For a linear process, the relative covariance of any two ordinates is the excess
+    kurtosis of the innovations divided by the length of the series. Averaging over frequency does not reduce this
+    error, so it dominates the error of the power in a wide band.
 
-def level_variances(series: TaperedSeries, spectrum: Callable[[Floats], Floats]) -> tuple[float, float]:
-    """The relative variance of the whitened series' power: what a Gaussian series would have, and this one's excess.
-
-    ``spectrum`` takes cycles per sample. The variance is estimated from single samples, which shows heavy tails, and
-    from sums over blocks, which also shows bursts. The larger estimate counts.
+    ``spectrum`` is a function of frequency in cycles per sample. The variance is estimated both from single samples,
+    which shows heavy tails, and from sums over blocks, which also shows bursts. The larger estimate is used.
     """
     count, squared_taper = len(series.values), series.taper**2
     transform = fft.rfft(series.taper * series.values) / np.sqrt(np.maximum(spectrum(fft.rfftfreq(count)), 1e-30))
-    transform[: series.first * count // series.length] = 0  # The taper mixes these with the mean.
+    transform[: series.first * count // series.length] = 0  # The taper mixes these frequencies with the mean.
     squares = fft.irfft(transform, count) ** 2
+    # Each sample's share of the whitened power is compared with the share that the taper leads us to expect.
     deviations = squares / (squares.sum() + TINY) - squared_taper / squared_taper.sum()
     by_block = np.bincount(np.arange(count) * _BLOCKS // count, deviations)
     measured = max(deviations @ deviations, by_block @ by_block * _BLOCKS / (_BLOCKS - 1))

@@ -1,4 +1,4 @@
-"""What a spectrum's result keeps: of the data, and of the fit."""
+"""What the result of a spectrum keeps: `SpectrumData` describes the data, and `SpectrumRecord` the fit."""
 
 from __future__ import annotations
 
@@ -15,12 +15,14 @@ from .separation import WhittleData
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SpectrumData(ModelData):
+    """The data and the settings that a spectrum's result needs from its model."""
+
     seeks_lines: bool
-    is_folded: bool  # This is true if a symmetric two-sided spectrum was folded to one side.
-    ordinates: Callable[[], tuple[Floats, Floats, Floats]]  # This returns the frequencies, power and dof, in order.
-    separate: Callable[
-        [bool], WhittleData
-    ]  # This returns what the likelihood saw, given whether the fit was the plain one.
+    is_folded: bool  # This flag is set if a symmetric two-sided spectrum was folded to one side.
+    # This function returns the frequencies in increasing order, with their power and dof.
+    ordinates: Callable[[], tuple[Floats, Floats, Floats]]
+    # This function takes `is_plain`, and returns the ordinates that the likelihood used, with the lines.
+    separate: Callable[[bool], WhittleData]
 
     @property
     def x(self) -> Floats:
@@ -29,17 +31,19 @@ class SpectrumData(ModelData):
 
 @dataclass(frozen=True, kw_only=True)
 class SpectrumRecord(Record):
-    periodogram_power: float
-    dof: float  # These are the degrees of freedom of a typical ordinate, as given or as measured.
-    inflation: float  # This is the number of ordinates per independent one.
-    lines: Floats  # Each row holds a frequency and a power.
-    line_errors: Floats | None = None  # These are the standard errors of those.
-    fs: float | None = None
-    is_plain: bool = False
-    is_doubtful: bool = False  # This is true if the ordinates scatter as amplitudes or decibels do.
+    """What the fit of a spectrum found, in the user's units. The names of the fields are keys in saved files."""
 
-    # Only a fit to a series has the rest.
+    periodogram_power: float  # The total power of the periodogram is its integral over frequency.
+    dof: float  # A typical ordinate has these degrees of freedom, as given or as measured.
+    inflation: float  # The inflation is the number of ordinates per independent one.
+    lines: Floats  # Each row holds a frequency and a power.
+    line_errors: Floats | None = None  # Each row holds the standard errors of a line's frequency and power.
+    fs: float | None = None  # The sampling rate is None if it was neither given nor implied by the frequencies.
+    is_plain: bool = False  # This flag is set if the result is the plain fit, without adaptive steps.
+    is_doubtful: bool = False  # This flag is set if the ordinates scatter as amplitudes or decibels do.
+
+    # The remaining fields are set only by a fit to a series.
     window: str | None = None
     variance: float | None = None
-    trend: str = ""  # This names the trend that was removed: "constant", "linear" or none.
+    trend: str = ""  # The trend that was removed is "constant", "linear", or "" for neither.
     trend_share: float = 0.0  # A straight line explains this share of the variance.

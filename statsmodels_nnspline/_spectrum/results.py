@@ -1,4 +1,4 @@
-"""The result of a spectrum fit: a smooth density of power, and lines."""
+"""The result of a spectrum fit, which has two parts: a smooth spectral density, and spectral lines."""
 
 from __future__ import annotations
 
@@ -30,10 +30,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_PEAKS, _MOST_LINES = 4, 6  # in the summary
-_NOTABLY_BURSTY = 3.0  # The summary speaks up from this ratio of the total power's variance to a Gaussian series'.
-_TRENDING = 0.95  # A straight line explains so much of the variance of about 1 random walk in 100.
-_HELD = 0.8, 1.25  # of the data's power: outside this range, the summary says so
+# The summary lists at most this many peaks, and this many lines.
+_MOST_PEAKS, _MOST_LINES = 4, 6
+# The summary has a note if the variance of the total power is more than this multiple of a Gaussian series'.
+_NOTABLY_BURSTY = 3.0
+# The fit warns if a straight line explains more than this share of the variance, as for about 1 random walk in 100.
+_MOST_TREND_SHARE = 0.95
+# The summary has a warning or a note if the ratio of the fit's power to the data's lies outside this range.
+_POWER_RATIOS = 0.8, 1.25
 
 
 class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
@@ -41,12 +45,15 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
 
     @property
     def lines(self) -> pd.DataFrame:
-        """The ``frequency`` and ``power`` of each line, in increasing frequency. Amplitude A has power A ** 2 / 2."""
+        """The ``frequency`` and ``power`` of each spectral line, in order of frequency.
+
+        A sinusoid of amplitude A has the power ``A ** 2 / 2``.
+        """
         return pd.DataFrame(self._record.lines.copy(), columns=["frequency", "power"])
 
     @property
     def power_share(self) -> float:
-        """The power of the fit, lines included, over that of the periodogram."""
+        """The total power of the fit, lines included, divided by the total power of the periodogram."""
         total = self._record.periodogram_power
         return self.band_power() / total if total else np.nan
 
@@ -56,9 +63,10 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         return labelled(self._evaluate(points), index, "psd")
 
     def band_power(self, low: float | None = None, high: float | None = None) -> float:
-        """The exact integral of `psd` from ``low`` to ``high``, plus the lines there; by default the whole band.
+        """The power from ``low`` to ``high``: the exact integral of `psd`, plus the power of the lines in that band.
 
-        A line on a boundary counts in the band above it, if any. A band that reaches past the fitted one is cut to it.
+        The default is the whole fitted band, and limits beyond it are moved to its ends. A line on the boundary between
+        two bands counts in the upper one, and a line at the top of the fitted band counts in the band that ends there.
         """
         axis, (frequency, power) = self._data.axis, self._record.lines.T
         low = -np.inf if low is None or low == -np.inf else inputs.number(low, "low")
@@ -87,9 +95,10 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         return table.sort_values("psd", ascending=False, ignore_index=True)
 
     def autocovariance(self, lags: Data) -> Values | np.complex128 | NDArray[np.complex128]:
-        """The autocovariance at ``lags``, counted in samples, lines included; complex for a two-sided fit.
+        """The autocovariance at ``lags``, which are counted in samples. It includes the lines.
 
-        The spectrum is nonnegative, so any Toeplitz matrix of these values is positive semidefinite.
+        It is complex for a two-sided fit. The spectrum is nonnegative, so the Toeplitz matrix of the autocovariances at
+        lags 0, 1, 2, ... is positive semidefinite.
         """
         steps, index = self._data.read_x(lags, name="lags")
         inputs.require_none(~np.isfinite(steps.ravel()), "lags", "NaN or infinite", "remove them")
@@ -104,18 +113,20 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         )
 
     def simulate(self, size: int, rng: Seed = None) -> NDArray[np.float64] | NDArray[np.complex128]:
-        """A Gaussian series with this spectrum, plus its lines at random phases; complex for a two-sided fit.
+        """Simulate ``size`` samples of a Gaussian series with this spectrum, plus the lines at random phases.
 
-        ``rng`` is a seed or a ``Generator``. There is no power outside the fitted band.
+        ``rng`` is a seed or a ``Generator``. The series has no power outside the fitted band, and is complex for a
+        two-sided fit.
         """
         size, lines = inputs.integer(size, "size", 1, 10**8), self._record.lines
         return time_domain.simulate(self._curve, lines, self._rate(), size, inputs.generator(rng))
 
     def whiten(self, series: Data) -> Column | NDArray[np.complex128]:
-        """The series less its mean and these lines, filtered so that this spectrum becomes white of variance 1.
+        """Remove the mean and the fitted lines from a series, and filter it by the inverse square root of the spectrum.
 
-        It must have the fit's sampling rate. The filter shifts no phase, and passes nothing outside the fitted band.
-        After ``detrend="linear"`` its trend is taken out too; a ``detrend`` function of your own is not applied.
+        A series with the fitted spectrum becomes white noise of variance 1. The series must have the fit's sampling
+        rate. The filter shifts no phase, and passes nothing outside the fitted band. If the model had
+        ``detrend="linear"``, a linear trend is removed too; a ``detrend`` function of your own is not applied.
         """
         is_complex = np.iscomplexobj(series)
         parts = (np.real(series), np.imag(series)) if is_complex else (series,)
@@ -140,7 +151,10 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         ylim: Limits | None = None,
         **line: Any,
     ) -> Figure:
-        """As for every result, with the lines marked on the frequency axis; ``db=True`` draws decibels."""
+        """Plot the spectrum over its periodogram, with the lines marked on the frequency axis.
+
+        ``db=True`` draws decibels. The other arguments are the same as for the ``plot`` of every result.
+        """
         return plot.plot(self._plotted(), self._record.lines[:, 0], ax, Style(alpha, logx, logy, xlim, ylim, line), db)
 
     def _plot_residuals(self, ax: Axes | None) -> Figure:
@@ -154,7 +168,7 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         )
 
     def _fitted_ordinates(self) -> tuple[Floats, Floats, Floats]:
-        """Frequencies, power and half the independent degrees of freedom, as the fit saw them."""
+        """Return the frequencies, the power and the gamma shapes (half the effective dof) that the fit used."""
         if not self._is_relative:
             freqs, power, dof = self._data.ordinates()
             return freqs, power, dof / 2
@@ -166,12 +180,13 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         return self._data.separate(self._record.is_plain)
 
     def _measured(self) -> dict[str, float]:
+        """Return Whittle's log-likelihood of the ordinates that the fit used, without its constant."""
         freqs, power, shapes = self._fitted_ordinates()
         fitted = self._evaluate(freqs)
         return {"llf": -float(shapes @ (np.log(fitted) + power / fitted)) if fitted.min() > 0 else -np.inf}
 
     def _integrals(self, edges: Floats) -> Prediction:
-        """The lines are counted as in `band_power`."""
+        """Return the power between successive ``edges``, with standard errors. Lines count as in `band_power`."""
         axis, (frequency, power) = self._data.axis, self._record.lines.T
         smooth, se = self._functionals.integrals(edges[:-1], edges[1:])
         band = np.searchsorted(np.where(edges < axis.high, edges, np.inf), frequency, "right")
@@ -184,11 +199,13 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
 
     @property
     def _line_errors(self) -> Floats:
+        """The standard errors of the lines' frequencies and powers, or NaN if a saved file lacks them."""
         return np.nan * self._record.lines if self._record.line_errors is None else self._record.line_errors
 
     def _with_drawn_parts(
         self, record: SpectrumRecord, rng: np.random.Generator | np.random.RandomState
     ) -> SpectrumRecord:
+        """Return the record with its lines drawn at random: normal in frequency, and lognormal in power."""
         (frequency, power), errors, axis = record.lines.T, self._line_errors, self._data.axis
         scores = rng.standard_normal(errors.T.shape)
         frequency = np.clip(frequency + errors[:, 0] * scores[0], axis.low, axis.high)
@@ -205,10 +222,12 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         return self._record.fs
 
     def _fitted(self) -> Floats:
+        # Folding doubled the power, so the fitted values are halved to match the two-sided data.
         return self._evaluate(self._data.x) / (1 + self._data.is_folded)
 
     def _noise(self, x: Floats, mean: Floats) -> Floats | float:
-        # Least squares gives every ordinate the variance 1; that of a chi-square grows with its mean.
+        # Least squares takes every ordinate to have the variance 1, but the true standard deviation of an ordinate is
+        # its mean times sqrt(2 / dof).
         return self._record.y_scale if self._is_relative else np.abs(mean) * np.sqrt(2 / self._record.dof)
 
     def _data_rows(self) -> Pairs:
@@ -236,6 +255,7 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         )
 
     def _estimates(self) -> Estimates:
+        """Return the summary's estimates: the total power, the highest peaks and the strongest lines."""
         rows: Estimates = [(["Total power"], self._integrals(np.array([-np.inf, np.inf])))]
         for number, f in enumerate(self.peaks()["frequency"].to_numpy()[:_MOST_PEAKS, None], 1):
             rows.append(([f"Peak {number}: frequency (period {_period(f[0])})"], self._summits(f)))
@@ -252,14 +272,17 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
                 "power scatters as amplitudes or decibels do, not as power does: if it is one of those, "
                 "pass amplitude ** 2 or 10 ** (dB / 10)."
             )
-        if record.trend_share > _TRENDING:
+        if record.trend_share > _MOST_TREND_SHARE:
             warnings.append(
                 f"A straight line explains {record.trend_share:.1%} of the series' variance, so its spectrum mostly "
                 "describes that trend: pass detrend='linear', or fit the differences."
             )
-        elif record.variance is not None and not _HELD[0] <= (held := self.band_power() / record.variance) <= _HELD[1]:
+        elif (
+            record.variance is not None
+            and not _POWER_RATIOS[0] <= (ratio := self.band_power() / record.variance) <= _POWER_RATIOS[1]
+        ):
             warnings.append(
-                f"The spectrum holds {held:.0%} of the series' variance, so do not rely on band_power. A trend, a few "
+                f"The spectrum holds {ratio:.0%} of the series' variance, so do not rely on band_power. A trend, a few "
                 "slow cycles or a burst can do that: try detrend='linear', a longer record, or window='auto'."
             )
         return warnings
@@ -280,7 +303,7 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
             )
         if (count := len(self.lines)) > _MOST_LINES:
             notes.append(f"The {_MOST_LINES} strongest of {count} lines are listed: the result's lines has them all.")
-        if self._record.variance is None and not _HELD[0] < self.power_share < _HELD[1]:
+        if self._record.variance is None and not _POWER_RATIOS[0] < self.power_share < _POWER_RATIOS[1]:
             notes.append(f"The fit holds {self.power_share:.0%} of the periodogram's power: do not rely on band_power.")
         return notes
 

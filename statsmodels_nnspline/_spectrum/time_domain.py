@@ -1,6 +1,7 @@
-"""From a fitted spectrum back to time: simulation, whitening and the autocovariance.
+"""What a fitted spectrum implies in the time domain: simulated series, a whitening filter and the autocovariance.
 
-Lines are rows of frequency and power.
+Throughout, ``density`` is the smooth spectral density in the user's units, ``rate`` is the sampling rate, and each row
+of ``lines`` holds a frequency and a power. The spectrum is two-sided if its band reaches below zero.
 """
 
 from __future__ import annotations
@@ -14,19 +15,30 @@ from .._splines import bernstein
 from .._splines.arrays import TINY, Floats
 from .lines.sinusoids import without_tones
 
-_SHORTEST_CYCLE = 4096  # a simulated series repeats after at least this many samples, and after four times its size
+# A simulated series is the start of a periodic one, whose period is at least this many samples and 4 times its size.
+_SHORTEST_PERIOD = 4096
+# Before whitening, a series is extended at both ends by an autoregression of at most this order.
 _PREDICTION_ORDER = 32
-_DEEPEST = 1e-12  # of the highest power: where a least-squares fit touches zero, the gain stops here
+# Where a least-squares fit is zero, whitening uses this share of the highest density instead, to keep the gain finite.
+_DEEPEST = 1e-12
 
-MOST_TERMS = 250_000_000  # times, multiplied by pieces and lines: about 15 seconds
+# In one call of `fourier`, the number of times multiplied by the number of pieces and lines may be at most this, which
+# takes about 15 seconds.
+MOST_TERMS = 250_000_000
+# `fourier` computes about this many of those terms at once.
 _TERMS_AT_A_TIME = 200_000
-_ORDERS = np.arange(52)  # of Taylor's series, whose argument stays below 11
+# The Taylor series of exp(i z) is summed over these orders, which is enough because |z| stays below 11.
+_ORDERS = np.arange(52)
 
 
 def simulate(
     density: Piecewise, lines: Floats, rate: float, size: int, rng: np.random.Generator | np.random.RandomState
 ) -> np.ndarray:
-    length = fft.next_fast_len(max(4 * size, _SHORTEST_CYCLE))
+    """Return ``size`` samples of a Gaussian series with this density, plus a sinusoid of random phase for each line.
+
+    Each Fourier frequency gets an independent complex normal coefficient, whose variance is the power in its cell.
+    """
+    length = fft.next_fast_len(max(4 * size, _SHORTEST_PERIOD))
     first = int(np.floor(density.axis.low / rate * length))
     steps = np.arange(first, int(np.ceil(density.axis.high / rate * length)) + 1)
     powers = _powers(density, (np.append(steps, steps[-1] + 1) - 0.5) * rate / length)
@@ -34,16 +46,19 @@ def simulate(
     np.add.at(transform, steps % length, np.sqrt(powers / 2) * ([1, 1j] @ rng.standard_normal((2, len(steps)))))
     series = length * fft.ifft(transform)[:size]
     for (frequency, power), phase in zip(lines, rng.uniform(size=len(lines)), strict=True):
-        is_alternating = density.axis.low >= 0 and np.isclose(frequency, rate / 2)  # it has a sign, but no phase
+        # A real line at Nyquist has a random sign, but no phase. An eighth of a turn cancels the sqrt(2) below.
+        is_alternating = density.axis.low >= 0 and np.isclose(frequency, rate / 2)
         turns = frequency / rate * np.arange(size) + (np.round(phase) / 2 + 1 / 8 if is_alternating else phase)
         series += np.sqrt(power) * np.exp(2j * np.pi * turns)
     return series if density.axis.low < 0 else np.sqrt(2) * series.real
 
 
 def whiten(values: np.ndarray, density: Piecewise, lines: Floats, rate: float) -> np.ndarray:
+    """Remove the mean and the lines, and apply a zero-phase filter with the gain 1 / sqrt(spectrum) in the band."""
     count, is_two_sided = len(values), density.axis.low < 0
     values = _without_lines(values - values.mean(), lines[:, 0] / rate)
-    # The filter would take a jump at the ends for signal, so the series goes on by linear prediction and fades out.
+    # The filter would treat a jump at either end as signal. The series is therefore extended in both directions by
+    # linear prediction, and the extensions fade to zero.
     ar, fade = _burg(values, min(_PREDICTION_ORDER, count // 4)), np.cos(np.linspace(0, np.pi / 2, count - 1)) ** 2
     before, after = (
         fade * signal.lfilter([1], each, np.zeros(count - 1, values.dtype), zi=signal.lfiltic([1], each, recent))[0]
@@ -63,7 +78,10 @@ def whiten(values: np.ndarray, density: Piecewise, lines: Floats, rate: float) -
 
 
 def _burg(values: np.ndarray, order: int) -> np.ndarray:
-    """An autoregressive polynomial that is always stable. statsmodels' version takes no complex series."""
+    """Fit an autoregressive polynomial by Burg's method, which always gives a stable one.
+
+    The version in statsmodels does not take a complex series.
+    """
     ar, forward, backward = np.ones(1, values.dtype), values, values
     for _ in range(order):
         forward, backward = forward[1:], backward[:-1]
@@ -74,7 +92,10 @@ def _burg(values: np.ndarray, order: int) -> np.ndarray:
 
 
 def _powers(density: Piecewise, edges: Floats) -> Floats:
-    """Between the edges, by Gauss quadrature on each piece: a peak narrower than their spacing keeps its power."""
+    """Return the power between successive ``edges``.
+
+    The density is integrated by Gauss quadrature on each piece, so a peak narrower than the spacing keeps its power.
+    """
     edges = edges.clip(density.axis.low, density.axis.high)
     cells = np.union1d(edges, density.axis.from_unit(density.breaks))
     nodes, weights = bernstein.gauss_legendre(len(density.coef) // 2 + 1)
@@ -86,6 +107,7 @@ def _powers(density: Piecewise, edges: Floats) -> Floats:
 
 
 def _without_lines(values: np.ndarray, frequencies: Floats) -> np.ndarray:
+    """Subtract the best-fitting sinusoids near these ``frequencies``, which are in cycles per sample."""
     if np.iscomplexobj(values):
         return _without_lines(values.real, frequencies) + 1j * _without_lines(values.imag, frequencies)
     if np.any(np.isclose(np.abs(frequencies), 0.5)):
@@ -95,40 +117,48 @@ def _without_lines(values: np.ndarray, frequencies: Floats) -> np.ndarray:
 
 
 def fourier(density: Piecewise, lines: Floats, times: Floats) -> np.ndarray:
-    """The integral of ``s(f) exp(2 pi i f t)``, plus each line's power times the same.
+    """Return the Fourier transform of the spectrum at ``times``, which is its autocovariance.
 
-    A piece that holds enough of a cycle is integrated by parts. On the others that would cancel, and Taylor's series
-    converges instead. Times within a factor of 2 divide the pieces alike.
+    At the time t it is the integral of ``density(f) exp(2 pi i f t)``, plus ``power * exp(2 pi i f t)`` for each line.
+
+    A piece that spans enough of a cycle of the exponential is integrated by parts, which leaves only the derivatives at
+    its ends. On a narrower piece those terms would cancel, so the exponential is expanded in a Taylor series about the
+    piece's centre instead. All the times in one octave share the same division into wide and narrow pieces.
     """
-    rates, transform = 2 * np.pi * np.abs(times), np.zeros(len(times), complex)
-    octaves, ends, moments = np.frexp(rates + TINY)[1], _end_derivatives(density), _moments(density)
+    angular_times, transform = 2 * np.pi * np.abs(times), np.zeros(len(times), complex)
+    octaves, ends, moments = np.frexp(angular_times + TINY)[1], _end_derivatives(density), _moments(density)
     knots, length = density.axis.from_unit(density.breaks), density.axis.length
     for octave in np.unique(octaves):
         top, chosen = 2.0**octave, np.flatnonzero(octaves == octave)
         is_wide = top / 2 * density.widths > len(density.coef)
         jumps = np.pad(ends[1] * is_wide, ((0, 0), (1, 0))) - np.pad(ends[0] * is_wide, ((0, 0), (0, 1)))
         is_end, centres = jumps.any(axis=0), (knots[1:] + knots[:-1])[~is_wide] / 2
-        series = (moments * density.widths)[:, ~is_wide] * (0.5j * top * density.widths[~is_wide]) ** _ORDERS[:, None]
+        taylor = (moments * density.widths)[:, ~is_wide] * (0.5j * top * density.widths[~is_wide]) ** _ORDERS[:, None]
         for part in np.array_split(chosen, len(chosen) * (len(knots) + len(lines)) // _TERMS_AT_A_TIME + 1):
-            rate = rates[part]
-            transform[part] = np.exp(1j * np.outer(rate, lines[:, 0])) @ lines[:, 1]
+            angular = angular_times[part]
+            transform[part] = np.exp(1j * np.outer(angular, lines[:, 0])) @ lines[:, 1]
             if len(centres):
-                transform[part] += polyval(rate / top, series @ np.exp(1j * np.outer(centres, rate)), tensor=False)
+                transform[part] += polyval(
+                    angular / top, taylor @ np.exp(1j * np.outer(centres, angular)), tensor=False
+                )
             if is_end.any():
-                terms = jumps[:, is_end] @ np.exp(1j * np.outer(knots[is_end], rate))
-                transform[part] += polyval(1j / (rate * length), terms, tensor=False) / (1j * rate)
+                terms = jumps[:, is_end] @ np.exp(1j * np.outer(knots[is_end], angular))
+                transform[part] += polyval(1j / (angular * length), terms, tensor=False) / (1j * angular)
     return np.where(times < 0, transform.conj(), transform)
 
 
 def _moments(density: Piecewise) -> Floats:
-    """By order and piece: the mean of the piece times a power of its place from -1 to 1, over the factorial."""
+    """Return the mean over each piece of ``density * u ** k / k!``, where u runs from -1 to 1 across the piece.
+
+    The array has a row for each order k and a column for each piece.
+    """
     nodes, weights = bernstein.gauss_legendre((len(density.coef) + len(_ORDERS)) // 2 + 1)
     values = bernstein.evaluate(density.coef, nodes[:, None] + 0 * density.widths)
     return ((2 * nodes - 1) ** _ORDERS[:, None] * weights) @ values / special.factorial(_ORDERS)[:, None]
 
 
 def _end_derivatives(density: Piecewise) -> Floats:
-    """By end, order and piece, on the unit axis."""
+    """Return the derivatives on the unit axis at both ends of each piece, with the shape (2, degree + 1, pieces)."""
     coef, ends = density.coef, []
     while len(coef):
         ends.append(coef[[0, -1]])

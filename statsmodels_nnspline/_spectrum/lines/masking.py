@@ -1,4 +1,4 @@
-"""Removal of lines from a periodogram whose window is unknown: their ordinates are left out."""
+"""Removal of lines from a periodogram whose taper is unknown, by leaving out the ordinates that hold them."""
 
 from __future__ import annotations
 
@@ -9,15 +9,25 @@ from scipy.ndimage import median_filter
 from ..._splines.arrays import Floats, Mask
 from .detection import Line, LineTest, Separated, ordinates_at
 
-_WIDEST_LOBE = 20  # times the test's guard
-_WIDEST_SKIRT = 200  # independent ordinates on each side: beyond that, a fall is the spectrum's own
+# The end of the main lobe is sought within this multiple of `LineTest.guard`.
+_WIDEST_LOBE = 20
+# A skirt reaches at most this many independent ordinates on each side. A fall further out belongs to the spectrum.
+_WIDEST_SKIRT = 200
+# The mask grows by this factor at each step.
 _SKIRT_GROWTH = 1.5
-_FALL_LEVEL = 0.05  # of the F test that a skirt is still falling
-_FALL_RANGE = 1.5, 2.2  # a smaller fall is taken for the spectrum's slope, and a larger one never for noise
+# The F test of whether a skirt is still falling has this significance level.
+_FALL_LEVEL = 0.05
+# The critical ratio of that test is kept within this range. A smaller fall is always put down to the slope of the
+# spectrum, and a larger one is never put down to noise.
+_FALL_RANGE = 1.5, 2.2
 
 
 def mask_lines(power: Floats, test: LineTest, excluded: Mask | None = None) -> Separated:
-    """Leave out each line with the skirt that its window spreads, and take its power from their sum."""
+    """Give zero weight to each line's main lobe and skirt. No line is sought where ``excluded`` is true.
+
+    A line's area is the sum of the masked ordinates' excess over the background, and its place is the centroid of that
+    excess within the main lobe.
+    """
     weights, lines = np.ones(len(power)), []
     peaks, backgrounds = test.find(power, np.zeros(len(power), bool) if excluded is None else excluded)
     for peak, background in zip(peaks, backgrounds, strict=True):
@@ -34,16 +44,17 @@ def mask_lines(power: Floats, test: LineTest, excluded: Mask | None = None) -> S
 
 
 def _skirt_length(outwards: Floats, test: LineTest) -> int:
-    """How many ordinates from the peak, ``outwards[0]``, hold its leakage.
+    """Return how many ordinates on one side of a peak hold its leakage. ``outwards`` starts at the peak.
 
-    The main lobe does, down to the first null. From there the mask grows for as long as the stretch just outside it
-    is clearly higher than the next one, since leakage falls with distance and noise does not.
+    The mask covers at least the main lobe, down to its first null. From there it grows for as long as the stretch just
+    outside it is clearly higher than the next stretch, since leakage falls with distance and noise does not.
     """
     rises = np.flatnonzero(np.diff(outwards[: _WIDEST_LOBE * test.guard]) > 0)
     lobe, available = int(rises[0]) if len(rises) else 0, _reach_of_leakage(outwards, test)
     length = max(test.guard, lobe)
     while length < available and 3 * length < min(len(outwards), _WIDEST_SKIRT * test.inflation + 1):
-        stretch = max(length, round(3 * test.inflation), 2 * lobe)  # long enough to bridge the nulls between sidelobes
+        # A stretch must be long enough to bridge the nulls between sidelobes.
+        stretch = max(length, round(3 * test.inflation), 2 * lobe)
         near, far = np.split(outwards[length + 1 : length + 3 * stretch + 1], [stretch])
         if not len(far) or not _falls(near, far, test):
             break
@@ -52,7 +63,11 @@ def _skirt_length(outwards: Floats, test: LineTest) -> int:
 
 
 def _reach_of_leakage(outwards: Floats, test: LineTest) -> int:
-    """No window leaks more than the peak over the squared distance. Past that, a fall is the spectrum's own slope."""
+    """Return the distance, in ordinates, from which the level is too high to be leakage from the peak.
+
+    No taper leaks more than the peak divided by the squared distance in independent ordinates. Where the level is
+    higher than that, any fall is the slope of the spectrum itself.
+    """
     level = median_filter(outwards[: int(_WIDEST_SKIRT * test.inflation)], 2 * test.guard + 1, mode="nearest")
     steps = np.arange(len(level))
     too_high = np.flatnonzero((steps >= test.guard) & (level * (steps / test.inflation) ** 2 > outwards[0]))
@@ -60,5 +75,6 @@ def _reach_of_leakage(outwards: Floats, test: LineTest) -> int:
 
 
 def _falls(near: Floats, far: Floats, test: LineTest) -> bool:
+    """Whether the mean of the ``near`` ordinates clearly exceeds that of the ``far`` ones, by an F test."""
     dof = test.dof_of(len(near))
     return bool(near.mean() >= np.clip(special.fdtri(dof, 2 * dof, 1 - _FALL_LEVEL), *_FALL_RANGE) * far.mean())
