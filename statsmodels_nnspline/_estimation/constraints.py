@@ -1,4 +1,9 @@
-"""The feasible region of a curve on [0, 1] under its shapes, with a spline that lies strictly inside."""
+"""The feasible region of a curve on [0, 1]: nonnegativity, with any shape, ceiling or periodicity.
+
+A shape is a sign constraint on the first or second derivative. Every region also needs an *anchor*, a spline that
+satisfies the inequalities strictly (a Slater point). The solver measures violations relative to the anchor's slack, and
+removes the last of them by a step towards the anchor.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +21,9 @@ SHAPES = {
     "concave": Inequality(2, -1.0),
 }
 
-_RAMP = 0.05  # the least relative step of an anchor's coefficients; smaller over a long stretch, to stay near the level
+# Where an anchor must be monotone, neighbouring coefficients differ by at least this share. A long stretch uses a
+# smaller share, so that the anchor stays near the curve's level.
+_RAMP = 0.05
 
 
 def curve_region(
@@ -26,12 +33,14 @@ def curve_region(
     level: Floats | None = None,
     mode: int | None = None,
 ) -> Region:
-    """``level`` holds positive coefficients of about the curve's size, where that is far from 1 in places.
+    """Return the region of nonnegative splines that have these ``shapes`` and do not exceed ``upper``.
 
-    ``mode`` is the breakpoint about which the curve has its only peak, in place of any ``shapes``.
+    ``level`` holds positive coefficients of about the curve's size, for a curve that is far from 1 in places. ``mode``
+    is the index of the breakpoint near which the curve has its only peak, and takes the place of any ``shapes``.
     """
     shaped = tuple(SHAPES[shape] for shape in shapes) if mode is None else peaked_at(mode, space)
     if {"convex", "concave"} & set(shapes) or (shapes and level is None):
+        # The parabola 1 + slope (x - 1/2) + bend (x - 1/2)^2 is positive on [0, 1], and has each shape strictly.
         slope = 0.5 * sum(inequality.sign for inequality in shaped if inequality.der == 1)
         bend = 0.2 * sum(inequality.sign for inequality in shaped if inequality.der == 2)
         anchor = space.parabola(1 - slope / 2 + bend / 4, slope - bend, bend)
@@ -40,7 +49,8 @@ def curve_region(
     anchor = joined_at_seam(space, anchor)
     inequalities = (NONNEGATIVE, *shaped)
     if upper is not None:
-        inequalities, anchor = (*inequalities, Inequality(0, -1.0, -upper)), anchor * min(1, upper / 2 / anchor.max())
+        inequalities = (*inequalities, Inequality(0, -1.0, -upper))
+        anchor = anchor * min(1, upper / 2 / anchor.max())
     return Region(space, inequalities, space.seam, np.zeros(len(space.seam)), anchor)
 
 
@@ -54,7 +64,10 @@ def joined_at_seam(space: SplineSpace, coef: Floats) -> Floats:
 
 
 def likeliest_mode(level: Floats, space: SplineSpace) -> int:
-    """The inner breakpoint nearest the mode of the best unimodal fit to the coefficients ``level``."""
+    """Return the index of the inner breakpoint nearest the mode of the best unimodal fit to the coefficients ``level``.
+
+    Only the 20 highest local maxima are tried as the mode.
+    """
     peaks = np.flatnonzero((level >= np.append(0, level[:-1])) & (level >= np.append(level[1:], 0)))
     peaks = peaks[np.argsort(-level[peaks])][:20]
     mode = space.greville[min(peaks, key=lambda peak: _unimodal_error(level, space.masses, int(peak)))]
@@ -62,14 +75,21 @@ def likeliest_mode(level: Floats, space: SplineSpace) -> int:
 
 
 def peaked_at(middle: int, space: SplineSpace) -> tuple[Inequality, ...]:
-    """Rising, concave on the two pieces beside that breakpoint, then falling."""
+    """Return inequalities that give the spline a single peak, within one piece of the breakpoint ``middle``.
+
+    The spline increases, is concave on the two pieces beside that breakpoint, and then decreases.
+    """
     low, high = space.breaks[middle - 1], space.breaks[min(middle + 1, space.pieces)]
     parts = (1, 1, 0.0, low), (2, -1, low, high), (1, -1, high, 1.0)
     return tuple(Inequality(der, sign, 0, ((start, end),)) for der, sign, start, end in parts if start < end)
 
 
 def anchor_for(inequalities: tuple[Inequality, ...], level: Floats, space: SplineSpace) -> Floats:
-    """Coefficients that meet slopes, and one concave top, strictly: the ``level``, raised where it must be."""
+    """Raise the coefficients ``level`` where necessary, so that they satisfy the ``inequalities`` strictly.
+
+    The inequalities may constrain the slope, and make one peak concave as in `peaked_at`.
+    """
+    # A spline is strictly monotone where its coefficients are, so find the sign that each of their differences needs.
     signs, anchor = np.zeros(space.size - 1), level.copy()
     for slope in (each for each in inequalities if each.der == 1):
         signs[_coefficients(slope, space, space.degree)] = slope.sign
@@ -78,19 +98,22 @@ def anchor_for(inequalities: tuple[Inequality, ...], level: Floats, space: Splin
         anchor[index + 1] = max(anchor[index + 1], ramp * anchor[index])
     for index in np.flatnonzero(signs < 0)[::-1]:
         anchor[index] = max(anchor[index], ramp * anchor[index + 1])
+
+    # The peak is a concave parabola that lies above all the other coefficients.
     for top in (each for each in inequalities if each.der == 2):
         window = _coefficients(top, space, space.degree + 1)
-        inner = space.breaks[np.flatnonzero(top.applies(space))]
-        places = (
-            space.knots[1:-1] - inner[-1]
-        )  # about the vertex: the parabola's coefficients are means of their products
+        vertex = space.breaks[np.flatnonzero(top.applies(space))][-1]
+        # A B-spline coefficient of (x - vertex)^2 is the mean of the pairwise products of its inner knots, measured
+        # from the vertex (the blossom). That mean is proportional to their squared sum less their sum of squares.
+        places = space.knots[1:-1] - vertex
         sums, squares = (np.convolve(values, np.ones(space.degree), "valid")[window] for values in (places, places**2))
-        bowl = sums**2 - squares
-        anchor[window] = 1.5 * anchor.max() * (1 - 0.25 * bowl / np.abs(bowl).max())
+        parabola = sums**2 - squares
+        anchor[window] = 1.5 * anchor.max() * (1 - 0.25 * parabola / np.abs(parabola).max())
     return anchor
 
 
 def _unimodal_error(level: Floats, weights: Floats, peak: int) -> float:
+    """Return the weighted squared error of isotonic regressions that rise to the index ``peak`` and fall from it."""
     sides = (slice(peak + 1), True), (slice(peak, None), False)
     fits = [
         (part, optimize.isotonic_regression(level[part], weights=weights[part], increasing=up).x) for part, up in sides
@@ -99,4 +122,5 @@ def _unimodal_error(level: Floats, weights: Floats, peak: int) -> float:
 
 
 def _coefficients(inequality: Inequality, space: SplineSpace, per_piece: int) -> Ints:
+    """Return the indices of the first ``per_piece`` coefficients of every piece on which the inequality applies."""
     return np.unique(space.stride * np.flatnonzero(inequality.applies(space))[:, None] + np.arange(per_piece))

@@ -1,8 +1,8 @@
-"""Splines drawn from a fit's uncertainty, each within its constraints.
+"""Random splines that reflect a fit's uncertainty, and that each satisfy its constraints.
 
-Cutting a Gaussian draw off at zero would add mass wherever the curve is low. So each coefficient is drawn from the
-lognormal with its mean and variance, which leaves the constraints little to do. The nearest feasible spline is then
-found by the cutting-plane loop.
+Cutting a Gaussian draw off at zero would add mass wherever the curve is low. Each coefficient of the Gaussian draw is
+therefore transformed to a lognormal with the same mean and variance, after which the constraints are nearly met. The
+cutting-plane loop then finds the nearest feasible spline.
 """
 
 from __future__ import annotations
@@ -20,26 +20,38 @@ from .._splines.arrays import TINY, Floats
 from .._splines.banded import Rows
 from .covariance import Covariance
 
-_MOST_SPREAD = 3.0  # over the distance to a bound: more would leave the mean to a few huge draws
-_WILDEST = 6.0  # standard errors: the tails of Student's t have no finite exponential
-_MOST_RESCALING = 100.0  # A group whose drawn coefficients cancel to less than this fraction is left as it is.
-_ROUGHLY = Options(tol=1e-3)  # the last lift makes the answer exactly feasible all the same
+# A standard error is capped at this multiple of the distance to the bound. A lognormal with a larger one would owe its
+# mean to a few huge draws.
+_MOST_RELATIVE_ERROR = 3.0
+# Draws are clipped at this many standard errors, because the exponential of Student's t has no finite mean.
+_LARGEST_SCORE = 6.0
+# A group is not rescaled if its drawn sum is smaller than its fitted sum by more than this factor.
+_MOST_RESCALING = 100.0
+# A loose tolerance is enough for the projection, since the solver's final lift makes the spline exactly feasible.
+_PROJECTION_OPTIONS = Options(tol=1e-3)
 
 
 def lognormal_change(relative_errors: Floats, scores: Floats) -> Floats:
-    """From standard normal ``scores``: relative changes above -1, with mean 0 and these standard deviations."""
-    spread = np.sqrt(np.log1p(relative_errors**2))
-    return np.expm1(spread * scores - spread**2 / 2)
+    """Turn standard normal ``scores`` into relative changes above -1, with mean 0 and these standard deviations.
+
+    The change is ``exp(sigma z - sigma^2 / 2) - 1``, where ``sigma^2 = log(1 + relative_error^2)``.
+    """
+    sigma = np.sqrt(np.log1p(relative_errors**2))
+    return np.expm1(sigma * scores - sigma**2 / 2)
 
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
+    """A source of random coefficient vectors about the fitted ``coef``."""
+
     coef: Floats
-    errors: Floats  # of the coefficients
+    errors: Floats  # Each coefficient has this standard error.
     covariance: Covariance
-    region: Region | None  # None for an unconstrained fit
-    kept_sums: Floats  # Any rows split the coefficients into groups, whose weighted sums the data pin down.
-    noise_dof: float = np.inf
+    region: Region | None  # An unconstrained fit has no region, and its draws are not transformed.
+    # Each row holds the weights of one group of coefficients, whose sum the data determine well, such as the mass of a
+    # bin. The groups partition the coefficients, unless there are no rows.
+    kept_sums: Floats
+    noise_dof: float = np.inf  # If the noise variance is estimated, draws follow Student's t with these dof.
 
     def draw(self, rng: np.random.Generator | np.random.RandomState) -> Floats:
         change = self.covariance.sample(rng)
@@ -49,28 +61,33 @@ class Sampler:
             return self.coef + change
         target = self._metric @ self._with_kept_sums(self._within_bounds(change, self.region), change)
         distance = Squares(self._metric, target)
-        return solve(Quadratic(distance, distance, 1.0, 1e-10), self.region, _ROUGHLY).coef
+        return solve(Quadratic(distance, distance, 1.0, 1e-10), self.region, _PROJECTION_OPTIONS).coef
 
     def _within_bounds(self, change: Floats, region: Region) -> Floats:
-        """The change as a factor on the distance to the nearer bound."""
+        """Apply the Gaussian ``change`` as a lognormal factor on each coefficient's distance to its nearer bound.
+
+        The bounds are 0 and any ceiling. The result is the drawn coefficients.
+        """
         ceiling = min((-each.bound for each in region.inequalities if each.bound), default=np.inf)
         is_high = self.coef > ceiling / 2
-        room = self.coef - np.where(is_high, ceiling, 0)
-        relative_errors = np.minimum(self.errors / (np.abs(room) + TINY), _MOST_SPREAD)
-        scores = np.clip(np.where(is_high, -change, change) / (self.errors + TINY), -_WILDEST, _WILDEST)
-        return self.coef + room * lognormal_change(relative_errors, scores)
+        from_bound = self.coef - np.where(is_high, ceiling, 0)
+        relative_errors = np.minimum(self.errors / (np.abs(from_bound) + TINY), _MOST_RELATIVE_ERROR)
+        scores = np.clip(np.where(is_high, -change, change) / (self.errors + TINY), -_LARGEST_SCORE, _LARGEST_SCORE)
+        return self.coef + from_bound * lognormal_change(relative_errors, scores)
 
     def _with_kept_sums(self, drawn: Floats, change: Floats) -> Floats:
         """Rescale each group of coefficients, so that its sum is lognormal with its own mean and standard error.
 
-        Errors that cancel in the Gaussian ``change`` no longer do once each has been transformed on its own.
+        This is needed because errors that cancel in the Gaussian ``change`` no longer cancel once each coefficient has
+        been transformed separately.
         """
         if not len(sums := self.kept_sums):
             return drawn
-        fitted, errors, present = sums @ self.coef, self._errors_of_sums, sums @ drawn
-        scores = np.clip(sums @ change / (errors + TINY), -_WILDEST, _WILDEST)
-        wanted = fitted * (1 + lognormal_change(np.minimum(errors / (np.abs(fitted) + TINY), _MOST_SPREAD), scores))
-        factors = np.where((present > fitted / _MOST_RESCALING) & (fitted > 0), wanted / (present + TINY), 1.0)
+        fitted, errors, drawn_sums = sums @ self.coef, self._errors_of_sums, sums @ drawn
+        scores = np.clip(sums @ change / (errors + TINY), -_LARGEST_SCORE, _LARGEST_SCORE)
+        relative_errors = np.minimum(errors / (np.abs(fitted) + TINY), _MOST_RELATIVE_ERROR)
+        wanted = fitted * (1 + lognormal_change(relative_errors, scores))
+        factors = np.where((drawn_sums > fitted / _MOST_RESCALING) & (fitted > 0), wanted / (drawn_sums + TINY), 1.0)
         return drawn * (factors @ (sums > 0))
 
     @cached_property
@@ -79,5 +96,5 @@ class Sampler:
 
     @cached_property
     def _metric(self) -> Rows:
-        """The fit's own, in which a repair is as smooth as the fit."""
+        """A root of the fit's Hessian. In this norm, the correction to a feasible spline is as smooth as the fit."""
         return self.covariance.factor.as_rows()

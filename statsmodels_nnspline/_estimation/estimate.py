@@ -1,4 +1,4 @@
-"""What an estimator is asked and what it hands back."""
+"""The input and the output of a fit: the user's `Request`, the `Choice` of ``lam``, and the final `Estimate`."""
 
 from __future__ import annotations
 
@@ -15,12 +15,12 @@ CRITERIA = ("reml", "gcv", "aic")
 
 @dataclass(frozen=True)
 class Request:
-    """The spline space, the smoothing and the solve. ``lam`` is a number or one of `CRITERIA`; ``edf`` overrules it."""
+    """The user's settings for the spline space, the smoothing and the solver."""
 
     degree: int
-    breaks: Floats | None
-    lam: float | str
-    edf: float | None
+    breaks: Floats | None  # The breakpoints lie on [0, 1]. None leaves them to the fit.
+    lam: float | str  # The smoothing parameter is a number, or the name of one of the `CRITERIA`.
+    edf: float | None  # A target for the effective degrees of freedom overrules ``lam``.
     options: Options
     is_periodic: bool = False
 
@@ -29,7 +29,7 @@ class Request:
 
     @property
     def is_automatic(self) -> bool:
-        """Whether the user left both the smoothing and the knots to us."""
+        """Whether both the smoothing and the knots are to be chosen from the data."""
         return self.breaks is None and self.edf is None and isinstance(self.lam, str)
 
     @property
@@ -39,27 +39,28 @@ class Request:
 
 @dataclass(frozen=True)
 class Choice:
-    """A smoothing parameter and the search that led to it."""
+    """A smoothing parameter, with the record of the search that chose it."""
 
     lam: float
-    tried: list[tuple[float, float]] = field(default_factory=list)  # (lam, score)
-    edge: str = ""  # "smooth" or "rough", if the search ended at that end of its range
+    tried: list[tuple[float, float]] = field(default_factory=list)  # A search lists each (lam, score) that it tried.
+    edge: str = ""  # A search that ended at an end of its range says which: "smooth" or "rough".
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """A fitted spline, with its smoothing parameter and what is needed for its uncertainty and its summary."""
+
     space: SplineSpace
     solution: Solution
     choice: Choice
     posterior: Posterior
-    loss: float  # the sum of squares, or the deviance
-    pilot_coef: Floats  # the coefficients before the solve: the pilot's, or those of the fit without inequalities
-    pilots: dict[str, float] = field(default_factory=dict)  # the weight of each
-    notes: list[str] = field(default_factory=list)  # doubts for the summary
-    adaptive_steps: tuple[str, ...] = ()  # These name the guesses that the plain fit would not make.
-    compute_uncertainty: Callable[[], Uncertainty] | None = (
-        None  # if there is more to it than the posterior; called on demand
-    )
+    loss: float  # The loss is the sum of squares or the deviance, without the penalty.
+    pilot_coef: Floats  # These coefficients are the pilot's, or else those of the fit without constraints.
+    pilots: dict[str, float] = field(default_factory=dict)  # Each candidate in the pilot has its name and weight here.
+    notes: list[str] = field(default_factory=list)  # The summary prints these notes.
+    adaptive_steps: tuple[str, ...] = ()  # These name the steps that the plain fit would not take.
+    # A model whose uncertainty is more than the posterior's supplies this function, which is called only on demand.
+    compute_uncertainty: Callable[[], Uncertainty] | None = None
 
     def uncertainty(self) -> Uncertainty:
         return (

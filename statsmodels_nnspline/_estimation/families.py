@@ -1,4 +1,8 @@
-"""The distributions of the data, for every model: variance functions, deviances, tails and likelihoods."""
+"""The distributions of the data, for every model: variance functions, deviances, tail probabilities and likelihoods.
+
+A `Family` describes one observation, as in a generalised linear model. A `Likelihood` joins a set of observations to
+the spline's coefficients, and supplies the quadratic approximations of the deviance that Newton's method minimises.
+"""
 
 from __future__ import annotations
 
@@ -12,45 +16,53 @@ from .._optimization.objective import Squares
 from .._splines.arrays import Floats, Mask
 from .._splines.banded import Rows
 
-_DEEPEST = 300.0  # on the log scale: squares of smaller means would underflow
+# The inverse link clips its argument at this magnitude, because the squares of much smaller means would underflow.
+_LINK_LIMIT = 300.0
 
 
 class Family(ABC):
-    """The variance is `variance` of the mean, times a dispersion, over the weight. All is in the user's units."""
+    """A distribution with ``var(y) = dispersion * variance(mean) / weight``, and its link function.
 
-    ceiling: float | None = None
-    scale_name = "log"  # on which an automatic fit measures roughness
-    is_convex = False
-    is_discrete = False  # so that the dispersion should be 1
+    The observations and the means are in the user's units.
+    """
+
+    ceiling: float | None = None  # The mean cannot exceed this bound.
+    scale_name = "log"  # An automatic fit measures roughness on the scale of this link.
+    is_convex = False  # This is true if the deviance is convex in the mean.
+    is_discrete = False  # A discrete family should have a dispersion of 1.
 
     @abstractmethod
-    def variance(self, mean: Floats) -> Floats: ...
+    def variance(self, mean: Floats) -> Floats:
+        """Return the variance function V(mean)."""
 
     @abstractmethod
-    def deviances(self, y: Floats, mean: Floats) -> Floats: ...
+    def deviances(self, y: Floats, mean: Floats) -> Floats:
+        """Return the unit deviance of each observation, which leaves out its weight and the dispersion."""
 
     @abstractmethod
     def derivatives(self, y: Floats, mean: Floats) -> tuple[Floats, Floats]:
-        """The slope and the curvature of half the deviance."""
+        """Return the first and second derivatives of half the unit deviance with respect to the mean."""
 
     def to_scale(self, mean: Floats) -> Floats:
+        """Apply the link function."""
         return np.log(mean)
 
     def from_scale(self, value: Floats) -> Floats:
-        return np.exp(np.clip(value, -_DEEPEST, _DEEPEST))
+        """Apply the inverse link function, clipped so that the mean stays strictly within its range."""
+        return np.exp(np.clip(value, -_LINK_LIMIT, _LINK_LIMIT))
 
     def rate(self, mean: Floats) -> Floats:
-        """The derivative of `from_scale`."""
+        """Return the derivative of the inverse link function, expressed in terms of the mean."""
         return mean
 
     def inside(self, mean: Floats, margin: Floats | float) -> Floats:
-        """Moved away from where the variance vanishes."""
+        """Clip the means to their range, and move them by about ``margin`` from the ends, where the variance is 0."""
         return np.maximum(mean, 0) + margin
 
 
 @dataclass(frozen=True)
 class Power(Family):
-    """Tweedie's: Poisson at 1, gamma at 2, inverse Gaussian at 3."""
+    """The Tweedie family, with ``V(mean) = mean^power``: Poisson at 1, gamma at 2, and inverse Gaussian at 3."""
 
     power: float
 
@@ -65,17 +77,19 @@ class Power(Family):
 
     def deviances(self, y: Floats, mean: Floats) -> Floats:
         if self.power == 1:
-            # The rounding of the ratio cancels in this form, so that huge counts keep their digits.
-            is_seen = y > 0
-            ratio = np.divide(mean, y, out=np.ones_like(mean), where=is_seen)
-            return 2 * np.where(is_seen, y * (ratio - 1 - np.log(ratio)), mean)
+            # The deviance is 2 y (r - 1 - log r) with r = mean / y. The rounding error of r cancels in this form, which
+            # keeps it accurate for huge counts.
+            is_positive = y > 0
+            ratio = np.divide(mean, y, out=np.ones_like(mean), where=is_positive)
+            return 2 * np.where(is_positive, y * (ratio - 1 - np.log(ratio)), mean)
         if self.power == 2:
             ratio = y / mean
             return 2 * (ratio - 1 - np.log(ratio))
-        # Box and Cox's transform keeps its digits near both special powers, and where y is near the mean.
-        power, ratio = 2 - self.power, np.where(y > 0, y / mean, 1)
-        relative = ratio * special.boxcox(ratio, power - 1) - special.boxcox(ratio, power)
-        return 2 * mean**power * np.where(y > 0, relative, 1 / power)
+        # With q = 2 - power, r = y / mean and the Box-Cox transform B(r, q) = (r^q - 1) / q, the deviance is
+        # 2 mean^q (r B(r, q - 1) - B(r, q)). This form stays accurate near the powers 1 and 2, and for y near the mean.
+        q, ratio = 2 - self.power, np.where(y > 0, y / mean, 1)
+        relative = ratio * special.boxcox(ratio, q - 1) - special.boxcox(ratio, q)
+        return 2 * mean**q * np.where(y > 0, relative, 1 / q)
 
     def derivatives(self, y: Floats, mean: Floats) -> tuple[Floats, Floats]:
         variance = self.variance(mean)
@@ -84,6 +98,8 @@ class Power(Family):
 
 @dataclass(frozen=True)
 class NegativeBinomial(Family):
+    """Overdispersed counts, with ``V(mean) = mean + alpha mean^2``."""
+
     alpha: float
     is_discrete = True
 
@@ -101,7 +117,7 @@ class NegativeBinomial(Family):
 
 @dataclass(frozen=True)
 class Binomial(Family):
-    """Of shares, with the trials as weights."""
+    """Proportions of successes, whose weights are the numbers of trials."""
 
     ceiling = 1.0
     scale_name = "logit"
@@ -114,14 +130,14 @@ class Binomial(Family):
         return 2 * (special.rel_entr(y, mean) + special.rel_entr(1 - y, np.where(y < 1, 1 - mean, 1)))
 
     def derivatives(self, y: Floats, mean: Floats) -> tuple[Floats, Floats]:
-        rest = np.where(y < 1, 1 - mean, 1)
-        return (1 - y) / rest - y / mean, (1 - y) / rest**2 + y / mean**2
+        failure_chance = np.where(y < 1, 1 - mean, 1)
+        return (1 - y) / failure_chance - y / mean, (1 - y) / failure_chance**2 + y / mean**2
 
     def to_scale(self, mean: Floats) -> Floats:
         return special.logit(mean)
 
     def from_scale(self, value: Floats) -> Floats:
-        return special.expit(np.clip(value, -_DEEPEST, 30))
+        return special.expit(np.clip(value, -_LINK_LIMIT, 30))
 
     def rate(self, mean: Floats) -> Floats:
         return self.variance(mean)
@@ -134,35 +150,40 @@ POISSON, GAMMA = Power(1.0), Power(2.0)
 
 
 def binomial_tail(successes: Floats, failures: Floats, chance: Floats) -> Floats:
-    """The probability of at least so many successes in ``successes + failures`` trials, which need not be whole."""
+    """Return the probability of at least ``successes`` in ``successes + failures`` trials. Neither need be whole."""
     return special.betainc(successes, failures + 1, chance)
 
 
 def gamma_tails(value: Floats, shape: Floats) -> tuple[Floats, Floats]:
-    """The probabilities that a gamma variable of this shape, and of scale 1, lies below the value and above it."""
+    """Return ``P(X < value)`` and ``P(X > value)`` for a gamma variable X of this shape and of scale 1."""
     return special.gammainc(shape, value), special.gammaincc(shape, value)
 
 
 def signed_roots(deviances: Floats, pearson: Floats) -> tuple[Floats, Floats]:
-    """Deviance residuals, and the factor that turns the derivative of Pearson's, at a fixed variance, into theirs."""
+    """Return the deviance residuals, with the signs of the Pearson residuals, and the ratios ``pearson / residual``.
+
+    The derivative of a deviance residual is that ratio times the derivative of the Pearson residual with its variance
+    held fixed. Near a residual of 0, the ratio is replaced by its limit of 1.
+    """
     roots = np.copysign(np.sqrt(np.maximum(deviances, 0)), pearson)
     return roots, np.divide(pearson, roots, out=np.ones_like(roots), where=np.abs(roots) > 1e-4)
 
 
 def safe_exp(exponent: Floats) -> Floats:
-    """Neither 0 nor infinite, even when squared, however wild a trial step is."""
+    """Return a clipped exponential, whose square neither underflows nor overflows however long a trial step is."""
     return np.exp(np.minimum(np.maximum(exponent, -200), 50))
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood(ABC):
-    """Observations ``data`` whose expected values are ``rows @ c``."""
+    """The likelihood of observations ``data``, whose expected values are ``rows @ c`` for spline coefficients c."""
 
     rows: Rows
     data: Floats
 
     @property
     def needs_positive(self) -> Mask:
+        """A mask of the observations whose expected values must stay positive."""
         return self.data > 0
 
     @abstractmethod
@@ -170,49 +191,54 @@ class Likelihood(ABC):
 
     @abstractmethod
     def precision(self, expected: Floats) -> Floats:
-        """The reciprocal variance of each observation."""
+        """Return the reciprocal of each observation's variance."""
 
     @abstractmethod
     def model(self, expected: Floats) -> Squares:
-        """A convex quadratic with the deviance's value and gradient at ``expected``."""
+        """Return a convex quadratic in the coefficients, with the deviance's value and gradient at ``expected``."""
 
     def largest_fall(self, coef: Floats, step: Floats) -> float:
-        """The largest share that a step takes off an expected value that must stay positive."""
-        seen = self.needs_positive
-        return float((-(self.rows @ step)[seen] / (self.rows @ coef)[seen]).max(initial=0))
+        """Return the largest relative decrease that ``step`` causes in an expected value that must stay positive."""
+        is_positive = self.needs_positive
+        return float((-(self.rows @ step)[is_positive] / (self.rows @ coef)[is_positive]).max(initial=0))
 
     def working(self, expected: Floats) -> Squares:
-        """Weighted least squares with the Fisher information at ``expected``."""
+        """Return the weighted sum of squares of Fisher scoring, whose weights are the precisions at ``expected``."""
         root = np.sqrt(self.precision(expected))
         return Squares(self.rows.scale_rows(root), root * self.data)
 
     def _expansion(self, expected: Floats, gradient: Floats, root: Floats) -> Squares:
-        """The quadratic ``deviance + gradient . d + |root * d|^2`` in the change ``d`` of the expected values."""
+        """Return ``deviance + gradient . d + |root * d|^2``, where ``d = rows @ c - expected``, as a function of c."""
         constant = self.deviance(expected) - float(gradient @ expected)
         return Squares(self.rows.scale_rows(root), root * expected, constant, self.rows.combine(gradient))
 
 
 class Multinomial(Likelihood):
-    """Counts. Under unit mass the multinomial deviance equals the Poisson one, whose gradient is small at the fit."""
+    """The likelihood of counts in bins.
+
+    Under the constraint of unit mass, the multinomial deviance equals the Poisson deviance. The Poisson form is used
+    because its gradient is small at the fit.
+    """
 
     def deviance(self, expected: Floats) -> float:
         return float(POISSON.deviances(self.data, expected).sum())
 
     def precision(self, expected: Floats) -> Floats:
-        # Below one count the Gaussian picture fails, and an empty bin would seem to pin the curve exactly.
+        # Below one expected count the normal approximation fails, and an empty bin would seem to fix the curve exactly.
+        # The variance is therefore at least 1, or a tenth of the total count if that is less.
         return 1 / np.maximum(expected, min(1.0, self.data.sum() / 10))
 
     def model(self, expected: Floats) -> Squares:
-        """Newton's, with the observed curvature: unlike the expected one it survives empty bins."""
-        seen = self.needs_positive
-        root = np.sqrt(self.data) / np.where(seen, expected, 1)
-        gradient = 2 - 2 * self.data / np.where(seen, expected, 1)
+        """Return Newton's quadratic. It uses the observed information, which unlike Fisher's copes with empty bins."""
+        is_positive = self.needs_positive
+        root = np.sqrt(self.data) / np.where(is_positive, expected, 1)
+        gradient = 2 - 2 * self.data / np.where(is_positive, expected, 1)
         return self._expansion(expected, gradient, root)
 
 
 @dataclass(frozen=True, eq=False)
 class Whittle(Likelihood):
-    """Averaged periodogram ordinates: gamma variables with the given shapes."""
+    """Whittle's likelihood: the averaged periodogram ordinates are independent gamma variables of these ``shapes``."""
 
     shapes: Floats
 
@@ -223,7 +249,7 @@ class Whittle(Likelihood):
         return self.shapes / GAMMA.variance(expected)
 
     def model(self, expected: Floats) -> Squares:
-        """Fisher scoring's, because the observed curvature is negative at low ordinates."""
+        """Return the quadratic of Fisher scoring, because the observed curvature is negative at low ordinates."""
         working = self.working(expected)
         constant = self.deviance(expected) - float(self.shapes @ (self.data / expected - 1) ** 2)
         return Squares(working.rows, working.target, constant)

@@ -1,4 +1,12 @@
-"""Penalised least squares: the paper's problem, with automatic smoothing and knots."""
+"""Penalised least squares, with automatic smoothing and knots.
+
+The problem is that of Arai and Kitahara (arXiv:2605.03711):
+
+    minimise  sum_i w_i (y_i - s(x_i))^2 + lam * integral s''(x)^2 dx   subject to  s(x) >= 0 for every x
+
+`fit_unconstrained` chooses ``lam`` and the knots from the fit without constraints, and `solve_points` then imposes
+nonnegativity. `fit_squares` takes both steps, on given knots, for any other sum of squares.
+"""
 
 from __future__ import annotations
 
@@ -22,29 +30,40 @@ from .covariance import Posterior
 from .estimate import Choice, Estimate, Request
 from .smoothing import Smoother, lam_for_edf
 
-_FIRST_PIECES = 200  # enough for most curves, and quick however many the points
-_MOST_PIECES = 50_000  # beyond this, a search for lam takes minutes
-_PIECES_PER_EDF = 3  # with fewer, the knots rather than the penalty limit the fit
-_FEW_POINTS = 10  # fewer distinct x cannot tell signal from noise by their means alone
-_MANY_REPLICATES = 4  # spare rows per x, from which their scatter is trusted over the criterion
-_LACK_OF_FIT_LEVEL = 1e-4  # strict, since ties often share an error that their scatter does not show
-_AGREEMENT_FOR_KNOTS = 4  # z-scores of `_agreement`. Trying more knots only costs time,
-_AGREEMENT_FOR_NOTE = 5  # and a false note costs trust
-_NEGLIGIBLE = 1e-22  # a cost, over the squared range of y
+_FIRST_PIECES = 200  # Automatic knots start with this many pieces: enough for most curves, and quick on any data.
+_MOST_PIECES = 50_000  # With more pieces than this, a search for lam takes minutes.
+_PIECES_PER_EDF = 3  # With fewer pieces for each degree of freedom, the knots rather than the penalty limit the fit.
+
+_FEW_POINTS = 10  # With fewer distinct x than this, the means alone cannot tell signal from noise.
+# From this many extra rows for each x, on average, the scatter within ties is trusted over the criterion for the means.
+_MANY_REPLICATES = 4
+# The lack-of-fit test has a strict level, because tied rows often share an error that their scatter does not show.
+_LACK_OF_FIT_LEVEL = 1e-4
+
+# More knots are tried if the residuals' autocorrelation has a z-score above this. A false alarm costs only time.
+_AGREEMENT_FOR_KNOTS = 4
+# A note in the summary needs a higher z-score, because a false one would cost the user's trust.
+_AGREEMENT_FOR_NOTE = 5
+
+_NEGLIGIBLE_COST = 1e-22  # A cost below this multiple of the squared range of y is too small to matter.
 
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """Distinct, sorted ``x`` in [0, 1], with the weighted mean of ``y`` and the total weight at each."""
+    """Data with their ties pooled: the distinct ``x`` in [0, 1], in increasing order.
+
+    Each has the weighted mean of its rows' ``y``, and the sum of their ``weights``.
+    """
 
     x: Floats
     y: Floats
     weights: Floats
-    counts: Ints  # of the rows at each
-    scatters: Floats  # their weighted sum of squares about the mean
+    counts: Ints  # Each x has this many rows.
+    scatters: Floats  # The rows at each x have this weighted sum of squares about their mean.
 
     @classmethod
     def pooled(cls, x: Floats, y: Floats, weights: Floats) -> Points:
+        """Sort the rows by ``x``, and pool those whose ``x`` are equal or nearly so."""
         order = np.argsort(x, kind="stable")
         x, y, weights = x[order], y[order], weights[order]
         places, firsts = knots.distinct(x)
@@ -52,38 +71,44 @@ class Points:
             return cls(x, y, weights, np.ones(len(x), int), np.zeros(len(x)))
         totals, counts = np.add.reduceat(weights, firsts), np.diff(firsts, append=len(x))
         means = np.add.reduceat(weights * y, firsts) / totals
-        return cls(
-            places, means, totals, counts, np.add.reduceat(weights * (y - np.repeat(means, counts)) ** 2, firsts)
-        )
+        scatters = np.add.reduceat(weights * (y - np.repeat(means, counts)) ** 2, firsts)
+        return cls(places, means, totals, counts, scatters)
 
     @cached_property
     def scatter(self) -> float:
+        """The total sum of squares within ties, also known as the pure error."""
         return float(self.scatters.sum())
 
     @cached_property
     def replicates(self) -> int:
-        """The degrees of freedom of the scatter."""
+        """The number of rows beyond the first at each x, which is the degrees of freedom of `scatter`."""
         return int(self.counts.sum()) - len(self.x)
 
     @property
     def has_scatter(self) -> bool:
-        """Mere copies of rows have none, and so say nothing of the noise."""
+        """Whether tied rows differ by more than rounding. Mere copies of a row say nothing about the noise."""
         return bool(self.scatter > 1e-24 * self.weights.sum())
 
     @property
     def shows_noise(self) -> bool:
-        """Whether the ties tell as much of the noise as the residuals of the means can."""
+        """Whether the ties give the noise variance at least as many degrees of freedom as the means' residuals can."""
         return self.has_scatter and self.replicates >= len(self.x)
 
 
 def weighted_squares(design: Rows, y: Floats, weights: Floats | float) -> Squares:
-    """The sum of squares, with a piece's many rows reduced by QR to a few."""
+    """Return ``sum(weights * (y - design @ c)^2)`` as a function of the coefficients c.
+
+    If the pieces hold many rows each, a QR decomposition replaces the rows of each piece by a small triangle that gives
+    the same sum. Later steps then take a time that does not depend on the number of rows.
+    """
     root = np.sqrt(weights)
     rows, target = design.scale_rows(root), root * y
     firsts = np.flatnonzero(np.diff(rows.start, prepend=-1))
     width = rows.width
     if len(rows) < 4 * width * len(firsts):
         return Squares(rows, target)
+
+    # Factorise [rows, target] for each piece. The square of the last diagonal entry is the part that no c can fit.
     triangles = np.zeros((len(firsts), width + 1, width + 1))
     for triangle, block in zip(triangles, np.split(np.column_stack([rows.values, target]), firsts[1:]), strict=True):
         triangle[: len(block)] = lapack.dgeqrf(block)[0][: width + 1]
@@ -93,10 +118,9 @@ def weighted_squares(design: Rows, y: Floats, weights: Floats | float) -> Square
 
 
 def solve_points(unconstrained: UnconstrainedFit, request: Request) -> Estimate:
-    """The paper's problem and no more."""
-    estimate = _estimate(
-        unconstrained.whole, unconstrained.choice, curve_region(unconstrained.space, (), None), request
-    )
+    """Impose nonnegativity, and no other constraint, at the ``lam`` and the knots of the fit without constraints."""
+    region = curve_region(unconstrained.space, (), None)
+    estimate = _estimate(unconstrained.whole, unconstrained.choice, region, request)
     return replace(estimate, notes=unconstrained.notes() if unconstrained.choice.tried else [])
 
 
@@ -108,35 +132,37 @@ def fit_unconstrained(points: Points, request: Request) -> UnconstrainedFit:
     if request.breaks is not None:
         return UnconstrainedFit.on(request.breaks, points, request)
     places = np.r_[0, points.x[(points.x > knots.CLOSEST) & (points.x < 1 - knots.CLOSEST)], 1]
-    counts = [max(_FIRST_PIECES, int(_PIECES_PER_EDF * (request.edf or 0)) + 1)]
-    while not request.edf and counts[-1] < min(len(points.x) - 1, _MOST_PIECES):
-        counts.append(min(4 * counts[-1], _MOST_PIECES))
-    schedule = (knots.among(places, pieces) for pieces in counts)
+    piece_counts = [max(_FIRST_PIECES, int(_PIECES_PER_EDF * (request.edf or 0)) + 1)]
+    while not request.edf and piece_counts[-1] < min(len(points.x) - 1, _MOST_PIECES):
+        piece_counts.append(min(4 * piece_counts[-1], _MOST_PIECES))
+    schedule = (knots.among(places, pieces) for pieces in piece_counts)
 
     def refit(breaks: Floats) -> UnconstrainedFit | None:
         finer = UnconstrainedFit.on(breaks, points, request, refining=True)
-        return None if finer.choice.edge == "smooth" else finer  # The smoothest lam means that they found nothing.
+        # If the search ends at its smoothest lam, the extra knots have found no new detail.
+        return None if finer.choice.edge == "smooth" else finer
 
     first = UnconstrainedFit.on(next(schedule), points, request)
     return knots.add_while_needed(
-        first, lambda fit: next(schedule) if fit.needs_more_knots() else None, refit, len(counts) - 1
+        first, lambda fit: next(schedule) if fit.needs_more_knots() else None, refit, len(piece_counts) - 1
     )
 
 
 @dataclass(frozen=True, eq=False)
 class UnconstrainedFit:
-    """The fit without its inequalities at a chosen ``lam``, and what its residuals say of that choice."""
+    """The fit without constraints at a chosen ``lam``, with tests of that choice and of the knots by its residuals."""
 
     space: SplineSpace
     design: Rows
-    whole: Smoother  # the problem to solve
-    centre: Floats  # coefficients that cost no penalty
-    points: Points  # less the centre
-    smoother: Smoother  # of those points, for the choice
+    whole: Smoother  # The final solve uses this problem, which has the data as given and counts every row.
+    centre: Floats  # These coefficients have no penalty. They are subtracted to reduce rounding error.
+    points: Points  # Their y have the centre subtracted.
+    smoother: Smoother  # This problem, for the centred points, is the one on which lam is chosen.
     choice: Choice
 
     @classmethod
     def on(cls, breaks: Floats, points: Points, request: Request, refining: bool = False) -> UnconstrainedFit:
+        """Choose ``lam`` on these breakpoints. ``refining`` says that coarser ones have already been tried."""
         space = request.space_on(breaks)
         design = space.design(points.x)
         loss = weighted_squares(design, points.y, points.weights)
@@ -144,39 +170,52 @@ class UnconstrainedFit:
         observations, spread = len(points.x) + points.replicates, float(np.ptp(points.y))
         whole = curve_smoother(pooled, observations, space, spread)
 
-        # The choice does not depend on the level of y, but its rounding would.
+        # The choice of lam does not depend on the mean of y, but its rounding error would, so the mean is subtracted.
+        # The centred loss is given a small floor, on the scale of the rounding error in y.
         total = float(points.weights.sum())
         centre = np.full(space.size, np.average(points.y, weights=points.weights))
-        about_centre, target = replace(points, y=points.y - design @ centre), loss.target - loss.rows @ centre
+        centred_points, target = replace(points, y=points.y - design @ centre), loss.target - loss.rows @ centre
         centred = Squares(loss.rows, target, loss.constant + 1e3 * EPS**2 * total)
 
         def chosen_by(loss: Squares, observations: int) -> UnconstrainedFit:
             smoother = replace(whole, loss=loss, observations=observations)
             return cls(
-                space, design, whole, centre, about_centre, smoother, choose_lam(smoother, request, space, refining)
+                space, design, whole, centre, centred_points, smoother, choose_lam(smoother, request, space, refining)
             )
 
         unconstrained = chosen_by(centred, len(points.x))
-        # Ties count as their means, unless those are too few to tell signal from noise, or plainly misread as noise.
+        # The criterion normally sees only the means of tied rows. It is given every row if the means are too few to
+        # tell signal from noise, or if many replicates show that it has mistaken signal for noise.
         is_few, is_replicated = len(points.x) < _FEW_POINTS, points.replicates >= _MANY_REPLICATES * len(points.x)
         if points.replicates and unconstrained.choice.tried and (is_few or (is_replicated and unconstrained.lacks_fit)):
             return chosen_by(replace(centred, constant=centred.constant + points.scatter), observations)
         return unconstrained
 
     def needs_more_knots(self) -> bool:
+        """Whether the knots, rather than the penalty, seem to limit the fit.
+
+        They do if there are too few pieces for the effective degrees of freedom, or if ``lam`` came from a search and
+        the residuals are autocorrelated on a scale of up to one piece.
+        """
         if self.is_exact:
             return False
         if _PIECES_PER_EDF * self.posterior.edf > self.space.pieces * min(self.space.stride, 2):
             return True
         points_per_piece = len(self.residuals) // self.space.pieces
-        return bool(self.choice.tried) and _agreement(self.residuals, points_per_piece) > _AGREEMENT_FOR_KNOTS
+        return (
+            bool(self.choice.tried)
+            and _autocorrelation_z_score(self.residuals, points_per_piece) > _AGREEMENT_FOR_KNOTS
+        )
 
     def notes(self) -> list[str]:
-        """A doubt that the check of windows cannot raise, since no one place shows it."""
+        """Return a note for the summary if neighbouring residuals are correlated.
+
+        The check cannot detect this, because it tests windows and no single window shows it.
+        """
         if self.choice.edge == "rough" or self.is_exact:
             return []
         residual = self.residuals
-        if _agreement(residual, 1) <= _AGREEMENT_FOR_NOTE:
+        if _autocorrelation_z_score(residual, 1) <= _AGREEMENT_FOR_NOTE:
             return []
         return [
             f"Neighbouring residuals agree (correlation {residual[1:] @ residual[:-1] / (residual @ residual):.2f}), "
@@ -185,17 +224,17 @@ class UnconstrainedFit:
 
     @cached_property
     def lacks_fit(self) -> bool:
-        """The F test of the means' residuals against the scatter within ties."""
+        """Whether the lack-of-fit F test rejects. It compares the means' residuals with the scatter within ties."""
         points = self.points
         if not points.has_scatter:
             return False
-        spare = max(len(points.x) - self.posterior.edf, 1)
-        ratio = np.sum(self.residuals**2) / spare / (points.scatter / points.replicates)
-        return bool(special.fdtrc(spare, points.replicates, ratio) < _LACK_OF_FIT_LEVEL)
+        residual_dof = max(len(points.x) - self.posterior.edf, 1)
+        f_statistic = np.sum(self.residuals**2) / residual_dof / (points.scatter / points.replicates)
+        return bool(special.fdtrc(residual_dof, points.replicates, f_statistic) < _LACK_OF_FIT_LEVEL)
 
     @cached_property
     def fitted(self) -> Floats:
-        """The coefficients, less the centre."""
+        """The fitted coefficients, less `centre`."""
         return self.smoother.minimum(self._objective)
 
     @cached_property
@@ -204,7 +243,7 @@ class UnconstrainedFit:
 
     @cached_property
     def residuals(self) -> Floats:
-        """Of the means, each times the root of its weight."""
+        """The residual of the mean at each distinct x, times the square root of its weight."""
         return np.sqrt(self.points.weights) * (self.points.y - self.design @ self.fitted)
 
     @cached_property
@@ -213,63 +252,90 @@ class UnconstrainedFit:
 
     @cached_property
     def is_exact(self) -> bool:
+        """Whether the fit passes through the means, so that its residuals say nothing about the noise."""
         return bool(np.abs(self.residuals).max() < 1e-7 * np.ptp(self.points.y) + 1e-13)
 
 
 def fit_squares(loss: Squares, observations: int, region: Region, request: Request) -> Estimate:
-    """Any sum of squares, under a region whose first two equalities each pin down one straight-line direction."""
+    """Choose ``lam`` for any sum of squares, and minimise it with the roughness penalty over the ``region``.
+
+    The penalty leaves straight lines free. Each of the region's first two equalities must remove one of those two
+    dimensions, as unit mass and a known mean do.
+    """
     penalty, nullity = Squares(region.space.energy()), max(2 - len(region.targets), 0)
-    smoother = Smoother(loss, penalty, region.equalities, region.targets, nullity, observations, _NEGLIGIBLE)
+    smoother = Smoother(loss, penalty, region.equalities, region.targets, nullity, observations, _NEGLIGIBLE_COST)
     return _estimate(smoother, choose_lam(smoother, request, region.space), region, request)
 
 
 def curve_smoother(loss: Squares, observations: float | None, space: SplineSpace, spread: float = 1.0) -> Smoother:
-    """Roughness leaves a line free, or on a circle a constant. ``spread`` is the range of y."""
+    """Add the roughness penalty to a curve's ``loss``. ``spread`` is the range of y.
+
+    The penalty's null space is the straight lines, or only the constants if the curve is periodic.
+    """
     penalty, nullity, seam = Squares(space.energy()), 1 if space.is_periodic else 2, space.seam
-    return Smoother(loss, penalty, seam, np.zeros(len(seam)), nullity, observations, _NEGLIGIBLE * spread**2)
+    return Smoother(loss, penalty, seam, np.zeros(len(seam)), nullity, observations, _NEGLIGIBLE_COST * spread**2)
 
 
 def choose_lam(smoother: Smoother, request: Request, space: SplineSpace, refining: bool = False) -> Choice:
+    """Return the ``lam`` that the request asks for: by a target for the edf, as a number, or by a criterion."""
     limits = LamLimits.of(smoother, space)
     if request.edf is not None:
         return lam_for_edf(smoother.edf, request.edf, limits.floor, limits.ceiling)
     if not isinstance(request.lam, str):
         return Choice(float(np.clip(request.lam, limits.floor, limits.ceiling)))
-    if refining:  # anything smoother was within reach of the coarser knots
+    if refining:  # The range can be shorter, because the coarser knots could already give any smoother fit.
         return smoother.choose(request.lam, limits.roughest, min(1e7 * limits.balanced, limits.ceiling), np.log(10))
     return smoother.choose(request.lam, limits.roughest, limits.smoothest)
 
 
 class LamLimits(NamedTuple):
-    """Beyond the outer two the fit changes by no more than rounding does, so they stand in for 0 and infinity."""
+    """Reference values of ``lam`` for one problem, which set the range of a search and limit a value that is given.
+
+    Beyond ``floor`` and ``ceiling`` the fit changes by no more than its rounding error, so they stand in for 0 and
+    infinity.
+    """
 
     floor: float
-    roughest: float  # of a search
-    balanced: float  # where a typical piece's data and penalty weigh the same
-    smoothest: float
+    roughest: float  # A search goes down to this value.
+    balanced: float  # At this value, the data and the penalty have equal weight on the median piece.
+    smoothest: float  # A search starts from this value.
     ceiling: float
 
     @classmethod
     def of(cls, smoother: Smoother, space: SplineSpace) -> LamLimits:
-        weight, roughness = smoother.loss.rows @ np.ones(space.size), smoother.penalty.gram[:, 0]
-        total = float(weight @ weight)
-        data = np.bincount(smoother.loss.rows.start // space.stride, weight**2, space.pieces)[: space.pieces]
-        ratios = np.sort((data / space.windows(roughness, space.degree + 1).sum(axis=0))[data > 0])
-        roughest, balanced = 1e-3 * ratios[len(ratios) // 50], ratios[len(ratios) // 2]
-        ceiling = total * float(np.clip(0.05 / (EPS * np.sqrt(roughness.sum())), 1, 1e8))
-        return cls(min(1e-8 * balanced, roughest), roughest, balanced, min(30 * total, ceiling), ceiling)
+        # B-splines sum to 1, so the loss's rows applied to a vector of ones give the square roots of the weights.
+        root_weights = smoother.loss.rows @ np.ones(space.size)
+        total_weight = float(root_weights @ root_weights)
+        piece_of_row = smoother.loss.rows.start // space.stride
+        piece_weights = np.bincount(piece_of_row, root_weights**2, space.pieces)[: space.pieces]
+
+        # On each piece that has data, find the lam at which the penalty's diagonal sums to the weight of the data.
+        penalty_diagonal = smoother.penalty.gram[:, 0]
+        piece_penalties = space.windows(penalty_diagonal, space.degree + 1).sum(axis=0)
+        ratios = np.sort((piece_weights / piece_penalties)[piece_weights > 0])
+        roughest = 1e-3 * ratios[len(ratios) // 50]  # The index is that of the 2nd percentile.
+        balanced = ratios[len(ratios) // 2]
+
+        # The ceiling is lower on fine knots, where the penalty's entries and so their rounding errors are large.
+        ceiling = total_weight * float(np.clip(0.05 / (EPS * np.sqrt(penalty_diagonal.sum())), 1, 1e8))
+        return cls(min(1e-8 * balanced, roughest), roughest, balanced, min(30 * total_weight, ceiling), ceiling)
 
 
 def _estimate(smoother: Smoother, choice: Choice, region: Region, request: Request) -> Estimate:
+    """Solve at the chosen ``lam`` under all the constraints of the ``region``."""
     objective = smoother.objective(choice.lam)
     solution = solve(objective, region, request.options)
     posterior = Posterior.of(objective, region.equalities)
-    free = smoother.minimum(objective)
-    return Estimate(region.space, solution, choice, posterior, smoother.loss.value(solution.coef), free)
+    unconstrained_coef = smoother.minimum(objective)
+    return Estimate(region.space, solution, choice, posterior, smoother.loss.value(solution.coef), unconstrained_coef)
 
 
-def _agreement(residual: Floats, longest_block: int) -> float:
-    """The largest z-score for the likeness of neighbouring residuals, or of their sums over blocks."""
+def _autocorrelation_z_score(residual: Floats, longest_block: int) -> float:
+    """Return the largest z-score for a positive lag-1 autocorrelation of the residuals or their block sums, or 0.
+
+    The blocks have lengths 1, 2, 4 and so on, up to ``longest_block``. With p the products of neighbouring sums, the
+    z-score is ``sum(p) / sqrt(sum(p^2))``.
+    """
     block, scores = 1, [0.0]
     while block <= longest_block:
         products = residual[1:] * residual[:-1]

@@ -1,4 +1,9 @@
-"""Damped Newton steps: the line search that every fit uses, and the loop for a likelihood under constraints."""
+"""Damped Newton steps: the loop that maximises a likelihood under constraints, and a line search for every fit.
+
+The loop minimises ``cost(c) = deviance(c) + lam * penalty(c)`` over the feasible splines. Each step replaces the
+deviance by a convex quadratic, solves that quadratic program (QP) under the constraints, and searches along the line
+towards its solution.
+"""
 
 from __future__ import annotations
 
@@ -18,12 +23,68 @@ from .families import Likelihood
 
 StateT = TypeVar("StateT")
 
-_MOST_STEP_HALVINGS = 30  # A step that is halved so often has shrunk by a factor of 1e9, and moves only by rounding.
+_MOST_STEP_HALVINGS = 30  # So many halvings shrink a step by a factor of 1e9, after which only rounding is left.
 
-_TIGHT_GAP = 1e-8  # of the cost plus 1: ten times what each quadratic solve aims for
-_NO_GAIN = 1e-13  # of the same: a step that gains less is rounding
-_NEAR = 0.5  # the most that a step may take off one for the model's bound to hold: see `_certify`
-_TO_BOUNDARY = 0.9  # the most that one step takes off an expected value that must stay positive
+# The steps end when the duality gap is below this share of |cost| + 1, which is ten times what each QP aims for.
+_TIGHT_GAP = 1e-8
+# They also end when a step gains less than this share of |cost| + 1, since so small a gain is rounding error.
+_NO_GAIN = 1e-13
+# A quadratic model gives a lower bound only if its step changes the expected values by at most this share.
+# See `_certify`.
+_MOST_CHANGE_FOR_BOUND = 0.5
+# One step takes at most this share off an expected value that must stay positive (the fraction-to-boundary rule).
+_TO_BOUNDARY = 0.9
+
+
+def maximize_likelihood(likelihood: Likelihood, first: Quadratic, region: Region, options: Options) -> Solution:
+    """Minimise the penalised deviance over the ``region``, by damped Newton steps from its anchor.
+
+    ``first`` is the objective of the first QP, and supplies the penalty and ``lam`` for all the others. Each iterate is
+    a convex combination of feasible splines, and so is feasible. The solution records one round for each step.
+    """
+    history, coef, objective = History(options), region.anchor, first
+    # As in any search, solver="auto" takes the steps with the banded solver, and leaves only the last solve to CVXPY.
+    qp_options = replace(options, solver="banded" if options.solver == "auto" else options.solver)
+    solution, last_cost, to_beat = None, np.inf, -np.inf
+    stopped, solver = "", ""  # These will say why the steps were cut short, if they are, and which solver ran last.
+    while not stopped:
+        solution = solve(objective, region, replace(qp_options, to_beat=to_beat), solution)
+        # The first objective is not an expansion about the current point, so its solution gives no bound.
+        step_bound = -np.inf if objective is first else _bound_from_step(likelihood, last_cost, coef, solution)
+        coef = _line_search(likelihood, first.penalty, first.lam, coef, solution.coef)
+
+        # Expand the deviance about the new point, and keep the better of the two lower bounds.
+        objective = replace(first, loss=likelihood.model(likelihood.rows @ coef))
+        certificate = _certify(likelihood, objective, region, solution, coef)
+        lower_bound = max(certificate.lower_bound, min(step_bound, certificate.cost))
+        certificate = replace(certificate, lower_bound=lower_bound)
+        history.record(certificate.cost, len(solution.cuts), certificate.kkt, tuple(solution.rounds))
+        solver = solution.solver or solver
+
+        scale, gain = abs(certificate.cost) + 1, last_cost - certificate.cost
+        last_cost = certificate.cost
+        qp_gap = 2 * solution.certificate.gap  # Allow for the gap that the QP left, on which it was already judged.
+        has_steps_left = len(history.rounds) < options.maxiter
+        is_settled = certificate.gap <= _TIGHT_GAP * scale + qp_gap or gain <= _NO_GAIN * scale
+        # Until the steps settle, the banded solver may stop early, once its gap is small beside the fall in cost.
+        to_beat = last_cost if qp_options.is_banded and not is_settled else -np.inf
+        # The last QP must be solved in full, and by the solver that was asked for.
+        if is_settled and solution.failure != GOOD_ENOUGH:
+            if qp_options.solver == options.solver or solution.failure or not has_steps_left:
+                break
+            qp_options = replace(qp_options, solver=options.solver)
+        elif not has_steps_left:
+            stopped = out_of_rounds(options.maxiter, "Newton steps")
+
+    assert solution is not None
+    if not stopped and is_out_of_rounds(solution.failure):
+        stopped = solution.failure
+    gap_failure = solution.failure or "the Newton steps stalled"
+    # If the last QP did not converge, make no allowance for its gap: the Newton certificate must pass on its own.
+    allowance = qp_gap * (not solution.failure)
+    certificate, failure = verdict(objective, coef, certificate, stopped, gap_failure, allowance)
+    coef = coef if options.method == "unconstrained" else region.repair(coef, 0.0)
+    return Solution(region, coef, solution.cuts, certificate, history.rounds, solver, failure)
 
 
 def capped(step: Floats, change: float, largest_change: float) -> Floats:
@@ -39,8 +100,8 @@ def backtrack(
 ) -> tuple[Floats, float, StateT] | None:
     """Halve the ``step`` from ``start`` until the cost is at most ``cost_to_beat``; return None if it never is.
 
-    ``evaluate`` returns the cost of a point, and whatever else the caller wants to keep of it. The result is the point
-    that was accepted, followed by those two.
+    ``evaluate`` returns the cost of a point, and any state that the caller wants to keep. The result is the accepted
+    point, its cost and its state.
     """
     for _ in range(_MOST_STEP_HALVINGS):
         cost, state = evaluate(point := start + step)
@@ -50,47 +111,8 @@ def backtrack(
     return None
 
 
-def maximize_likelihood(likelihood: Likelihood, first: Quadratic, region: Region, options: Options) -> Solution:
-    """Damped Newton steps from the anchor, the first under the approximation ``first``.
-
-    Each step is a blend of feasible splines, so every iterate is feasible. One round is recorded for each.
-    """
-    history, coef, objective = History(options), region.anchor, first
-    # Like any search, "auto" runs on the banded solver and leaves only the last solve to CVXPY.
-    inner = replace(options, solver="banded" if options.solver == "auto" else options.solver)
-    solution, last_cost, to_beat, stopped, solver = None, np.inf, -np.inf, "", ""
-    while not stopped:
-        solution = solve(objective, region, replace(inner, to_beat=to_beat), solution)
-        proved = -np.inf if objective is first else _bound_by_step(likelihood, last_cost, coef, solution)
-        coef = _line_search(likelihood, first.penalty, first.lam, coef, solution.coef)
-        objective = replace(first, loss=likelihood.model(likelihood.rows @ coef))
-        certificate = _certify(likelihood, objective, region, solution, coef)
-        certificate = replace(certificate, lower_bound=max(certificate.lower_bound, min(proved, certificate.cost)))
-        history.record(certificate.cost, len(solution.cuts), certificate.kkt, tuple(solution.rounds))
-        solver = solution.solver or solver
-        scale, gain, last_cost = abs(certificate.cost) + 1, last_cost - certificate.cost, certificate.cost
-        qp_gap = 2 * solution.certificate.gap  # what the quadratic solve left, and was itself judged on
-        has_steps_left = len(history.rounds) < options.maxiter
-        is_settled = certificate.gap <= _TIGHT_GAP * scale + qp_gap or gain <= _NO_GAIN * scale
-        to_beat = last_cost if inner.is_banded and not is_settled else -np.inf
-        if is_settled and solution.failure != GOOD_ENOUGH:
-            if inner.solver == options.solver or solution.failure or not has_steps_left:
-                break
-            inner = replace(inner, solver=options.solver)
-        elif not has_steps_left:
-            stopped = out_of_rounds(options.maxiter, "Newton steps")
-    assert solution is not None
-    # A program that fell short by its own measure excuses nothing, but this certificate can stand without it.
-    if not stopped and is_out_of_rounds(solution.failure):
-        stopped = solution.failure
-    open_gap = solution.failure or "the Newton steps stalled"
-    certificate, failure = verdict(objective, coef, certificate, stopped, open_gap, qp_gap * (not solution.failure))
-    coef = coef if options.method == "unconstrained" else region.repair(coef, 0.0)
-    return Solution(region, coef, solution.cuts, certificate, history.rounds, solver, failure)
-
-
 def _line_search(likelihood: Likelihood, penalty: Squares, lam: float, coef: Floats, target: Floats) -> Floats:
-    """Step from ``coef`` towards the solution of the quadratic program, as far as lowers the true cost."""
+    """Move from ``coef`` towards the QP's solution ``target``, backtracking until the true cost does not rise."""
 
     def cost(trial: Floats) -> float:
         return likelihood.deviance(likelihood.rows @ trial) + lam * penalty.value(trial)
@@ -98,7 +120,7 @@ def _line_search(likelihood: Likelihood, penalty: Squares, lam: float, coef: Flo
     length = min(1.0, _TO_BOUNDARY / max(likelihood.largest_fall(coef, target - coef), _TO_BOUNDARY))
     current = cost(coef)
 
-    # The search is over the weight of a convex blend, which keeps every trial feasible even in floating point.
+    # The search is over the weight of a convex combination, which keeps every trial feasible even in floating point.
     def blend(weight: Floats) -> tuple[float, Floats]:
         trial = (1 - weight) * coef + weight * target
         return cost(trial), trial
@@ -108,23 +130,28 @@ def _line_search(likelihood: Likelihood, penalty: Squares, lam: float, coef: Flo
 
 
 def _certify(likelihood: Likelihood, model: Quadratic, region: Region, solution: Solution, coef: Floats) -> Certificate:
-    """The model shares the likelihood's gradient, so these are the KKT residuals of the likelihood problem.
+    """Return the certificate of the likelihood problem at ``coef``, from its quadratic ``model`` about that point.
 
-    For counts, Fenchel duality turns the model's bound into a true one at the price of doubling the decrement,
-    while the Newton step changes no expected count by over a half. Failing that, no cost is below zero.
+    The model has the same gradient as the true cost, so the two problems have the same KKT residuals.
+
+    For counts, Fenchel duality turns the model's lower bound into a bound on the true cost, if the Newton decrement is
+    subtracted a second time. This holds while the Newton step raises no expected count by more than a half. Otherwise
+    the bound is 0, since no cost is negative.
     """
     system = Bordered(model.factor, region.equalities)
     certificate = certify(model, region, system, solution.cuts, coef, region.violations(coef).worst)
-    is_near = likelihood.largest_fall(coef, -certificate.step) <= _NEAR
+    is_near = likelihood.largest_fall(coef, -certificate.step) <= _MOST_CHANGE_FOR_BOUND
     bound = certificate.lower_bound - certificate.decrement if is_near else 0.0
     return replace(certificate, lower_bound=bound)
 
 
-def _bound_by_step(likelihood: Likelihood, cost: float, coef: Floats, step: Solution) -> float:
-    """The same bound, from the program that was solved about ``coef``.
+def _bound_from_step(likelihood: Likelihood, cost: float, coef: Floats, solution: Solution) -> float:
+    """Return a lower bound like that of `_certify`, from the solution of the QP about ``coef``, which costs ``cost``.
 
-    Its multipliers belong to that model. Where the data give no curvature, those of an earlier one prove little.
+    The bound is the cost less twice the most that the QP could gain. Its advantage is that the multipliers belong to
+    this same quadratic model. `_certify` uses those of the previous model, which prove little where the data give no
+    curvature.
     """
-    if likelihood.largest_fall(coef, step.coef - coef) > _NEAR:
+    if likelihood.largest_fall(coef, solution.coef - coef) > _MOST_CHANGE_FOR_BOUND:
         return -np.inf
-    return cost - 2 * max(cost - step.certificate.lower_bound, 0.0)
+    return cost - 2 * max(cost - solution.certificate.lower_bound, 0.0)

@@ -1,7 +1,8 @@
-"""The noise in the data: its estimate from differences of neighbours, and what a fit's residuals showed of it.
+"""The noise in the data: estimates of its variance from differences, and the record of what a fit's residuals showed.
 
-A difference of order k cancels any polynomial of lower degree, so a smooth signal hardly shows in it, and independent
-noise does. Such estimates need no fit, so they can judge one. The curve, the density and the spectrum all use them.
+A difference of order k cancels any polynomial of lower degree, so it removes most of a smooth signal and keeps the
+independent noise. Estimates from differences need no fit, and can therefore be used to judge one. The curve, the
+density and the spectrum all use them.
 """
 
 from __future__ import annotations
@@ -15,25 +16,27 @@ from scipy import special
 
 from .._splines.arrays import Floats
 
-MEDIAN_OF_CHI_SQUARE = float(special.chdtri(1, 0.5))  # This is the median of a squared standard normal, about 0.455.
+MEDIAN_OF_CHI_SQUARE = float(special.chdtri(1, 0.5))  # A squared standard normal has this median, about 0.455.
 
 
 def squared_differences(values: Floats, variances: Floats, order: int) -> Floats:
-    """The squared differences of this order, each over the variance that it has if the values are independent.
+    """Return the squared differences of this order, each divided by its variance for independent ``values``.
 
-    If the true variances are ``variances`` times a common factor, each of them is an estimate of that factor.
+    If the true variances are ``variances`` times a common factor, each result is an estimate of that factor.
     """
     return np.diff(values, order) ** 2 / np.convolve(variances, difference_weights(order), "valid")
 
 
 def difference_weights(order: int) -> Floats:
-    """The squared binomial coefficients, with which the values' variances add up to that of their difference."""
+    """Return the squared binomial coefficients, which weight the values' variances in the variance of a difference."""
     return np.array([math.comb(order, index) ** 2 for index in range(order + 1)], float)
 
 
 def squared_divided_differences(x: Floats, values: Floats, variances: Floats, order: int) -> Floats:
-    """The counterpart of `squared_differences` for unevenly spaced, increasing ``x``."""
+    """Return the counterpart of `squared_differences` for unevenly spaced, increasing ``x``."""
     count = len(x) - order
+    # A divided difference is the sum over i of values[i] / prod(x[i] - x[j] for j != i). The gaps are taken relative to
+    # the span of the points, which cancels in the result.
     runs = [slice(shift, shift + count) for shift in range(order + 1)]
     span, difference, variance = x[runs[-1]] - x[runs[0]], np.zeros(count), np.zeros(count)
     for own in runs:
@@ -44,35 +47,35 @@ def squared_divided_differences(x: Floats, values: Floats, variances: Floats, or
 
 
 def robust_variance(squares: Floats) -> float:
-    """The variance of normal noise, from the median of its squares. A few peaks or outliers hardly move it."""
+    """Estimate a normal variance from the median of the squares, which a few peaks or outliers barely move."""
     return float(np.median(squares)) / MEDIAN_OF_CHI_SQUARE
 
 
 class Correlation(NamedTuple):
-    """Noise that follows an autoregression of order 1, in the order of x."""
+    """Noise that follows a first-order autoregression, AR(1), when the points are sorted by x."""
 
-    neighbours: float  # This is the correlation between neighbouring points.
+    neighbours: float  # The noise at neighbouring points has this correlation.
     edf: float  # REML would give the curve these degrees of freedom under such noise.
-    inflation: float  # The variance of the curve as fitted is larger by this factor.
+    inflation: float  # The correlation multiplies the variance of the fitted curve by this factor.
 
 
 @dataclass(frozen=True, eq=False)
 class ResidualNoise:
-    """What the residuals of a fit showed. The names are keys in saved files, and older files lack some of them."""
+    """What a fit's residuals showed about the noise. The names are keys in saved files, and older files lack some."""
 
-    # The first group is for a curve.
-    spent: float | None = None  # The fit spent these degrees of freedom, given the constraints that bind.
+    # The fields in this first group are for a curve.
+    spent: float | None = None  # The fit used these degrees of freedom, allowing for the constraints that bind.
     correlation: Correlation | None = None
     variances: Floats | None = None  # Uneven noise has these relative variances, one for each coefficient.
-    follows_level: bool = False  # This is true if they grow with the curve, and false if they change along x.
-    unevenness: float = 1.0  # This is the mean square of the relative variances, over their squared mean.
-    dispersion: float | None = None  # This is a family's dispersion, by Pearson's statistic.
-    are_counts: bool = False
+    follows_level: bool = False  # Those variances grow with the curve if true, and change along x if false.
+    unevenness: float = 1.0  # The relative variances v have this value of mean(v^2) / mean(v)^2.
+    dispersion: float | None = None  # A family's dispersion is estimated from Pearson's statistic.
+    are_counts: bool = False  # If the data are counts, so is a new observation in a prediction interval.
     notes: list[str] = field(default_factory=list)
 
-    # For a series, this is the variance of the total power, over the one that a Gaussian process would give.
+    # The variance of a series' total power is this multiple of what a Gaussian process would give.
     beyond_gaussian: float = 1.0
 
-    # Only files from older releases set these two.
+    # Only files from older releases set the last two fields.
     is_weighted: bool = False  # The fit was weighted for the uneven noise.
-    outliers: Floats | None = None  # Newer files keep the gross outliers in their record.
+    outliers: Floats | None = None  # Newer files keep the gross outliers in their `Record` instead.
