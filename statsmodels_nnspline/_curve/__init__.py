@@ -1,1 +1,1 @@
-"""The smoother for (x, y) data."""
+"""The nonnegative smoothing spline for (x, y) data. `model` is the entry; docs/smoothing.md describes the method."""

@@ -1,8 +1,14 @@
-"""A penalty whose weight varies along x, so that one sharp peak need not make the whole curve rough.
+"""The adaptive penalty, whose weight varies along x so that one sharp peak need not make the whole curve rough.
 
-At REML's optimum, ``lam`` is the noise variance times the degrees of freedom, over the roughness (Schall, "Estimation
-in generalized linear models with random effects", 1991). Here that equation is iterated in a moving window. The window
-is measured in degrees of freedom, so it is narrow just where the curve is detailed.
+The penalty is ``lam * sum(profile[j] * roughness[j])``, where ``roughness[j]`` is the integral of ``s''^2`` over piece
+j. With a single weight, REML's optimum satisfies
+
+    lam = noise variance * penalised degrees of freedom / roughness
+
+(Schall, "Estimation in generalized linear models with random effects", 1991). Here that equation is iterated in a
+moving window, which gives each piece its own weight. The window's width is measured in degrees of freedom, so it is
+narrow just where the curve is detailed. Weights that follow the spacing of the knots are tried too. Either kind is used
+only if its REML score is clearly lower than that of the single weight.
 """
 
 from __future__ import annotations
@@ -27,197 +33,66 @@ from .._splines.banded import Factor, Rows
 from .._splines.space import SplineSpace
 from .noise import MEDIAN_WINDOW, difference_squares, gross_outliers, local_variances
 
-MOST_KNOT_ROUNDS = 3  # each makes the pieces a quarter as wide
-FEWEST_POINTS = 7  # With fewer, a rough end cannot be told from noise, and the penalty stays even.
+MOST_KNOT_ROUNDS = 3  # Knots are added at most this often. Each round cuts the pieces that need it into quarters.
+FEWEST_POINTS = 7  # With fewer points, a rough end cannot be told from noise, so the penalty keeps a single weight.
 
-_NOISELESS = 1e-7  # Where the noise is below this share of the range of y, interpolation is right.
-_WINDOW = 3.0  # in degrees of freedom: a narrower one follows the noise, a wider one spreads a peak's roughness
-_KERNEL = np.hanning(19)[1:-1]
-_LEAST_GAIN = 5.0  # in deviance, beyond 1 for each window: ordinary curves keep their single lam
-_WIDEST_RATIO = 1e10  # of the weights: enough for peaks 100,000 times the noise, and the solve keeps its precision
-_MOST_STEPS, _FIRST_STEPS = 20, 2
-_SETTLED = 0.2  # a change of the score
-_SPENT = 2 / 3  # degrees of freedom on one piece, as in the rule for more knots everywhere
-_MANY_PIECES, _WORTH_A_ROUND = 5000, 0.05  # on so many a round takes seconds, so such pieces must hold this share
-_MISSED = 30.0  # Noise alone gives one piece this gain in deviance less than once in a million times.
-_CLOSE = 0.8  # the edf over the points
-_MOST_SAMPLED = 1000  # pieces: with more, the data show the detail themselves
-_UNEVEN = 3.0  # the ratio of the pieces' widths from which their spacing may say where the curve is detailed
+# If the noise's standard deviation is below this share of the range of y, interpolation is right.
+_NOISELESS = 1e-7
+# The width of the moving window, in degrees of freedom. A narrower window would follow the noise, and a wider one would
+# spread a peak's roughness over its surroundings.
+_WINDOW_EDF = 3.0
+_KERNEL = np.hanning(19)[1:-1]  # The window has the shape of Hann's, without its two zeros.
+# An adaptive penalty must lower the REML score, a deviance, by this much, and Schall's weights by 1 more for each
+# window. Ordinary curves therefore keep their single lam.
+_LEAST_GAIN = 5.0
+# The largest ratio between the weights of two pieces. It is enough for peaks 100,000 times the noise, and small enough
+# for the solve to keep its precision.
+_WIDEST_RATIO = 1e10
+_MOST_STEPS = 20  # Schall's iteration takes at most this many steps.
+_FIRST_STEPS = 2  # It is not abandoned for lack of gain during this many first steps.
+_SCORE_TOLERANCE = 0.2  # It has converged once a step changes the REML score by less than this.
+# A piece that takes more than these degrees of freedom needs more knots. `UnconstrainedFit.needs_more_knots` applies
+# the same limit to the mean over all pieces.
+_SPENT = 2 / 3
+_MANY_PIECES = 5000  # With more pieces than this, a round of adding knots takes seconds.
+_LEAST_SHARE_OF_EDF = 0.05  # The pieces that need knots must then hold this share of the edf to justify a round.
+# A piece holds a missed peak if a rough fit gains this much deviance on it. Noise alone gives a piece that gain less
+# than once in a million times.
+_MISSED = 30.0
+_NEAR_INTERPOLATION = 0.8  # A fit nearly interpolates if its edf is at least this share of the number of points.
+# Weights that follow the spacing of the knots are tried up to this many pieces. With more, the data show the detail
+# themselves.
+_MOST_PIECES_BY_SPACING = 1000
+# The spacing may say where the curve is detailed if the widest piece is at least this many times the narrowest.
+_UNEVEN = 3.0
 
 
 class AdaptivePenalty(NamedTuple):
-    """The penalty's weight on each piece, over ``lam``, and what to add to a REML score under it.
+    """The weights of a penalty that varies along x."""
 
-    That ``charge`` is the change of the prior's normalising constant, and the price of choosing the profile.
-    """
-
-    profile: Floats
-    charge: float = 0.0
-    leverages: Floats | None = None  # the degrees of freedom that the fit spends on each piece
+    profile: Floats  # Each piece's weight is ``lam`` times its entry here.
+    # Adding this to a REML score under the profile makes it comparable with the score of a single weight. It is the
+    # change in the prior's normalising constant, plus the penalty for having chosen the profile.
+    score_offset: float = 0.0
+    leverages: Floats | None = None  # The fit spends these degrees of freedom on each piece.
 
     def applied_to(self, penalty: Squares) -> Squares:
+        """Return ``penalty`` with each piece's part multiplied by its weight. Every piece has equally many rows."""
         roots = np.repeat(np.sqrt(self.profile), len(penalty.rows) // len(self.profile))
         return Squares(penalty.rows.scale_rows(roots), penalty.target * roots)
 
 
-class _State(NamedTuple):
-    weights: Floats  # of the penalty, by piece
-    coef: Floats
-    leverages: Floats
-    roughness: Floats
-    variance: float
-    score: float
-
-
-@dataclass(frozen=True, eq=False)
-class PenaltySearch:
-    """``smoother`` has the plain roughness as its penalty."""
-
-    smoother: Smoother
-    space: SplineSpace
-
-    def best(self, lam: float, points: Points) -> tuple[AdaptivePenalty, float] | None:
-        """A stiffness and its ``lam``, if it clearly beats the single ``lam``. The loss is that of the ``points``."""
-        plain, by_spacing = self._state(np.full(self.space.pieces, lam)), self._by_spacing()
-        start = min([plain, *by_spacing, *self._at_missed_peaks(plain)], key=lambda state: state.score)
-        squares, middles = difference_squares(points), self.space.breaks[:-1] + self.space.widths / 2
-        local = local_variances(squares) if squares.any() else np.full(len(squares), _overall_variance(points))
-        windowed = self._iterated(start, plain.score, np.interp(middles, points.x, local))
-        priced = [(state, _LEAST_GAIN) for state in by_spacing]
-        priced.append((windowed, _price(windowed) * self._overdispersion(windowed, plain, points, squares)))
-        state, price = min(priced, key=lambda pair: pair[0].score + pair[1])
-        if not state.score + price < plain.score:
-            return None
-        typical = float(np.exp(np.average(np.log(state.weights), weights=state.leverages + TINY)))
-        profile = state.weights / typical
-        charge = price + self._log_determinant(np.ones(len(profile))) - self._log_determinant(profile)
-        return AdaptivePenalty(profile, charge, state.leverages), typical
-
-    def choose(self, adaptive_penalty: AdaptivePenalty, near: float) -> Choice:
-        """REML's ``lam`` for a given stiffness, but no less than ``near``: a lighter one would follow uneven noise.
-
-        With few points its score is level towards interpolation, which would leave nothing to measure the noise by.
-        The smoothest ``lam`` that scores about as well is then taken.
-        """
-        smoother, highest = (
-            self.under_penalty(adaptive_penalty),
-            min(1e4 * near, self._limits.ceiling / adaptive_penalty.profile.max()),
-        )
-        choice = smoother.choose("reml", min(near, highest / 100), highest, np.log(10))
-        choice = replace(choice, lam=max(choice.lam, min(near, highest)))
-        if smoother.observations is None or smoother.edf(choice.lam) < _CLOSE * smoother.observations:
-            return Choice(choice.lam, choice.tried)
-        lam, allowed = choice.lam, smoother.score("reml", choice.lam) + 1
-        while lam < self._limits.smoothest and smoother.score("reml", 1.5 * lam) < allowed:
-            lam *= 1.5
-        return Choice(lam, choice.tried)
-
-    def under_penalty(self, adaptive_penalty: AdaptivePenalty) -> Smoother:
-        return replace(self.smoother, penalty=adaptive_penalty.applied_to(self.smoother.penalty))
-
-    def score(self, adaptive_penalty: AdaptivePenalty | None, lam: float) -> float:
-        """REML, comparable between stiffnesses."""
-        return (
-            self.under_penalty(adaptive_penalty).score("reml", lam) + adaptive_penalty.charge
-            if adaptive_penalty
-            else self.smoother.score("reml", lam)
-        )
-
-    def _by_spacing(self) -> list[_State]:
-        """People sample closely where they expect change. The cube makes every piece as free as any other."""
-        widths = np.exp(gaussian_filter1d(np.log(self.space.widths), 1.5, mode="nearest"))
-        if widths.max() < _UNEVEN * widths.min() or len(widths) > _MOST_SAMPLED:
-            return []
-        profile = np.maximum((widths / widths.max()) ** 3, 1 / _WIDEST_RATIO)
-        smoother = self.under_penalty(AdaptivePenalty(profile))
-        limits = LamLimits.of(smoother, self.space)
-        return [self._state(profile * smoother.choose("reml", limits.roughest, limits.smoothest, np.log(10)).lam)]
-
-    def _at_missed_peaks(self, plain: _State) -> list[_State]:
-        """A start whose penalty is light on the pieces where a rough fit gains far more than noise could give it."""
-        smoother, light = self.smoother, self._limits.balanced
-        if not light < plain.weights[0]:
-            return []
-        rows, rough = smoother.loss.rows, smoother.minimum(smoother.objective(light))
-        gains = np.bincount(rows.start // self.space.stride, (rows @ (rough - plain.coef)) ** 2, self.space.pieces)
-        is_missed = maximum_filter1d(gains, 3) > _MISSED * plain.variance
-        weights = np.where(is_missed, light, min(plain.weights[0], _WIDEST_RATIO * light))
-        return [self._state(weights)] if is_missed.any() else []
-
-    def _overdispersion(self, state: _State, plain: _State, points: Points, squares: Floats) -> float:
-        """The noise where this fit differs from the plain one, over the noise that either assumes; at least 1.
-
-        A light penalty also gains by following noise that is large in one place, or has a long tail. As in a
-        quasi-likelihood ratio test, the gain that counts as clear grows by this factor. A fit that spends fewer degrees
-        of freedom than the plain one follows no more noise than that does.
-        """
-        if state.leverages.sum() < plain.leverages.sum():
-            return 1.0
-        change = points.weights * self.space.evaluate(state.coef - plain.coef, points.x) ** 2
-        return max(float(change @ squares / (change.sum() * max(plain.variance, state.variance) + TINY)), 1.0)
-
-    def _iterated(self, state: _State, to_beat: float, local_noise: Floats) -> _State:
-        """Schall's iteration. The variance is at least the local noise, or the fit would end by interpolating that."""
-        best, limits = state, self._limits
-        for step in range(_MOST_STEPS):
-            variance = np.maximum(state.variance, local_noise)
-            penalised = max(1 - self.smoother.nullity / state.leverages.sum(), 0.1)
-            freedom, roughness = _in_windows(state.leverages, state.roughness)
-            weights = np.clip(variance * penalised * freedom / (roughness + TINY), limits.roughest, limits.smoothest)
-            last, state = state, self._state(np.minimum(weights, _WIDEST_RATIO * weights.min()))
-            best = min(best, state, key=lambda each: each.score)
-            is_hopeless = step >= _FIRST_STEPS and to_beat - best.score < _price(best) / 3
-            if is_hopeless or abs(last.score - state.score) < _SETTLED:
-                break
-        return best
-
-    def _state(self, weights: Floats) -> _State:
-        smoother, pieces = self.under_penalty(AdaptivePenalty(weights)), self.space.pieces
-        objective, rows = smoother.objective(1.0), smoother.loss.rows
-        coef = smoother.minimum(objective)
-        by_row = np.clip(rows.quadratic_forms(Posterior.of(objective, smoother.equalities).covariance), 0, 1)
-        count = smoother.observations
-        return _State(
-            weights,
-            coef,
-            np.bincount(rows.start // self.space.stride, by_row, pieces),
-            np.sum((self.smoother.penalty.rows @ coef).reshape(pieces, -1) ** 2, axis=1),
-            1.0 if count is None else objective.value(coef) / (count - smoother.nullity),
-            smoother.score_of("reml", objective) - self._log_determinant(weights),
-        )
-
-    def _log_determinant(self, weights: Floats) -> float:
-        """Of the penalty, as a form in the coefficients of the second derivative, where it is far from singular."""
-        rows = AdaptivePenalty(weights).applied_to(Squares(self._curvatures)).rows
-        factor = Factor.cholesky(rows.gram()) or Factor.from_rows(rows)
-        if not len(self.smoother.equalities):
-            return factor.log_determinant()
-        # On a circle the curvature meets itself at the seam, and integrates to zero.
-        seam = np.zeros(rows.size)
-        seam[[0, -1]] = 1, -1
-        return Bordered(
-            factor, np.array([seam, self._curvatures.combine(self._curvatures @ np.ones(rows.size))])
-        ).log_determinant()
-
-    @cached_property
-    def _curvatures(self) -> Rows:
-        space = self.space
-        x, shares = space.quadrature(space.breaks, space.degree - 1)
-        basis = BSpline.design_matrix(x.ravel(), space.knots[2:-2], space.degree - 2)
-        return Rows.from_sparse(basis).scale_rows(np.sqrt(shares.ravel()))
-
-    @cached_property
-    def _limits(self) -> LamLimits:
-        return LamLimits.of(self.smoother, self.space)
-
-
 def with_adaptive_penalty(unconstrained: UnconstrainedFit) -> tuple[UnconstrainedFit, AdaptivePenalty | None]:
-    """The least-squares fit under a penalty that varies along x, if that clearly beats the ``unconstrained``'s single lam."""
+    """Refit by least squares under an adaptive penalty, and return the new fit with that penalty.
+
+    If no adaptive penalty clearly beats the single ``lam``, return ``unconstrained`` itself and None.
+    """
     points, smoother, lam = unconstrained.points, unconstrained.smoother, unconstrained.choice.lam
     noiseless = (_NOISELESS * np.ptp(points.y)) ** 2 * np.median(points.weights)
     if len(points.x) < FEWEST_POINTS or _overall_variance(points) <= noiseless:
         return unconstrained, None
-    # The penalty is chosen without any gross outliers, each of which would get a peak of its own.
+    # The penalty is chosen without the gross outliers, each of which would get a peak of its own. An outlier that is
+    # alone at its x is replaced by linear interpolation between its neighbours.
     spikes = points.y - median_filter(points.y, MEDIAN_WINDOW, mode="mirror")
     outliers = gross_outliers(points.x, points.y, spikes, 1 / np.sqrt(points.weights), 0.0)[0]
     if len(outliers := outliers[points.counts[outliers] == 1]):
@@ -238,19 +113,16 @@ def with_adaptive_penalty(unconstrained: UnconstrainedFit) -> tuple[Unconstraine
     return adapted, adaptive_penalty
 
 
-def _overall_variance(points: Points) -> float:
-    """The noise from the median fourth difference, which peaks hardly move; 0 with too few points for one."""
-    if len(points.x) < 5:
-        return 0.0
-    return robust_variance(squared_differences(points.y, 1 / points.weights, 4))
-
-
 def finer_where_needed(breaks: Floats, x: Floats, adaptive_penalty: AdaptivePenalty | None) -> Floats | None:
-    """More knots from the distinct ``x``, if the knots rather than the penalty limit the fit somewhere."""
+    """Return ``breaks`` with more knots where the knots, rather than the penalty, limit the fit; None if nowhere.
+
+    The new knots are taken from the sorted, distinct ``x``. They cut each such piece, and its two neighbours, into four
+    parts with about equally many points.
+    """
     if not adaptive_penalty or adaptive_penalty.leverages is None:
         return None
     spent = adaptive_penalty.leverages[adaptive_penalty.leverages > _SPENT].sum()
-    if len(breaks) > _MANY_PIECES and spent < _WORTH_A_ROUND * adaptive_penalty.leverages.sum():
+    if len(breaks) > _MANY_PIECES and spent < _LEAST_SHARE_OF_EDF * adaptive_penalty.leverages.sum():
         return None
     firsts = np.searchsorted(x, breaks)
     is_spent = maximum_filter1d(adaptive_penalty.leverages, 3) > _SPENT
@@ -259,14 +131,210 @@ def finer_where_needed(breaks: Floats, x: Floats, adaptive_penalty: AdaptivePena
     return knots.among(finer, len(finer)) if len(finer) > len(breaks) + 1 else None
 
 
-def _price(state: _State) -> float:
-    """Each window chooses a weight. The two degrees of freedom of a straight line are free of any."""
-    return float(_LEAST_GAIN + max(state.leverages.sum() - 2, 0) / _WINDOW)
+class _Trial(NamedTuple):
+    """The fit without constraints under one set of weights. Each array but ``coef`` has an entry per piece."""
+
+    weights: Floats  # These weights of the penalty include lam.
+    coef: Floats
+    leverages: Floats  # The fit spends these degrees of freedom on each piece.
+    roughness: Floats  # The integrals of s''^2 are not weighted.
+    variance: float  # The noise variance is REML's estimate, or 1 if the loss is a deviance of known dispersion.
+    score: float  # The REML score includes the prior's normalising constant.
 
 
-def _in_windows(leverages: Floats, roughness: Floats) -> tuple[Floats, Floats]:
-    """The sums of both about each piece, on an axis along which the leverage is even."""
-    place = (np.cumsum(leverages) - leverages / 2) * _KERNEL.sum() / _WINDOW
+@dataclass(frozen=True, eq=False)
+class PenaltySearch:
+    """The search for an adaptive penalty by REML. The penalty of ``smoother`` must be the unweighted roughness."""
+
+    smoother: Smoother
+    space: SplineSpace
+
+    def best(self, lam: float, points: Points) -> tuple[AdaptivePenalty, float] | None:
+        """Return the best adaptive penalty and its ``lam``, or None unless it clearly beats the single weight ``lam``.
+
+        ``points`` are the data from which the smoother's loss was made. They supply the local noise.
+        """
+        plain, by_spacing = self._trial(np.full(self.space.pieces, lam)), self._by_spacing()
+        start = min([plain, *by_spacing, *self._at_missed_peaks(plain)], key=lambda trial: trial.score)
+        squares, middles = difference_squares(points), self.space.breaks[:-1] + self.space.widths / 2
+        local = local_variances(squares) if squares.any() else np.full(len(squares), _overall_variance(points))
+        windowed = self._schall_iteration(start, plain.score, np.interp(middles, points.x, local))
+        contenders = [(trial, _LEAST_GAIN) for trial in by_spacing]
+        required_gain = _complexity_penalty(windowed) * self._overdispersion(windowed, plain, points, squares)
+        contenders.append((windowed, required_gain))
+        trial, required_gain = min(contenders, key=lambda pair: pair[0].score + pair[1])
+        if not trial.score + required_gain < plain.score:
+            return None
+        # The overall lam is the geometric mean of the weights, with each piece counted by its degrees of freedom.
+        typical = float(np.exp(np.average(np.log(trial.weights), weights=trial.leverages + TINY)))
+        profile = trial.weights / typical
+        score_offset = required_gain + self._log_determinant(np.ones(len(profile))) - self._log_determinant(profile)
+        return AdaptivePenalty(profile, score_offset, trial.leverages), typical
+
+    def choose(self, adaptive_penalty: AdaptivePenalty, near: float) -> Choice:
+        """Choose ``lam`` by REML for a given adaptive penalty.
+
+        The choice is no less than ``near``, as far as rounding allows, since a lighter penalty would follow uneven
+        noise. With few points, the score is flat towards interpolation, which would leave no residuals to measure the
+        noise by. The largest ``lam`` whose score is within 1 of the chosen one's is then taken.
+        """
+        smoother = self.under_penalty(adaptive_penalty)
+        highest = min(1e4 * near, self._limits.ceiling / adaptive_penalty.profile.max())
+        choice = smoother.choose("reml", min(near, highest / 100), highest, np.log(10))
+        choice = replace(choice, lam=max(choice.lam, min(near, highest)))
+        if smoother.observations is None or smoother.edf(choice.lam) < _NEAR_INTERPOLATION * smoother.observations:
+            return Choice(choice.lam, choice.tried)
+        lam, allowed = choice.lam, smoother.score("reml", choice.lam) + 1
+        while lam < self._limits.smoothest and smoother.score("reml", 1.5 * lam) < allowed:
+            lam *= 1.5
+        return Choice(lam, choice.tried)
+
+    def under_penalty(self, adaptive_penalty: AdaptivePenalty) -> Smoother:
+        return replace(self.smoother, penalty=adaptive_penalty.applied_to(self.smoother.penalty))
+
+    def score(self, adaptive_penalty: AdaptivePenalty | None, lam: float) -> float:
+        """Return the REML score, on a scale that is comparable between adaptive penalties and the single weight."""
+        return (
+            self.under_penalty(adaptive_penalty).score("reml", lam) + adaptive_penalty.score_offset
+            if adaptive_penalty
+            else self.smoother.score("reml", lam)
+        )
+
+    def _by_spacing(self) -> list[_Trial]:
+        """Return a trial whose weights follow the spacing of the knots, or no trial if that spacing says nothing.
+
+        People sample closely where they expect change. The roughness of a given bend on a piece of width h is
+        proportional to ``1 / h^3``, so weights proportional to ``h^3`` leave all pieces equally free.
+        """
+        widths = np.exp(gaussian_filter1d(np.log(self.space.widths), 1.5, mode="nearest"))
+        if widths.max() < _UNEVEN * widths.min() or len(widths) > _MOST_PIECES_BY_SPACING:
+            return []
+        profile = np.maximum((widths / widths.max()) ** 3, 1 / _WIDEST_RATIO)
+        smoother = self.under_penalty(AdaptivePenalty(profile))
+        limits = LamLimits.of(smoother, self.space)
+        return [self._trial(profile * smoother.choose("reml", limits.roughest, limits.smoothest, np.log(10)).lam)]
+
+    def _at_missed_peaks(self, plain: _Trial) -> list[_Trial]:
+        """Return a start for Schall's iteration with a light penalty at the peaks that ``plain`` missed, if any.
+
+        A piece and its two neighbours get the light penalty if a rough fit gains far more there than noise could give.
+        """
+        smoother, light = self.smoother, self._limits.balanced
+        if not light < plain.weights[0]:
+            return []
+        rows, rough = smoother.loss.rows, smoother.minimum(smoother.objective(light))
+        gains = np.bincount(rows.start // self.space.stride, (rows @ (rough - plain.coef)) ** 2, self.space.pieces)
+        is_missed = maximum_filter1d(gains, 3) > _MISSED * plain.variance
+        weights = np.where(is_missed, light, min(plain.weights[0], _WIDEST_RATIO * light))
+        return [self._trial(weights)] if is_missed.any() else []
+
+    def _overdispersion(self, trial: _Trial, plain: _Trial, points: Points, squares: Floats) -> float:
+        """Return the noise variance where ``trial`` differs from ``plain``, over the larger of their own; at least 1.
+
+        A light penalty also gains by following noise that is large in one place, or has a long tail. As in a
+        quasi-likelihood ratio test, the gain that is required grows by this factor. ``squares`` are the
+        `difference_squares` of the points.
+        """
+        # A fit that spends fewer degrees of freedom than the plain one follows no more noise than the plain one does.
+        if trial.leverages.sum() < plain.leverages.sum():
+            return 1.0
+        change = points.weights * self.space.evaluate(trial.coef - plain.coef, points.x) ** 2
+        return max(float(change @ squares / (change.sum() * max(plain.variance, trial.variance) + TINY)), 1.0)
+
+    def _schall_iteration(self, trial: _Trial, to_beat: float, local_noise: Floats) -> _Trial:
+        """Iterate Schall's equation in a moving window, starting from ``trial``, and return the best trial found.
+
+        The variance in the equation is at least each piece's ``local_noise``, or the fit would end by interpolating
+        that noise. The iteration stops early if it makes too little progress against the score ``to_beat``.
+        """
+        best, limits = trial, self._limits
+        for step in range(_MOST_STEPS):
+            variance = np.maximum(trial.variance, local_noise)
+            # The penalty acts on this share of the edf. The rest belongs to its null space.
+            penalised_share = max(1 - self.smoother.nullity / trial.leverages.sum(), 0.1)
+            local_edf, roughness = _window_sums(trial.leverages, trial.roughness)
+            weights = np.clip(
+                variance * penalised_share * local_edf / (roughness + TINY), limits.roughest, limits.smoothest
+            )
+            last, trial = trial, self._trial(np.minimum(weights, _WIDEST_RATIO * weights.min()))
+            best = min(best, trial, key=lambda each: each.score)
+            is_hopeless = step >= _FIRST_STEPS and to_beat - best.score < _complexity_penalty(best) / 3
+            if is_hopeless or abs(last.score - trial.score) < _SCORE_TOLERANCE:
+                break
+        return best
+
+    def _trial(self, weights: Floats) -> _Trial:
+        """Fit with these absolute ``weights`` of the penalty, one for each piece."""
+        smoother, pieces = self.under_penalty(AdaptivePenalty(weights)), self.space.pieces
+        objective, rows = smoother.objective(1.0), smoother.loss.rows
+        coef = smoother.minimum(objective)
+        row_leverages = np.clip(rows.quadratic_forms(Posterior.of(objective, smoother.equalities).covariance), 0, 1)
+        count = smoother.observations
+        return _Trial(
+            weights,
+            coef,
+            np.bincount(rows.start // self.space.stride, row_leverages, pieces),
+            np.sum((self.smoother.penalty.rows @ coef).reshape(pieces, -1) ** 2, axis=1),
+            1.0 if count is None else objective.value(coef) / (count - smoother.nullity),
+            smoother.score_of("reml", objective) - self._log_determinant(weights),
+        )
+
+    def _log_determinant(self, weights: Floats) -> float:
+        """Return the log determinant of the weighted penalty, for the normalising constant of REML's prior.
+
+        The penalty is singular in the spline's own coefficients. It is therefore taken as a quadratic form in the
+        coefficients of the second derivative, where it is far from singular.
+        """
+        rows = AdaptivePenalty(weights).applied_to(Squares(self._curvature_rows)).rows
+        factor = Factor.cholesky(rows.gram()) or Factor.from_rows(rows)
+        if not len(self.smoother.equalities):
+            return factor.log_determinant()
+        # On a circle, the second derivative is equal at both ends and integrates to zero.
+        seam = np.zeros(rows.size)
+        seam[[0, -1]] = 1, -1
+        return Bordered(
+            factor, np.array([seam, self._curvature_rows.combine(self._curvature_rows @ np.ones(rows.size))])
+        ).log_determinant()
+
+    @cached_property
+    def _curvature_rows(self) -> Rows:
+        """Rows R for which ``|R d|^2`` is the roughness, where d holds the B-spline coefficients of ``s''``."""
+        space = self.space
+        x, shares = space.quadrature(space.breaks, space.degree - 1)
+        basis = BSpline.design_matrix(x.ravel(), space.knots[2:-2], space.degree - 2)
+        return Rows.from_sparse(basis).scale_rows(np.sqrt(shares.ravel()))
+
+    @cached_property
+    def _limits(self) -> LamLimits:
+        return LamLimits.of(self.smoother, self.space)
+
+
+def _overall_variance(points: Points) -> float:
+    """Estimate the noise variance from the median fourth difference, which peaks hardly move.
+
+    The result is 0 if there are too few points for such a difference.
+    """
+    if len(points.x) < 5:
+        return 0.0
+    return robust_variance(squared_differences(points.y, 1 / points.weights, 4))
+
+
+def _complexity_penalty(trial: _Trial) -> float:
+    """Return the gain in REML score that Schall's weights must exceed: `_LEAST_GAIN`, and 1 for each window.
+
+    Each window chooses one weight. The two degrees of freedom of a straight line are not penalised, and so do not
+    count.
+    """
+    return float(_LEAST_GAIN + max(trial.leverages.sum() - 2, 0) / _WINDOW_EDF)
+
+
+def _window_sums(leverages: Floats, roughness: Floats) -> tuple[Floats, Floats]:
+    """Return the kernel-weighted sums of the leverages, and of the roughness, in a window about each piece.
+
+    The window moves along the cumulative leverage, and so holds `_WINDOW_EDF` degrees of freedom except near the ends.
+    The sums are found by linear binning on that axis, and a convolution.
+    """
+    place = (np.cumsum(leverages) - leverages / 2) * _KERNEL.sum() / _WINDOW_EDF
     cell, share = place.astype(int), place % 1
 
     def summed(values: Floats) -> Floats:

@@ -1,7 +1,9 @@
 """The check of a curve against its rows, with the weights and the family that the user gave.
 
-A window's statistic is the weighted sum of its residuals. Its variance comes from differences between neighbouring
-residuals, which measure the noise and hardly feel a smooth misfit.
+Each distinct x is a cell, and a window is a run of cells. A window's statistic is the weighted sum of its residuals,
+which is tested by Student's t. Its variance comes from second differences of neighbouring residuals, which measure the
+noise and are hardly affected by a smooth misfit. Outcomes of 0 or 1 are tested by binomial tails instead. The check
+also tests the weighted total of y, and lists any gross outliers.
 """
 
 from __future__ import annotations
@@ -22,13 +24,18 @@ from .correlation import long_run_factor
 from .noise import gross_outliers
 from .observations import Observations
 
-_NEIGHBOURS = 20  # So many distinct x on each side give the local noise. Fewer would make the test weaker.
-_DOF_PER_DIFFERENCE = 0.5  # Second differences overlap, so each is worth about half an independent residual.
-_MANY_REPLICATES = 2  # With so many spare rows per x, their scatter measures the noise well enough by itself.
+_NEIGHBOURS = 20  # The local noise comes from this many distinct x on each side. Fewer would make the test weaker.
+_DOF_PER_DIFFERENCE = 0.5  # Second differences overlap, so each counts as about half a degree of freedom.
+# With this many rows per x beyond the first, on average, the scatter of tied rows measures the noise well by itself.
+_MANY_REPLICATES = 2
 _FEWEST_DOF = 1.5  # With fewer degrees of freedom for the noise, nothing can be tested.
-_NEGLIGIBLE = 1e-4  # No one would call an error of this share of the range of y a misfit, however clean the data.
-_NEGLIGIBLE_SHARE = 0.01  # The same holds for an error of this share of the total.
-_ON_THE_FLOOR = 0.05  # A curve below this share of its residual counts as held at zero, though it bounces a little.
+_NEGLIGIBLE_ERROR = 1e-4  # An error below this share of the range of y is never a misfit, however clean the data.
+_NEGLIGIBLE_SHARE_OF_TOTAL = (
+    0.01  # An error in the total is never a misfit below this share of the weighted sum of |y|.
+)
+# The curve counts as held at zero where it is below this share of its residual, since it may rise slightly between its
+# contacts with zero.
+_HELD_AT_ZERO = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +45,13 @@ class CurveRows:
     x: Floats
     y: Floats
     weights: Floats
-    observations: Observations | None = None  # These are the same rows with their family, if the user gave one.
+    observations: Observations | None = None  # If the user gave a family, this holds the same rows with it.
 
     def check(self, space: SplineSpace, coef: Floats) -> Check:
+        """Test the spline with these coefficients against the rows."""
         fitted = space.evaluate(coef, self.x)
         residuals, variances = self.y - fitted, self._variance_function(fitted)
-        negligible = _NEGLIGIBLE * float(np.ptp(self.y)) + 1e-9
+        negligible = _NEGLIGIBLE_ERROR * float(np.ptp(self.y)) + 1e-9
         outliers, p_values = gross_outliers(self.x, self.y, residuals, np.sqrt(variances / self.weights), negligible)
 
         # An outlier is reported as a misfit of its own. It is left out of the windows, whose noise it would inflate.
@@ -51,28 +59,35 @@ class CurveRows:
         x, y, weights, fitted_kept = self.x[kept], self.y[kept], self.weights[kept], fitted[kept]
         cells = Points.pooled(x, y - fitted_kept, weights)
         firsts = np.append(0, np.cumsum(cells.counts))
-        sums = self._sums(cells, variances[kept][firsts[:-1]], fitted_kept[firsts[:-1]], negligible)
-        found = stretches(failing_windows(sums))
-        total = _failing_total(sums, float(weights @ np.abs(y)))
+        sums = self._cell_sums(cells, variances[kept][firsts[:-1]], fitted_kept[firsts[:-1]], negligible)
+        failing = stretches(failing_windows(sums))
+        failing_total = _failing_total(sums, float(weights @ np.abs(y)))
 
-        listed = found if found.number else total
+        # A total that fails is listed only if no window has failed.
+        listed = failing if failing.number else failing_total
         start, stop = firsts[listed.start], firsts[listed.stop]
         weight, observed, expected = (run_sums(weights * values, start, stop) for values in (1, y, fitted_kept))
-        rows = np.column_stack([x[start], x[stop - 1], observed / weight, expected / weight, listed.p_value])
-        lone = np.column_stack([self.x[outliers], self.x[outliers], self.y[outliers], fitted[outliers], p_values])
-        misfits = np.vstack([rows, lone])
+        stretch_rows = np.column_stack([x[start], x[stop - 1], observed / weight, expected / weight, listed.p_value])
+        outlier_rows = np.column_stack(
+            [self.x[outliers], self.x[outliers], self.y[outliers], fitted[outliers], p_values]
+        )
+        misfits = np.vstack([stretch_rows, outlier_rows])
         misfits = misfits[np.argsort(misfits[:, 0], kind="stable")]
-        return Check(misfits, not listed.number, total.sum_of_squares, outliers=lone[:, [0, 2]])
+        return Check(misfits, not listed.number, failing_total.sum_of_squares, outliers=outlier_rows[:, [0, 2]])
 
     def _variance_function(self, fitted: Floats) -> Floats:
-        """The variance of a row of weight 1 about the curve, up to the dispersion."""
+        """Return the variance of a row of weight 1 at each fitted value, up to the dispersion."""
         rows = self.observations
         if rows is None:
             return np.ones(len(fitted))
         return rows.family.variance(rows.inside(rows.unit * fitted)) / rows.unit**2
 
-    def _sums(self, cells: Points, variances: Floats, fitted: Floats, negligible: float) -> CellResiduals:
-        """``cells`` hold the mean residual at each distinct x, and the other arrays the values there."""
+    def _cell_sums(self, cells: Points, variances: Floats, fitted: Floats, negligible: float) -> CellResiduals:
+        """Return each cell's statistic and its variance, in a form that can be summed over windows.
+
+        ``cells`` hold the mean residual at each distinct x. ``variances`` and ``fitted`` hold the variance function and
+        the curve there. An error smaller than ``negligible`` is never a misfit.
+        """
         deviations = np.sqrt(variances)
         pearson = replace(cells, y=cells.y / deviations, scatters=cells.scatters / variances)
         squares, counts, dof = _noise_squares(pearson)
@@ -81,23 +96,24 @@ class CurveRows:
         # events would seem to have no noise.
         kernel = np.ones(2 * _NEIGHBOURS + 1)
         local_squares, local_counts = (convolve1d(each, kernel, mode="constant") for each in (squares, counts))
-        least = 1.0 if self.observations and self.observations.are_counts else 0.0
-        dispersions = np.maximum(local_squares / local_counts, max(squares.sum() / counts.sum(), least))
+        least_dispersion = 1.0 if self.observations and self.observations.are_counts else 0.0
+        dispersions = np.maximum(local_squares / local_counts, max(squares.sum() / counts.sum(), least_dispersion))
 
-        # Data below zero leave a wave of residuals where the curve is held at zero, and that is no correlated noise.
-        is_free = np.abs(fitted) > _ON_THE_FLOOR * np.abs(cells.y)
+        # Data below zero leave a run of negative residuals where the curve is held at zero. That run is not correlated
+        # noise, so it is left out of the estimate of the correlation.
+        is_free = np.abs(fitted) > _HELD_AT_ZERO * np.abs(cells.y)
         standardised = pearson.y * np.sqrt(cells.weights / (dispersions + TINY))
-        correlation = long_run_factor(standardised[is_free])
+        inflation = long_run_factor(standardised[is_free])
         if self.observations and self.observations.are_binary:
-            trials, chances = cells.weights / correlation, self.observations.inside(fitted)
-            return _SuccessSums(cells.x, cells.x, trials * cells.y, trials * variances, trials, chances)
-        unit = cells.weights * variances * correlation
+            trials, probabilities = cells.weights / inflation, self.observations.inside(fitted)
+            return _SuccessSums(cells.x, cells.x, trials * cells.y, trials * variances, trials, probabilities)
+        per_dispersion = cells.weights * variances * inflation
         return _ResidualSums(
             left=cells.x,
             right=cells.x,
             seen=cells.weights * cells.y,
-            size=unit * dispersions + (cells.weights * negligible / 100) ** 2,
-            own_variances=unit * squares / counts,
+            size=per_dispersion * dispersions + (cells.weights * negligible / 100) ** 2,
+            own_variances=per_dispersion * squares / counts,
             negligible=cells.weights * negligible,
             dof=dof,
         )
@@ -105,19 +121,22 @@ class CurveRows:
 
 @dataclass(frozen=True, eq=False)
 class _ResidualSums(CellResiduals):
-    """``seen`` is the weighted sum of the residuals at one x, and ``size`` its variance under the noise around it."""
+    """Cells whose noise is estimated from the residuals.
 
-    own_variances: Floats  # These estimate the same variances, each from its own differences alone.
-    negligible: Floats  # A smaller sum does not matter.
-    dof: float  # These are the degrees of freedom of the local noise.
+    ``seen`` is the weighted sum of the residuals at one x, and ``size`` is its variance under the local noise.
+    """
+
+    own_variances: Floats  # These estimate ``size`` again, each from its own cell's squares alone.
+    negligible: Floats  # A window whose sum is smaller than the sum of these is never a misfit.
+    dof: float  # The estimate of the local noise has these degrees of freedom.
 
     def excess(self, seen: Floats, size: Floats) -> Floats:
         return seen / np.sqrt(size)
 
     def tail(self, seen: Floats, size: Floats, starts: Ints, stops: Ints) -> Floats:
-        """Student's t, with the window's own variance if that is the larger.
+        """Return the one-sided p-values by Student's t, using a window's own variance where that exceeds ``size``.
 
-        A few tall values of skewed noise raise a window's own variance as much as its sum, and so never fail.
+        A few tall values of skewed noise raise a window's own variance as much as its sum, and so never make it fail.
         """
         if self.dof < _FEWEST_DOF:
             return np.ones(len(seen))
@@ -129,28 +148,38 @@ class _ResidualSums(CellResiduals):
 
 @dataclass(frozen=True, eq=False)
 class _SuccessSums(CellResiduals):
-    """For outcomes of 0 or 1, whose noise is known: ``seen`` is the excess of successes, and ``size`` its variance."""
+    """Cells of outcomes that are 0 or 1, whose noise is known.
 
-    trials: Floats
-    chances: Floats
+    ``seen`` is the number of successes less its expectation, and ``size`` is its variance.
+    """
+
+    trials: Floats  # Each cell's number of trials is divided by the inflation for any correlation.
+    probabilities: Floats  # The curve gives these probabilities of success.
 
     def excess(self, seen: Floats, size: Floats) -> Floats:
         return seen / np.sqrt(size)
 
     def tail(self, seen: Floats, size: Floats, starts: Ints, stops: Ints) -> Floats:
-        """The binomial tail at the mean chance. Trials of unequal chances scatter less than that (Hoeffding 1956)."""
-        successes, failures = (run_sums(self.trials * each, starts, stops) for each in (self.chances, 1 - self.chances))
+        """Return the one-sided binomial p-values at each window's mean probability of success.
+
+        The test is conservative, since trials of unequal probabilities scatter less than that binomial (Hoeffding
+        1956).
+        """
+        successes, failures = (
+            run_sums(self.trials * each, starts, stops) for each in (self.probabilities, 1 - self.probabilities)
+        )
+        # Count successes where they are in excess, and otherwise failures, so that the tail is always the upper one.
         expected, others = np.where(seen > 0, successes, failures), np.where(seen > 0, failures, successes)
         excess = np.abs(seen)
         return binomial_tail(expected + excess, np.maximum(others - excess, 0), expected / (expected + others))
 
 
 def _noise_squares(cells: Points) -> tuple[Floats, Floats, float]:
-    """At each x, a sum of squares that estimates the noise, and its number of terms; then the dof of a local mean.
+    """Return each cell's sum of squares for the noise, its number of terms, and the dof of a local estimate.
 
-    One term is the squared second difference of the means. Tied rows add their scatter about their mean, so that
-    their order does not matter. Mere copies of a row add nothing. Where every x is well replicated, that scatter
-    is used alone, as the pure error of a lack-of-fit test.
+    One term is the squared second difference of the cells' means. Tied rows add their scatter about their mean, so that
+    their order does not matter, and exact copies of a row add nothing. Where every x is well replicated, that scatter
+    is used alone, as the pure error of a lack-of-fit test. A local estimate pools about ``2 * _NEIGHBOURS`` cells.
     """
     count = len(cells.x)
     if cells.has_scatter and cells.counts.min() > 1 and cells.replicates >= _MANY_REPLICATES * count:
@@ -164,9 +193,12 @@ def _noise_squares(cells: Points) -> tuple[Floats, Floats, float]:
 
 
 def _failing_total(sums: CellResiduals, total: float) -> Windows:
-    """The window of all the rows, if the curve misses their ``total`` significantly and by a share that matters."""
+    """Return the window of all the cells if the curve misses the data's total, and otherwise no window.
+
+    The error must be significant, and must exceed a negligible share of ``total``, the weighted sum of ``|y|``.
+    """
     start, stop = np.zeros(1, int), np.full(1, len(sums.seen))
     seen, size = sums.seen.sum(keepdims=True), sums.size.sum(keepdims=True)
     p_value = 2 * sums.tail(seen, size, start, stop)
-    fails = (p_value < TOTALS_LEVEL) & (np.abs(seen) > _NEGLIGIBLE_SHARE * total)
+    fails = (p_value < TOTALS_LEVEL) & (np.abs(seen) > _NEGLIGIBLE_SHARE_OF_TOTAL * total)
     return Windows(start, stop, sums.excess(seen, size), p_value).take(fails)

@@ -1,6 +1,9 @@
-"""Noise that is correlated from one point to the next.
+"""Noise that is correlated from one point to the next, modelled as an AR(1) process in the order of x.
 
-No data can tell it from a rough signal, so the curve is left to follow it. The intervals are widened to cover both.
+    noise[i] = rho * noise[i - 1] + innovation[i]
+
+No data can tell such noise from a rough signal, so the curve is left to follow it. `correlated_noise` finds how much to
+widen the intervals so that they cover both explanations, and `long_run_factor` makes the check allow for it.
 """
 
 from __future__ import annotations
@@ -17,73 +20,87 @@ from .._splines.arrays import Floats
 from .._splines.banded import Rows
 from .adaptive_penalty import AdaptivePenalty
 
-_FEWEST_POINTS = 30
-_MOST_EDF = 0.8  # of the points: the residuals of a closer fit say nothing
-_WORTH_TESTING = 2.0  # a z-score of the residuals' correlation
-_ABSORBED = 1.2  # a smoother lowers that correlation by about this times its edf over the points
-_CORRELATIONS = np.tanh(0.25 * np.arange(1, 10))
-_LEAST_CORRELATION = 0.15  # less hardly matters to the check
-_JUMPY = 6.0  # the mean square of the innovations over their median one, which for normal noise is 2.2
-_LEAST_GAIN = 10.8  # in REML's deviance: the 0.1% point of chi-square
-_CORNERS = 16  # frequencies tried, up to which a smooth curve exceeds the noise
-_WIDEST_ROWS = 60  # beyond this, neighbours lie so many knots apart that whitening would fill the band
+_FEWEST_POINTS = 30  # With fewer points, the noise is taken to be independent.
+_MOST_EDF_SHARE = 0.8  # If the edf exceeds this share of the points, the residuals say nothing of the correlation.
+_LEAST_Z_SCORE = 2.0  # Correlated models are fitted only if the residuals' lag-1 correlation reaches this z-score.
+_SMOOTHING_BIAS = 1.2  # A smoother lowers that correlation by about this multiple of its edf per point.
+_CORRELATIONS = np.tanh(0.25 * np.arange(1, 10))  # The values of rho that are tried run from 0.24 to 0.98.
+_LEAST_CORRELATION = 0.15  # A smaller correlation hardly matters to the check.
+# Innovations whose mean square exceeds this multiple of their median square come from a few peaks or steps. For normal
+# noise the ratio is 2.2.
+_HEAVY_TAIL_RATIO = 6.0
+_LEAST_GAIN = 10.8  # Correlation must lower the REML score by this much, the 0.1% point of chi-square with 1 dof.
+_CORNERS = 16  # So many corner frequencies are tried. Below the corner, a smooth curve has more power than the noise.
+# If neighbouring points lie more than this many coefficients apart, whitening would fill the band of the normal matrix.
+_WIDEST_GAP = 60
 
 
 def correlated_noise(
     unconstrained: UnconstrainedFit, adaptive_penalty: AdaptivePenalty | None, unevenness: float
 ) -> Correlation | None:
-    """If REML clearly prefers it to independent noise. It may do so without the draft's ``adaptive_penalty``.
+    """Return the AR(1) model of the noise if REML clearly prefers it to independent noise, and otherwise None.
 
-    Where the noise is uneven, a few noisy points decide the likelihood. Chance then gives gains that are larger by
-    the ``unevenness``, which is the mean square of the relative variances.
+    If ``unconstrained`` was fitted with an ``adaptive_penalty``, the AR(1) model is tried both with and without it.
+
+    Where the noise is uneven, a few noisy points decide the likelihood. Chance then gives gains that are larger by the
+    factor ``unevenness``, which is the mean square of the relative variances, so the required gain grows by that
+    factor.
     """
     residuals, count = unconstrained.residuals, len(unconstrained.residuals)
-    share, width = unconstrained.posterior.edf / count, np.diff(unconstrained.design.start).max(initial=0)
-    if count < _FEWEST_POINTS or share > _MOST_EDF or width > _WIDEST_ROWS or unconstrained.is_exact:
+    edf_share, gap = unconstrained.posterior.edf / count, np.diff(unconstrained.design.start).max(initial=0)
+    if count < _FEWEST_POINTS or edf_share > _MOST_EDF_SHARE or gap > _WIDEST_GAP or unconstrained.is_exact:
         return None
-    if (_lagged(residuals, 1) + _ABSORBED * share) * np.sqrt(count) < _WORTH_TESTING:
+    if (_autocorrelation(residuals, 1) + _SMOOTHING_BIAS * edf_share) * np.sqrt(count) < _LEAST_Z_SCORE:
         return None
     independent, best = _whitened_fit(unconstrained, 0.0), _best_whitened_fit(unconstrained)
     if adaptive_penalty:
+        # Dividing by the profile restores the single weight. The other scores leave out the adaptive penalty's offset,
+        # so it is subtracted from this one to make them comparable.
         penalty = AdaptivePenalty(1 / adaptive_penalty.profile).applied_to(unconstrained.smoother.penalty)
         plain = _best_whitened_fit(replace(unconstrained, smoother=replace(unconstrained.smoother, penalty=penalty)))
-        best = min(best, plain._replace(score=plain.score - adaptive_penalty.charge), key=lambda fit: fit.score)
+        best = min(best, plain._replace(score=plain.score - adaptive_penalty.score_offset), key=lambda fit: fit.score)
     if independent.score - best.score < _LEAST_GAIN * unevenness:
         return None
     points = unconstrained.points
-    assumed = (residuals @ residuals + points.scatter) / (count * (1 - share) + points.replicates)
-    inflation = best.variance * _smoothed_share(best.correlation, share) / assumed
+    # The intervals have assumed independent noise of this variance.
+    assumed_variance = (residuals @ residuals + points.scatter) / (count * (1 - edf_share) + points.replicates)
+    inflation = best.variance * _mean_spectrum_in_passband(best.correlation, edf_share) / assumed_variance
     return Correlation(best.correlation, best.edf, max(float(inflation), 1.0))
 
 
 def long_run_factor(residuals: Floats) -> float:
-    """The variance of sums of these residuals over what their second differences suggest, if they look autoregressive.
+    """Return the factor by which sums of these residuals vary more than their second differences suggest.
 
-    An offset, a cycle, a smooth misfit, and a few peaks or steps do not, so the check still finds those.
+    For an AR(1) process of variance 1, a long sum has the variance ``(1 + rho) / (1 - rho)`` per term, while second
+    differences suggest ``(1 - rho) (1 - rho / 3)``. The factor is the ratio of the two if the residuals look like such
+    a process, and otherwise 1. An offset, a cycle, a smooth misfit, and a few peaks or steps do not look like one, so
+    the check still finds those.
     """
     if len(residuals) < _FEWEST_POINTS:
         return 1.0
     residuals = residuals - np.median(residuals)
-    if not (reach := 5 * np.median(np.abs(residuals))):
+    if not (limit := 5 * np.median(np.abs(residuals))):
         return 1.0
-    clipped = np.clip(residuals, -reach, reach)
-    correlation, chance = _lagged(clipped, 1), 1 / np.sqrt(len(clipped))
-    if not max(_LEAST_CORRELATION, 3 * chance) < correlation < _CORRELATIONS[-1]:
+    winsorised = np.clip(residuals, -limit, limit)
+    correlation, standard_error = _autocorrelation(winsorised, 1), 1 / np.sqrt(len(winsorised))
+    if not max(_LEAST_CORRELATION, 3 * standard_error) < correlation < _CORRELATIONS[-1]:
         return 1.0
-    whitened = clipped[1:] - correlation * clipped[:-1]
-    if np.mean(whitened**2) > _JUMPY * np.median(whitened**2):
+    # The innovations of a true AR(1) process have no heavy tail, and no correlation left at any lag.
+    innovations = winsorised[1:] - correlation * winsorised[:-1]
+    if np.mean(innovations**2) > _HEAVY_TAIL_RATIO * np.median(innovations**2):
         return 1.0
-    if max(abs(_lagged(whitened, lag)) for lag in range(1, 9)) > _LEAST_CORRELATION + 2 * chance:
+    if max(abs(_autocorrelation(innovations, lag)) for lag in range(1, 9)) > _LEAST_CORRELATION + 2 * standard_error:
         return 1.0
-    if _is_smooth_plus_white(clipped):
+    if _is_smooth_plus_white(winsorised):
         return 1.0
     return (1 + correlation) / (1 - correlation) ** 2 / (1 - correlation / 3)
 
 
 def _is_smooth_plus_white(residuals: Floats) -> bool:
-    """Whether a spline's own model, a smooth curve under independent noise, is likelier than every autoregression.
+    """Whether the spline's own model, a smooth curve plus independent noise, is likelier than every AR(1) model.
 
-    Over a few dozen points, correlations alone cannot tell a clean arc from a random walk. Whittle's likelihood can.
+    Over a few dozen points, correlations alone cannot tell a clean arc from a random walk. Whittle's likelihood can. It
+    is applied here to the cosine transform, with each model's spectrum written in terms of ``sin(frequency / 2)^2``.
     """
     power = fft.dct(residuals, norm="ortho")[1:] ** 2
     sines = np.sin(np.pi / 2 * np.arange(1, len(residuals)) / len(residuals)) ** 2
@@ -96,18 +113,22 @@ def _is_smooth_plus_white(residuals: Floats) -> bool:
     return smooth < autoregressive
 
 
-def _lagged(values: Floats, lag: int) -> float:
+def _autocorrelation(values: Floats, lag: int) -> float:
+    """Return the autocorrelation at this lag, about a mean of zero."""
     return float(values[lag:] @ values[:-lag] / (values @ values))
 
 
-class _Fit(NamedTuple):
+class _WhitenedFit(NamedTuple):
+    """A fit without constraints under AR(1) noise of a given correlation, with its REML score."""
+
     correlation: float
     score: float
     edf: float
-    variance: float  # of the innovations
+    variance: float  # The variance is that of the innovations.
 
 
-def _best_whitened_fit(unconstrained: UnconstrainedFit) -> _Fit:
+def _best_whitened_fit(unconstrained: UnconstrainedFit) -> _WhitenedFit:
+    """Try `_CORRELATIONS` in increasing order, and return the last fit that improves the REML score."""
     best = _whitened_fit(unconstrained, _CORRELATIONS[0])
     for correlation in _CORRELATIONS[1:]:
         if not (fit := _whitened_fit(unconstrained, correlation)).score < best.score:
@@ -116,24 +137,30 @@ def _best_whitened_fit(unconstrained: UnconstrainedFit) -> _Fit:
     return best
 
 
-def _whitened_fit(unconstrained: UnconstrainedFit, correlation: float) -> _Fit:
+def _whitened_fit(unconstrained: UnconstrainedFit, correlation: float) -> _WhitenedFit:
+    """Fit by generalised least squares under AR(1) noise (the Prais-Winsten transform), choosing ``lam`` by REML."""
     points, count = unconstrained.points, len(unconstrained.points.x)
     roots = np.sqrt(points.weights)
-    own = np.append(np.sqrt(1 - correlation**2), np.ones(count - 1)) * roots
-    whiten = sparse.diags_array([own, -correlation * roots[:-1]], offsets=[0, -1], format="csr")
+    diagonal = np.append(np.sqrt(1 - correlation**2), np.ones(count - 1)) * roots
+    whiten = sparse.diags_array([diagonal, -correlation * roots[:-1]], offsets=[0, -1], format="csr")
     loss = weighted_squares(Rows.from_sparse(whiten @ unconstrained.design.matrix), whiten @ points.y, 1.0)
     smoother = replace(unconstrained.smoother, loss=loss, observations=count)
     limits = LamLimits.of(unconstrained.smoother, unconstrained.space)
     choice = smoother.choose("reml", limits.roughest, limits.smoothest, np.log(100))
     objective = smoother.objective(choice.lam)
     variance = objective.value(smoother.minimum(objective)) / (count - smoother.nullity)
+    # The last term is the Jacobian of the whitening.
     score = smoother.score_of("reml", objective) - np.log(1 - correlation**2)
-    return _Fit(float(correlation), float(score), smoother.edf(choice.lam), variance)
+    return _WhitenedFit(float(correlation), float(score), smoother.edf(choice.lam), variance)
 
 
-def _smoothed_share(correlation: float, share: float) -> float:
-    """The spectrum of the noise over that of its innovations, averaged over what a spline of this edf lets pass."""
-    cutoff = 2 * np.sqrt(2) * share
+def _mean_spectrum_in_passband(correlation: float, edf_share: float) -> float:
+    """Return the mean of the AR(1) spectrum, for innovations of variance 1, over the frequencies that a spline passes.
+
+    The mean is weighted by the smoothing spline's gain, ``1 / (1 + (frequency / cutoff)^4)``. The cutoff is the one
+    that gives the spline ``edf_share`` degrees of freedom per point.
+    """
+    cutoff = 2 * np.sqrt(2) * edf_share
     frequencies = (np.arange(2000) + 0.5) / 2000 * min(np.pi, 20 * cutoff)
     spectrum = 1 / (1 + correlation**2 - 2 * correlation * np.cos(frequencies))
     return float(np.average(spectrum, weights=1 / (1 + (frequencies / cutoff) ** 4)))

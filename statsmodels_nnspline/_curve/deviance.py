@@ -1,4 +1,9 @@
-"""The program of a fit with a family: its deviance plus a penalty, under the constraints."""
+"""The optimisation problem of a fit with a family, which is solved by damped Newton steps.
+
+    minimise  deviance(y, s(x)) / cost_unit + lam * penalty(s)  under the constraints
+
+The spline s is the mean itself, so the link is the identity. The penalty comes from the pilot, if there is one.
+"""
 
 from __future__ import annotations
 
@@ -26,32 +31,39 @@ from .constraints import Constraints
 from .observations import FamilyLikelihood, Observations
 from .pilot import FamilyPilot
 
-_EDF_ROUNDS = 8  # the edf depends on the variances, and so on the fit
-_LIGHTEST = 1e-4  # of the balanced lam. The weights span many orders already, and Newton's steps need some curvature
+# The edf depends on the variances, and so on the fit. The lam for a requested edf is therefore found by iteration, in
+# at most this many rounds.
+_EDF_ROUNDS = 8
+# A given lam is raised to at least this share of `LamLimits.balanced`. The rows' weights already span many orders of
+# magnitude, and Newton's steps need some curvature.
+_LEAST_LAM_SHARE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class DevianceProblem:
+    """The penalised deviance on one spline space, as a function of ``lam``."""
+
     observations: Observations
     space: SplineSpace
     constraints: Constraints
-    pilot: FamilyPilot | None = None  # without one, the penalty is the plain roughness
+    pilot: FamilyPilot | None = None  # Without a pilot, the penalty is the integral of s''^2.
 
     @cached_property
     def likelihood(self) -> FamilyLikelihood:
         return self.observations.likelihood(self.space)
 
     def solve(self, lam: float, options: Options) -> Solution:
+        """Minimise the penalised deviance under the constraints, starting from the working problem at `_start`."""
         rows, first = self.observations, self.working(self._start).objective(lam)
         level = rows.inside(rows.unit * self._start) / rows.unit
         return self.constraints.solve(partial(maximize_likelihood, self.likelihood, first), self.space, options, level)
 
     def given_lam(self, request: Request) -> Choice:
-        """Within the limits of precision, or the one that gives the ``edf``."""
+        """Return the requested ``lam``, within the limits of precision, or the one that gives the requested edf."""
         if request.edf is None:
             smoother = self.working(self._start)
             choice = choose_lam(smoother, request, self.space)
-            return replace(choice, lam=max(choice.lam, _LIGHTEST * LamLimits.of(smoother, self.space).balanced))
+            return replace(choice, lam=max(choice.lam, _LEAST_LAM_SHARE * LamLimits.of(smoother, self.space).balanced))
         coef, choice = self._start, Choice(0.0)
         for _ in range(_EDF_ROUNDS):
             last, choice = choice, choose_lam(self.working(coef), request, self.space)
@@ -61,11 +73,11 @@ class DevianceProblem:
         return choice
 
     def working(self, coef: Floats) -> Smoother:
-        """Least squares, weighted for the variances of this curve."""
+        """Return the working problem: penalised least squares, weighted by the family's variances at this spline."""
         return replace(self._smoother, loss=self.likelihood.working(self.likelihood.rows @ coef))
 
     def as_unconstrained_fit(self, coef: Floats, choice: Choice) -> UnconstrainedFit:
-        """The same by distinct x, for a look at its residuals."""
+        """Return the working problem at ``coef``, pooled by distinct x, as a fit whose residuals can be examined."""
         rows = self.observations
         weights = self.likelihood.precision(self.likelihood.rows @ coef) * rows.unit**2
         points = Points.pooled(rows.x, rows.y / rows.unit, weights)
@@ -75,11 +87,13 @@ class DevianceProblem:
 
     @cached_property
     def _start(self) -> Floats:
+        """The coefficients of the pilot, or without one those of a constant at the mean of y."""
         rows = self.observations
-        return self.pilot.pilot if self.pilot else np.full(self.space.size, rows.level / rows.unit)
+        return self.pilot.coef if self.pilot else np.full(self.space.size, rows.level / rows.unit)
 
     @cached_property
     def _smoother(self) -> Smoother:
+        """The penalty and the equality constraints, with a placeholder for the loss that each user of it replaces."""
         plain = curve_smoother(Squares(self.likelihood.rows), None, self.space)
         return replace(
             plain, penalty=self.pilot.penalty if self.pilot else plain.penalty, negligible=Smoother.negligible

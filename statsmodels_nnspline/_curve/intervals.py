@@ -1,4 +1,4 @@
-"""Limits for a curve that respect its shape, and limits for a new observation from a family."""
+"""Pointwise confidence limits that respect a curve's shape, and prediction limits for an observation from a family."""
 
 from __future__ import annotations
 
@@ -8,40 +8,43 @@ from scipy import optimize, stats
 from .._estimation.families import Family, Power
 from .._splines.arrays import TINY, Floats
 
-# Pointwise limits made to respect a shape.
-#
-# A rising curve that lies below a limit at one x lies below it at every smaller x too, and so on for each shape. So the
-# limits only ever tighten. Nothing of the kind holds for the lower limit of a convex curve, or the upper of a concave.
 
+def tightened_by_shapes(x: Floats, mean: Floats, limits: Floats, shapes: tuple[str, ...]) -> tuple[Floats, Floats]:
+    """Return the lower and upper limits at increasing ``x``, tightened by the curve's shapes.
 
-def shaped(x: Floats, mean: Floats, limits: Floats, shapes: tuple[str, ...]) -> tuple[Floats, Floats]:
-    """The limits at increasing ``x``, about a ``mean`` that has the shapes."""
+    ``limits`` has a column for each, and ``mean`` is the fitted curve, which has the shapes. An increasing curve that
+    lies below a limit at one x lies below it at every smaller x too, and the other shapes give similar rules, so the
+    limits only ever tighten. No such rule holds for the lower limit of a convex curve, or the upper limit of a concave
+    one.
+    """
     lower, upper = limits.T
     if "unimodal" in shapes:
         top = int(mean.argmax())
-        lower = np.minimum(_rising_above(lower), _rising_above(lower[::-1])[::-1])
-        upper = np.append(_rising_below(upper[: top + 1])[:-1], np.minimum.accumulate(upper[top:]))
+        lower = np.minimum(_increasing_majorant(lower), _increasing_majorant(lower[::-1])[::-1])
+        upper = np.append(_increasing_minorant(upper[: top + 1])[:-1], np.minimum.accumulate(upper[top:]))
     if "increasing" in shapes:
-        lower, upper = _rising_above(lower), _rising_below(upper)
+        lower, upper = _increasing_majorant(lower), _increasing_minorant(upper)
     if "decreasing" in shapes:
-        lower, upper = _rising_above(lower[::-1])[::-1], np.minimum.accumulate(upper)
+        lower, upper = _increasing_majorant(lower[::-1])[::-1], np.minimum.accumulate(upper)
     if "convex" in shapes:
-        upper = _convex_below(x, upper)
+        upper = _convex_minorant(x, upper)
     if "concave" in shapes:
-        lower = -_convex_below(x, -lower)
+        lower = -_convex_minorant(x, -lower)
     return lower, upper
 
 
-def _rising_above(values: Floats) -> Floats:
+def _increasing_majorant(values: Floats) -> Floats:
+    """Return the least nondecreasing sequence that is nowhere below ``values``."""
     return np.maximum.accumulate(values)
 
 
-def _rising_below(values: Floats) -> Floats:
+def _increasing_minorant(values: Floats) -> Floats:
+    """Return the greatest nondecreasing sequence that is nowhere above ``values``."""
     return np.minimum.accumulate(values[::-1])[::-1]
 
 
-def _convex_below(x: Floats, values: Floats) -> Floats:
-    """The greatest convex minorant: its corners bound the blocks of the isotonic fit to the slopes."""
+def _convex_minorant(x: Floats, values: Floats) -> Floats:
+    """Return the greatest convex minorant. Its corners are the ends of the blocks in the isotonic fit to the slopes."""
     corners = optimize.isotonic_regression(np.diff(values) / np.diff(x), weights=np.diff(x)).blocks
     return np.interp(x, x[corners], values[corners])
 
@@ -49,31 +52,40 @@ def _convex_below(x: Floats, values: Floats) -> Floats:
 def new_value_limits(
     family: Family, are_counts: bool, mean: Floats, se: Floats, dispersion: Floats, weights: Floats, alpha: float
 ) -> Floats:
-    """Quantiles of the usual distribution for such data, matched to the mean and to both variances."""
+    """Return the ``1 - alpha`` prediction limits for a new observation at each ``mean``, as two columns.
+
+    They are quantiles of a distribution with that mean, and with the variance
+    ``dispersion * V(mean) / weights + se^2``, which adds the curve's error to the noise. The distribution is binomial
+    or beta for shares, negative binomial for counts, and otherwise gamma, with a mass at zero for a Tweedie power
+    between 1 and 2.
+    """
     mean, se, noise, weights = (each[:, None] for each in (mean, se, dispersion / weights, weights))
     levels, inside = np.array([alpha / 2, 1 - alpha / 2]), family.inside(mean, 1e-3 * se + 1e-30)
     variance = noise * family.variance(inside) + se**2
     if family.ceiling:
-        return _shares(inside, variance, np.round(weights).clip(1) if are_counts else None, levels)
+        return _share_limits(inside, variance, np.round(weights).clip(1) if are_counts else None, levels)
     if are_counts:
-        expected, excess = inside * weights, variance * weights / inside - 1
-        excess = np.maximum(excess, 1e-6)  # less scatter than Poisson's is not allowed for
-        return stats.nbinom.ppf(levels, expected / excess, 1 / (1 + excess)) / weights
-    zeros = np.zeros_like(mean)
-    if isinstance(family, Power) and 1 < family.power < 2:  # Tweedie's has a mass at zero
-        zeros = np.exp(-(inside ** (2 - family.power)) / (noise * (2 - family.power) + TINY)).clip(0, 1 - 1e-9)
-    positive_mean = inside / (1 - zeros)
-    spread = np.maximum((variance + inside**2) / (1 - zeros) - positive_mean**2, 1e-30 * inside**2)
-    above_zero = np.maximum(levels - zeros, 0) / (1 - zeros)
-    return stats.gamma.ppf(above_zero, positive_mean**2 / spread, scale=spread / positive_mean)
+        expected, overdispersion = inside * weights, variance * weights / inside - 1
+        overdispersion = np.maximum(overdispersion, 1e-6)  # The limits are never narrower than Poisson's.
+        return stats.nbinom.ppf(levels, expected / overdispersion, 1 / (1 + overdispersion)) / weights
+    zero_mass = np.zeros_like(mean)
+    if isinstance(family, Power) and 1 < family.power < 2:  # This Tweedie distribution has a mass at zero.
+        zero_mass = np.exp(-(inside ** (2 - family.power)) / (noise * (2 - family.power) + TINY)).clip(0, 1 - 1e-9)
+    # The gamma distribution takes the mean and the variance of the values above zero.
+    positive_mean = inside / (1 - zero_mass)
+    positive_variance = np.maximum((variance + inside**2) / (1 - zero_mass) - positive_mean**2, 1e-30 * inside**2)
+    above_zero = np.maximum(levels - zero_mass, 0) / (1 - zero_mass)
+    return stats.gamma.ppf(above_zero, positive_mean**2 / positive_variance, scale=positive_variance / positive_mean)
 
 
-def _shares(mean: Floats, variance: Floats, trials: Floats | None, levels: Floats) -> Floats:
+def _share_limits(mean: Floats, variance: Floats, trials: Floats | None, levels: Floats) -> Floats:
+    """Return quantiles of a share with this mean and variance: binomial, or beta if ``trials`` is None."""
     relative = variance / (mean * (1 - mean))
     if trials is None:
         size = 1 / relative.clip(1e-12, 0.999) - 1
         return stats.beta.ppf(levels, size * mean, size * (1 - mean))
-    # A binomial with as many trials as give that variance; its quantiles are rounded outwards to the true trials.
+    # Take the binomial whose number of trials gives that variance, but no more than the true number. Its quantiles are
+    # then rounded outwards to whole successes in the true trials.
     effective = np.round(np.minimum(1 / relative, trials)).clip(1)
     events = stats.binom.ppf(levels, effective, mean) / effective * trials
     return np.column_stack([np.floor(events[:, 0] + 1e-9), np.abs(np.ceil(events[:, 1] - 1e-9))]) / trials

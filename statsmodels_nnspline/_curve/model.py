@@ -1,4 +1,8 @@
-"""The smoother for (x, y) data."""
+"""`NonnegSpline`, the smoother for (x, y) data.
+
+The model validates the user's data, and rescales them so that x lies on [0, 1] and y is at most 1 in size. The steps of
+the fit are in `problem`, and docs/smoothing.md describes the method.
+"""
 
 from __future__ import annotations
 
@@ -26,19 +30,19 @@ from .check import CurveRows
 from .constraints import Constraints, contradicted
 from .observations import Observations
 from .problem import CurveSquaresProblem, FamilyProblem
-from .reading import described, rebuilt, require_possible, shares_of, variance_of
+from .reading import family_from_saved, family_to_saved, require_possible, shares_of, variance_family
 from .record import CurveData, CurveRecord
 from .results import NonnegSplineResults
 
-_DURATIONS = timedelta, np.timedelta64, str
-_DAY_AND_WEEK = 1.0, 7.0  # periods that people mean by the clock on the wall
+_DURATIONS = timedelta, np.timedelta64, str  # A period of one of these types carries its own unit of time.
+_DAY_AND_WEEK = 1.0, 7.0  # People usually mean these periods, in days, by the local clock and not in elapsed time.
 _CALENDAR_CYCLES = 1 / 24, 1.0, 7.0, 365.25  # These are an hour, a day, a week and a year, in days.
 
 
 class NonnegSpline(SplineModel[NonnegSplineResults]):
     """A smoothing spline that is nonnegative at every x.
 
-    It minimises ``sum(weights * (endog - s(exog)) ** 2) + lam * integral(s'' ** 2)`` over the C2 splines with
+    The fit minimises ``sum(weights * (endog - s(exog)) ** 2) + lam * integral(s'' ** 2)`` over the C2 splines with
     ``s >= 0``.
 
     Parameters
@@ -46,13 +50,13 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
     endog : array_like
         The values y. Noisy ones may be negative.
     exog : array_like
-        The places x, as numbers or times, in any order and with ties.
+        The values x, as numbers or times. They may be in any order, and may have ties.
     weights : array_like, optional
-        Nonnegative, and inversely proportional to the variances.
+        The weights of the rows, which are nonnegative and inversely proportional to their variances.
     degree : int
-        From 3 to 10.
+        The degree of the polynomial pieces, from 3 to 10.
     knots : {"auto", "data"}, int or array_like
-        ``"data"`` is every distinct x. A count includes both ends, and an array must cover the data.
+        ``"data"`` puts a knot on every distinct x. A count includes both ends, and an array must cover the data.
     missing : {"raise", "drop"}
         What to do about rows with a NaN, NA or masked value. statsmodels' ``"none"`` raises too.
     shape : str or tuple of str, optional
@@ -62,12 +66,12 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
         A ceiling, such as 1 for proportions.
     family : statsmodels family, optional
         ``Poisson()``, ``NegativeBinomial(alpha=...)``, ``Gamma()``, ``InverseGaussian()``, ``Tweedie(var_power=...)``
-        or ``Binomial()``, whose deviance replaces the sum of squares. Only its variance counts: the curve is the mean
-        itself, whatever the link. Binomial takes shares with the trials as ``weights``, or two columns of successes
-        and failures.
+        or ``Binomial()``, whose deviance replaces the sum of squares. Only its variance function is used: the curve
+        is the mean itself, whatever the link. Binomial takes shares with the trials as ``weights``, or two columns of
+        successes and failures.
     period : float or timedelta, optional
-        For angles, times of day and seasons: x is taken modulo it, and the curve is C2 across the seam. For times, a
-        number counts days. It does not go with ``shape``.
+        The length of a cycle, for angles, times of day and seasons. x is taken modulo the period, and the curve is C2
+        where its ends meet. If x holds times, a number counts days. A period cannot be combined with ``shape``.
 
     Examples
     --------
@@ -81,7 +85,8 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
     _record_class = CurveRecord
     _settings = ("degree", "knots", "shape", "upper", "period", "_family")
     _data_attributes = ("weights",)
-    _family: tuple[str, float, str] | None = None  # its name, parameter and link; older files lack it
+    # The user's family is kept as its name, parameter and link. Older files lack it, and get this default.
+    _family: tuple[str, float, str] | None = None
 
     def __init__(
         self,
@@ -97,18 +102,16 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
         family: families.Family | None = None,
         period: float | timedelta | None = None,
     ) -> None:
-        self._family = None if family is None else described(family)
+        self._family = None if family is None else family_to_saved(family)
         if self._family and self._family[0] == "Binomial" and np.ndim(endog) == 2 and np.shape(endog)[1] == 2:
             endog, weights = shares_of(endog, weights)
         drop = inputs.one_of(missing, "missing", ("raise", "drop", "none")) == "drop"
         clock = Clock.of(exog)
-        y, x = (
-            inputs.as_vector(endog, "endog"),
-            inputs.as_vector(clock.to_days(exog, "exog") if clock else exog, "exog"),
-        )
-        columns = {"endog": y, "exog": x} | (
-            {} if weights is None else {"weights": inputs.as_vector(weights, "weights")}
-        )
+        y = inputs.as_vector(endog, "endog")
+        x = inputs.as_vector(clock.to_days(exog, "exog") if clock else exog, "exog")
+        columns = {"endog": y, "exog": x}
+        if weights is not None:
+            columns["weights"] = inputs.as_vector(weights, "weights")
         inputs.require_same_length(**columns)
         index = inputs.common_index(endog=endog, exog=exog, weights=weights)
         complete = np.ones(len(y), bool)
@@ -126,9 +129,9 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
             raise ValueError("weights are all zero: at least two distinct x need a positive weight")
         self.shape = inputs.shapes_of(shape)
         self.upper = None if upper is None else inputs.number(upper, "upper", positive=True)
-        if self._variance:
-            require_possible(y[complete][self.weights > 0], self._variance)
-        self.period = None if period is None else _period(period, clock)
+        if self._variance_family:
+            require_possible(y[complete][self.weights > 0], self._variance_family)
+        self.period = None if period is None else _read_period(period, clock)
         if self.period and self.shape:
             raise ValueError("period does not go with shape, which depends on where the circle is cut: drop one")
         if self.period and clock and not isinstance(period, _DURATIONS):
@@ -153,25 +156,25 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
     @property
     def family(self) -> families.Family | None:
         """The family, with the identity link that the fit uses."""
-        return self._family and rebuilt(*self._family[:2])
+        return self._family and family_from_saved(*self._family[:2])
 
     @classmethod
     def _from_columns(
         cls, y: pd.Series, x: pd.Series, frame: pd.DataFrame, subset: Any, options: dict[str, Any]
     ) -> Self:
+        """Make the model for `from_formula`. ``weights`` may name a column, and the ``subset`` applies to it."""
         weights = options.get("weights")
         if isinstance(weights, str):
             if weights not in frame:
                 raise ValueError(f"weights names {weights!r}, which is not a column of data")
             weights = frame[weights]
         if weights is not None and subset is not None and len(weights) == len(frame):
-            weights = (weights if isinstance(weights, pd.Series) else pd.Series(np.ravel(weights), frame.index)).loc[
-                subset
-            ]
+            column = weights if isinstance(weights, pd.Series) else pd.Series(np.ravel(weights), frame.index)
+            weights = column.loc[subset]
         return cls(y, x, **{"missing": "drop", **options, "weights": weights})
 
     def _set_period(self, x: Floats, period: float) -> None:
-        """Given knots say where a period starts."""
+        """Make the domain one period long. If an array of knots was given, the period starts at the first knot."""
         start = start_of_period(x, period)
         if isinstance(self.knots, np.ndarray):
             start = float(self.knots[0])
@@ -183,16 +186,19 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
             raise ValueError(f"every value of exog falls on the same point of period={period:g}: check its units")
 
     @property
-    def _variance(self) -> Family | None:
-        """None for least squares."""
-        return self._family and variance_of(*self._family[:2])
+    def _variance_family(self) -> Family | None:
+        """Our own form of the user's family, or None for least squares."""
+        return self._family and variance_family(*self._family[:2])
 
     @property
     def _ceiling(self) -> float | None:
-        return min(filter(None, [self.upper, self._variance.ceiling if self._variance else None]), default=None)
+        """The lower of ``upper`` and the family's own bound, or None if there is neither."""
+        return min(
+            filter(None, [self.upper, self._variance_family.ceiling if self._variance_family else None]), default=None
+        )
 
     def _places(self) -> Floats:
-        """The x of the rows that count, within the first period."""
+        """Return the x of the rows of positive weight, wrapped into the first period if there is a period."""
         x = self.exog[self.weights > 0, 0]
         if not self.period:
             return x
@@ -204,6 +210,7 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
         return distinct(np.sort(np.append(self._places(), ends)))[0]
 
     def _units(self) -> Units:
+        """Return the user's units over the normalised ones. The unit of ``lam`` includes the cube of x's range."""
         used = self.weights > 0
         y_scale, weight = float(np.abs(self.endog[used]).max()) or 1.0, float(self.weights.max())
         if not 1e-140 < y_scale < 1e140:
@@ -213,10 +220,16 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
         return Units(y_scale, weight * y_scale**2, weight * self._axis.length**3)
 
     def _observations(self) -> Observations | None:
+        """Return the rows of positive weight with their family, or None for least squares."""
         used, x = self.weights > 0, self._axis.to_unit(self._places())
-        return Observations.of(self._variance, x, self.endog[used], self.weights[used]) if self._variance else None
+        return (
+            Observations.of(self._variance_family, x, self.endog[used], self.weights[used])
+            if self._variance_family
+            else None
+        )
 
     def _rows(self) -> CurveRows:
+        """Return the rows of positive weight, sorted by x and in normalised units."""
         if observations := self._observations():
             return CurveRows(observations.x, observations.y / observations.unit, observations.weights, observations)
         used, x = self.weights > 0, self._axis.to_unit(self._places())
@@ -253,7 +266,7 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
             upper=self.upper,
             ceiling=self._ceiling,
             family_as_saved=self._family,
-            family=self._variance,
+            family=self._variance_family,
             places=self._places,
             observations=self._observations,
         )
@@ -263,7 +276,11 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
 
 
 def _warn_if_period_counts_steps(period: float, days: Floats) -> None:
-    """A number is a period in days, but 12 for monthly data or 24 for hourly data is meant as a number of steps."""
+    """Warn if a numeric period, which counts days, seems to be meant as a number of steps.
+
+    Examples are 12 for monthly data and 24 for hourly data. The signs are a period shorter than two steps, or one that
+    gives a calendar cycle when it is multiplied by the step.
+    """
     steps = np.diff(np.unique(days))
     if not len(steps) or np.isclose(period, _CALENDAR_CYCLES, rtol=0.005).any():
         return
@@ -276,8 +293,8 @@ def _warn_if_period_counts_steps(period: float, days: Floats) -> None:
         )
 
 
-def _period(period: Any, clock: Clock | None) -> float:
-    """In days, if x holds times."""
+def _read_period(period: Any, clock: Clock | None) -> float:
+    """Return the period as a positive number, which is in days if x holds times."""
     if clock and isinstance(period, _DURATIONS):
         try:
             period = pd.Timedelta(period) / pd.Timedelta(1, "D")

@@ -1,4 +1,10 @@
-"""Noise whose size changes with the level of the curve or along x, and gross outliers."""
+"""Noise whose variance changes with the level of the curve or along x, and gross outliers.
+
+`changing_noise` fits two models of the variance to the squared residuals: a power of the curve's level, and a moving
+average along x. The better one is used for the intervals if it clearly beats a constant variance. `difference_squares`
+and `local_variances` estimate the local noise without any fit. `gross_outliers` finds the rows that lie far beyond the
+tail of the other rows' noise.
+"""
 
 from __future__ import annotations
 
@@ -13,64 +19,79 @@ from .._estimation.least_squares import Points, UnconstrainedFit
 from .._estimation.noise import MEDIAN_OF_CHI_SQUARE, squared_divided_differences
 from .._splines.arrays import TINY, Floats, Ints
 
-MEDIAN_WINDOW = 15  # A running median goes over so many points.
+MEDIAN_WINDOW = 15  # A running median spans this many points.
 
-_DIFFERENCE_ORDER = 10  # A peak that spans a few points hardly shows in differences of this order, and noise does.
-_FEWEST_DOF = 12
-_MOST_GROUPS = 200
-_POWERS = 1.0, 1.5, 2.0, 3.0  # of the level: 1 is that of counts, and 2 that of a constant relative error
-_WIDEST_RATIO = 1e6  # of the variances, so that exact zeros do not get infinite weight
-_NARROWEST_WINDOW = 4.0  # the kernel's deviation along x, in degrees of freedom
-_NOTABLE_RATIO = 1.3  # of the variances: a million points can show less, which hardly moves a fit or its intervals
-_LEAST_GAIN = 6.0  # in deviance, after the price of the parameters: even noise gets there about 1 time in 500
+_DIFFERENCE_ORDER = 10  # A peak that spans a few points hardly shows in differences of this order, but noise does.
+_FEWEST_DOF = 12  # With fewer residual degrees of freedom, the noise is taken to be even.
+_MOST_GROUPS = 200  # The residuals are pooled into roughly this many groups, or fewer, to fit a model of the variance.
+# The variance may follow these powers of the level. Counts have the power 1, and a constant relative error has 2.
+_POWERS = 1.0, 1.5, 2.0, 3.0
+_WIDEST_RATIO = 1e6  # Floors keep the variances within about this ratio, so that exact zeros get no infinite weight.
+_NARROWEST_WINDOW = 4.0  # The kernel along x has at least this standard deviation, in residual degrees of freedom.
+# Variances that differ by less than this ratio count as even. A million points can show a smaller ratio, but it hardly
+# moves a fit or its intervals.
+_NOTABLE_RATIO = 1.3
+# A model of the variance must lower the deviance by this much, after the penalty for its parameters. Noise of constant
+# variance does so about 1 time in 500.
+_LEAST_GAIN = 6.0
 
-_GROSS = 6.0  # A gross outlier lies at least so many standard deviations of the other rows from its neighbours.
-_TAIL = 30  # So many of the next largest jumps show how heavy the noise's own tail is.
-_SLOPE_WINDOW = 15
-_FEWEST_IN_TAIL = 5
-_MOST_OUTLIERS = 0.1  # At most this share of the jumps are outliers. More than that are a skewed noise.
+_GROSS = 6.0  # A gross outlier's jump is more than this many times the root mean square of the other rows' jumps.
+_TAIL_LENGTH = 30  # This many of the next largest jumps show how heavy the noise's own tail is.
+_SLOPE_WINDOW = 15  # The running median of the residuals' slopes spans this many gaps.
+_FEWEST_IN_TAIL = 5  # A jump is tested only if at least this many spacings between smaller jumps remain.
+_MOST_OUTLIER_SHARE = 0.1  # At most this share of the jumps, or 2, are outliers. More than that are skewed noise.
 
 
 class UnevenNoise(NamedTuple):
-    variances: Floats  # These are by point, as multiples of the variance that the residuals give overall.
-    follows_level: bool
+    """Noise whose variance is not constant."""
+
+    variances: Floats  # Each point's variance is given as a multiple of the overall variance of the residuals.
+    follows_level: bool  # This is true if the variance grows with the curve, and false if it changes along x.
 
 
 @dataclass(frozen=True, eq=False)
 class _Residuals:
-    """At each point, a sum of squares under the user's weights, and the degrees of freedom left in it."""
+    """At each point, the residual sum of squares under the user's weights, and its degrees of freedom."""
 
     squares: Floats
     dof: Floats
 
     def deviance(self, variances: Floats) -> Floats:
-        """Up to a constant, for each row of ``variances`` at its best scale."""
+        """Return the normal deviance, up to a constant, for each row of ``variances`` times its best common factor."""
         total = self.dof.sum()
         return total * np.log(np.sum(self.squares / variances, axis=-1) / total) + np.log(variances) @ self.dof
 
     def kurtosis(self, variances: Floats) -> float:
-        """How many times more the squares scatter than normal noise makes them. An outlier is not a change of size."""
+        """Return how many times more the squares vary than normal noise of these variances would make them; at least 1.
+
+        Gains in deviance are divided by this factor, so that an outlier does not pass for a change of variance.
+        """
         relative = self.squares / variances
         excess = relative * (self.dof.sum() / relative.sum()) - self.dof
         return max(float(excess @ excess / (2 * self.dof @ np.minimum(self.dof, 1))), 1.0)
 
     def grouped(self, group: Ints) -> _Residuals:
+        """Return the sums within groups, given each point's group number."""
         return _Residuals(np.bincount(group, self.squares), np.bincount(group, self.dof))
 
 
 def changing_noise(unconstrained: UnconstrainedFit, information: Floats | float = 1.0) -> UnevenNoise | None:
-    """What the residuals clearly show, if anything. ``information`` scales each point's degrees of freedom."""
+    """Return the uneven noise that the residuals clearly show, or None if they show none.
+
+    ``information`` multiplies each point's degrees of freedom. See `Observations.information`.
+    """
     points = unconstrained.points
     residuals = _residuals_of(unconstrained, information)
     if unconstrained.is_exact or residuals.dof.sum() < _FEWEST_DOF:
         return None
     even = np.ones(len(points.x))
-    by_level, level_price = _by_level(residuals, unconstrained.design @ (unconstrained.centre + unconstrained.fitted))
-    by_place, place_price = _by_place(residuals)
+    by_level, level_penalty = _by_level(residuals, unconstrained.design @ (unconstrained.centre + unconstrained.fitted))
+    by_place, place_penalty = _by_place(residuals)
     level_gain, place_gain = residuals.deviance(even) - residuals.deviance(np.array([by_level, by_place]))
-    # A window can absorb an outlier, so it is judged by the kurtosis about an even noise.
-    level_gain = level_gain / residuals.kurtosis(by_level) - level_price
-    place_gain = (place_gain - place_price) / residuals.kurtosis(even)
+    # A moving average can absorb an outlier, so its gain is divided by the kurtosis about a constant variance, and not
+    # about its own variances.
+    level_gain = level_gain / residuals.kurtosis(by_level) - level_penalty
+    place_gain = (place_gain - place_penalty) / residuals.kurtosis(even)
     if not max(level_gain, place_gain) > _LEAST_GAIN:
         return None
     variances = by_level if level_gain >= place_gain else by_place
@@ -86,6 +107,7 @@ def changing_noise(unconstrained: UnconstrainedFit, information: Floats | float 
 
 
 def _leverages(unconstrained: UnconstrainedFit) -> Floats:
+    """Return the diagonal of the hat matrix, kept just below 1."""
     return np.clip(
         unconstrained.points.weights * unconstrained.design.quadratic_forms(unconstrained.posterior.covariance),
         0,
@@ -94,7 +116,10 @@ def _leverages(unconstrained: UnconstrainedFit) -> Floats:
 
 
 def difference_squares(points: Points) -> Floats:
-    """An estimate of the variance at each point that needs no fit; zeros if too few points tell noise from signal."""
+    """Return an estimate of the noise variance at each point, from one squared divided difference, without any fit.
+
+    The result is all zeros if there are too few points to tell noise from signal.
+    """
     if len(points.x) < _DIFFERENCE_ORDER + MEDIAN_WINDOW:
         return np.zeros(len(points.x))
     squares = squared_divided_differences(points.x, points.y, 1 / points.weights, _DIFFERENCE_ORDER)
@@ -102,12 +127,18 @@ def difference_squares(points: Points) -> Floats:
 
 
 def local_variances(squares: Floats) -> Floats:
-    """The running median of `difference_squares`, which a narrow peak hardly moves, scaled as for normal noise."""
+    """Return the running median of `difference_squares`, scaled to the variance of normal noise.
+
+    A narrow peak hardly moves the median.
+    """
     return median_filter(squares, MEDIAN_WINDOW, mode="mirror") / MEDIAN_OF_CHI_SQUARE
 
 
 def _residuals_of(unconstrained: UnconstrainedFit, information: Floats | float) -> _Residuals:
-    """Where the ties show that the means' residuals are a lack of fit, those must not pass for noise."""
+    """Return the scatter within ties, plus the squared residuals of the means.
+
+    If the ties show that the means' residuals are a lack of fit, those residuals are not noise, and are left out.
+    """
     points = unconstrained.points
     squares, dof = points.scatters, (points.counts - 1.0) * points.has_scatter
     if not (points.shows_noise and unconstrained.lacks_fit):
@@ -116,38 +147,45 @@ def _residuals_of(unconstrained: UnconstrainedFit, information: Floats | float) 
 
 
 def _by_level(residuals: _Residuals, level: Floats) -> tuple[Floats, float]:
-    """The likeliest power of the height above some floor, and its price."""
+    """Fit variances proportional to ``(height + floor)^power``, and return them with a penalty for the two parameters.
+
+    The height is the curve's ``level``, rescaled to [0, 1]. The power and the floor maximise the likelihood on a grid.
+    """
     level = np.maximum(np.nan_to_num(level), 0)
     height = (level - level.min()) / (np.ptp(level) + TINY)
     group = _groups(_MOST_GROUPS / 10 * np.log(height + 1 / _WIDEST_RATIO))
     heights = np.bincount(group, height) / np.bincount(group)
-    laws = [(power, floor) for power in _POWERS for floor in np.geomspace(_WIDEST_RATIO ** (-1 / power), 3, 25)]
-    deviances = residuals.grouped(group).deviance(np.array([(heights + floor) ** power for power, floor in laws]))
-    power, floor = laws[int(np.argmin(deviances))]
+    grid = [(power, floor) for power in _POWERS for floor in np.geomspace(_WIDEST_RATIO ** (-1 / power), 3, 25)]
+    deviances = residuals.grouped(group).deviance(np.array([(heights + floor) ** power for power, floor in grid]))
+    power, floor = grid[int(np.argmin(deviances))]
     return (height + floor) ** power, 2.0
 
 
 def _by_place(residuals: _Residuals) -> tuple[Floats, float]:
-    """The moving average that best predicts each group's squares from the others', and what that leaves of its gain."""
+    """Fit variances by a Gaussian moving average along x, and return them with a penalty for overfitting.
+
+    Distance is measured in residual degrees of freedom, and the width is chosen by leaving out one group at a time. The
+    penalty is the cross-validated deviance less the deviance of the fitted variances.
+    """
     total = residuals.dof.sum()
     place = np.cumsum(residuals.dof) - residuals.dof / 2
     group = _groups(place * _MOST_GROUPS / total)
     groups, centres = residuals.grouped(group), np.bincount(group, place) / np.bincount(group)
-    floor, distances = groups.squares.sum() / total / _WIDEST_RATIO, (centres[:, None] - centres) ** 2
+    floor, squared_distances = groups.squares.sum() / total / _WIDEST_RATIO, (centres[:, None] - centres) ** 2
 
     def averaged(width: float, with_own: bool) -> Floats:
-        kernel = np.exp(-distances / (2 * width**2)) + 1e-30
+        kernel = np.exp(-squared_distances / (2 * width**2)) + 1e-30
         np.fill_diagonal(kernel, with_own)
         return (kernel @ groups.squares + TINY) / (kernel @ groups.dof + TINY) + floor
 
     widths = np.geomspace(max(_NARROWEST_WINDOW, total / _MOST_GROUPS), total / 3, 6)
-    predicted = groups.deviance(np.array([averaged(width, False) for width in widths]))
-    variances = averaged(widths[np.argmin(predicted)], True)
-    return np.interp(place, centres, variances), float(predicted.min() - groups.deviance(variances))
+    cross_validated = groups.deviance(np.array([averaged(width, False) for width in widths]))
+    variances = averaged(widths[np.argmin(cross_validated)], True)
+    return np.interp(place, centres, variances), float(cross_validated.min() - groups.deviance(variances))
 
 
 def _groups(values: Floats) -> Ints:
-    """Numbered from 0 by their whole parts, without a sort."""
+    """Return a group number for each value, counted from 0, with one group for each whole part. No sort is needed."""
     whole = (np.floor(values) - np.floor(values.min())).astype(int)
     return (np.cumsum(np.bincount(whole) > 0) - 1)[whole]
 
@@ -155,32 +193,37 @@ def _groups(values: Floats) -> Ints:
 def gross_outliers(
     x: Floats, y: Floats, residuals: Floats, deviations: Floats, negligible: float
 ) -> tuple[Ints, Floats]:
-    """The indexes of the rows whose jumps from their neighbours lie far beyond all other jumps, and their p-values.
+    """Return the indexes of the rows whose `_jumps` lie far beyond all the other jumps, and their p-values.
 
-    ``x`` is sorted, and ``deviations`` are the rows' standard deviations up to a common factor. The test allows for
-    any tail up to Pareto's, so the large values of skewed noise pass. Under such a tail, ``k log(J_k / J_(k+1))`` for
-    the k-th largest jump are independent exponential variables of one mean, as Hill's estimator assumes. Each is
-    tested against the sum of those after it.
+    ``x`` is sorted, and ``deviations`` are the rows' standard deviations up to a common factor. A residual smaller than
+    ``negligible`` is never an outlier.
+
+    The test allows for any tail as heavy as Pareto's, so the large values of skewed noise pass. Let ``J_k`` be the k-th
+    largest jump. Under such a tail, the spacings ``k log(J_k / J_(k+1))`` are independent exponential variables with a
+    common mean, as Hill's estimator assumes. Each spacing is tested against the sum of those after it. If the k-th is
+    too large, the k largest jumps are the suspects.
     """
     jumps = _jumps(x, residuals, 1 / deviations**2)
-    # Rounding makes equal jumps, whose tail would seem to end at once, so each is raised by a step of the rounding.
-    step = float(np.diff(np.unique(y)).min(initial=np.ptp(y)))
-    sizes = (jumps + max(step, negligible)) / deviations
+    # Rounded data give equal jumps, whose tail would seem to end abruptly, so each jump is raised by one rounding step.
+    rounding_step = float(np.diff(np.unique(y)).min(initial=np.ptp(y)))
+    sizes = (jumps + max(rounding_step, negligible)) / deviations
     # Amounts that are mostly zero are compared with each other, and not with the zeros.
     rows = np.flatnonzero((jumps > 0) & (y != 0))
     rows = rows[np.argsort(-sizes[rows], kind="stable")]
-    most = max(int(_MOST_OUTLIERS * len(rows)), 2)
-    rows = rows[: min(most + _TAIL, 2 * len(rows) // 3 + 2)]
+    most = max(int(_MOST_OUTLIER_SHARE * len(rows)), 2)
+    rows = rows[: min(most + _TAIL_LENGTH, 2 * len(rows) // 3 + 2)]
     spacings = np.arange(1, len(rows)) * -np.diff(np.log(sizes[rows]))
     for count in range(min(most, len(spacings) - _FEWEST_IN_TAIL), 0, -1):
-        tail = spacings[count : count + _TAIL]
-        # The k-th test gets the share 1 / (k (k + 1)) of the level, and those shares sum to less than 1.
+        tail = spacings[count : count + _TAIL_LENGTH]
+        # The k-th test gets the share 1 / (k (k + 1)) of the significance level, and those shares sum to less than 1.
         p_value = count * (count + 1) * (1 + spacings[count - 1] / (tail.sum() + TINY)) ** -len(tail)
         if p_value >= LEVEL:
             continue
         found = rows[:count]
-        others = np.sqrt(np.mean(np.delete(jumps / deviations, found) ** 2))
-        if np.min(jumps[found] / deviations[found]) > _GROSS * max(others, np.median(step / 2 / deviations)):
+        rms_of_others = np.sqrt(np.mean(np.delete(jumps / deviations, found) ** 2))
+        if np.min(jumps[found] / deviations[found]) > _GROSS * max(
+            rms_of_others, np.median(rounding_step / 2 / deviations)
+        ):
             # The tip of a peak that the curve misses also jumps, but by a small part of its residual.
             found = found[(jumps[found] > np.abs(residuals[found]) * 2 / 3) & (np.abs(residuals[found]) > negligible)]
             return np.sort(found), np.full(len(found), p_value)
@@ -188,9 +231,13 @@ def gross_outliers(
 
 
 def _jumps(x: Floats, residuals: Floats, weights: Floats) -> Floats:
-    """How far each residual lies beyond the means at both neighbouring x, and beyond the other rows at its own."""
+    """Return how far each residual lies outside the range of its neighbours, or 0 if it lies within it.
+
+    The neighbours are the mean residuals at the x before and the x after, and the mean of any other rows at the same x.
+    """
     cells = Points.pooled(x, residuals, weights)
-    # A huge outlier tilts the curve, so the neighbours are carried along the residuals' running median slope.
+    # A huge outlier tilts the curve, and so the residuals near it. Each neighbour is therefore extrapolated to the
+    # row's x along the running median of the residuals' slopes.
     gaps, steps = np.diff(cells.x), np.diff(cells.y)
     steps = steps - gaps * median_filter(steps / gaps, _SLOPE_WINDOW, mode="mirror")
     around = [cells.y - np.append(-steps[:1], steps), cells.y + np.append(steps, -steps[-1:])]

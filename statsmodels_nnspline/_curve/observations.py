@@ -1,4 +1,8 @@
-"""Rows whose noise follows a family: their likelihood, and their dispersion about a curve."""
+"""Rows whose noise follows a family: their likelihood, and their dispersion about a curve.
+
+As in a generalised linear model, a row has the variance ``dispersion * V(mean) / weight``, where V is the family's
+variance function.
+"""
 
 from __future__ import annotations
 
@@ -15,44 +19,58 @@ from .._optimization.objective import Squares
 from .._splines.arrays import Floats
 from .._splines.space import SplineSpace
 
-_UNSEEN_EVENTS = 3.0  # so many could be expected in all the data, and none be seen
-# Of the mean of y. Below it the deviance of a zero is linear. Tweedie's has an infinite slope at 0, and a steeper line
-# than this leaves the solver too few digits for the other rows.
+_UNSEEN_EVENTS = 3.0  # This many events could be expected in all the data, and yet none be seen (the rule of three).
+# Where the curve is below this share of the mean of y, the deviance of a zero is taken to be linear in the curve.
+# Tweedie's deviance has an infinite slope at 0, and a steeper line would leave the solver too few digits for the other
+# rows.
 _NEAR_ZERO = 1e-4
-_LEAST_CURVATURE = 1e-6  # of Fisher's at the mean of y, which keeps Newton's step finite among zeros
-_DISPERSION_LEVEL, _NOTABLE_RATIO = 1e-3, 1.2  # a dispersion must differ from 1 by both
+# A row's curvature is at least this share of its Fisher information, taken at the larger of the curve and the mean of
+# y. That keeps Newton's step finite among zeros.
+_LEAST_CURVATURE = 1e-6
+# The dispersion of counts is taken as 1, unless a tail of Pearson's statistic is below this significance level and the
+# estimate also differs from 1 by the factor below.
+_DISPERSION_LEVEL = 1e-3
+_NOTABLE_RATIO = 1.2
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """Rows in increasing x on [0, 1]. ``y`` and ``weights`` are the user's."""
+    """The rows in increasing x on [0, 1], with their family. ``y``, ``weights`` and means are in the user's units."""
 
     family: Family
     x: Floats
     y: Floats
     weights: Floats
-    unit: float  # of the spline's coefficients
-    cost_unit: float = 1.0  # of the deviance: about the dispersion, so that tolerances mean the same for any data
+    unit: float  # The mean is the spline times this.
+    # The deviance is divided by this rough dispersion, so that tolerances mean the same for any data.
+    cost_unit: float = 1.0
 
     @classmethod
     def of(cls, family: Family, x: Floats, y: Floats, weights: Floats) -> Observations:
-        order = np.lexsort((weights, y, x))  # Tied rows get one order, so that not even rounding depends on theirs.
+        """Sort the rows, and choose the units of the coefficients and of the deviance."""
+        # Tied rows are sorted too, so that not even the rounding depends on the order in which they were given.
+        order = np.lexsort((weights, y, x))
         rows = cls(family, x[order], y[order], weights[order], family.ceiling or float(y.max()) or 1.0)
         return replace(rows, cost_unit=max(rows._rough_dispersion(), float(rows.are_counts)))
 
     @cached_property
     def resolution(self) -> float:
-        """A mean that all the data together could not tell from zero."""
+        """The size of a mean that all the data together could not tell from zero.
+
+        It is a few events over the total weight, where an event is the smallest positive value of ``y * weights``.
+        """
         events = (self.y * self.weights)[self.y > 0]
-        least = min(float(events.min()), 1.0 if self.family.ceiling else np.inf) if len(events) else 1.0
-        return min(_UNSEEN_EVENTS, len(self.y) / 10) * least / float(self.weights.sum())
+        one_event = min(float(events.min()), 1.0 if self.family.ceiling else np.inf) if len(events) else 1.0
+        return min(_UNSEEN_EVENTS, len(self.y) / 10) * one_event / float(self.weights.sum())
 
     @cached_property
     def level(self) -> float:
+        """The weighted mean of y, moved `inside` the family's range."""
         return float(self.inside(np.average(self.y, weights=self.weights)))
 
     @cached_property
     def are_counts(self) -> bool:
+        """Whether the family is discrete and the data are whole counts, or rates or shares made from counts."""
         events = self.y * self.weights if self.family.ceiling or np.any(self.y % 1) else self.y
         return self.family.is_discrete and bool(
             np.allclose(events, np.round(events), rtol=0, atol=0.01) and (events.max() > 0.5 or not events.any())
@@ -60,35 +78,44 @@ class Observations:
 
     @property
     def are_binary(self) -> bool:
-        """Such data cannot show a dispersion."""
+        """Whether each row is one trial with an outcome of 0 or 1. Such data cannot show a dispersion."""
         return bool(self.family.ceiling and np.isin(self.y, (0, 1)).all() and (self.weights == 1).all())
 
     def inside(self, mean: Floats) -> Floats:
+        """Move each mean away from 0 and any ceiling by about the `resolution`, so that its variance is positive."""
         return self.family.inside(mean, self.resolution)
 
     def precisions(self, mean: Floats) -> Floats:
+        """Return each row's reciprocal variance at these means, for a dispersion of 1."""
         return self.weights / self.family.variance(self.inside(mean))
 
     def informative(self, mean: Floats) -> float:
-        """The number of rows that can show the dispersion."""
+        """Return the effective sample size for the dispersion, which is the sum of the rows' `information`."""
         return float(self.information(mean).sum())
 
     def information(self, mean: Floats) -> Floats:
-        """How much a row about each mean can show of the dispersion, from 0 to 1: zeros about a mean of 0 cannot."""
+        """Return how much a row at each mean can show of the dispersion, from 0 to 1.
+
+        A row whose mean is 0 is always 0, and shows nothing. A row whose mean is well above the `resolution` counts
+        fully.
+        """
         variance = self.family.variance
         return np.minimum(variance(self.family.inside(mean, 0)) / variance(self.inside(mean)), 1)
 
     def dispersion(self, mean: Floats, edf: float) -> float:
-        """Pearson's; for counts it is 1, unless it clearly is not."""
+        """Return Pearson's estimate of the dispersion. For counts it is 1, unless the data clearly say otherwise.
+
+        If no degrees of freedom are left, the result is 1 for counts and NaN for other data.
+        """
         pearson, dof = float(self.precisions(mean) @ (self.y - mean) ** 2), self.informative(mean) - edf
         if self.are_binary or not dof > 1e-5:
             return 1.0 if self.are_counts else np.nan
-        chance = min(special.chdtrc(dof, pearson), special.chdtr(dof, pearson))
-        is_ordinary = chance > _DISPERSION_LEVEL or 1 / _NOTABLE_RATIO < pearson / dof < _NOTABLE_RATIO
+        p_value = min(special.chdtrc(dof, pearson), special.chdtr(dof, pearson))
+        is_ordinary = p_value > _DISPERSION_LEVEL or 1 / _NOTABLE_RATIO < pearson / dof < _NOTABLE_RATIO
         return 1.0 if self.are_counts and (is_ordinary or not pearson) else pearson / dof
 
     def residuals(self, mean: Floats) -> Floats:
-        """The signed roots of the deviances, which are nearly normal."""
+        """Return the deviance residuals, which are nearly normal."""
         deviances = self.weights * self.family.deviances(self.y, self.inside(mean))
         return np.copysign(np.sqrt(np.maximum(deviances, 0)), self.y - mean)
 
@@ -96,38 +123,45 @@ class Observations:
         return FamilyLikelihood(space.design(self.x).scale_rows(self.unit), self.y, self)
 
     def _rough_dispersion(self) -> float:
-        """From neighbours, so it needs no fit; too large where the curve is steep."""
+        """Estimate the dispersion without a fit, from differences of neighbours and the scatter within ties.
+
+        The estimate is too large where the curve is steep.
+        """
         cells = Points.pooled(self.x, self.y, self.weights)
         middles = self.inside((cells.y[1:] + cells.y[:-1]) / 2)
         between = np.sum(squared_differences(cells.y, 1 / cells.weights, 1) / self.family.variance(middles))
         within = np.sum(cells.scatters / self.family.variance(self.inside(cells.y)))
+        # At this dispersion, a typical row's standard deviation would be a whole `unit`. A tiny share of it keeps the
+        # estimate positive, and all of it stands in if y is constant.
         widest = self.unit**2 / float(self.family.variance(np.array(self.level))) * float(self.weights.mean())
         return float(between + within) / (len(self.y) - 1) + widest * (1e-9 if np.ptp(self.y) else 1)
 
 
 @dataclass(frozen=True, eq=False)
 class FamilyLikelihood(Likelihood):
+    """The family's deviance, over ``cost_unit``, as a function of the rows' expected values."""
+
     observations: Observations
 
     def deviance(self, expected: Floats) -> float:
-        held = self._held(expected)
-        return float(self._weights @ (self.observations.family.deviances(self.data, held) * (expected / held)))
+        floored = self._floored(expected)
+        return float(self._weights @ (self.observations.family.deviances(self.data, floored) * (expected / floored)))
 
     def precision(self, expected: Floats) -> Floats:
         return self.observations.precisions(expected) / self.observations.cost_unit
 
     def model(self, expected: Floats) -> Squares:
-        """Newton's, without any negative curvature."""
-        observations, held = self.observations, self._held(expected)
+        """Return Newton's quadratic model of the deviance, with any negative or tiny curvature raised to a floor."""
+        observations, floored = self.observations, self._floored(expected)
         family = observations.family
-        slope, curvature = family.derivatives(self.data, held)
-        slope = np.where(held == expected, slope, family.deviances(self.data, held) / held / 2)
+        slope, curvature = family.derivatives(self.data, floored)
+        slope = np.where(floored == expected, slope, family.deviances(self.data, floored) / floored / 2)
         least = _LEAST_CURVATURE / family.variance(observations.inside(np.maximum(expected, observations.level)))
         root, gradient = np.sqrt(self._weights * np.maximum(curvature, least)), 2 * self._weights * slope
         return self._expansion(expected, gradient, root)
 
     def largest_fall(self, coef: Floats, step: Floats) -> float:
-        """A share of failures must stay positive too."""
+        """Extend the base method to a ceiling: in a row with failures, their probability must stay positive too."""
         fall, ceiling = super().largest_fall(coef, step), self.observations.family.ceiling
         if ceiling is None:
             return fall
@@ -138,5 +172,6 @@ class FamilyLikelihood(Likelihood):
     def _weights(self) -> Floats:
         return self.observations.weights / self.observations.cost_unit
 
-    def _held(self, expected: Floats) -> Floats:
+    def _floored(self, expected: Floats) -> Floats:
+        """Raise the expected values of the rows with y = 0 to the point below which their deviance is linear."""
         return np.where(self.needs_positive, expected, np.maximum(expected, _NEAR_ZERO * self.observations.level))

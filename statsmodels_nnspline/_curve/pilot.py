@@ -1,7 +1,14 @@
-"""The pilot of a fit with a family: a smooth curve on the log or logit scale, as a generalised additive model has.
+"""The pilot of a fit with a family: a smooth curve on the log or logit scale, as in a generalised additive model.
 
-Where noise grows with the level, so does the curve's roughness. A penalty on that scale allows for it. The spline
-then inherits the penalty, linearised about the pilot, and is free to reach zero.
+Where the noise grows with the level, so does the curve's roughness, and a penalty on that scale allows for it. The
+pilot's *linear predictor* ``eta``, the log or logit of its mean, is the spline that minimises
+
+    deviance(y, mean(eta)) + lam * integral(eta''^2)
+
+The final spline is the mean itself, so that it is free to reach zero. It takes over this penalty, linearised about the
+pilot. For its coefficients c, the penalty is the roughness of the spline with the coefficients
+
+    eta's coefficients + (c - the coefficients of the pilot's mean) / (d mean / d eta)
 """
 
 from __future__ import annotations
@@ -26,29 +33,35 @@ from .._splines.space import SplineSpace
 from .adaptive_penalty import FEWEST_POINTS, MOST_KNOT_ROUNDS, AdaptivePenalty, PenaltySearch, finer_where_needed
 from .observations import Observations
 
-_MOST_CHOICES, _SETTLED = 6, 0.2  # lam is chosen again at each new fit, until its log moves by less
-_MOST_STEPS, _NO_GAIN = 40, 1e-7
-_LONGEST_STEP = 3.0  # on the pilot's scale: scoring overshoots a tall value by far, and comes back by only 1 a step
-_WIDEST_SWING = 3.0  # beyond its range at the data, which a light penalty lets the pilot leave in a wide gap
-_TRACE = 0.01  # of the least mean that the data resolve
+_MOST_CHOICES = 6  # The performance iteration chooses lam at most this often.
+_LAM_TOLERANCE = 0.2  # It stops once log(lam) moves by less than this.
+_MOST_STEPS = 40  # Fisher scoring takes at most this many steps.
+_COST_TOLERANCE = 1e-7  # It stops once a step lowers the cost by no more than this share.
+# No step changes the linear predictor by more than this. Fisher scoring overshoots a tall value by far, and then comes
+# back by only about 1 in each step.
+_LONGEST_STEP = 3.0
+# The linear predictor is clipped at this distance beyond its range at the data. Under a light penalty, it could swing
+# far outside that range in a wide gap.
+_WIDEST_OVERSHOOT = 3.0
+_Y_OFFSET = 0.01  # Each y is moved away from 0, and from any ceiling, by this share of `Observations.resolution`.
 
 
 class FamilyPilot(NamedTuple):
-    """The penalty on the spline's coefficients, and its ``lam``, in the observations' units."""
+    """The pilot, with the penalty and the ``lam`` that it hands to the final fit, both in normalised units."""
 
     space: SplineSpace
     penalty: Squares
     choice: Choice
     adaptive_penalty: AdaptivePenalty | None
-    pilot: Floats
+    coef: Floats  # These are the coefficients of the pilot's mean, in the same units as those of the final spline.
 
 
 def family_pilot(observations: Observations, request: Request, may_adapt: bool) -> FamilyPilot:
-    """``may_adapt`` allows a penalty that varies along x, and more knots where that needs them."""
+    """Fit the pilot. ``may_adapt`` allows an adaptive penalty, and more knots where that penalty needs them."""
     places = knots.distinct(observations.x)[0]
 
     def fit_on(breaks: Floats) -> FamilyPilot:
-        return _Pilot(observations, request.space_on(breaks), request, may_adapt).linearised()
+        return _PilotFitter(observations, request.space_on(breaks), request, may_adapt).linearised()
 
     return knots.add_while_needed(
         fit_on(first_breaks(observations, request)),
@@ -59,22 +72,32 @@ def family_pilot(observations: Observations, request: Request, may_adapt: bool) 
 
 
 def first_breaks(observations: Observations, request: Request) -> Floats:
-    """Those given, or those that least squares would take on a scale where the noise is about even."""
+    """Return the requested breakpoints, or else those that least squares would choose for a transform of y.
+
+    The transform is the unweighted deviance residual about the overall mean, whose noise has a roughly constant
+    variance.
+    """
     if request.breaks is not None:
         return request.breaks
-    even = observations.residuals(np.full(len(observations.y), observations.level)) / np.sqrt(observations.weights)
-    points = Points.pooled(observations.x, even, observations.weights)
+    transformed = observations.residuals(np.full(len(observations.y), observations.level)) / np.sqrt(
+        observations.weights
+    )
+    points = Points.pooled(observations.x, transformed, observations.weights)
     return fit_unconstrained(points, replace(request, lam="reml", edf=None, is_periodic=False)).space.breaks
 
 
-class _Fit(NamedTuple):
+class _LinkFit(NamedTuple):
+    """A fit on the log or logit scale. ``coef`` holds the coefficients of the linear predictor."""
+
     coef: Floats
     choice: Choice
     adaptive_penalty: AdaptivePenalty | None
 
 
 @dataclass(frozen=True, eq=False)
-class _Pilot:
+class _PilotFitter:
+    """The fit of the pilot on one spline space. A ``predictor`` holds the linear predictor's value at each row."""
+
     observations: Observations
     space: SplineSpace
     request: Request
@@ -82,142 +105,168 @@ class _Pilot:
     is_dispersion_known: bool = False
 
     def linearised(self) -> FamilyPilot:
+        """Fit the pilot, project its mean onto the spline space, and linearise the penalty about that projection."""
         fit, observations, space = self._best_fit(), self.observations, self.space
         family, projection = observations.family, Projection(space)
         at_data = self._design @ fit.coef
-        held = at_data.min() - _WIDEST_SWING, at_data.max() + _WIDEST_SWING
-        values = family.from_scale(space.evaluate(fit.coef, projection.x).clip(*held))
+        bounds = at_data.min() - _WIDEST_OVERSHOOT, at_data.max() + _WIDEST_OVERSHOOT
+        values = family.from_scale(space.evaluate(fit.coef, projection.x).clip(*bounds))
         pilot = projection.coefficients(values[:, None], family.rate(observations.inside(values)))[:, 0]
-        means = family.from_scale(fit.coef.clip(*held))
+        means = family.from_scale(fit.coef.clip(*bounds))
         rates, pilot = family.rate(observations.inside(means)) / observations.unit, pilot / observations.unit
-        rough = self._penalty(fit.adaptive_penalty).rows
-        penalty = Squares(rough.scale_columns(1 / rates), rough @ (pilot / rates - fit.coef))
+        roughness = self._penalty(fit.adaptive_penalty).rows
+        penalty = Squares(roughness.scale_columns(1 / rates), roughness @ (pilot / rates - fit.coef))
         unit = observations.cost_unit
         choice = Choice(
             fit.choice.lam / unit, [(lam / unit, score) for lam, score in fit.choice.tried], fit.choice.edge
         )
         return FamilyPilot(space, penalty, choice, fit.adaptive_penalty, pilot)
 
-    def _best_fit(self) -> _Fit:
-        """Counts are first fitted with a free dispersion, since taking it as 1 would fit their excess as signal."""
+    def _best_fit(self) -> _LinkFit:
+        """Fit with the dispersion fixed at 1 if the data bear that out, and otherwise with a free dispersion.
+
+        Counts are first fitted with a free dispersion, since taking it as 1 would fit any overdispersion as signal.
+        """
         observations = self.observations
         if observations.are_binary:
             return replace(self, is_dispersion_known=True).with_best_penalty(None)
         fit = self.with_best_penalty(None)
-        smoother = self._working(self._scaled(fit.coef), fit.adaptive_penalty)
-        mean = observations.family.from_scale(self._scaled(fit.coef))
+        smoother = self._working(self._predictor(fit.coef), fit.adaptive_penalty)
+        mean = observations.family.from_scale(self._predictor(fit.coef))
         if observations.dispersion(mean, smoother.edf(fit.choice.lam)) == 1:
             return replace(self, is_dispersion_known=True).with_best_penalty(fit.coef)
         return fit
 
-    def with_best_penalty(self, start: Floats | None) -> _Fit:
-        """With a stiffness, if the true deviance bears out what its quadratic stand-in promised."""
-        best = self._settled(start, None)
+    def with_best_penalty(self, start: Floats | None) -> _LinkFit:
+        """Fit with a single ``lam``, and then with an adaptive penalty if that is allowed and scores better.
+
+        The search for the adaptive penalty sees only the working least-squares problem, so its result is kept only if
+        the score under the true deviance improves too.
+        """
+        best = self._performance_iteration(start, None)
         if not self.may_adapt or len(self.observations.x) < FEWEST_POINTS:
             return best
-        plain, count = best, self._count(self._scaled(best.coef))
-        for _ in range(2):  # the second time with the weights of a better fit
-            scaled = self._scaled(best.coef)
-            points = Points.pooled(self.observations.x, *self._working_response(scaled))
-            found = PenaltySearch(self._working(scaled), self.space).best(plain.choice.lam, points)
+        plain, count = best, self._effective_size(self._predictor(best.coef))
+        for _ in range(2):  # The second search uses the working weights of a better fit.
+            predictor = self._predictor(best.coef)
+            points = Points.pooled(self.observations.x, *self._working_response(predictor))
+            found = PenaltySearch(self._working(predictor), self.space).best(plain.choice.lam, points)
             if not found:
                 break
-            fit = self._settled(best.coef, *found)
+            fit = self._performance_iteration(best.coef, *found)
             if not self._score(fit, count) < self._score(best, count):
                 break
             best = fit
         return best
 
-    def _settled(self, coef: Floats | None, adaptive_penalty: AdaptivePenalty | None, lam: float = 0.0) -> _Fit:
-        """Choose ``lam`` for the quadratic stand-in at the last fit, and fit again (Gu's performance iteration)."""
+    def _performance_iteration(
+        self, coef: Floats | None, adaptive_penalty: AdaptivePenalty | None, lam: float = 0.0
+    ) -> _LinkFit:
+        """Choose ``lam`` for the working problem at the last fit, refit, and repeat (Gu's performance iteration).
+
+        ``coef`` is the start, or None to use `_first_guess`. With an adaptive penalty, ``lam`` is the one that came
+        with it.
+        """
         for _ in range(_MOST_CHOICES):
-            smoother = self._working(self._first_guess() if coef is None else self._scaled(coef))
+            smoother = self._working(self._first_guess() if coef is None else self._predictor(coef))
             if adaptive_penalty:
                 choice = PenaltySearch(smoother, self.space).choose(adaptive_penalty, lam)
             else:
                 choice = choose_lam(smoother, self.request, self.space)
             start = smoother.minimum(smoother.objective(choice.lam)) if coef is None else coef
-            coef, last, lam = self._scored(start, adaptive_penalty, choice.lam), lam, choice.lam
-            if last and abs(np.log(lam / last)) < _SETTLED:
+            coef, last, lam = self._fisher_scoring(start, adaptive_penalty, choice.lam), lam, choice.lam
+            if last and abs(np.log(lam / last)) < _LAM_TOLERANCE:
                 break
         assert coef is not None
-        return _Fit(coef, choice, adaptive_penalty)
+        return _LinkFit(coef, choice, adaptive_penalty)
 
-    def _scored(self, coef: Floats, adaptive_penalty: AdaptivePenalty | None, lam: float) -> Floats:
-        """Fisher scoring, with steps halved until they gain."""
+    def _fisher_scoring(self, coef: Floats, adaptive_penalty: AdaptivePenalty | None, lam: float) -> Floats:
+        """Minimise the penalised deviance from ``coef`` by Fisher scoring, halving any step that raises the cost."""
         penalty = self._penalty(adaptive_penalty)
 
         def cost(trial: Floats) -> tuple[float, None]:
-            return self._deviance(self._scaled(trial)) + lam * penalty.value(trial), None
+            return self._deviance(self._predictor(trial)) + lam * penalty.value(trial), None
 
         current = cost(coef)[0]
         for _ in range(_MOST_STEPS):
-            smoother = replace(self._working(self._scaled(coef)), penalty=penalty)
+            smoother = replace(self._working(self._predictor(coef)), penalty=penalty)
             step = smoother.minimum(smoother.objective(lam)) - coef
             step = capped(step, np.abs(self._design @ step).max(), _LONGEST_STEP)
             if not (accepted := backtrack(cost, coef, step, current)):
                 break
             coef, gain, current = accepted[0], current - accepted[1], accepted[1]
-            if gain <= _NO_GAIN * current:
+            if gain <= _COST_TOLERANCE * current:
                 break
         return coef
 
-    def _score(self, fit: _Fit, count: float | None) -> float:
-        """Laplace's approximation of REML."""
-        scaled = self._scaled(fit.coef)
-        smoother = self._working(scaled)
-        excess = self._deviance(scaled) - smoother.loss.value(fit.coef)
+    def _score(self, fit: _LinkFit, count: float | None) -> float:
+        """Return Laplace's approximation to the REML score, for the effective sample size ``count``."""
+        predictor = self._predictor(fit.coef)
+        smoother = self._working(predictor)
+        # Shift the working loss by a constant, so that it equals the true deviance at this fit.
+        excess = self._deviance(predictor) - smoother.loss.value(fit.coef)
         loss = replace(smoother.loss, constant=smoother.loss.constant + excess)
         search = PenaltySearch(replace(smoother, loss=loss, observations=count), self.space)
         return search.score(fit.adaptive_penalty, fit.choice.lam)
 
-    def _working(self, scaled: Floats, adaptive_penalty: AdaptivePenalty | None = None) -> Smoother:
-        """Weighted least squares with the deviance's gradient and expected curvature at these values."""
-        loss = weighted_squares(self._design, *self._working_response(scaled))
+    def _working(self, predictor: Floats, adaptive_penalty: AdaptivePenalty | None = None) -> Smoother:
+        """Return the working problem: least squares with the deviance's gradient and expected curvature here."""
+        loss = weighted_squares(self._design, *self._working_response(predictor))
         return replace(
-            self._plain, loss=loss, penalty=self._penalty(adaptive_penalty), observations=self._count(scaled)
+            self._plain_smoother,
+            loss=loss,
+            penalty=self._penalty(adaptive_penalty),
+            observations=self._effective_size(predictor),
         )
 
-    def _working_response(self, scaled: Floats) -> tuple[Floats, Floats]:
-        """The response and the weights of iteratively reweighted least squares."""
+    def _working_response(self, predictor: Floats) -> tuple[Floats, Floats]:
+        """Return the working response and the weights of iteratively reweighted least squares."""
         observations, family = self.observations, self.observations.family
-        mean = family.inside(family.from_scale(scaled), 1e-6 * observations.resolution)
+        mean = family.inside(family.from_scale(predictor), 1e-6 * observations.resolution)
         rate = family.rate(mean)
         weights = observations.weights * rate**2 / family.variance(mean)
-        return scaled + (self._y - family.from_scale(scaled)) / rate, weights
+        return predictor + (self._offset_y - family.from_scale(predictor)) / rate, weights
 
-    def _count(self, scaled: Floats) -> float | None:
-        informative = self.observations.informative(self.observations.family.from_scale(scaled))
-        return None if self.is_dispersion_known else max(informative, min(len(scaled), 4))
+    def _effective_size(self, predictor: Floats) -> float | None:
+        """Return the effective sample size for estimating the dispersion, or None if the dispersion is known."""
+        informative = self.observations.informative(self.observations.family.from_scale(predictor))
+        return None if self.is_dispersion_known else max(informative, min(len(predictor), 4))
 
     def _first_guess(self) -> Floats:
-        """Running means, long enough to hold a few events."""
+        """Return a first linear predictor from running means of y, which are longer the more rows lie on a bound.
+
+        The aim is that each running mean holds a few events.
+        """
         observations = self.observations
-        is_extreme = np.isin(observations.y, (0, observations.family.ceiling or 0))
-        length = int(np.sqrt(len(is_extreme)) * is_extreme.mean()) * 2 + 1
+        is_on_bound = np.isin(observations.y, (0, observations.family.ceiling or 0))
+        length = int(np.sqrt(len(is_on_bound)) * is_on_bound.mean()) * 2 + 1
         cells = Points.pooled(observations.x, observations.y, observations.weights)  # Tied rows have no order.
         means = uniform_filter1d(np.repeat(cells.y, cells.counts), length)
         return observations.family.to_scale(
             observations.family.inside(means, observations.resolution * np.sqrt(len(means)))
         )
 
-    def _deviance(self, scaled: Floats) -> float:
+    def _deviance(self, predictor: Floats) -> float:
         family = self.observations.family
-        return float(self.observations.weights @ family.deviances(self._y, family.from_scale(scaled)))
+        return float(self.observations.weights @ family.deviances(self._offset_y, family.from_scale(predictor)))
 
-    def _scaled(self, coef: Floats) -> Floats:
+    def _predictor(self, coef: Floats) -> Floats:
         return self._design @ coef
 
     def _penalty(self, adaptive_penalty: AdaptivePenalty | None) -> Squares:
-        return adaptive_penalty.applied_to(self._plain.penalty) if adaptive_penalty else self._plain.penalty
+        return (
+            adaptive_penalty.applied_to(self._plain_smoother.penalty)
+            if adaptive_penalty
+            else self._plain_smoother.penalty
+        )
 
     @cached_property
-    def _y(self) -> Floats:
-        """With a trace of an event in every row. Without it, one event beside zeros would give an infinite slope."""
-        return self.observations.family.inside(self.observations.y, _TRACE * self.observations.resolution)
+    def _offset_y(self) -> Floats:
+        """The data, moved slightly off their bounds. Otherwise one event beside zeros would give an infinite slope."""
+        return self.observations.family.inside(self.observations.y, _Y_OFFSET * self.observations.resolution)
 
     @cached_property
-    def _plain(self) -> Smoother:
+    def _plain_smoother(self) -> Smoother:
         return curve_smoother(Squares(self._design), None, self.space, spread=0.0)
 
     @cached_property

@@ -1,4 +1,4 @@
-"""The plots of a curve."""
+"""The plots of a curve: the fit with its data and its band, and the residuals."""
 
 from __future__ import annotations
 
@@ -12,24 +12,33 @@ from .._base.reporting.plots import Canvas, Style
 from .._splines.arrays import Floats
 from .record import CurveData
 
-_CROWDED = 0.05  # of the range: if half of the values lie this near its low end, a log axis shows them better
+# Positive values that span a factor of over 100 are shown on a log axis if half of them lie within this share of their
+# range from its low end.
+_CROWDED = 0.05
 
 
 def plot(fit: plots.PlottedFit[CurveData], ax: Any, style: Style) -> Any:
+    """Draw the data, the curve, its confidence band and any misfits, and return the figure."""
     data, x = fit.data, fit.curve.grid()
     canvas, band = _canvas(fit, ax, data.labels.y, style), fit.band(x, style.alpha)
     y = band["mean"].to_numpy() if not data.has_values else data.endog
-    is_relative = data.family is not None or canvas.ax.get_xscale() != "linear"  # else the noise is even
-    canvas.scale("y", canvas.is_log("y", is_relative and _is_crowded(y)))
+    # A log y axis is suggested only with a family or a log x axis. Otherwise the noise is taken to be even, which suits
+    # a linear axis.
+    is_relative = data.family is not None or canvas.ax.get_xscale() != "linear"
+    canvas.scale("y", canvas.is_log("y", is_relative and _suits_log_axis(y)))
     if data.has_values:
-        plots.draw_points(canvas.ax, _shown(fit, data.axis.wrap(data.x)), y, "data")
-    plots.draw_curve(canvas, _shown(fit, x), band)
-    plots.mark_misfits(canvas.ax, [_shown(fit, row) for row in fit.misfits])
+        plots.draw_points(canvas.ax, _axis_values(fit, data.axis.wrap(data.x)), y, "data")
+    plots.draw_curve(canvas, _axis_values(fit, x), band)
+    plots.mark_misfits(canvas.ax, [_axis_values(fit, row) for row in fit.misfits])
     return _finish(fit, canvas, _y_view(y, band, canvas.ax.get_yscale() == "log"))
 
 
 def _y_view(y: Floats, band: pd.DataFrame, is_log: bool) -> tuple[float, float] | None:
-    """The data and the curve, and as much of the band as leaves them a third of the height."""
+    """Return the limits of the y axis, or None to leave them automatic.
+
+    A linear axis shows the data and the curve, and as much of the band as leaves them a third of the height. A log axis
+    shows the positive data.
+    """
     shown = y[y > 0] if is_log else np.append(y, band["mean"])
     if not len(shown) or not (span := np.ptp(shown)):
         return None
@@ -41,36 +50,39 @@ def _y_view(y: Floats, band: pd.DataFrame, is_log: bool) -> tuple[float, float] 
 
 def plot_residuals(fit: plots.PlottedFit[CurveData], ax: Any, x: Floats, residuals: Floats) -> Any:
     canvas = _canvas(fit, ax, plots.RESIDUAL, Style())
-    plots.draw_residuals(canvas, _shown(fit, x), residuals, [_shown(fit, row) for row in fit.misfits])
+    plots.draw_residuals(canvas, _axis_values(fit, x), residuals, [_axis_values(fit, row) for row in fit.misfits])
     return _finish(fit, canvas)
 
 
 def _canvas(fit: plots.PlottedFit[CurveData], ax: Any, y_label: str, style: Style) -> Canvas:
+    """Label both axes, and choose the scale of the x axis."""
     labels, knots = fit.data.labels, fit.knots
     canvas = Canvas(ax, labels.x + (" (days)" if labels.clock and not _is_dated(fit) else ""), y_label, style)
     places = fit.data.x if fit.data.has_values else knots
     if not _is_dated(fit):
-        is_log = canvas.is_log("x", _is_crowded(places))
+        is_log = canvas.is_log("x", _suits_log_axis(places))
         canvas.scale("x", is_log, float(np.abs(knots[knots != 0]).min()) if knots[0] <= 0 else 0.0)
     return canvas
 
 
 def _finish(fit: plots.PlottedFit[CurveData], canvas: Canvas, ylim: tuple[float, float] | None = None) -> Any:
     if _is_dated(fit):
-        plots.shorten_dates(canvas.ax, _shown(fit, fit.knots[:1]).tz)
+        plots.shorten_dates(canvas.ax, _axis_values(fit, fit.knots[:1]).tz)
     return canvas.finish(ylim=ylim)
 
 
-def _is_crowded(values: Floats) -> bool:
+def _suits_log_axis(values: Floats) -> bool:
     low, middle, high = np.quantile(values, [0, 0.5, 1])
     return bool(0 < 100 * low < high and middle - low < _CROWDED * (high - low))
 
 
 def _is_dated(fit: plots.PlottedFit[CurveData]) -> bool:
+    """Whether x holds dates, as opposed to numbers or durations."""
     clock = fit.data.labels.clock
     return bool(clock and isinstance(clock.origin, pd.Timestamp))
 
 
-def _shown(fit: plots.PlottedFit[CurveData], x: Floats) -> Any:
+def _axis_values(fit: plots.PlottedFit[CurveData], x: Floats) -> Any:
+    """Return ``x`` as the axis shows it: as dates if the data had dates, and otherwise unchanged."""
     clock = fit.data.labels.clock
     return clock.to_times(x) if clock and _is_dated(fit) else x

@@ -1,4 +1,7 @@
-"""The steps of a curve's fit on [0, 1], by least squares or by a family's deviance. `pipeline.run` takes them."""
+"""The pilot, the solve and the check of a curve on [0, 1], which `pipeline.run` calls in turn.
+
+`CurveSquaresProblem` minimises a penalised sum of squares, and `FamilyProblem` a family's penalised deviance.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +26,7 @@ from .observations import Observations
 from .pilot import FamilyPilot, family_pilot, first_breaks
 from .uncertainty import uncertainty_of_family, uncertainty_of_squares
 
-_ADAPTIVE_PENALTY = "a penalty that varies along x"
+_ADAPTIVE_PENALTY = "a penalty that varies along x"  # The summary names the adaptive step in these words.
 
 
 class SquaresPilot(NamedTuple):
@@ -35,12 +38,16 @@ class SquaresPilot(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CurveSquaresProblem(Problem[SquaresPilot]):
-    """The paper's problem. The rows keep the user's weights, so the residuals sum to 0 unless a constraint binds."""
+    """Minimise ``sum(w (y - s(x))^2) + lam * integral(s''^2)`` under the constraints, as Arai and Kitahara do.
+
+    The rows keep the user's weights, so the weighted residuals sum to 0 unless a constraint binds.
+    """
 
     data: CurveRows
     constraints: Constraints
 
     def pilot(self) -> SquaresPilot:
+        """Choose the knots and ``lam``, and under REML any adaptive penalty, by fitting without constraints."""
         request, points = self.request, self._points
         unconstrained = fit_unconstrained(points, request)
         if self.is_plain or not request.is_by_reml:
@@ -78,9 +85,11 @@ class CurveSquaresProblem(Problem[SquaresPilot]):
 
     @cached_property
     def _points(self) -> Points:
+        """The rows, with ties pooled into their weighted means."""
         return Points.pooled(self.data.x, self.data.y, self.data.weights)
 
     def _notes_on_ties(self) -> list[str]:
+        """Return a note if values of x that differ slightly were pooled as ties."""
         if not self._points.replicates or self.request.is_periodic:
             return []
         merged = len(np.unique(self.data.x)) - len(self._points.x)
@@ -89,14 +98,17 @@ class CurveSquaresProblem(Problem[SquaresPilot]):
 
 @dataclass(frozen=True, eq=False)
 class FamilyProblem(Problem[FamilyPilot | None]):
-    """A family's deviance replaces the sum of squares, with the curve itself as the mean."""
+    """Minimise a family's deviance plus a penalty under the constraints, with the curve itself as the mean."""
 
     data: CurveRows
     constraints: Constraints
     observations: Observations
 
     def pilot(self) -> FamilyPilot | None:
-        """A given ``lam`` or ``edf`` weighs the plain roughness, and needs no pilot."""
+        """Fit the pilot on the log or logit scale, or return None if none is needed.
+
+        A given ``lam`` or ``edf`` refers to the integral of ``s''^2`` and needs no pilot. Nor does a constant y.
+        """
         request = self.request
         if request.edf is not None or not isinstance(request.lam, str) or not np.ptp(self.observations.y):
             return None
@@ -109,16 +121,16 @@ class FamilyProblem(Problem[FamilyPilot | None]):
         program = DevianceProblem(observations, space, self.constraints, pilot)
         choice = pilot.choice if pilot else program.given_lam(request)
         solution = program.solve(choice.lam, request.options)
-        at_fit = program.working(solution.coef)
-        objective = at_fit.objective(choice.lam)
-        posterior = Posterior.of(objective, at_fit.equalities)
+        working = program.working(solution.coef)
+        objective = working.objective(choice.lam)
+        posterior = Posterior.of(objective, working.equalities)
         estimate = Estimate(
             space,
             solution,
             choice,
             posterior,
             loss=program.likelihood.deviance(program.likelihood.rows @ solution.coef),
-            pilot_coef=pilot.pilot if pilot else at_fit.minimum(objective),
+            pilot_coef=pilot.coef if pilot else working.minimum(objective),
             compute_uncertainty=partial(uncertainty_of_family, program, choice, posterior, solution, request),
         )
         if not pilot:

@@ -1,4 +1,4 @@
-"""Reading statsmodels' families, and the data that go with them."""
+"""The translation of statsmodels' families into ours and back, and the reading of the data that go with a family."""
 
 from __future__ import annotations
 
@@ -12,13 +12,15 @@ from .._base import inputs
 from .._estimation.families import Binomial, Family, NegativeBinomial, Power
 from .._splines.arrays import Floats
 
+# In these families, the variance is a fixed power of the mean.
 _POWERS = {"Gaussian": 0.0, "Poisson": 1.0, "Gamma": 2.0, "InverseGaussian": 3.0}
+# These families have a parameter, which statsmodels keeps under the name given here.
 _PARAMETERS = {"NegativeBinomial": "alpha", "Tweedie": "var_power"}
 _NAMES = (*_POWERS, *_PARAMETERS, "Binomial")
 
 
-def described(family: Any) -> tuple[str, float, str]:
-    """The name, the parameter and the name of the link: plain data, which any later release can read."""
+def family_to_saved(family: Any) -> tuple[str, float, str]:
+    """Return the family's name, parameter and link name, as plain data that any later release can read."""
     name = next((name for name in _NAMES if isinstance(family, getattr(families, name))), None)
     if name is None:
         raise ValueError(f"family must be a statsmodels family, such as sm.families.Poisson(), not {family!r}")
@@ -30,13 +32,14 @@ def described(family: Any) -> tuple[str, float, str]:
     return name, parameter, type(family.link).__name__
 
 
-def rebuilt(name: str, parameter: float) -> families.Family:
+def family_from_saved(name: str, parameter: float) -> families.Family:
+    """Return the statsmodels family with this name and parameter, and with the identity link."""
     options = {_PARAMETERS[name]: parameter} if name in _PARAMETERS else {}
     return getattr(families, name)(families.links.Identity(), check_link=False, **options)
 
 
-def variance_of(name: str, parameter: float) -> Family | None:
-    """None for a constant variance."""
+def variance_family(name: str, parameter: float) -> Family | None:
+    """Return our own `Family` for this name and parameter, or None if the variance is constant (least squares)."""
     if name == "Binomial":
         return Binomial()
     if name == "NegativeBinomial":
@@ -45,18 +48,22 @@ def variance_of(name: str, parameter: float) -> Family | None:
 
 
 def log_likelihood(family: Any, y: Floats, mean: Floats, weights: Floats, dispersion: float) -> float:
-    """As statsmodels' GLM has it. ``family`` may be changed."""
+    """Return the log-likelihood as statsmodels' GLM defines it. This may modify the statsmodels ``family``."""
     if isinstance(family, families.Binomial):
         family.n, weights = weights, np.ones(len(y))
     if isinstance(family, families.Tweedie):
-        family.eql = family.var_power > 2  # the extended quasi-likelihood, where statsmodels has no exact one
+        # Above the power 2, statsmodels has no exact likelihood, so the extended quasi-likelihood is used.
+        family.eql = family.var_power > 2
     if isinstance(family, families.NegativeBinomial) and not family.alpha:
         family = families.Poisson()
     return float(family.loglike(y, mean, var_weights=weights, scale=dispersion))
 
 
 def shares_of(outcomes: Any, weights: Any) -> tuple[Any, Any]:
-    """From columns of successes and failures: the shares, and the trials times any ``weights``."""
+    """Turn two columns, of successes and failures, into the shares of successes and their weights.
+
+    The weights are the numbers of trials, times any ``weights`` that were given.
+    """
     counts = inputs.as_floats(outcomes, "endog")
     inputs.require_none(counts.min(axis=1) < 0, "endog", "negative", "pass counts of successes and of failures")
     trials = counts.sum(axis=1)
@@ -71,8 +78,11 @@ def shares_of(outcomes: Any, weights: Any) -> tuple[Any, Any]:
 
 
 def require_possible(y: Floats, family: Family) -> None:
-    inputs.require_none(y < 0, "endog", "negative", "this family has none, so leave family out for such noise")
+    """Raise a ValueError if ``y`` holds a value that the family cannot produce."""
+    inputs.require_none(
+        y < 0, "endog", "negative", "this family allows none, so leave family out if noise can make y negative"
+    )
     if family.ceiling:
         inputs.require_none(y > 1, "endog", "above-1", "Binomial takes shares, with the trials as weights")
     if isinstance(family, Power) and family.power >= 2:
-        inputs.require_none(y == 0, "endog", "zero", "this family has none, so use Tweedie(var_power=1.5)")
+        inputs.require_none(y == 0, "endog", "zero", "this family allows none, so use Tweedie(var_power=1.5)")

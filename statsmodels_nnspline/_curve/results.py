@@ -1,4 +1,4 @@
-"""The result of a smoother's fit."""
+"""`NonnegSplineResults`: what a curve adds to the shared results, in measures of fit, intervals and the summary."""
 
 from __future__ import annotations
 
@@ -17,18 +17,22 @@ from .._estimation.families import Family
 from .._estimation.noise import Correlation, ResidualNoise
 from .._splines.arrays import Floats
 from . import intervals, plot, reading
-from .intervals import shaped
+from .intervals import tightened_by_shapes
 from .record import CurveData, CurveRecord
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_SHAPING_POINTS = 4000
-_FEWEST_UNEVEN_DOF = 8.0  # The law of the noise borrows from the quieter rows too, so it is never worth fewer.
+_SHAPING_POINTS = 4000  # Confidence limits are tightened by the shapes on a grid of at least this many points.
+# Uneven noise never lowers the degrees of freedom of Student's t below this, because the model of the variance draws on
+# the quieter rows too.
+_FEWEST_UNEVEN_DOF = 8.0
 
-_MOST_LISTED = 5
-_ROUGHER = 1.5  # the edf over that under correlated noise, from which the curve visibly follows that noise
+_MOST_LISTED = 5  # The summary names at most this many outliers.
+# The curve visibly follows correlated noise if its edf exceeds this multiple of the edf that REML would choose under
+# such noise.
+_FOLLOWS_NOISE = 1.5
 
 
 class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
@@ -41,7 +45,7 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
 
     @property
     def deviance(self) -> float:
-        """The family's deviance; `ssr` without one."""
+        """The family's deviance, or `ssr` if there is no family."""
         return self._record.loss
 
     @property
@@ -78,12 +82,14 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
         x, mean = data.places(), self._fitted()[used]
         if rows is None:
             residuals = np.sqrt(data.weights[used]) * (data.endog[used] - mean)
-        else:  # which are sorted
+        else:
+            # The observations are sorted by x, so the fitted values must be sorted too.
             order = np.argsort(x, kind="stable")
             x, residuals = x[order], rows.residuals(mean[order])
         return plot.plot_residuals(self._plotted(), ax, x, residuals / np.sqrt(self._variances(x)))
 
     def _measured(self) -> dict[str, float]:
+        """Return the log-likelihood, and the sum of squares or the deviance about the mean of y, as ``"total"``."""
         data = self._data
         used = data.weights > 0
         y, weights, family = data.endog[used], data.weights[used], data.family
@@ -94,11 +100,16 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
         mean, level = (family.inside(each, 1e-15 * (y.max() or 1)) for each in (self._fitted()[used], level))
         assert data.family_as_saved
         llf = reading.log_likelihood(
-            reading.rebuilt(*data.family_as_saved[:2]), y, mean, weights, 1.0 if family.is_discrete else self.scale
+            reading.family_from_saved(*data.family_as_saved[:2]),
+            y,
+            mean,
+            weights,
+            1.0 if family.is_discrete else self.scale,
         )
         return {"llf": llf, "total": float(weights @ family.deviances(y, level)) * bool(np.ptp(y))}
 
     def _integrals(self, edges: Floats) -> Prediction:
+        """Return the areas between consecutive ``edges``. Without a period, an area beyond the knots is NaN."""
         area, se = self._functionals.integrals(edges[:-1], edges[1:])
         if not self._data.axis.is_periodic:
             is_beyond = np.isnan(self._evaluate(edges))
@@ -108,8 +119,9 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
         return Prediction(area, se, None, lambda alpha: symmetric(area, se, alpha, self._noise_dof, limits))  # type: ignore[arg-type]
 
     def _with_observations(self, prediction: Prediction, x: Floats, weights: Any, is_at_data: bool) -> Prediction:
-        own = self._data.weights if is_at_data else np.ones(1)
-        weights = own if weights is None else inputs.finite_vector(weights, "weights")
+        """Add the prediction limits for new observations of these ``weights``, for ``conf_int(obs=True)``."""
+        default_weights = self._data.weights if is_at_data else np.ones(1)
+        weights = default_weights if weights is None else inputs.finite_vector(weights, "weights")
         inputs.require_none(weights < 0, "weights", "negative", "pass the weight of each new observation")
         if len(weights) > 1:
             inputs.require_same_length(x=x, weights=weights)
@@ -127,47 +139,59 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
         return replace(prediction, _observed=observed)
 
     def _variances(self, x: Floats) -> Floats:
-        """Of an observation of weight 1 at each x, or the dispersion."""
+        """Return the variance of an observation of weight 1 at each x, or under a family the dispersion there."""
         relative = (
             np.ones(self._space.size) if self._residual_noise.variances is None else self._residual_noise.variances
         )
         return self.scale * np.interp(self._data.axis.to_unit(x), self._space.greville, relative)
 
     def _estimates(self) -> Estimates:
-        """At the quartiles of the knots, which follow the data."""
+        """Return, for the summary, the curve at the ends and quartiles of the knots, which follow the data."""
         knots, name = self._record.knots, self._data.labels.x
         x = np.unique(np.quantile(knots, np.linspace(0, 1, 5), method="nearest" if len(knots) > 5 else "linear"))
         return [([f"At {name} = {self._data.format_x(each)}" for each in x], self._pointwise(x))]
 
     @property
     def _limits(self) -> tuple[float, float]:
+        """The bounds of the curve, within which its intervals must lie too."""
         low, high = super()._limits
         return low, high if self.method == "unconstrained" else self._data.ceiling or high
 
     @property
     def _noise_dof(self) -> float:
-        """Uneven noise is estimated mostly from its noisiest rows, so Satterthwaite's degrees of freedom are fewer."""
+        """The degrees of freedom of Student's t in the intervals, which are infinite if the dispersion is known.
+
+        Uneven noise is estimated mostly from its noisiest rows, so Satterthwaite's approximation gives it fewer.
+        """
         if self._residual_noise.dispersion == 1:
             return np.inf
         return max(self.df_resid / self._residual_noise.unevenness, min(self.df_resid, _FEWEST_UNEVEN_DOF), 1.0)
 
     @property
     def _residual_noise(self) -> ResidualNoise:
-        """About the noise; nothing in older files."""
+        """What the residuals showed of the noise. Older files lack this, and get the defaults."""
         return self._uncertainty.noise
 
     def _interval(self, x: Floats, mean: Floats, se: Floats, alpha: float) -> Floats:
-        """Shaped on a fixed grid, so that the limits at one x do not depend on which others were asked for."""
-        is_format_1 = self._uncertainty.full_covariance is None  # Such a file keeps the intervals that it always gave.
+        """Return the confidence limits of the curve, tightened by any shapes.
+
+        The tightening is done on a fixed grid, so that the limits at one x do not depend on which other x were asked
+        for.
+        """
+        # A result that was saved in format 1 keeps the intervals that it always gave.
+        is_format_1 = self._uncertainty.full_covariance is None
         if not self._data.shapes or self.method == "unconstrained" or is_format_1 or np.isnan(self.scale):
-            return self._unshaped(x, mean, se, alpha)
+            return self._interval_without_shapes(x, mean, se, alpha)
         grid = self._curve.grid(_SHAPING_POINTS)
         centre, errors = self._mean_and_error(grid)
-        limits = shaped(grid, centre, self._unshaped(grid, centre, errors, alpha), self._data.shapes)
+        limits = tightened_by_shapes(
+            grid, centre, self._interval_without_shapes(grid, centre, errors, alpha), self._data.shapes
+        )
         lower, upper = (np.interp(x, grid, limit) for limit in limits)
         return np.column_stack([np.minimum(lower, mean), np.maximum(upper, mean)])
 
-    def _unshaped(self, x: Floats, mean: Floats, se: Floats, alpha: float) -> Floats:
+    def _interval_without_shapes(self, x: Floats, mean: Floats, se: Floats, alpha: float) -> Floats:
+        """Return limits that are symmetric about the curve, or under a family symmetric on the log or logit scale."""
         family = self._data.family
         if not family or self.method == "unconstrained":
             return super()._interval(x, mean, se, alpha)
@@ -175,6 +199,7 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
         return np.clip(on_scale(mean, se, alpha, self._noise_dof), *self._limits)
 
     def _noise(self, x: Floats, mean: Floats) -> float:
+        """Return the factor that turns a normalised standard error into one in the units of y."""
         return float(np.sqrt(self.scale / self._record.cost_scale) * self._record.y_scale)
 
     def _report(self) -> ModelReport:
@@ -214,13 +239,14 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
         return _notes_on_contradiction(self._record.contradicted, self._data.shapes, self._data.upper)
 
     def _notes(self) -> list[str]:
-        data, found = self._data, self._residual_noise
-        x, y = next(rows for rows in (self._record.outliers, found.outliers, np.zeros((0, 2))) if rows is not None).T
+        data, noise = self._data, self._residual_noise
+        # Newer files keep the outliers in the record, and older ones keep them with the residual noise.
+        x, y = next(rows for rows in (self._record.outliers, noise.outliers, np.zeros((0, 2))) if rows is not None).T
         notes = _notes_on_outliers([*map(self._data.format_x, data.axis.from_unit(x))], y * self._record.y_scale)
         notes += (
-            _notes_on_uneven_noise(found, data.family is not None)
-            + _notes_on_correlation(found.correlation, self.edf)
-            + found.notes
+            _notes_on_uneven_noise(noise, data.family is not None)
+            + _notes_on_correlation(noise.correlation, self.edf)
+            + noise.notes
         )
         if data.family_as_saved:
             notes += _notes_on_family(data.family_as_saved[2], data.family, self.scale)
@@ -246,18 +272,18 @@ def _notes_on_outliers(places: list[str], values: Floats) -> list[str]:
     ]
 
 
-def _notes_on_uneven_noise(found: ResidualNoise, has_family: bool) -> list[str]:
-    if found.variances is None:
+def _notes_on_uneven_noise(noise: ResidualNoise, has_family: bool) -> list[str]:
+    if noise.variances is None:
         return []
-    how = "grows with the level" if found.follows_level else "changes along x"
-    ratio = np.sqrt(found.variances.max() / found.variances.min())
+    how = "grows with the level" if noise.follows_level else "changes along x"
+    ratio = np.sqrt(noise.variances.max() / noise.variances.min())
     beyond = " more than the family says" if has_family else ""
     # Only the fits of older releases were weighted for the noise.
-    what = "The fit's weights and its intervals" if found.is_weighted else "The intervals"
+    what = "The fit's weights and its intervals" if noise.is_weighted else "The intervals"
     note = f"The noise {how}{beyond}, by a factor of {ratio:,.1f}. {what} allow for that."
-    if has_family or found.is_weighted:
+    if has_family or noise.is_weighted:
         return [note]
-    if found.follows_level:
+    if noise.follows_level:
         return [
             f"{note} A family would fit such data more closely: sm.families.Poisson() for counts, Gamma() for positive "
             "amounts, or Tweedie(var_power=1.5) for amounts with zeros."
@@ -265,24 +291,24 @@ def _notes_on_uneven_noise(found: ResidualNoise, has_family: bool) -> list[str]:
     return [f"{note} If you know the variances, pass their reciprocals as weights for a closer fit."]
 
 
-def _notes_on_correlation(found: Correlation | None, edf: float) -> list[str]:
-    if not found:
+def _notes_on_correlation(correlation: Correlation | None, edf: float) -> list[str]:
+    if not correlation:
         return []
-    widened = f"The intervals are {np.sqrt(found.inflation):.1f} times as wide for that."
-    if edf > _ROUGHER * found.edf:
+    widened = f"The intervals are {np.sqrt(correlation.inflation):.1f} times as wide for that."
+    if edf > _FOLLOWS_NOISE * correlation.edf:
         return [
-            f"The noise looks correlated (about {found.neighbours:.2f} between neighbours), and the curve follows "
-            f"it. {widened} If its wiggles are not signal, fit(edf={found.edf:.1f}) gives the trend."
+            f"The noise looks correlated (about {correlation.neighbours:.2f} between neighbours), and the curve "
+            f"follows it. {widened} If its wiggles are not signal, fit(edf={correlation.edf:.1f}) gives the trend."
         ]
     return [
-        f"Neighbouring residuals agree (correlation about {found.neighbours:.2f}). {widened} If they are signal, "
+        f"Neighbouring residuals agree (correlation about {correlation.neighbours:.2f}). {widened} If they are signal, "
         "lam='gcv' or a smaller lam follows them."
     ]
 
 
-def _notes_on_family(link: str, variance: Family | None, dispersion: float) -> list[str]:
+def _notes_on_family(link: str, family: Family | None, dispersion: float) -> list[str]:
     notes = [f"The curve is the mean itself: the family gives the variance, and its link ({link}) is not used."]
     notes *= link.lower() != "identity"
-    if variance and variance.is_discrete and dispersion != 1:
+    if family and family.is_discrete and dispersion != 1:
         notes.append(f"The data scatter {dispersion:.3g} times as much as the family says. The intervals allow for it.")
     return notes

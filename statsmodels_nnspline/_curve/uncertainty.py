@@ -1,4 +1,9 @@
-"""What the residuals of a fit say about its noise, and so about its intervals. It is worked out on demand."""
+"""The covariance of a curve's coefficients, adjusted for what the residuals show of the noise.
+
+The starting point is the Bayesian posterior covariance of the penalised fit (Wahba), which assumes independent noise
+with the variances that the weights and the family imply. It is rescaled where the noise is uneven, and inflated if the
+noise is correlated. A result calls these functions only when it first needs its uncertainty.
+"""
 
 from __future__ import annotations
 
@@ -17,11 +22,14 @@ from .correlation import correlated_noise
 from .deviance import DevianceProblem
 from .noise import UnevenNoise, changing_noise
 
-# The penalty stands for a prior whose curvature is white noise. Its allowance for bias is a quarter of the variance of
-# a value, but three quarters of that of a slope, which real curves do not need. This brings it to about a half.
-_STIFFER_FOR_SLOPES = 2.5
-_FINITE_STEP = 0.02  # No weight grows by more than this share, which bounds the relative error of a sandwich.
-_BIAS_SHARE = 0.25  # This part of the variance of a value allows for bias, which does not shrink where the noise does.
+# The covariance of the derivatives is computed with lam multiplied by this factor. The penalty stands for a prior under
+# which s'' is white noise. That prior's allowance for bias is a quarter of the variance of a value, but three quarters
+# of the variance of a slope, which is more than real curves need. The factor brings it to about a half.
+_LAM_FACTOR_FOR_SLOPES = 2.5
+# The finite difference in `_variance_ratios` raises no row's weight by more than this share, which bounds its relative
+# error.
+_FINITE_STEP = 0.02
+_BIAS_SHARE = 0.25  # This share of the variance of a value allows for bias, and does not shrink where the noise does.
 
 
 def uncertainty_of_squares(
@@ -31,7 +39,7 @@ def uncertainty_of_squares(
     solution: Solution,
     request: Request,
 ) -> Uncertainty:
-    """The covariance is in units of the mean variance of the residuals."""
+    """Return the uncertainty of a least-squares fit, with the covariance in units of the mean residual variance."""
     edf = _edf(unconstrained, posterior, solution)
     return _uncertainty(
         unconstrained, adaptive_penalty, changing_noise(unconstrained), posterior, solution, edf, request
@@ -41,22 +49,25 @@ def uncertainty_of_squares(
 def uncertainty_of_family(
     problem: DevianceProblem, choice: Choice, posterior: Posterior, solution: Solution, request: Request
 ) -> Uncertainty:
-    """The covariance is in units of the dispersion."""
+    """Return the uncertainty of a fit with a family, with the covariance in units of the dispersion."""
     observations, working = problem.observations, problem.as_unconstrained_fit(solution.coef, choice)
     mean = observations.unit * working.space.evaluate(solution.coef, observations.x)
     edf = _edf(working, posterior, solution)
     dispersion = observations.dispersion(mean, edf)
     noise = None
-    if dispersion != 1:  # Otherwise the data are counts that scatter as their family says.
+    if dispersion != 1:  # A dispersion of exactly 1 means counts that scatter as their family says.
         noise = changing_noise(working, observations.information(observations.unit * (working.design @ solution.coef)))
     adaptive_penalty = problem.pilot.adaptive_penalty if problem.pilot else None
     uncertainty = _uncertainty(working, adaptive_penalty, noise, posterior, solution, edf, request)
-    found = replace(uncertainty.noise, dispersion=dispersion, are_counts=observations.are_counts)
-    return replace(uncertainty, noise=found)
+    residual_noise = replace(uncertainty.noise, dispersion=dispersion, are_counts=observations.are_counts)
+    return replace(uncertainty, noise=residual_noise)
 
 
 def _edf(unconstrained: UnconstrainedFit, posterior: Posterior, solution: Solution) -> float:
-    """Constraints that bind lower it. Even a curve that lies on its bounds has a level, so it is at least 1."""
+    """Return the effective degrees of freedom, as lowered by the constraints that bind.
+
+    Even a curve that lies on its bounds has a level, so the result is at least 1.
+    """
     edf = posterior.edf_within(solution.cuts, solution.coef, unconstrained.whole.equalities)
     return float(np.clip(edf, 1, len(unconstrained.points.x)))
 
@@ -70,34 +81,43 @@ def _uncertainty(
     edf: float,
     request: Request,
 ) -> Uncertainty:
-    """``edf`` counts the constraints that bind, and one that was asked for does not."""
+    """Rescale the posterior for uneven and correlated noise, and add a separate covariance for the derivatives.
+
+    ``edf`` allows for the constraints that bind. If the user asked for an edf, the one that is reported does not allow
+    for them, so that it matches the request.
+    """
     unevenness = float(np.mean(noise.variances**2) / np.mean(noise.variances) ** 2) if noise else 1.0
     correlation = correlated_noise(unconstrained, adaptive_penalty, unevenness)
-    found = ResidualNoise(spent=edf, correlation=correlation, notes=[] if correlation else unconstrained.notes())
+    residual_noise = ResidualNoise(
+        spent=edf, correlation=correlation, notes=[] if correlation else unconstrained.notes()
+    )
     inflation = np.full(unconstrained.space.size, correlation.inflation if correlation else 1.0)
     if noise:
         local = _variance_ratios(unconstrained, noise.variances)
+        # Where the noise is larger than usual, the whole variance grows. Where it is smaller, the allowance for bias
+        # stays.
         inflation *= np.maximum(local, _BIAS_SHARE + (1 - _BIAS_SHARE) * local)
         variances = np.interp(unconstrained.space.greville, unconstrained.points.x, noise.variances)
-        found = replace(found, variances=variances, follows_level=noise.follows_level, unevenness=unevenness)
+        residual_noise = replace(
+            residual_noise, variances=variances, follows_level=noise.follows_level, unevenness=unevenness
+        )
     uncertainty = posterior.uncertainty(solution.region, np.sqrt(inflation))
-    stiffer = replace(
-        posterior, factor=unconstrained.whole.objective(_STIFFER_FOR_SLOPES * unconstrained.choice.lam).factor
+    for_slopes = replace(
+        posterior, factor=unconstrained.whole.objective(_LAM_FACTOR_FOR_SLOPES * unconstrained.choice.lam).factor
     )
-    of_slopes = stiffer.uncertainty(solution.region, np.sqrt(inflation)).covariance
-    return replace(uncertainty, edf=posterior.edf if request.edf else edf, noise=found, of_slopes=of_slopes)
+    of_slopes = for_slopes.uncertainty(solution.region, np.sqrt(inflation)).covariance
+    return replace(uncertainty, edf=posterior.edf if request.edf else edf, noise=residual_noise, of_slopes=of_slopes)
 
 
 def _variance_ratios(unconstrained: UnconstrainedFit, variances: Floats) -> Floats:
-    """For each coefficient, the sampling variance of the fit under this uneven noise, over that under even noise.
+    """Return, for each coefficient, the fit's sampling variance under this uneven noise over that under even noise.
 
-    With the penalised normal matrix A, the sampling covariance is the sandwich ``A^-1 (X' W V X) A^-1``. That is
-    minus the derivative of ``(A + t X' W V X)^-1`` at t = 0, so a finite difference gives its band.
+    Let A be the penalised normal matrix, X the design, W the weights and V the relative ``variances``. The sampling
+    covariance is the sandwich ``A^-1 (X' W V X) A^-1``. That is minus the derivative of ``(A + t X' W V X)^-1`` at t =
+    0, so a finite difference gives its band. The curve's variance is taken at each coefficient's Greville abscissa.
     """
-    factor, at_coefficients = (
-        unconstrained.posterior.factor,
-        unconstrained.space.design(unconstrained.space.greville.clip(0, 1)),
-    )
+    factor = unconstrained.posterior.factor
+    at_coefficients = unconstrained.space.design(unconstrained.space.greville.clip(0, 1))
     inverse = factor.inverse_band()
 
     def sandwich(relative: Floats) -> Floats:
