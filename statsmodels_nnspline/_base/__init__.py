@@ -1,1 +1,1 @@
-"""What the models share: Model and Results, input checks, summaries, plots, storage and `fit_many`."""
+"""What the three models share: their base classes, input checks, summaries, plots, saving and `fit_many`."""

@@ -1,4 +1,4 @@
-"""Many fits at once, through joblib."""
+"""`fit_many`, which fits a list of models, in parallel through joblib if asked."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from .fit_options import FitOptions
 from .model import ResultsT, SplineModel
 from .results import warnings_of
 
-_PROGRESS_DELAY = 2.0
+_PROGRESS_DELAY = 2.0  # With progress="auto", the bar appears after this many seconds.
 
 
 @overload
@@ -48,21 +48,22 @@ def fit_many(
 ) -> list[Any]:
     """Fit many models, in parallel if asked, and return their results in order.
 
-    After Ctrl-C, the ``results`` attribute of the ``KeyboardInterrupt`` holds them, with None for each unfinished fit.
+    After Ctrl-C, the ``results`` attribute of the ``KeyboardInterrupt`` holds the list so far, with None for each
+    unfinished fit.
 
     Parameters
     ----------
     models : iterable of models
     n_jobs : int, optional
-        Workers, as in joblib: -1 for every core. By default one, or what an enclosing ``joblib.parallel_config``
-        says; that is also how to run on Dask.
+        The number of workers, as in joblib: -1 uses every core. The default is one, or whatever an enclosing
+        ``joblib.parallel_config`` sets. Use that context manager to run on Dask too.
     progress : bool or "auto"
         ``"auto"`` shows a bar in a terminal or notebook once the run has taken two seconds.
     errors : {"raise", "return"}
-        ``"return"`` leaves an exception in the place of each failed fit. ``"raise"`` finishes the others, then
-        raises the first with its index; that exception's ``results`` attribute holds the whole list.
+        ``"return"`` leaves an exception in the place of each failed fit. ``"raise"`` finishes the other fits, then
+        raises the first failure with its index; that exception's ``results`` attribute holds the whole list.
     **fit_options
-        For every ``fit``. Here ``solver="auto"`` is the banded solver.
+        Arguments for every model's ``fit``. Here ``solver="auto"`` is the banded solver.
 
     Examples
     --------
@@ -72,7 +73,9 @@ def fit_many(
     [True, True]
     """
     errors = inputs.one_of(errors, "errors", ("raise", "return"))
-    shown = _is_watched() if progress == "auto" else inputs.flag(progress, "progress, unless it is 'auto',")
+    shows_progress = (
+        _is_interactive() if progress == "auto" else inputs.flag(progress, "progress, unless it is 'auto',")
+    )
     if n_jobs is not None and not inputs.integer(n_jobs, "n_jobs", -10_000):
         raise ValueError("n_jobs must not be 0: use 1 for no parallelism, or -1 for every core")
     if not isinstance(models, Iterable) or isinstance(models, dict):
@@ -85,9 +88,10 @@ def fit_many(
     models = list(models)
     results: list[Any] = [None] * len(models)
     try:
-        outcomes = _parallel(n_jobs)(joblib.delayed(_attempt)(*each, options) for each in enumerate(models))
-        if shown:
-            from tqdm.auto import tqdm  # warns on import in a notebook without widgets
+        outcomes = _parallel(n_jobs)(joblib.delayed(_fit_one)(*each, options) for each in enumerate(models))
+        if shows_progress:
+            # The import is delayed until here, because it gives a warning in a notebook without widgets.
+            from tqdm.auto import tqdm
 
             outcomes = tqdm(outcomes, total=len(models), unit="fit", delay=_PROGRESS_DELAY * (progress == "auto"))
         for index, outcome in outcomes:
@@ -101,7 +105,7 @@ def fit_many(
 
     failed = [index for index, result in enumerate(results) if isinstance(result, Exception)]
     if failed and errors == "raise":
-        raise _naming(failed, results) from results[failed[0]]
+        raise _error_for_failures(failed, results) from results[failed[0]]
     if unconverged := [index for index, result in enumerate(results) if not getattr(result, "converged", True)]:
         message = f"{len(unconverged)} of {len(results)} fits did not converge, among them those at {unconverged[:10]}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -113,11 +117,12 @@ def fit_many(
     return results
 
 
-def _attempt(index: int, model: Any, options: FitOptions) -> tuple[int, Any]:
+def _fit_one(index: int, model: Any, options: FitOptions) -> tuple[int, Any]:
+    """Fit one model in a worker. Return its ``index``, with either the result's state or the exception."""
     if not isinstance(model, SplineModel):
         return index, TypeError(f"expected an unfitted statsmodels-nnspline model, not a {type(model).__name__}")
     try:
-        return index, model._fit(options)[0].to_state()  # A state keeps none of the workings of its fit.
+        return index, model._fit(options)[0].to_state()  # A state holds none of the fit's working arrays.
     except Exception as error:
         return index, error
 
@@ -126,11 +131,15 @@ def _parallel(n_jobs: int | None) -> joblib.Parallel:
     workers = {} if n_jobs is None else {"n_jobs": n_jobs}
     try:
         return joblib.Parallel(return_as="generator_unordered", **workers)
-    except ValueError:  # a backend that cannot stream its results
+    except ValueError:  # This backend cannot yield results as they finish, so it returns them all at the end.
         return joblib.Parallel(**workers)
 
 
-def _naming(failed: list[int], results: list[Any]) -> Exception:
+def _error_for_failures(failed: list[int], results: list[Any]) -> Exception:
+    """Return an error that names the first of the ``failed`` indices, and carries all the ``results``.
+
+    It has the type of the first failure if that is a built-in exception, and is otherwise a ``RuntimeError``.
+    """
     first = results[failed[0]]
     kind = type(first) if type(first).__module__ == "builtins" else RuntimeError
     error: Any = kind(
@@ -141,5 +150,6 @@ def _naming(failed: list[int], results: list[Any]) -> Exception:
     return error
 
 
-def _is_watched() -> bool:
+def _is_interactive() -> bool:
+    """Whether this process runs in a notebook, or writes its errors to a terminal."""
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())

@@ -22,11 +22,11 @@ class Labels:
     x: str
     index: pd.Index | None = None
     is_pandas: bool = False
-    clock: Clock | None = None  # This is set if x holds times.
-    regressor: Regressor | None = None  # This is set if the model came from a formula.
+    clock: Clock | None = None  # There is a clock only if x holds times.
+    regressor: Regressor | None = None  # There is a regressor only if the model came from a formula.
 
     def __post_init__(self) -> None:
-        if self.index is not None:  # The caller may go on to rename or change the original.
+        if self.index is not None:  # Keep a copy, since the caller may later rename or change the original.
             object.__setattr__(self, "index", self.index.copy(deep=True))
 
 
@@ -36,11 +36,11 @@ class ModelData:
 
     labels: Labels
     axis: Axis
-    endog: Any  # This and `exog` are arrays, or None after ``remove_data``.
+    endog: Any  # Both `endog` and `exog` are arrays, or None after ``remove_data``.
     exog: Any
     has_automatic_knots: bool
     shapes: tuple[str, ...] = ()
-    loss: str | None = None  # A curve has no such argument.
+    loss: str | None = None  # It is None for a curve, whose model has no ``loss`` argument.
 
     @property
     def has_values(self) -> bool:
@@ -52,7 +52,11 @@ class ModelData:
         return self.exog[:, 0]
 
     def read_x(self, x: Any, transform: bool = False, name: str = "x") -> tuple[Floats, pd.Index | None]:
-        """Turn what the caller passed as the argument ``name`` into floats of the same shape, and its index if any."""
+        """Convert the user's argument ``name`` to floats, and return them with its pandas index, if it has one.
+
+        None stands for the data's own x. The shape is kept, except that a single column becomes a vector. Times become
+        days. With ``transform``, the right-hand side of the model's formula, if any, is applied first.
+        """
         labels = self.labels
         if x is None:
             if not self.has_values:
@@ -70,7 +74,7 @@ class ModelData:
         return points[:, 0] if points.ndim == 2 and points.shape[1] == 1 else points, index
 
     def format_x(self, x: float) -> str:
-        """Write an x for the summary: as a time, or with enough digits to place it within the axis."""
+        """Format an x for the summary: as a time, or with enough digits to place it within the axis."""
         if clock := self.labels.clock:
             return str(clock.to_times(np.array([x]))[0].round("s")).removesuffix(" 00:00:00")
         return f"{x:.{5 + max(int(np.log10(abs(x) / self.axis.length + 1)), 0)}g}"
@@ -82,7 +86,7 @@ def labelled(values: Floats, index: pd.Index | None, name: str) -> Any:
 
 
 def _as_frame_if_row(x: Any, columns: list[str]) -> Any:
-    """A Series whose index names the columns is one row of a frame, as in statsmodels."""
+    """Turn a Series whose index names the ``columns`` into a frame of one row, as statsmodels does."""
     if not isinstance(x, pd.Series) or x.index.dtype.kind != "O" or str(x.name) in columns:
         return x
     is_row = bool(columns) and set(columns) <= set(map(str, x.index))
@@ -90,13 +94,17 @@ def _as_frame_if_row(x: Any, columns: list[str]) -> Any:
 
 
 def _named_column(table: pd.DataFrame | dict[Any, Any], label: str, argument: str) -> Any:
+    """Return the column named ``label``, or else the only column. ``argument`` is the name to use in the error."""
     if label not in map(str, table) and len(table.keys()) != 1:
         raise ValueError(f"{argument} must have a single column, or one named {label!r}")
     return table[next((column for column in table if str(column) == label), next(iter(table)))]
 
 
 def _warn_if_not_x(x: Any, labels: Labels, transform: bool) -> None:
-    """Both slips give numbers that look right, so neither may pass in silence."""
+    """Warn if ``x`` is named like the wrong column, or includes a constant column as from ``add_constant``.
+
+    Either mistake gives predictions that look plausible, so the user would not otherwise notice it.
+    """
     wanted = labels.regressor.columns if transform and labels.regressor else [labels.x]
     if isinstance(x, pd.DataFrame | dict):
         names = list(x) if len(x.keys()) == 1 and not labels.regressor else []
@@ -116,4 +124,5 @@ def _warn_if_not_x(x: Any, labels: Labels, transform: bool) -> None:
 
 
 def _has_constant(x: np.ndarray) -> bool:
+    """Whether ``x`` has two columns, of which exactly one is all ones."""
     return x.ndim == 2 and x.shape[1] == 2 and len(x) > 0 and (x == 1).all(axis=0).sum() == 1

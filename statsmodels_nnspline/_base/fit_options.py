@@ -1,4 +1,4 @@
-"""The arguments of ``fit``, checked, and their translation for the lower layers."""
+"""The arguments of ``fit``: their validation, and their translation into a `Request` in normalised units."""
 
 from __future__ import annotations
 
@@ -17,6 +17,8 @@ from .record import NEVER_BOUND, NO_CONSTRAINT, Units, history_row
 
 @dataclass
 class FitOptions:
+    """The arguments of `SplineModel.fit`, which documents them. They are validated on construction."""
+
     lam: Any = "auto"
     edf: float | None = None
     method: str = "cutting-plane"
@@ -37,7 +39,7 @@ class FitOptions:
             if self.lam != "auto":
                 raise ValueError("lam and edf both set the smoothing: pass only one")
         self.method = inputs.one_of(self.method, "method", METHODS)
-        self.solver = _solver(self.solver)
+        self.solver = _checked_solver(self.solver)
         self.roots = inputs.one_of(self.roots, "roots", ("auto", "closed-form", "numeric"))
         self.cuts = inputs.one_of(self.cuts, "cuts", ("auto", "published"))
         self.tol = inputs.number(self.tol, "tol", minimum=0)
@@ -46,11 +48,13 @@ class FitOptions:
 
     @property
     def criterion(self) -> str:
+        """What chooses ``lam``: one of `CRITERIA`, ``"edf"``, or ``"fixed"`` if it was given as a number."""
         if self.edf is not None:
             return "edf"
         return "reml" if self.lam == "auto" else self.lam if isinstance(self.lam, str) else "fixed"
 
     def request(self, degree: int, breaks: Floats | None, units: Units, is_periodic: bool) -> Request:
+        """Return the request for the pipeline. ``breaks`` lie on [0, 1], and are None for automatic knots."""
         if self.roots == "closed-form" and degree > MAX_CLOSED_FORM_DEGREE:
             raise ValueError(f"roots='closed-form' needs a degree of 3, 4 or 5, not {degree}: use roots='numeric'")
         options = Options(
@@ -66,17 +70,21 @@ class FitOptions:
         return Request(degree, breaks, lam, self.edf, options, is_periodic)
 
 
-def _solver(name: Any) -> str:
-    if isinstance(name, str) and name in (NEVER_BOUND, NO_CONSTRAINT):  # so that fit(solver=results.solver) works
+def _checked_solver(name: Any) -> str:
+    """Validate the argument ``solver``, and return it in lower case."""
+    # ``results.solver`` may be one of these two phrases, and ``fit(solver=results.solver)`` should always work.
+    if isinstance(name, str) and name in (NEVER_BOUND, NO_CONSTRAINT):
         return "auto"
     if isinstance(name, str) and name.lower() in ("auto", "banded", "clarabel", "scs"):
         return name.lower()
-    from .._optimization.cvxpy_qp import installed_solvers  # importing CVXPY takes longer than most fits
+    # The import is delayed until here, because importing CVXPY takes longer than most fits.
+    from .._optimization.cvxpy_qp import installed_solvers
 
     return inputs.one_of(name, "solver", ("auto", "banded", *installed_solvers()))
 
 
 def _print_round(units: Units, number: int, entry: Round) -> None:
+    """Print one line of ``verbose=True``. ``number`` counts from 0."""
     print(
         "{} {:3d}  cost {cost:.10g}  cuts {cuts}  violation {violation:.1e}  stationarity {stationarity:.1e}  "
         "{seconds:.3f} s".format("Newton step" if entry.inner else "round", number + 1, **history_row(entry, units))

@@ -1,4 +1,7 @@
-"""From whatever the caller has to fresh float vectors, or an error that names the argument and the cure."""
+"""Validation of the user's arguments, and their conversion to new float arrays and plain Python values.
+
+Each error names the argument and the cure. Throughout, ``name`` is the argument's name as the error should give it.
+"""
 
 from __future__ import annotations
 
@@ -20,17 +23,17 @@ from .._splines.arrays import Floats
 
 Data: TypeAlias = ArrayLike | pd.Series | pd.DataFrame | pd.Index
 DataOrTimes: TypeAlias = Data | Sequence[date] | Sequence[timedelta]
-Places: TypeAlias = DataOrTimes | date | timedelta | Mapping[str, Data]  # a mapping holds the columns of a formula
+Places: TypeAlias = DataOrTimes | date | timedelta | Mapping[str, Data]  # A mapping holds the columns of a formula.
 Support: TypeAlias = tuple[float | None, float | None]
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | np.random.RandomState | None
 
 Array: TypeAlias = NDArray[np.float64]
 Column: TypeAlias = Array | pd.Series
-Values: TypeAlias = np.float64 | Column  # a number for a number, an array for an array, a Series for pandas
+Values: TypeAlias = np.float64 | Column  # A number gives a number, an array an array, and pandas input a Series.
 
 
 def as_floats(values: Any, name: str) -> Floats:
-    """A float copy of any shape, with NaN for masked and missing entries."""
+    """Return a float copy of the same shape, with NaN for masked and missing entries."""
     if isinstance(values, np.ma.MaskedArray):
         filled = as_floats(np.where(np.ma.getmaskarray(values), 0, values.data), name)
         return np.where(np.ma.getmaskarray(values), np.nan, filled)
@@ -42,14 +45,15 @@ def as_floats(values: Any, name: str) -> Floats:
         missing = pd.isna(array)
         for value in array[~np.asarray(missing)].flat:
             if not isinstance(value, numbers.Real | Decimal | np.bool_):
-                raise ValueError(_not_real(name, np.asarray(value).dtype.kind, repr(value)[:40]))
+                raise ValueError(_not_real_message(name, np.asarray(value).dtype.kind, repr(value)[:40]))
         array = np.where(missing, np.nan, array)
     elif array.dtype.kind not in "biuf":
-        raise ValueError(_not_real(name, array.dtype.kind, str(array.dtype)))
+        raise ValueError(_not_real_message(name, array.dtype.kind, str(array.dtype)))
     return np.array(array, dtype=float)
 
 
-def _not_real(name: str, kind: str, found: str) -> str:
+def _not_real_message(name: str, kind: str, found: str) -> str:
+    """Word the error for values that are not real. ``kind`` is their dtype's kind, and ``found`` describes them."""
     if kind == "c":
         return f"{name} is complex: pass real numbers, such as abs({name}) ** 2 for a Fourier transform"
     if kind in "UST":
@@ -58,7 +62,7 @@ def _not_real(name: str, kind: str, found: str) -> str:
 
 
 def as_vector(values: Any, name: str) -> Floats:
-    """One-dimensional floats; a single row or column counts."""
+    """Return a nonempty vector of floats. A single row or column of a table is accepted too."""
     array = as_floats(values, name)
     if array.ndim > 1 and array.size != max(array.shape):
         raise ValueError(
@@ -77,6 +81,7 @@ def finite_vector(values: Any, name: str, cure: str = "remove or replace them") 
 
 
 def require_none(bad: np.ndarray, name: str, what: str, cure: str) -> None:
+    """Raise an error if any entry of the mask ``bad`` is true. ``what`` describes those values, as in "negative"."""
     if bad.any():
         raise ValueError(f"{name} has {what} values ({bad.sum()}, the first at position {bad.argmax()}): {cure}")
 
@@ -88,7 +93,7 @@ def require_same_length(**arrays: Floats) -> None:
 
 
 def common_index(**arguments: Any) -> pd.Index | None:
-    """The index that the pandas arguments share."""
+    """Return the index that the pandas arguments share, or None if there are none. Differing indexes are an error."""
     indexes = {name: value.index for name, value in arguments.items() if isinstance(value, pd.Series | pd.DataFrame)}
     first_name, first = next(iter(indexes.items()), ("", None))
     for name, index in indexes.items():
@@ -101,6 +106,7 @@ def common_index(**arguments: Any) -> pd.Index | None:
 
 
 def name_of(values: Any, default: str) -> str:
+    """Return the name of a Series, an Index or a frame's only column, or else ``default``."""
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         return str(values.columns[0])
     name = values.name if isinstance(values, pd.Series | pd.Index) else None
@@ -108,6 +114,7 @@ def name_of(values: Any, default: str) -> str:
 
 
 def number(value: Any, name: str, minimum: float = -np.inf, positive: bool = False) -> float:
+    """Return a finite float of at least ``minimum``, and above 0 if ``positive``. A bool is refused."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     is_real = isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool)
@@ -126,6 +133,7 @@ def integer(value: Any, name: str, minimum: int, maximum: int | None = None) -> 
 
 
 def probability(value: Any, name: str) -> float:
+    """Return a float strictly between 0 and 1."""
     if not number(value, name, positive=True) < 1:
         raise ValueError(f"{name} must lie between 0 and 1, such as 0.05, not {value!r}")
     return float(value)
@@ -145,12 +153,14 @@ def generator(rng: Any) -> np.random.Generator | np.random.RandomState:
 
 
 def one_of(value: Any, name: str, choices: Collection[str]) -> str:
+    """Return ``value`` in lower case, which must be one of the ``choices``."""
     if not isinstance(value, str) or value.lower() not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return value.lower()
 
 
 def shapes_of(shape: Any) -> tuple[str, ...]:
+    """Validate the argument ``shape``, and return the names of the shapes in a fixed order."""
     requested = () if shape is None else shape if isinstance(shape, tuple | list | set | frozenset) else (shape,)
     shapes = {one_of(item, "shape", [*SHAPES, "unimodal"]) for item in requested}
     for first, second, only in ("increasing", "decreasing", "a constant"), ("convex", "concave", "a straight line"):
@@ -158,11 +168,12 @@ def shapes_of(shape: Any) -> tuple[str, ...]:
             raise ValueError(f"shape asks for both {first!r} and {second!r}, which only {only} is: drop one")
     if {"unimodal", "convex"} <= shapes and not {"increasing", "decreasing"} & shapes:
         raise ValueError("shape asks for 'unimodal' and 'convex', which is monotone: say 'increasing' or 'decreasing'")
-    return tuple(name for name in SHAPES if name in shapes) or tuple(shapes)  # any of the others implies one mode
+    # "unimodal" is kept only if it stands alone. Every other combination that is allowed here already implies it.
+    return tuple(name for name in SHAPES if name in shapes) or tuple(shapes)
 
 
 def warn(message: str) -> None:
-    """About the input, at the line of the caller's code that passed it."""
+    """Issue a ``ValueWarning`` about the input, attributed to the nearest calling line outside this package."""
     frame, level = inspect.currentframe(), 1
     while (
         frame and frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == __name__.partition(".")[0]

@@ -1,4 +1,4 @@
-"""A fitted spline in the user's units, evaluated from its Bernstein coefficients."""
+"""A fitted spline in the user's units, evaluated from its Bernstein coefficients, and a search for its peaks."""
 
 from __future__ import annotations
 
@@ -19,7 +19,11 @@ from .axis import Axis
 
 @dataclass(frozen=True, eq=False)
 class Piecewise:
-    """Bernstein coefficients, one piece a column, on breakpoints in [0, 1] that ``axis`` maps to the user's x."""
+    """A piecewise polynomial in Bernstein form, as a function of the user's x.
+
+    ``coef`` has the shape ``(degree + 1, pieces)``. ``breaks`` lie on [0, 1], which ``axis`` maps to the user's x.
+    Within a piece, the local coordinate ``tau`` runs from 0 to 1.
+    """
 
     coef: Floats
     breaks: Floats
@@ -30,14 +34,15 @@ class Piecewise:
         return np.diff(self.breaks) * self.axis.length
 
     def locate(self, x: Floats) -> tuple[Ints, Floats]:
-        """Points outside count as the nearer end."""
+        """Return the piece and the ``tau`` of each x. A point beyond the knots counts as the nearer end."""
         return locate(self.breaks, np.clip(self.axis.to_unit(x), 0, 1))
 
     def point(self, piece: Ints, tau: Floats) -> Floats:
+        """Return the x at ``tau`` within each ``piece``, which is the inverse of `locate`."""
         return self.axis.from_unit(self.breaks[piece] * (1 - tau) + self.breaks[piece + 1] * tau)
 
     def __call__(self, x: Floats) -> Floats:
-        """The spline at ``x``, which is held constant beyond its ends."""
+        """Evaluate the spline at ``x``. Beyond the knots it keeps its value at the nearer end."""
         return self._polynomials(np.clip(self.axis.to_unit(x), 0, 1))
 
     @cached_property
@@ -49,7 +54,11 @@ class Piecewise:
         return Piecewise(coef, self.breaks, self.axis)
 
     def integral(self, low: float, high: float) -> float:
-        """By Gauss quadrature on each piece, which is exact and, unlike a difference of totals, keeps a low floor."""
+        """Integrate over the part of ``[low, high]`` within the knots, by Gauss-Legendre quadrature on each piece.
+
+        The rule is exact for this degree. Unlike a difference of antiderivatives, it keeps its relative precision where
+        the curve is far below its peak.
+        """
         ends = np.clip(self.axis.to_unit(np.array([low, high])), 0, 1)
         cells = np.clip(self.breaks, *ends)
         nodes, weights = bernstein.gauss_legendre(len(self.coef) // 2 + 1)
@@ -57,21 +66,25 @@ class Piecewise:
         return float(weights @ bernstein.evaluate(self.coef, tau) @ np.diff(cells) * self.axis.length)
 
     def grid(self, count: int = 600) -> Floats:
-        """At least ``count`` increasing x, with several in each piece unless the pieces are very many."""
+        """Return at least ``count`` increasing x: an even grid, plus about 8 points a piece, up to 40,000 of those."""
         breaks = self.breaks
         ranks = np.linspace(0, len(breaks) - 1, min(8 * len(breaks), 40_000))
         by_piece = np.interp(ranks, np.arange(len(breaks)), breaks)
         return np.unique(self.axis.from_unit(distinct(np.union1d(by_piece, np.linspace(0, 1, count)))[0]))
 
     def turning_points(self) -> tuple[Floats, Floats]:
-        """Increasing x and the values there, among them every local extreme and both ends."""
+        """Return increasing x that include every local extremum and both ends, and the spline's values there."""
         tau = np.sort(candidates(self.coef), axis=0)
         x, first = np.unique(self.point(np.arange(tau.shape[1]), tau), return_index=True)
         return x, bernstein.evaluate(self.coef, tau).ravel()[first]
 
 
 class HighDegreeSpline(BSpline):
-    """SciPy integrates a spline that does not extrapolate with FITPACK, which above degree 5 corrupts its stack."""
+    """A ``BSpline`` whose ``integrate`` is safe above degree 5.
+
+    SciPy integrates a spline that does not extrapolate with FITPACK, which corrupts its stack above degree 5. This
+    class clips the limits to the knots and asks for extrapolation, which gives the same integral without FITPACK.
+    """
 
     def integrate(self, a: float, b: float, extrapolate: bool | str | None = None) -> Floats:
         if self.extrapolate if extrapolate is None else extrapolate:
@@ -81,7 +94,9 @@ class HighDegreeSpline(BSpline):
 
 
 def prominent(values: Floats, prominence: float) -> tuple[Ints, Floats]:
-    """The local maxima that stand out by at least ``prominence``, and by how much."""
-    tilt = np.linspace(0, 1e-12, len(values)) * np.abs(values).max()  # equal heights would each count in full
+    """Return the indices of the local maxima whose prominence is at least ``prominence``, and their prominences."""
+    # A slight tilt breaks ties. Peaks of equal height would each get the full prominence, however shallow the dip
+    # between them.
+    tilt = np.linspace(0, 1e-12, len(values)) * np.abs(values).max()
     index, properties = signal.find_peaks(values + tilt, prominence=prominence)
     return index, properties["prominences"]

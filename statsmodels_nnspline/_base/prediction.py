@@ -1,4 +1,8 @@
-"""Estimates with their pointwise intervals, and the standard errors of integrals of a spline."""
+"""Estimates with their pointwise intervals, and integrals of a spline with their standard errors.
+
+An interval is Student's t on the plain, log or logit scale. Each function for one takes vectors of estimates and
+standard errors, and returns a row (lower, upper) for each estimate.
+"""
 
 from __future__ import annotations
 
@@ -15,14 +19,15 @@ from .._splines.space import SplineSpace
 from . import inputs
 from .axis import Axis
 
-Interval = Callable[[float], Floats]  # from alpha to rows of a lower and an upper limit
+Interval = Callable[[float], Floats]  # An interval maps alpha to a row (lower, upper) for each estimate.
 
-_ENTRIES = 2_000_000  # of the dense rows that are held at a time
+# Each integral needs a dense row of weights on the coefficients. A batch of such rows holds about this many entries.
+_BATCH_ENTRIES = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """What ``get_prediction`` returns.
+    """Estimates with their standard errors and intervals, as ``get_prediction`` returns them.
 
     Attributes
     ----------
@@ -35,12 +40,13 @@ class Prediction:
     se_mean: Floats
     row_labels: pd.Index | None
     _interval: Interval = field(repr=False)
-    _observed: Interval | None = field(default=None, repr=False)
+    _observed: Interval | None = field(default=None, repr=False)  # Only a curve has intervals for new observations.
 
     def conf_int(self, alpha: float = 0.05, obs: bool = False) -> Floats:
-        """Lower and upper limits, a row for each estimate, at level ``1 - alpha``. They stay within its bounds.
+        """Return the ``1 - alpha`` limits, as a row (lower, upper) for each estimate.
 
-        With ``obs=True`` they are for a new observation at each x of a `NonnegSpline`, which may well be negative.
+        The limits stay within the bounds of the quantity that is estimated. With ``obs=True`` they are instead for a
+        new observation at each x of a `NonnegSpline`, which may well be negative.
         """
         interval = self._observed if inputs.flag(obs, "obs") else self._interval
         if interval is None:
@@ -51,68 +57,94 @@ class Prediction:
         return interval(inputs.probability(alpha, "alpha"))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The columns ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``."""
+        """Return a table with the columns ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``."""
         lower, upper = self.conf_int(alpha).T
         columns = {"mean": self.predicted_mean, "mean_se": self.se_mean, "mean_ci_lower": lower, "mean_ci_upper": upper}
         return pd.DataFrame(columns, index=self.row_labels)
 
 
-def reaches(se: Floats, alpha: float, dof: float = np.inf) -> Floats:
-    """Rows of how far Student's interval goes down and up."""
+def interval_offsets(se: Floats, alpha: float, dof: float = np.inf) -> Floats:
+    """Return rows ``(-t * se, t * se)``, where t is Student's ``1 - alpha / 2`` quantile, or the normal one."""
     return np.outer(se, [1, -1]) * (special.stdtrit(dof, alpha / 2) if np.isfinite(dof) else special.ndtri(alpha / 2))
 
 
 def symmetric(
     mean: Floats, se: Floats, alpha: float, dof: float = np.inf, limits: tuple[float, float] = (-np.inf, np.inf)
 ) -> Floats:
-    return np.clip(mean[:, None] + reaches(se, alpha, dof), *limits)
+    """Return the intervals ``mean +- t * se``, clipped to ``limits``."""
+    return np.clip(mean[:, None] + interval_offsets(se, alpha, dof), *limits)
 
 
 def on_log_scale(mean: Floats, se: Floats, alpha: float, dof: float = np.inf) -> Floats:
-    """For amounts. The scale starts one standard error below zero, which keeps the limits finite there."""
+    """Return intervals for nonnegative amounts, by the delta method on the log scale.
+
+    The logarithm is measured from one standard error below zero, which keeps the limits finite for an estimate of zero.
+    With ``m = mean + se``, the limits are ``mean + m * (exp(+-t * se / m) - 1)``, cut off at 0.
+    """
     shifted = (np.maximum(mean, 0) + se)[:, None] + TINY
-    return np.maximum(mean[:, None] + shifted * np.expm1(np.minimum(reaches(se, alpha, dof) / shifted, 300)), 0)
+    return np.maximum(
+        mean[:, None] + shifted * np.expm1(np.minimum(interval_offsets(se, alpha, dof) / shifted, 300)), 0
+    )
 
 
 def on_logit_scale(mean: Floats, se: Floats, alpha: float, dof: float = np.inf) -> Floats:
-    """For shares, with the same margin at both ends."""
+    """Return intervals for proportions, by the delta method on the logit scale.
+
+    As in `on_log_scale`, the scale is widened by one standard error, here at both ends: the logit is that of
+    ``(mean + se) / (1 + 2 * se)``. The limits are clipped to [0, 1].
+    """
     span = 1 + 2 * se[:, None]
     share = np.clip((mean + se)[:, None] / span, TINY, 1 - 1e-16)
-    moved = special.expit(special.logit(share) + reaches(se, alpha, dof) / span / (share * (1 - share)))
+    moved = special.expit(special.logit(share) + interval_offsets(se, alpha, dof) / span / (share * (1 - share)))
     return np.clip(mean[:, None] + span * (moved - share) * (se > 0)[:, None], 0, 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Functionals:
+    """Integrals and moments of a spline with their standard errors, in the user's units.
+
+    Each is a linear functional ``w' coef`` of the coefficients, so its variance is ``w' C w`` for their covariance C.
+    """
+
     space: SplineSpace
     axis: Axis
     coef: Floats
-    unit: float  # of the coefficients
-    covariance: Covariance | None  # in their units; without one, the errors are NaN
+    unit: float  # This factor converts `coef` to the user's units.
+    covariance: Covariance | None  # The covariance is that of `coef` as it stands. Without one, the errors are NaN.
 
     def integrals(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-        """Of the part of each stretch that the spline covers. A periodic one covers everything."""
+        """Return the integral from each ``low`` to its ``high``, and the standard errors.
+
+        Only the part of an interval within the knots counts. A periodic spline is instead repeated along the whole
+        line, and gives NaN for an infinite interval.
+        """
         values, errors = np.full((2, len(low)), np.nan)
         known = np.flatnonzero(np.isfinite(high - low) if self.axis.is_periodic else ~np.isnan(low) & ~np.isnan(high))
-        for part in np.array_split(known, len(known) * self.space.size // _ENTRIES + 1) if len(known) else ():
-            values[part], errors[part] = self._of(self._up_to(high[part]) - self._up_to(low[part]))
+        for part in np.array_split(known, len(known) * self.space.size // _BATCH_ENTRIES + 1) if len(known) else ():
+            values[part], errors[part] = self._values_and_errors(
+                self._antiderivative_rows(high[part]) - self._antiderivative_rows(low[part])
+            )
         return values, errors
 
     def moments(self, order: int, about: float) -> tuple[Floats, Floats]:
-        """The integrals of the spline times the powers of ``x - about``, from 1 to ``order``."""
+        """Return the integrals of ``s(x) * (x - about) ** k`` for k from 1 to ``order``, and their standard errors."""
         x, weights = map(np.ravel, self.space.quadrature(self.space.breaks, (self.space.degree + order) // 2 + 1))
         design, offsets = self.space.design(x), x - (about - self.axis.low) / self.axis.length
         powers = np.arange(1, order + 1)
-        values, errors = self._of(np.array([design.combine(weights * offsets**power) for power in powers]))
+        values, errors = self._values_and_errors(
+            np.array([design.combine(weights * offsets**power) for power in powers])
+        )
         return values * self.axis.length**powers, errors * self.axis.length**powers
 
-    def _up_to(self, x: Floats) -> Floats:
+    def _antiderivative_rows(self, x: Floats) -> Floats:
+        """Return a row for each x, with the integral of every B-spline up to that x, on the unit interval."""
         place = self.axis.to_unit(x)
         if not self.axis.is_periodic:
             return self.space.antiderivatives(place.clip(0, 1))
         turns, rest = np.divmod(place, 1)
         return self.space.antiderivatives(rest) + turns[:, None] * self.space.masses
 
-    def _of(self, rows: Floats) -> tuple[Floats, Floats]:
+    def _values_and_errors(self, rows: Floats) -> tuple[Floats, Floats]:
+        """Return the integrals that these rows of weights define, and their standard errors, in the user's units."""
         errors = self.covariance.errors(rows) if self.covariance else np.full(len(rows), np.nan)
         return rows @ self.coef * (self.unit * self.axis.length), errors * (self.unit * self.axis.length)

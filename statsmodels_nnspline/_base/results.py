@@ -1,4 +1,10 @@
-"""What the three kinds of result share: the curve, its uncertainty, its check, its certificate and saving."""
+"""The base class of the three kinds of result: the curve, its uncertainty, its check, its certificate and saving.
+
+A result is made of a `Record` of the fit, an `Uncertainty` and a `ModelLink` to its model. The first two hold the
+spline and its covariance in normalised units, with x on [0, 1]. The methods here take and return the user's units, with
+times as days. Each model's results class supplies the methods under "What each model must supply", and may override
+those under "What a model may change".
+"""
 
 from __future__ import annotations
 
@@ -26,7 +32,7 @@ from . import inputs
 from .data import ModelData, labelled
 from .inputs import Array, Column, Data, Places, Seed, Values
 from .piecewise import HighDegreeSpline, Piecewise
-from .prediction import Functionals, Prediction, reaches, symmetric
+from .prediction import Functionals, Prediction, interval_offsets, symmetric
 from .record import Record, solver_in_words
 from .reporting import plots, report
 from .reporting.plots import Limits, Style
@@ -38,8 +44,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_LARGEST_MATRIX = 10_000  # coefficients: their covariance matrix then takes 800 MB
-_DRAWN = "This curve is a random draw. What is said of the data, the errors and the certificate is of the original fit."
+# `cov_params` refuses more coefficients than this. Their dense covariance matrix takes 800 MB at the limit.
+_MOST_DENSE_COEFFICIENTS = 10_000
+_DRAW_NOTE = (
+    "This curve is a random draw. The agreement with the data, the standard errors and the certificate refer to the "
+    "original fit."
+)
 
 DataT = TypeVar("DataT", bound=ModelData)
 RecordT = TypeVar("RecordT", bound=Record)
@@ -47,9 +57,9 @@ RecordT = TypeVar("RecordT", bound=Record)
 
 @dataclass(frozen=True, eq=False)
 class ModelLink(Generic[DataT]):
-    """All that a result may use of the model that made it. The model fills this in, and keeps the rest to itself."""
+    """Everything that a result may use of the model that made it. `SplineModel._link` fills in the fields."""
 
-    model: Any  # This is only handed on to the user, as ``results.model``.
+    model: Any  # The result only hands the model on to the user, as ``results.model``.
     data: DataT
     to_state: Callable[[], dict[str, Any]]  # This returns the model's part of a saved state.
     restore: Callable[[dict[str, Any]], Any]  # This makes a result of the model from a whole saved state.
@@ -68,34 +78,37 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
     cost : float
         The loss plus the penalty, in the data's units.
     gap : float
-        The optimum of the method's problem lies in ``[cost - gap, cost]``, converged or not. For Whittle's
-        likelihood, which is not convex, that holds only of its convex model at the solution.
+        The optimum of the method's problem lies in ``[cost - gap, cost]``, whether or not the fit converged. Whittle's
+        likelihood is not convex, so there the bound holds only for its convex approximation at the solution.
     kkt : KKT
         The residuals ``stationarity``, ``primal``, ``equality``, ``dual`` and ``complementarity``.
     converged : bool
     fit_history : dict of lists
-        By round: ``cost``, ``cuts``, ``violation``, the five KKT residuals, and ``seconds``. Under a likelihood
-        these are by Newton step; ``rounds`` then counts each step's cutting-plane rounds, and ``cutting_plane`` holds
-        their history.
+        The lists ``cost``, ``cuts``, ``violation``, the five KKT residuals and ``seconds`` have an entry for each
+        round. Under a likelihood they have one for each Newton step; ``rounds`` then counts each step's cutting-plane
+        rounds, and ``cutting_plane`` holds their history.
     cost_trajectory : ndarray
-        By round. Under least squares, the relaxed cost, which rises to the optimum. Under a likelihood, the cost
-        after each Newton step, which falls to it.
+        The cost in each round. Under least squares it is that of the relaxed problem, and rises to the optimum. Under
+        a likelihood it is the cost after each Newton step, and falls to the optimum.
     lam : float
-        As given, even where an extreme value was solved as the nearest one that still changes the curve.
+        The weight of the penalty. A given value is reported unchanged, even if it was so extreme that the solve used
+        the nearest value that still changes the curve.
     criterion : str
         What chose ``lam``: ``"reml"``, ``"gcv"``, ``"aic"``, ``"edf"`` or ``"fixed"``.
     method : str
     solver : str
-        What solved the last quadratic program with cuts, or ``"none (constraint never bound)"``.
+        The solver of the last quadratic program with cuts, or ``"none (constraint never bound)"``.
     degree : int
     nobs : float
     """
 
     params: Column
-    _which_values: ClassVar[tuple[str, ...]] = ("mean", "integral")  # These are the values of ``which`` that it takes.
+    _which_values: ClassVar[tuple[str, ...]] = ("mean", "integral")  # `get_prediction` accepts these as ``which``.
 
-    # Each result is its own statsmodels wrapper, so that code which expects one works and nothing hides the class.
-    # It attaches its own labels, because statsmodels would need the data that `remove_data` drops.
+    # statsmodels returns its results inside a ``ResultsWrapper``. A result here is its own wrapper, so that code which
+    # expects one still works while the user sees the real class. The next two lines turn off the wrapper's forwarding
+    # of attributes. The result attaches pandas labels itself, because the wrapper would need the data that
+    # `remove_data` drops.
     __getattribute__ = object.__getattribute__
     __dir__ = object.__dir__
 
@@ -106,7 +119,11 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         uncertainty: Uncertainty | Callable[[], Uncertainty],
         measures: dict[str, float] | None = None,
     ) -> None:
-        """``uncertainty`` may be a function, which is called on first use. ``measures`` are from `_measured`."""
+        """Make a result of a new, saved or drawn fit.
+
+        ``uncertainty`` may be a function that returns it, which is called on first use. ``measures`` are those that
+        `_measured` returned earlier; without them, they are computed from the data on first use.
+        """
         Results.__init__(self, link.model, record.coef * record.y_scale)
         self._link, self._record, self._deferred_uncertainty = link, record, uncertainty
         if measures:
@@ -131,7 +148,7 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
 
     @property
     def knots(self) -> Array | pd.Index:
-        """The breakpoints, as times if x was."""
+        """The breakpoints of the spline. They are times if x held times."""
         clock = self._data.labels.clock
         return clock.to_times(self._record.knots) if clock else self._record.knots.copy()
 
@@ -143,7 +160,10 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
 
     @property
     def bernstein(self) -> Array:
-        """The ``(pieces, degree + 1)`` Bernstein coefficients. Unless unconstrained, exactly nonnegative pieces."""
+        """The Bernstein coefficients, of shape ``(pieces, degree + 1)``.
+
+        The pieces that they define are nonnegative in exact arithmetic, unless the method was ``"unconstrained"``.
+        """
         return self._curve.coef.T.copy()
 
     @cached_property
@@ -154,12 +174,12 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
     @property
     def fittedvalues(self) -> Column | None:
         """The fit to each value of the data, in its units and order; None after `remove_data`."""
-        return None if not self._data.has_values else self._by_row(self._fitted())
+        return None if not self._data.has_values else self._with_row_labels(self._fitted())
 
     @property
     def resid(self) -> Column | None:
         """The data less `fittedvalues`; None after `remove_data`."""
-        return None if not self._data.has_values else self._by_row(self._data.endog - self._fitted())
+        return None if not self._data.has_values else self._with_row_labels(self._data.endog - self._fitted())
 
     def predict(
         self,
@@ -170,19 +190,19 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         transform: bool = True,
         exog: Places | None = None,
     ) -> Values:
-        """The curve or a derivative.
+        """Evaluate the curve or one of its derivatives.
 
         Parameters
         ----------
         x : array_like, optional
-            By default the data's x, or the centres of the bins. A Series or DataFrame gives a Series, as does one
-            row of a frame.
+            Where to evaluate: by default at the data's x, or at the centres of the bins. A Series, a DataFrame or one
+            row of a frame gives a Series.
         der : int
-            The order of the derivative. For times it is per day.
+            The order of the derivative. If x holds times, derivatives are per day.
         extrapolate : {"constant", "linear"}, optional
-            How to go on beyond the knots, within the curve's bounds. By default the answer there is NaN.
+            How to continue the curve beyond the knots, where it is NaN by default. It stays within its bounds.
         transform : bool
-            Whether ``x`` holds the raw columns of a formula, rather than the regressor made of them.
+            For a model made from a formula, whether ``x`` holds the raw columns, to which the formula is then applied.
         exog : array_like, optional
             The name that statsmodels has for ``x``.
         """
@@ -202,25 +222,25 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         exog: Places | None = None,
         weights: Data | None = None,
     ) -> Prediction:
-        """Estimates with standard errors and pointwise intervals; see `Prediction`.
+        """Return estimates with their standard errors and pointwise intervals, as a `Prediction`.
 
         Parameters
         ----------
         x, der, transform, exog
             As in `predict`.
         which : {"mean", "integral", "cdf", "ppf"}
-            ``"mean"`` is the curve. ``"integral"`` gives a row for each pair of consecutive x: an area, a bin's share
-            with its atoms, or a band's power with its lines. The last two are for densities; ``"ppf"`` takes
-            probabilities as ``x``.
+            ``"mean"`` is the curve. ``"integral"`` gives a row for each pair of consecutive x: the area under a
+            curve, a density's probability including its atoms, or a spectrum's power including its lines. ``"cdf"``
+            and ``"ppf"`` are for densities, and ``"ppf"`` takes probabilities as ``x``.
         weights : array_like, optional
-            Of the new observations of ``conf_int(obs=True)``; for a Binomial, their trials. By default 1, or without
-            ``x`` the data's own.
+            The weights of the new observations that ``conf_int(obs=True)`` is for; for a Binomial, their numbers of
+            trials. The default is 1, or the data's own weights if ``x`` is left out.
         """
         x, der = _x_or_exog(x, exog), inputs.integer(der, "der", 0)
         if inputs.one_of(which, "which", self._which_values) != "mean":
             if der or x is None or weights is not None:
                 raise ValueError(f"which={which!r} needs x, and takes neither der nor weights")
-            self._require_roots(f"which={which!r}")
+            self._require_full_covariance(f"which={which!r}")
             return self._predict_other(x, which.lower(), transform)
         points, index = self._data.read_x(x, transform)
         points = self._data.axis.wrap(points.ravel())
@@ -228,16 +248,16 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         return prediction if der else self._with_observations(prediction, points, weights, x is None)
 
     def draws(self, n: int, rng: Seed = None) -> list[Self]:
-        """``n`` results drawn from the fit's uncertainty, for the intervals of anything that their curves give.
+        """Draw ``n`` results from the fit's uncertainty, to find an interval for any quantity computed from the curve.
 
-        Each is exactly nonnegative and meets every constraint, unless the method was ``"unconstrained"``. Its atoms
-        or lines are drawn too. Measures of fit, such as ``llf`` and ``cost``, stay those of this result. ``rng`` is a
-        seed or a ``Generator``.
+        Each drawn curve is exactly nonnegative and meets every constraint, unless the method was ``"unconstrained"``.
+        Its atoms or lines are drawn too. Measures of fit, such as ``llf`` and ``cost``, stay those of this result.
+        ``rng`` is a seed or a ``Generator``.
         """
         n, generator = inputs.integer(n, "n", 0, 10**6), inputs.generator(rng)
-        self._require_roots("draws")
+        self._require_full_covariance("draws")
         if np.isnan(self._coefficient_noise).any():
-            raise ValueError("draws need the size of the noise, which a curve through every point hides: raise lam")
+            raise ValueError("draws need the noise variance, which is unknown if the curve interpolates: raise lam")
         region = None if self.method == "unconstrained" else self._uncertainty.region
         assert self._functionals.covariance
         errors = np.asarray(self.bse) / self._record.y_scale
@@ -245,7 +265,7 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
             self._record.coef, errors, self._functionals.covariance, region, self._kept_sums(), self._noise_dof
         )
         with np.errstate(all="ignore"):
-            return [self._as_drawn(sampler.draw(generator), generator) for _ in range(n)]
+            return [self._result_of_draw(sampler.draw(generator), generator) for _ in range(n)]
 
     @property
     def bse(self) -> Column:
@@ -254,14 +274,15 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         return labelled(errors, getattr(self.params, "index", None), self._data.labels.y)
 
     def cov_params(self) -> Array | pd.DataFrame:
-        """The covariance matrix of ``params``, the B-spline coefficients. It is dense, so at most 10,000 square."""
-        self._require_roots("cov_params")
-        if self._space.size > _LARGEST_MATRIX:
+        """The covariance matrix of ``params``, the B-spline coefficients. It is dense, so their limit is 10,000."""
+        self._require_full_covariance("cov_params")
+        if self._space.size > _MOST_DENSE_COEFFICIENTS:
             raise ValueError(
                 f"cov_params would be dense in {self._space.size:,} coefficients, over the limit of "
-                f"{_LARGEST_MATRIX:,}: use bse, get_prediction or draws"
+                f"{_MOST_DENSE_COEFFICIENTS:,}: use bse, get_prediction or draws"
             )
         covariance, index = self._functionals.covariance, getattr(self.params, "index", None)
+        # The covariance is None if the noise is unknown. Then `bse` is NaN, and so is the matrix.
         matrix = covariance.matrix() * self._record.y_scale**2 if covariance else np.outer(self.bse, self.bse)
         return matrix if index is None else pd.DataFrame(matrix, index, index)
 
@@ -273,12 +294,18 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
 
     @property
     def edf(self) -> float:
-        """The effective degrees of freedom. Constraints that bind lower a curve's, except after ``fit(edf=...)``."""
+        """The effective degrees of freedom.
+
+        For a curve, constraints that bind reduce them, except after ``fit(edf=...)``.
+        """
         return self._uncertainty.edf
 
     @property
     def df_model(self) -> float:
-        """`edf`, less 1 for a curve's constant, as in statsmodels."""
+        """The model's degrees of freedom: `edf`, plus 1 for each atom, or less 1 for a curve's constant.
+
+        Leaving out the constant follows statsmodels.
+        """
         return self._parameter_count
 
     @property
@@ -309,7 +336,7 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         The columns are ``start``, ``end``, ``observed``, ``fitted`` and ``p_value``, which is family-wise and below
         0.01. ``observed`` and ``fitted`` are counts for a density, and means over the stretch otherwise.
         """
-        if self._checked.predates_check:
+        if self._checked_record.predates_check:
             raise ValueError("this result was saved without its data, by a release that had no misfits: fit it again")
         table, clock = pd.DataFrame(self._misfit_rows.copy(), columns=report.MISFIT_COLUMNS), self._data.labels.clock
         if clock:
@@ -318,19 +345,22 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
 
     @property
     def lam_path(self) -> pd.DataFrame:
-        """The columns ``lam`` and ``score`` of the search, the lowest score being best; empty without a search."""
+        """Each ``lam`` that the search tried, with its ``score`` (lowest is best); empty if there was no search."""
         return pd.DataFrame(self._record.lam_path.copy(), columns=["lam", "score"])
 
     @cached_property
     def strong_convexity(self) -> float:
-        """Gamma of the paper's appendix A: the cost's least curvature in the distinct Bernstein coefficients."""
+        """The cost's least curvature in the distinct Bernstein coefficients: gamma in the paper's appendix A."""
         record = self._record
         gamma = strong_convexity(Factor(record.hessian_root), self._space.bernstein_rows().gram())
         return gamma * record.cost_scale / record.y_scale / record.y_scale
 
     @property
     def distance_bound(self) -> float:
-        """The paper's theorem 3: how far the distinct Bernstein coefficients can be from the optimum's, in 2-norm."""
+        """A bound on the 2-norm distance of the distinct Bernstein coefficients from those of the optimum.
+
+        It is ``sqrt(2 * gap / strong_convexity)``, by the paper's theorem 3.
+        """
         return float(np.sqrt(2 * self.gap) / np.sqrt(self.strong_convexity))
 
     def summary(self, alpha: float = 0.05) -> SplineSummary:
@@ -340,7 +370,7 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
             content = report.Report(
                 of_model=self._report(),
                 data=self._data,
-                record=self._checked,
+                record=self._checked_record,
                 edf=self.edf,
                 min_value=self.min_value,
                 llf_and_aic=(self.llf, self.aic) if self._measures else None,
@@ -365,11 +395,11 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         Parameters
         ----------
         ax : Axes, optional
-            One that already holds a plot keeps its scales.
+            Where to draw. Axes that already hold a plot keep their scales.
         logx, logy, xlim, ylim : optional
-            By default they are chosen from the fit.
+            The scales and limits of the axes. By default they are chosen from the fit.
         **line
-            For the curve, such as ``color`` and ``label``.
+            Matplotlib's options for the curve, such as ``color`` and ``label``.
         """
         return self._plot(ax, Style(alpha, logx, logy, xlim, ylim, line))
 
@@ -388,13 +418,13 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
 
     def remove_data(self) -> None:
         """Forget the data. The result still predicts, gives intervals, summarises and plots its curve."""
-        self._settle()
+        self._compute_deferred()
         self._attach(self._link.without_data())
 
     def save(self, fname: files.File, remove_data: bool = False) -> None:
         """Write the result to a path or a binary file, in a format that later releases read.
 
-        As in statsmodels, ``remove_data=True`` strips this result too, unless the writing fails.
+        As in statsmodels, ``remove_data=True`` also removes the data from this result. If writing fails, they are kept.
         """
         link = self._link
         if remove_data:
@@ -414,7 +444,7 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         return cast("Self", results)
 
     def to_state(self) -> dict[str, Any]:
-        """The whole result as versioned built-in data, which `from_state` turns back."""
+        """Return the whole result as a versioned dict of built-in types, from which `from_state` rebuilds it."""
         own = {"record": record_state(self._record), "measures": self._measures}
         return pack(self._link.to_state() | own | uncertainty_state(self._uncertainty, self._record))
 
@@ -422,14 +452,15 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         return from_state, (self.to_state(),)
 
     def __copy__(self) -> Self:
-        """The copy shares this model, since a restored one may lack a formula's local functions."""
+        """Return a copy that shares this model, since a rebuilt model could lose a formula's local functions."""
         return self._link.restore(self.to_state())
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # ``restore`` is a bound method of the model, so its deep copy belongs to a deep copy of the model.
         return copy.deepcopy(self._link.restore, memo)(self.to_state())
 
-    def _settle(self) -> None:
-        """Work out now what otherwise waits for its first use, and needs the data or the workings of the fit."""
+    def _compute_deferred(self) -> None:
+        """Compute the uncertainty and the measures of fit now, while the data that they need are still there."""
         self._deferred_uncertainty, self._measures = self._uncertainty, self._measures
 
     def _attach(self, link: ModelLink[DataT]) -> None:
@@ -438,54 +469,96 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
     # ---- What each model must supply.
 
     def _noise(self, x: Floats, mean: Floats) -> Floats | float:
-        """The factor from the root of the normalised covariance to a standard error."""
+        """Return the factor that turns normalised standard errors at ``x`` into the user's units of y.
+
+        The curve's standard error at x is this factor times ``sqrt(b' C b)``, where b holds the B-splines at x and C is
+        the normalised covariance in `_uncertainty`. So the factor must include both the scale of y and any noise level
+        that C leaves out. ``mean`` is the curve at ``x``. Return one number, or one for each x; NaN means that the
+        noise cannot be estimated.
+        """
         raise NotImplementedError
 
     def _integrals(self, edges: Floats) -> Prediction:
+        """Return a `Prediction` of the integral between each pair of consecutive ``edges``, with any atoms or lines.
+
+        ``edges`` is a nondecreasing vector of at least two x, which may lie beyond the knots. The prediction must have
+        ``len(edges) - 1`` rows. The caller adds the row labels.
+        """
         raise NotImplementedError
 
     def _measured(self) -> dict[str, float]:
+        """Return the measures of fit that need the data, by name. They must include the log-likelihood, ``"llf"``.
+
+        This is called only while the data are present. The dict is kept by `remove_data` and saved, so its keys are
+        part of the saved format. `_measure` reads it.
+        """
         raise NotImplementedError
 
     def _report(self) -> report.ModelReport:
+        """Return the parts of the summary that are this model's own. This must work after `remove_data` too."""
         raise NotImplementedError
 
     def _plot(self, ax: Axes | None, style: Style) -> Figure:
+        """Draw the plot that `plot` describes on ``ax``, or on new axes if it is None, and return the figure.
+
+        This must work after `remove_data` too. `_plotted` collects what there is to draw.
+        """
         raise NotImplementedError
 
     def _plot_residuals(self, ax: Axes | None) -> Figure:
+        """Draw the standardised residuals on ``ax``, or on new axes if it is None, and return the figure.
+
+        This is called only while the data are present.
+        """
         raise NotImplementedError
 
     # ---- What a model may change.
 
     @property
     def _limits(self) -> tuple[float, float]:
+        """Return the curve's lower and upper bounds, to which its values and intervals are clipped.
+
+        By default they are 0 and infinity, and an unconstrained fit has none.
+        """
         return -np.inf if self.method == "unconstrained" else 0.0, np.inf
 
     @property
     def _is_relative(self) -> bool:
-        """Whether errors are in proportion to the curve, so that its intervals belong on the log scale."""
+        """Return whether errors are proportional to the curve, so that `_interval` should work on the log scale."""
         return False
 
     @property
     def _noise_dof(self) -> float:
-        """The degrees of freedom of Student's t in the intervals; infinite if the noise variance is known."""
+        """Return the degrees of freedom of Student's t for intervals and draws; infinity if the variance is known."""
         return np.inf
 
     @property
     def _parameter_count(self) -> float:
+        """Return the number of parameters that `aic` and `bic` count, and by default `df_model`."""
         return self.edf
 
     def _fitted(self) -> Floats:
-        return self._evaluate(self._data.x, extrapolate="linear")  # rows of zero weight may lie outside
+        """Return the fitted value for each entry of ``endog``, in the same units and order.
+
+        By default it is the curve at the data's x. This is called only while the data are present.
+        """
+        return self._evaluate(self._data.x, extrapolate="linear")  # Rows of zero weight may lie beyond the knots.
 
     def _interval(self, x: Floats, mean: Floats, se: Floats, alpha: float) -> Floats:
-        reach, centre = reaches(se, alpha, self._noise_dof), mean[:, None]
+        """Return the pointwise ``1 - alpha`` limits of the curve at ``x``, as a row (lower, upper) for each x.
+
+        ``mean`` and ``se`` are the curve and its standard error at ``x``. The default is ``mean +- t * se``, or
+        ``mean * exp(+-t * se / mean)`` if `_is_relative`, clipped to `_limits`.
+        """
+        offsets, centre = interval_offsets(se, alpha, self._noise_dof), mean[:, None]
         with np.errstate(all="ignore"):
-            return np.clip(centre * np.exp(reach / centre) if self._is_relative else centre + reach, *self._limits)
+            return np.clip(centre * np.exp(offsets / centre) if self._is_relative else centre + offsets, *self._limits)
 
     def _predict_other(self, x: Places, which: str, transform: bool) -> Prediction:
-        """Integrals; a density has more."""
+        """Return the `Prediction`, with its row labels, for any ``which`` in `_which_values` other than ``"mean"``.
+
+        ``x`` is as the user passed it. The default handles ``"integral"``, and a density adds ``"cdf"`` and ``"ppf"``.
+        """
         edges, index = self._data.read_x(x, transform)
         edges = edges.ravel()
         if len(edges) < 2 or not np.all(edges[1:] >= edges[:-1]):
@@ -493,25 +566,36 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         return replace(self._integrals(edges), row_labels=None if index is None else index[:-1])
 
     def _with_observations(self, prediction: Prediction, x: Floats, weights: Any, is_at_data: bool) -> Prediction:
+        """Return ``prediction``, the curve at ``x``, with intervals for new observations if the model has them.
+
+        ``weights`` is the user's argument, not yet validated. ``is_at_data`` says that the user gave no x, so that
+        ``x`` is the data's own. The default adds no intervals, and refuses weights.
+        """
         if weights is not None:
             raise ValueError("weights are for new observations of a NonnegSpline: leave them out")
         return prediction
 
     def _kept_sums(self) -> Floats:
-        """Rows of weights on the coefficients, for sums that a draw must not distort. See `Sampler`."""
+        """Return the weights of the sums of coefficients whose mean and standard error a draw must preserve.
+
+        The shape is ``(sums, coefficients)``. There may be no rows, which is the default. Otherwise each coefficient
+        must have a positive weight in exactly one row, and 0 in the others. See `Sampler`.
+        """
         return np.zeros((0, self._space.size))
 
     def _with_drawn_parts(self, record: RecordT, rng: np.random.Generator | np.random.RandomState) -> RecordT:
+        """Return ``record``, which holds a drawn spline, with the fit's other parts drawn too: its atoms or lines."""
         return record
 
     def _warnings(self) -> list[str]:
-        """Notes that `fit` also gives as warnings."""
+        """Return the notes of the summary that ``fit`` and ``fit_many`` should also issue as warnings."""
         return []
 
     # ---- Evaluation of the curve.
 
     @property
     def _results(self) -> Self:
+        """The object that statsmodels expects to find inside a wrapper, which here is the result itself."""
         return self
 
     @property
@@ -521,7 +605,7 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
     @cached_property
     def _space(self) -> SplineSpace:
         if isinstance(self._deferred_uncertainty, Uncertainty) and self._deferred_uncertainty.region:
-            return self._deferred_uncertainty.region.space  # Draws share it, which saves building it for each.
+            return self._deferred_uncertainty.region.space  # All draws share this space, so none has to build one.
         return SplineSpace(self._record.breaks, self._record.degree, self._data.axis.is_periodic)
 
     @cached_property
@@ -529,17 +613,22 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         return self._derivative(0)
 
     def _derivative(self, der: int) -> Piecewise:
+        """Return the derivative of order ``der`` in the user's units; order 0 is the curve."""
         record, axis = self._record, self._data.axis
+        # The spline is C2, so only two derivatives are splines too. Higher ones are taken piece by piece, and all those
+        # from order degree + 1 on are zero.
         if der > 2:
             return self._derivative(min(der, record.degree + 1) - 1).derivative()
         coef = self._space.to_bernstein(record.coef, der) * (record.y_scale / axis.length**der)
         return Piecewise(coef, record.breaks, axis)
 
     def _evaluate(self, x: Floats, der: int = 0, extrapolate: str | None = None) -> Floats:
+        """Return the curve or a derivative at ``x``, an array of any shape. ``extrapolate`` is as in `predict`."""
         curve = self._derivative(der) if der else self._curve
-        return by_chunks(lambda part: self._continued(curve, self._data.axis.wrap(part), der, extrapolate), x)
+        return by_chunks(lambda part: self._extrapolated(curve, self._data.axis.wrap(part), der, extrapolate), x)
 
-    def _continued(self, curve: Piecewise, x: Floats, der: int, extrapolate: str | None) -> Floats:
+    def _extrapolated(self, curve: Piecewise, x: Floats, der: int, extrapolate: str | None) -> Floats:
+        """Evaluate ``curve``, the derivative of order ``der``, and continue it beyond the knots as asked."""
         axis, values = self._data.axis, curve(x)
         u = axis.to_unit(x)
         beyond = (u < 0) | (u > 1)
@@ -550,43 +639,49 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         else:
             slope = self._derivative(1)(x)
             line = self._curve(x) + slope * (x - np.clip(x, axis.low, axis.high))
+            # Where the line has crossed a bound it is held there, so its slope is 0.
             outside = line if der == 0 else slope * (der == 1) * (line == np.clip(line, *self._limits))
         values = np.where(beyond, outside, values)
         return values if der else np.clip(values, *self._limits)
 
-    def _by_row(self, values: Floats) -> Column:
+    def _with_row_labels(self, values: Floats) -> Column:
         return labelled(values, self._data.labels.index, self._data.labels.y)
 
     # ---- Standard errors and draws.
 
     @property
     def _uncertainty(self) -> Uncertainty:
-        """Worked out on first use, since that can take as long as the fit."""
+        """The uncertainty of the fit. It is computed on first use, since that can take as long as the fit itself."""
         if callable(self._deferred_uncertainty):
             with np.errstate(all="ignore"):
                 self._deferred_uncertainty = self._deferred_uncertainty()
         return self._deferred_uncertainty
 
-    def _require_roots(self, what: str) -> None:
+    def _require_full_covariance(self, what: str) -> None:
+        """Raise an error that names the feature ``what`` if only a band of the covariance was saved (format 1)."""
         if self._uncertainty.full_covariance is None:
-            raise ValueError(f"{what} needs more than this result kept when it was saved in format 1: refit it")
+            raise ValueError(f"{what} needs the full covariance, which a result saved in format 1 lacks: refit it")
 
     @cached_property
     def _coefficient_noise(self) -> Floats:
+        """The factor `_noise` for each B-spline coefficient, taken at its Greville abscissa."""
         x = self._data.axis.from_unit(self._space.greville.clip(0, 1))
         return np.broadcast_to(self._noise(x, self._evaluate(x)), x.shape)
 
     @cached_property
     def _functionals(self) -> Functionals:
-        record, full_covariance, noise = (
-            self._record,
-            self._uncertainty.full_covariance,
-            self._coefficient_noise / self._record.y_scale,
-        )
+        """The integrals and moments of the spline. Their errors are NaN if the noise or full covariance is unknown."""
+        record, full_covariance = self._record, self._uncertainty.full_covariance
+        noise = self._coefficient_noise / self._record.y_scale
         covariance = full_covariance.scaled(noise) if full_covariance and np.isfinite(noise).all() else None
         return Functionals(self._space, self._data.axis, record.coef, record.y_scale, covariance)
 
     def _mean_and_error(self, x: Floats, der: int = 0) -> tuple[Floats, Floats]:
+        """Return the curve or a derivative at ``x``, and its standard error. Both are NaN beyond the knots.
+
+        The normalised variance is ``b' C b``, where b holds the B-splines or their derivatives at x. Only a band of the
+        covariance C is needed, since few B-splines overlap.
+        """
         mean = self._evaluate(x, der)
         if der > self.degree:
             return mean, 0 * mean
@@ -597,30 +692,37 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         return mean, np.where(np.isnan(mean), np.nan, np.sqrt(np.maximum(variance, 0)) * noise)
 
     def _pointwise(self, x: Floats, der: int = 0) -> Prediction:
+        """Return the `Prediction` of the curve or a derivative at ``x``, without row labels."""
         mean, se = self._mean_and_error(x, der)
         if not der:
             return Prediction(mean, se, None, partial(self._interval, x, mean, se))
+        # A shape constraint fixes the sign of a derivative, so the interval of that derivative is cut off at 0.
         shapes = [SHAPES[name] for name in self._data.shapes if name in SHAPES]
         signs = [each.sign for each in shapes if each.der == der and self.method != "unconstrained"]
         limits = 0.0 if 1 in signs else -np.inf, 0.0 if -1 in signs else np.inf
         return Prediction(mean, se, None, partial(symmetric, mean, se, dof=self._noise_dof, limits=limits))
 
     def _summits(self, x: Floats) -> Prediction:
-        """The places of these interior peaks: an error in the slope moves each by that over its curvature."""
+        """Return a `Prediction` of the locations of the curve's peaks, which lie at ``x``.
+
+        By the delta method, a location's standard error is ``se(s'(x)) / abs(s''(x))``. It is capped at half the length
+        of the axis, and is NaN for a peak at either end.
+        """
         axis, se = self._data.axis, self._mean_and_error(x, 1)[1] / np.abs(self._evaluate(x, 2))
         se = np.where((x > axis.low) & (x < axis.high), np.minimum(se, axis.length / 2), np.nan)
         limits = (-np.inf, np.inf) if self._data.axis.is_periodic else (axis.low, axis.high)
         return Prediction(x, se, None, partial(symmetric, x, se, limits=limits))
 
-    def _as_drawn(self, coef: Floats, rng: np.random.Generator | np.random.RandomState) -> Self:
-        record = replace(self._record, coef=coef, notes=[_DRAWN, *self._record.notes])
+    def _result_of_draw(self, coef: Floats, rng: np.random.Generator | np.random.RandomState) -> Self:
+        """Return a result like this one, but with the drawn normalised coefficients ``coef``."""
+        record = replace(self._record, coef=coef, notes=[_DRAW_NOTE, *self._record.notes])
         return type(self)(self._link, self._with_drawn_parts(record, rng), self._uncertainty, self._measures)
 
     # ---- What the reports need.
 
     @cached_property
     def _measures(self) -> dict[str, float] | None:
-        """Those of the fit that need the data."""
+        """The measures of fit from `_measured`; None for a file of format 1 that was saved without its data."""
         with np.errstate(all="ignore"):
             return None if not self._data.has_values else self._measured()
 
@@ -630,8 +732,11 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         return self._measures[name]
 
     @cached_property
-    def _checked(self) -> RecordT:
-        """The record with its check. An older file lacks one, but it can be made from that file's data."""
+    def _checked_record(self) -> RecordT:
+        """The record, including its check. For an older file that lacks one, the check is run on the saved data.
+
+        If that file has no data either, the record still has ``predates_check`` set.
+        """
         if not self._record.predates_check or not self._data.has_values:
             return self._record
         with np.errstate(all="ignore"):
@@ -639,7 +744,8 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
 
     @property
     def _misfit_rows(self) -> Floats:
-        rows = self._checked.misfits
+        """The rows of `misfits` as an array, which is empty if the fit passed the check or was not checked."""
+        rows = self._checked_record.misfits
         return np.zeros((0, len(report.MISFIT_COLUMNS))) if rows is None else rows
 
     def _plotted(self) -> plots.PlottedFit[DataT]:
@@ -655,12 +761,12 @@ def from_state(state: dict[str, Any]) -> SplineResults:
     return RESTORERS[unpacked["kind"]](unpacked)
 
 
-from_state.__module__ = "statsmodels_nnspline"  # Pickles must name the public place.
+from_state.__module__ = "statsmodels_nnspline"  # Pickles then name the public path, not this private module.
 
 
 def warnings_of(results: SplineResults) -> list[str]:
     """The notes of a summary that ``fit`` and ``fit_many`` also give as warnings."""
-    return results._warnings()  # noqa: SLF001 (This function belongs to that class, but must not be public.)
+    return results._warnings()  # noqa: SLF001 (As a method, this would become part of the public API.)
 
 
 def _x_or_exog(x: Any, exog: Any) -> Any:

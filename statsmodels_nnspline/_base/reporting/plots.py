@@ -1,4 +1,7 @@
-"""What the plots of the three models share. Matplotlib is imported only when it is needed."""
+"""What the plots of the three models share: the handling of axes, the common layers, and the solver's diagnostics.
+
+Matplotlib is optional, and is imported only when a plot is drawn.
+"""
 
 from __future__ import annotations
 
@@ -20,16 +23,16 @@ if TYPE_CHECKING:
 
 Limits = tuple[Any, Any]
 
-_OUR_LEGEND = "nnspline legend"
-_MOST_HEADROOM = 0.4  # of the axes' height
+_OUR_LEGEND = "nnspline legend"  # This id tells a legend that was drawn here from one of the user's.
+_MOST_HEADROOM = 0.4  # The strip for the legend takes at most this share of the axes' height.
 
 DATA_COLOUR, MARK_COLOUR = "0.65", "C3"
 RESIDUAL = "residual (standard deviations)"
-_MOST_VECTOR_POINTS = 5000
-_RESIDUALS = {
-    "stationarity": "slope left (stationarity)",
+_MOST_VECTOR_POINTS = 5000  # More data points than this are rasterised, even in a vector format.
+_KKT_LABELS = {
+    "stationarity": "remaining gradient (stationarity)",
     "equality": "mass, mean or seam (equality)",
-    "dual": "cuts that pull (dual)",
+    "dual": "negative multipliers (dual)",
     "complementarity": "slack cuts (complementarity)",
 }
 
@@ -47,7 +50,7 @@ def pyplot() -> Any:
 
 @dataclass
 class Style:
-    """What the caller of ``plot`` asked for. None leaves it to the fit."""
+    """The validated arguments of ``plot``. A scale or a limit that is None is chosen from the fit."""
 
     alpha: float = 0.05
     logx: bool | None = None
@@ -67,43 +70,61 @@ class Style:
 
 
 class Canvas:
-    """Axes that already hold something keep their scales, and their limits only grow."""
+    """Matplotlib axes, new or the user's, with the rules for their scales, limits and legend.
+
+    Axes that already hold a plot keep their scales, and their limits only grow, unless the ``style`` says otherwise.
+    """
 
     def __init__(self, ax: Axes | None, x_label: str, y_label: str, style: Style | None = None) -> None:
         self.ax: Any = pyplot().subplots(layout="constrained")[1] if ax is None else ax
         self.style, self._was_used = style or Style(), self.ax.has_data()
         if self._was_used:
-            self._before = self.ax.get_xlim(), self._stretched(self.ax.get_ylim(), 1 - self._headroom())
+            # Leave out the strip that was added for an earlier legend, since `finish` adds a new one.
+            self._earlier_limits = self.ax.get_xlim(), self._stretched_upwards(self.ax.get_ylim(), 1 - self._headroom())
         if ax is None:
-            self.ax.ticklabel_format(axis="x", scilimits=(-3, 6))  # labels such as 0.00002 Hz would collide
-        self.ax.set_xlabel(x_label.replace("$", r"\$"))  # a column's name is not mathtext
+            self.ax.ticklabel_format(axis="x", scilimits=(-3, 6))  # Tick labels as long as 0.00002 would overlap.
+        self.ax.set_xlabel(x_label.replace("$", r"\$"))  # A $ in a column's name must not start mathtext.
         self.ax.set_ylabel(y_label.replace("$", r"\$"))
 
     def is_log(self, axis: str, suggested: bool) -> bool:
+        """Whether the axis "x" or "y" is to be logarithmic.
+
+        The user's request comes first, then the scale that the axes already have. The fit's ``suggested`` scale counts
+        only on empty axes.
+        """
         asked, is_log_now = getattr(self.style, f"log{axis}"), getattr(self.ax, f"get_{axis}scale")() != "linear"
         return bool(asked if asked is not None else is_log_now or (suggested and not self._was_used))
 
     def scale(self, axis: str, is_log: bool, linear_within: float = 0.0) -> None:
-        """A log axis that must show zero is linear within that distance of it."""
+        """Set the scale of the axis "x" or "y", unless the axes hold a plot and the user asked for no scale.
+
+        A log axis that must show zero is linear within the distance ``linear_within`` of it (Matplotlib's symlog).
+        """
         name = "linear" if not is_log else "symlog" if linear_within else "log"
         is_asked = getattr(self.style, f"log{axis}") is not None
         if name != getattr(self.ax, f"get_{axis}scale")() and (is_asked or not self._was_used):
             getattr(self.ax, f"set_{axis}scale")(name, **({"linthresh": linear_within} if name == "symlog" else {}))
 
     def finish(self, xlim: Limits | None = None, ylim: Limits | None = None) -> Any:
-        """Set the limits, by default around all that was drawn, and put the legend in a strip above the data."""
+        """Set the limits, put the legend in a strip above the data, and return the figure.
+
+        By default the limits enclose all that was drawn. The user's own limits overrule ``xlim`` and ``ylim``.
+        """
         ax = self.ax
         ax.autoscale()
         views = xlim or ax.get_xlim(), ylim or ax.get_ylim()
         if self._was_used:
-            views = tuple((min(*new, *old), max(*new, *old)) for new, old in zip(views, self._before, strict=True))  # type: ignore[assignment]
+            views = tuple(
+                (min(*new, *old), max(*new, *old)) for new, old in zip(views, self._earlier_limits, strict=True)
+            )  # type: ignore[assignment]
         ax.set(xlim=views[0], ylim=views[1])
         self._add_legend()
-        ax.set_ylim(self._stretched(ax.get_ylim(), 1 / (1 - self._headroom())))
+        ax.set_ylim(self._stretched_upwards(ax.get_ylim(), 1 / (1 - self._headroom())))
         ax.set(**{name: value for name in ("xlim", "ylim") if (value := getattr(self.style, name)) is not None})
         return ax.figure
 
     def _add_legend(self) -> None:
+        """Add a legend with one entry for each distinct label, in as many columns as fit, up to five."""
         handles, labels = self.ax.get_legend_handles_labels()
         entries = dict(zip(labels, handles, strict=True))
         for columns in range(min(len(entries), 5), 0, -1):
@@ -116,13 +137,14 @@ class Canvas:
                 break
 
     def _headroom(self) -> float:
+        """Return the share of the axes' height that our legend needs, or 0 if the axes have no legend of ours."""
         legend = self.ax.get_legend()
         if legend is None or legend.get_gid() != _OUR_LEGEND:
             return 0.0
         return float(min(1.25 * legend.get_window_extent().height / self.ax.bbox.height, _MOST_HEADROOM))
 
-    def _stretched(self, limits: Limits, factor: float) -> Limits:
-        """Upwards, on the scale of the y axis."""
+    def _stretched_upwards(self, limits: Limits, factor: float) -> Limits:
+        """Move the upper limit so that the range, measured on the y axis' own scale, is multiplied by ``factor``."""
         scale = self.ax.yaxis.get_transform()
         low, high = scale.transform(np.array(limits, float))
         return limits[0], float(scale.inverted().transform(np.array([low + factor * (high - low)]))[0])
@@ -135,11 +157,12 @@ class PlottedFit(Generic[DataT]):
     data: DataT
     curve: Piecewise
     knots: Floats
-    misfits: Floats  # Each row holds the start and the end of one.
+    misfits: Floats  # Each row holds the start and the end of a misfit.
     band: Callable[[Floats, float], pd.DataFrame]  # This takes x and alpha, and returns a prediction's summary frame.
 
 
 def draw_points(ax: Axes, x: Any, y: Any, label: str) -> None:
+    """Draw data as dots, which are smaller the more of them there are."""
     size = float(np.clip(45 / np.sqrt(len(x)) + 1, 1, 7))
     ax.plot(
         x, y, ".", color=DATA_COLOUR, markersize=size, label=label, zorder=1, rasterized=len(x) > _MOST_VECTOR_POINTS
@@ -147,7 +170,10 @@ def draw_points(ax: Axes, x: Any, y: Any, label: str) -> None:
 
 
 def draw_curve(canvas: Canvas, x: Any, frame: pd.DataFrame) -> Any:
-    """Returns its colour. A curve with a label of its own stands for its band in the legend."""
+    """Draw the curve and its band from a prediction's summary frame, and return their colour.
+
+    If the user labelled the curve, the band gets no entry of its own in the legend.
+    """
     ax, style = canvas.ax, canvas.style
     colour = ax.plot(x, frame["mean"].to_numpy(), **{"label": "spline", "zorder": 3, **style.line})[0].get_color()
     label = None if "label" in style.line else f"{100 * (1 - style.alpha):g}% interval"
@@ -157,12 +183,13 @@ def draw_curve(canvas: Canvas, x: Any, frame: pd.DataFrame) -> Any:
 
 
 def mark_misfits(ax: Axes, stretches: Any) -> None:
-    """Shade each stretch. The outline keeps one of no width visible."""
+    """Shade each stretch ``(start, end)``. The outline keeps a stretch of zero width visible."""
     for start, end in stretches:
         ax.axvspan(start, end, color="C1", alpha=0.25, linewidth=1.5, zorder=0, label="misfit")
 
 
 def draw_residuals(canvas: Canvas, x: Any, residuals: Floats, misfits: Any) -> None:
+    """Draw standardised residuals, with lines at 0 and at 2 standard deviations, and shade the misfits."""
     draw_points(canvas.ax, x, residuals, "residual")
     canvas.ax.lines[-1].set_color("C0")
     canvas.ax.axhline(0, color="0.3", linewidth=0.8)
@@ -172,6 +199,7 @@ def draw_residuals(canvas: Canvas, x: Any, residuals: Floats, misfits: Any) -> N
 
 
 def padded(low: float, high: float, is_log: bool, share: float = 0.03) -> tuple[float, float]:
+    """Widen the limits at each end by ``share`` of their range, on the log scale if ``is_log`` and ``low > 0``."""
     if is_log and low > 0:
         factor = (high / low) ** share
         return low / factor, high * factor
@@ -179,21 +207,24 @@ def padded(low: float, high: float, is_log: bool, share: float = 0.03) -> tuple[
 
 
 def shorten_dates(ax: Axes, zone: Any) -> None:
+    """Label the x axis with concise dates in the time zone ``zone``."""
     from matplotlib.dates import ConciseDateFormatter
 
     ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator(), tz=zone))
 
 
 def diagnostics(history: dict[str, list[float]], fig: Figure | None) -> Figure:
+    """Draw the cost, the worst violation and the other KKT residuals by round, in three panels."""
     fig = fig or pyplot().figure(figsize=(11, 3.8), layout="constrained")
     cost, violation, residuals = fig.subplots(1, 3, sharex=True)
-    rounds, floor = np.arange(1, len(history["cost"]) + 1), 1e-17
+    rounds = np.arange(1, len(history["cost"]) + 1)
+    floor = 1e-17  # A log axis cannot show 0, so smaller values are drawn at this level.
     cost.plot(rounds, history["cost"], "o-")
     cost.set(title="Cost", ylabel="loss plus penalty")
     cost.ticklabel_format(axis="y", useOffset=False)
     violation.semilogy(rounds, np.maximum(history["violation"], floor), "o-")
-    violation.set(title="Deepest breach of a constraint", ylabel=f"share of the curve's level (0 at {floor:g})")
-    for name, label in _RESIDUALS.items():
+    violation.set(title="Worst violation of a constraint", ylabel=f"share of the curve's level (0 at {floor:g})")
+    for name, label in _KKT_LABELS.items():
         residuals.semilogy(rounds, np.maximum(history[name], floor), "o-", label=label)
     residuals.set(title="Distance from optimality (KKT)", ylabel=f"relative residual (0 at {floor:g})")
     fig.legend(loc="outside lower right", ncols=4, fontsize="small", frameon=False)

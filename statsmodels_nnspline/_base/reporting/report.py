@@ -1,4 +1,7 @@
-"""The tables and notes of a summary: estimates first, then the agreement with the data, then the certificate."""
+"""The content of a summary: tables of the data, the estimates, the agreement with the data and the certificate.
+
+Notes follow the tables. This file chooses the words and numbers, and summary.py lays them out.
+"""
 
 from __future__ import annotations
 
@@ -15,20 +18,21 @@ from ..prediction import Prediction
 from ..record import Record, solver_in_words
 from .summary import Pairs, Section, SplineSummary, two_columns
 
-Estimates = list[tuple[Sequence[str], Prediction]]  # a name for each row of a prediction
+Estimates = list[tuple[Sequence[str], Prediction]]  # Each prediction comes with a name for each of its rows.
 
 _METHOD_NOTES = {
     "unconstrained": "The method is unconstrained: the curve may go negative, and the gap is that of its own problem.",
     "sufficient": "The gap is to the optimum under the sufficient condition. The exact optimum may cost less.",
     "lrsqp": "LRSQP follows the outline in the paper; it is not MATLAB's fseminf.",
 }
-_OLD_FILE = "This result was saved by a release that kept too little for the missing intervals: fit it again for them."
+_OLD_FILE_NOTE = "Some intervals are missing because an older release saved this result: fit it again to get them."
 
 MISFIT_COLUMNS = ["start", "end", "observed", "fitted", "p_value"]
-_MOST_LISTED = 6
-_NOTABLE_DISPERSION = 3.0  # the intervals are then too narrow by well over half
+_MOST_LISTED = 6  # The summary lists at most this many misfits.
+# Overdispersion gets a note from this variance ratio on. The intervals should then be at least 1.7 times as wide.
+_NOTABLE_DISPERSION = 3.0
 
-Place = Callable[[float], str]  # writes an x
+FormatX = Callable[[float], str]  # Such a function formats an x for the summary, as a number or a time.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,13 +40,13 @@ class ModelReport:
     """The parts of a summary that differ from one model to the next."""
 
     title: str
-    data_rows: Pairs
+    data_rows: Pairs  # These rows go in the first table, after the names of the variables.
     estimates: Estimates
-    fit_rows: Pairs
+    fit_rows: Pairs  # These rows go in the table "Agreement with the data".
     notes: list[str]
-    cures: list[str]  # These are for misfits, and each completes the sentence "Try a fit ...".
-    size_argument: str = ""  # This names the argument that says how much data there are.
-    is_convex: bool = True
+    cures: list[str]  # Each cure is advice for a misfit, and completes the sentence "Try a fit ...".
+    size_argument: str = ""  # The note on overdispersion advises reducing this argument, "nobs" or "dof".
+    is_convex: bool = True  # If the loss is not convex, the summary claims only a local optimum.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,14 +60,15 @@ class Report:
     min_value: float
     llf_and_aic: tuple[float, float] | None  # A file of format 1 that lacks its data has neither.
     warnings: list[str]
-    lacks_covariance: bool
+    lacks_covariance: bool  # A file of format 1 lacks the full covariance, which some intervals need.
 
 
 def summary(report: Report, alpha: float) -> SplineSummary:
+    """Assemble the tables and notes, with ``1 - alpha`` intervals. A failure to converge is the first note."""
     own, record, labels = report.of_model, report.record, report.data.labels
     sections = [
         two_columns(own.title, [("Dep. Variable", labels.y), ("Indep. Variable", labels.x), *own.data_rows]),
-        _estimates(own.estimates, alpha),
+        _estimates_section(own.estimates, alpha),
         two_columns("Agreement with the data", _agreement_rows(report)),
     ]
     if record.misfits is not None and len(record.misfits):
@@ -73,7 +78,7 @@ def summary(report: Report, alpha: float) -> SplineSummary:
     notes = [failure_message(record)] if record.failure else []
     notes += report.warnings + _agreement_notes(report)
     notes += [note for method, note in _METHOD_NOTES.items() if method == record.method]
-    notes += [*record.notes, *own.notes, *([_OLD_FILE] if report.lacks_covariance else [])]
+    notes += [*record.notes, *own.notes, *([_OLD_FILE_NOTE] if report.lacks_covariance else [])]
     return SplineSummary(sections, [*notes, _scope_note(report)])
 
 
@@ -82,7 +87,7 @@ def failure_message(record: Record) -> str:
     return f"The fit did not converge: {record.failure}. Its gap is {record.gap:.2g}; {cure}."
 
 
-def _estimates(estimates: Estimates, alpha: float) -> Section:
+def _estimates_section(estimates: Estimates, alpha: float) -> Section:
     rows = [["", "Estimate", "Std. error", f"{100 * (1 - alpha):g}% interval"]]
     for names, each in estimates:
         for name, value, error, limits in zip(
@@ -91,14 +96,15 @@ def _estimates(estimates: Estimates, alpha: float) -> Section:
             if np.isnan(error):
                 rows.append([name, f"{value:.6g}", "", ""])
                 continue
+            # The smaller the standard error relative to the value, the more significant digits are shown: 4 to 12.
             digits = int(np.clip(np.log10(abs(value) / error + 1) + 3, 4, 12)) if error else 6
-            low, high = (_number(limit, digits) for limit in limits)
-            rows.append([name, _number(value, digits), _number(error, 3), f"[{low}, {high}]"])
+            low, high = (_format_number(limit, digits) for limit in limits)
+            rows.append([name, _format_number(value, digits), _format_number(error, 3), f"[{low}, {high}]"])
     return "Estimates", rows
 
 
-def _number(value: float, digits: int) -> str:
-    """To so many significant digits, with an exponent only if it is very large or small."""
+def _format_number(value: float, digits: int) -> str:
+    """Format ``value`` to ``digits`` significant digits, with an exponent only if it is very large or very small."""
     if not 1e-4 <= abs(value) < 1e9:
         return f"{value:.{digits}g}"
     return f"{value:.{max(digits - 1 - int(np.floor(np.log10(abs(value)))), 0)}f}"
@@ -132,7 +138,7 @@ def _certificate_rows(report: Report) -> Pairs:
 
 
 def _scope_note(report: Report) -> str:
-    """What is certified, and what is only estimated."""
+    """Return the last note, which says what is certified and what is only estimated, and names the top candidates."""
     pilots, given = report.record.pilots, "lam and the knots"
     if pilots:
         leading = sorted(pilots.items(), key=lambda item: -item[1])[:3]
@@ -148,14 +154,15 @@ def _scope_note(report: Report) -> str:
 def _agreement_notes(report: Report) -> list[str]:
     record, notes = report.record, []
     if record.misfits is not None and len(record.misfits):
-        notes.append(_misfit_advice(_settings_to_drop(report) + report.of_model.cures or ["with a smaller lam"]))
+        cures = _settings_to_drop(report) + report.of_model.cures
+        notes.append(_misfit_advice(cures or ["with a smaller lam"]))
     if len(record.refined):
-        notes.append(_notes_on_refinement(record.refined, report.data.format_x))
+        notes.append(_refinement_note(record.refined, report.data.format_x))
     return notes + _notes_on_overdispersion(record.dispersion, report.of_model.size_argument)
 
 
 def _settings_to_drop(report: Report) -> list[str]:
-    """The user's settings that keep a fit from adapting to its data, each worded as a cure."""
+    """Return a cure for each of the user's settings that keeps the fit from adapting to the data."""
     given = {
         "with automatic smoothing": report.record.criterion in ("fixed", "edf"),
         "with automatic knots": not report.data.has_automatic_knots,
@@ -170,10 +177,13 @@ def _agreement_in_words(misfits: Floats | None) -> str:
     return f"NO: {len(misfits)} misfit{'s' * (len(misfits) > 1)}" if len(misfits) else "yes"
 
 
-def _misfit_section(misfits: Floats, place: Place) -> Section:
-    """The worst stretches, in order."""
+def _misfit_section(misfits: Floats, format_x: FormatX) -> Section:
+    """Return the table of the misfits with the smallest p-values, in order of x."""
     worst = misfits[np.sort(np.argsort(misfits[:, -1], kind="stable")[:_MOST_LISTED])]
-    rows = [[place(start), place(end), f"{seen:.5g}", f"{fitted:.5g}"] for start, end, seen, fitted, _ in worst]
+    rows = [
+        [format_x(start), format_x(end), f"{observed:.5g}", f"{fitted:.5g}"]
+        for start, end, observed, fitted, _ in worst
+    ]
     which = f", the worst {len(worst)}" if len(worst) < len(misfits) else ""
     return f"Misfits (family-wise level {LEVEL:.0%}){which}", [["From", "To", "Observed", "Fitted"], *rows]
 
@@ -185,8 +195,8 @@ def _misfit_advice(cures: list[str]) -> str:
     )
 
 
-def _notes_on_refinement(extents: Floats, place: Place) -> str:
-    listed = "; ".join(f"{place(start)} to {place(end)}" for start, end in extents[:3])
+def _refinement_note(extents: Floats, format_x: FormatX) -> str:
+    listed = "; ".join(f"{format_x(start)} to {format_x(end)}" for start, end in extents[:3])
     more = f"; and {len(extents) - 3} more" if len(extents) > 3 else ""
     return f"A first fit missed structure in the data, so it was refined and solved again: {listed}{more}."
 

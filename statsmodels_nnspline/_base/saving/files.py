@@ -1,4 +1,4 @@
-"""Writing and reading the file of a saved result, which is a pickle that names one public function."""
+"""Writing and reading the file of a saved result, which is a pickle of one call to the public `from_state`."""
 
 from __future__ import annotations
 
@@ -14,7 +14,11 @@ File = str | os.PathLike[str] | IO[bytes]
 
 
 def write(results: object, file: File) -> None:
-    """A path is written in place, as by ``open``, so its links, owner and permissions stay as they are."""
+    """Pickle a result to a path or a binary file.
+
+    A path is written in place, as by ``open``, so its links, owner and permissions stay as they are. If writing fails,
+    a new file is removed, and an existing one is restored as far as possible: see `_overwrite`.
+    """
     payload = pickle.dumps(results, protocol=5)
     if _is_stream(file, "write"):
         if isinstance(file, RawIOBase):
@@ -22,17 +26,17 @@ def write(results: object, file: File) -> None:
         else:
             cast("IO[bytes]", file).write(payload)
         return
-    name = _name_of(file)
-    path = Path(name)  # which drops a closing slash, so it is the name that is opened
+    name = _expanded_path(file)
+    path = Path(name)  # Path drops a trailing slash, so ``name`` is opened below and not ``path``.
     if not path.parent.is_dir():
         raise FileNotFoundError(f"fname lies in {path.parent}, which does not exist: create it first")
     is_new = not path.exists()
     with open(name, "wb", buffering=0, opener=_without_truncating) as stream:
-        if not stat.S_ISREG(os.fstat(stream.fileno()).st_mode):  # a pipe or a device
+        if not stat.S_ISREG(os.fstat(stream.fileno()).st_mode):  # A pipe or a device has no old contents to protect.
             _write_all(stream, payload)
             return
         try:
-            _overwrite(stream, payload, _start_of(path, len(payload)))
+            _overwrite(stream, payload, _first_bytes(path, len(payload)))
         except BaseException:
             if is_new:
                 stream.close()
@@ -40,7 +44,21 @@ def write(results: object, file: File) -> None:
             raise
 
 
+def read(file: File) -> Any:
+    """Unpickle the contents of a path or a binary file."""
+    payload = cast("IO[bytes]", file).read() if _is_stream(file, "read") else Path(_expanded_path(file)).read_bytes()
+    try:
+        return pickle.loads(payload)
+    except Exception as error:
+        is_garbled = isinstance(error, pickle.UnpicklingError | EOFError | IndexError | KeyError | UnicodeDecodeError)
+        # An intact pickle may fail for another reason, such as a newer format. That error has its own message.
+        if payload.startswith(pickle.PROTO) and not is_garbled:
+            raise
+        raise ValueError(f"fname is not a saved result, or is cut short ({error}): save it again") from error
+
+
 def _is_stream(file: File, method: str) -> bool:
+    """Whether ``file`` is a binary file with this ``method``, and not a path. Anything else is an error."""
     if isinstance(file, str | bytes | os.PathLike):
         return False
     if isinstance(file, TextIOBase) or not hasattr(file, method):
@@ -48,24 +66,31 @@ def _is_stream(file: File, method: str) -> bool:
     return True
 
 
-def _name_of(path: Any) -> str:
-    return os.path.expanduser(os.fsdecode(path))  # Path's own raises where ~name is no user
+def _expanded_path(path: Any) -> str:
+    # Unlike this function, ``Path.expanduser`` raises an error for ~name if there is no such user.
+    return os.path.expanduser(os.fsdecode(path))
 
 
 def _without_truncating(path: str, flags: int) -> int:
+    """An opener for ``open`` that leaves the contents of an existing file in place."""
     return os.open(path, flags & ~os.O_TRUNC, 0o666)
 
 
-def _start_of(path: Path, size: int) -> bytes:
+def _first_bytes(path: Path, size: int) -> bytes:
+    """Return the first ``size`` bytes of a file, from which `_overwrite` can undo a failed write."""
     try:
         with path.open("rb") as stream:
             return stream.read(size)
-    except PermissionError:  # it may be writable all the same
+    except PermissionError:  # A file that cannot be read may still be writable.
         return b""
 
 
 def _overwrite(stream: FileIO, payload: bytes, old_start: bytes) -> None:
-    """What needs new space goes first, so a full disk stops it before any old byte is lost. A failure is undone."""
+    """Replace the contents of a file with ``payload``.
+
+    The part that extends the file is written first, so a full disk stops the write before any old byte is lost. After a
+    failure, the file is cut back to its old size, and its first bytes are restored from ``old_start``.
+    """
     old_size = stream.seek(0, os.SEEK_END)
     try:
         _write_all(stream, payload[old_size:])
@@ -83,18 +108,7 @@ def _overwrite(stream: FileIO, payload: bytes, old_start: bytes) -> None:
 
 
 def _write_all(stream: RawIOBase, data: bytes) -> None:
-    """An unbuffered write may take only a part."""
+    """Write all of ``data``, since one unbuffered write may accept only a part of it."""
     rest = memoryview(data)
     while rest:
         rest = rest[stream.write(rest) :]
-
-
-def read(file: File) -> Any:
-    payload = cast("IO[bytes]", file).read() if _is_stream(file, "read") else Path(_name_of(file)).read_bytes()
-    try:
-        return pickle.loads(payload)
-    except Exception as error:
-        is_garbled = isinstance(error, pickle.UnpicklingError | EOFError | IndexError | KeyError | UnicodeDecodeError)
-        if payload.startswith(pickle.PROTO) and not is_garbled:  # such as a newer format, which has its own message
-            raise
-        raise ValueError(f"fname is not a saved result, or is cut short ({error}): save it again") from error

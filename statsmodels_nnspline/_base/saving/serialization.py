@@ -1,4 +1,7 @@
-"""Arrays, indexes and times as built-in types, so that a saved file names no library's internals."""
+"""Serialisation of arrays, indexes and times as built-in types, so that a saved file names no library's internals.
+
+A value that is not built in becomes a dict, in which the key "$" says how to decode the other entries.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +16,7 @@ import pandas as pd
 
 _TAG = "$"
 _BUILT_IN = type(None), bool, int, float, str, bytes
+# Values of these types are saved as text, tagged with the name of the type, and are parsed again on loading.
 _AS_TEXT: dict[str, Any] = {
     kind.__name__: kind for kind in (datetime.date, datetime.datetime, datetime.time, Decimal, complex)
 }
@@ -20,7 +24,7 @@ _PANDAS_SCALARS = pd.Timestamp, pd.Timedelta, pd.Period, pd.Interval
 
 
 def is_kept_exactly(value: Any) -> bool:
-    """Whether `decode` would give the same value back, rather than its text."""
+    """Whether `encode` and then `decode` give this value back. A value of an unknown type comes back as its text."""
     if type(value) is np.ndarray:
         return value.dtype.kind != "V" and (value.dtype != object or is_kept_exactly(value.ravel().tolist()))
     if type(value) is dict:
@@ -32,10 +36,12 @@ def is_kept_exactly(value: Any) -> bool:
 
 
 def encode(value: Any) -> Any:
-    """Only None, bool, int, float, str, bytes, lists, tuples and dicts come out."""
+    """Return ``value`` in a form that holds only None, bool, int, float, str, bytes, lists, tuples and dicts."""
     if isinstance(value, pd.Index):
         return {_TAG: "index", "names": encode(list(value.names)), **_encode_index(value)}
-    if isinstance(value, pd.Timestamp):  # pandas 2 infers no datetime index beyond the range of nanoseconds
+    # A pandas scalar is saved as an index of one item.
+    if isinstance(value, pd.Timestamp):
+        # The index is built explicitly, because pandas 2 infers no datetime index beyond the range of nanoseconds.
         utc = pd.DatetimeIndex(np.array([value.asm8]))
         return {_TAG: "item", "index": encode(utc.tz_localize("UTC").tz_convert(value.tz) if value.tz else utc)}
     if isinstance(value, pd.Timedelta | pd.Period | pd.Interval):
@@ -43,7 +49,7 @@ def encode(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         data = encode(value.ravel().tolist()) if value.dtype == object else value.tobytes()
         return {_TAG: "array", "dtype": value.dtype.str, "shape": value.shape, "data": data}
-    if isinstance(value, np.inexact):  # the item of a long double is itself
+    if isinstance(value, np.inexact):  # For a long double, ``item()`` would return a long double again.
         return encode(float(value) if value.dtype.kind == "f" else complex(value))
     if isinstance(value, np.generic):
         return encode(np.asarray(value) if value.dtype.kind in "mM" else value.item())
@@ -57,10 +63,12 @@ def encode(value: Any) -> Any:
         return {_TAG: type(value).__name__, "text": str(value)}
     if type(value) in _BUILT_IN:
         return value
-    return None if value is pd.NA or value is pd.NaT else str(value)  # a label of another type is kept as its text
+    # A label of any other type is saved as its text.
+    return None if value is pd.NA or value is pd.NaT else str(value)
 
 
 def decode(value: Any) -> Any:
+    """Invert `encode`."""
     if isinstance(value, list | tuple):
         return type(value)(map(decode, value))
     if not isinstance(value, dict):
@@ -83,6 +91,7 @@ def decode(value: Any) -> Any:
 
 
 def _encode_index(index: pd.Index) -> dict[str, Any]:
+    """Return the encoded fields from which `_decode_index` rebuilds an index, apart from its names."""
     fields: dict[str, Any]
     if isinstance(index, pd.RangeIndex):
         fields = {"kind": "range", "range": (index.start, index.stop, index.step)}
@@ -98,8 +107,8 @@ def _encode_index(index: pd.Index) -> dict[str, Any]:
         fields = {
             "kind": "datetime",
             "values": (index.tz_convert(None) if index.tz else index).to_numpy(),
-            "zone": index.tz and (_zone_name(index.tz) or _offset(index)),
-            "offset": index.tz and _offset(index),
+            "zone": index.tz and (_zone_name(index.tz) or _utc_offset(index)),
+            "offset": index.tz and _utc_offset(index),
             "regular": index.freq is not None,
         }
     else:
@@ -109,19 +118,29 @@ def _encode_index(index: pd.Index) -> dict[str, Any]:
 
 
 def _zone_name(zone: datetime.tzinfo) -> str | None:
-    """As pandas reads it. dateutil tells a zone's name only through the path of its file."""
+    """Return the zone's name in a form that pandas reads, or None if it has no name.
+
+    dateutil reveals the name of a zone only through the path of its file.
+    """
     if path := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.+)'\)", repr(zone)):
         return f"dateutil/{path[1]}"
     return "tzlocal()" if repr(zone) == "tzlocal()" else getattr(zone, "key", None) or getattr(zone, "zone", None)
 
 
-def _offset(index: pd.DatetimeIndex) -> float:
-    """In seconds, for a zone without a name, or one that the loading machine lacks."""
+def _utc_offset(index: pd.DatetimeIndex) -> float:
+    """Return the offset from UTC, in seconds, at the first valid time in the index.
+
+    It stands in for a zone that has no name, or that the loading machine does not know.
+    """
     known = index.dropna()
     return (known[0] if len(known) else pd.Timestamp(0, tz=index.tz)).utcoffset().total_seconds()
 
 
 def _in_zone(index: pd.DatetimeIndex, zone: str | float, offset: float) -> pd.DatetimeIndex:
+    """Convert naive UTC times to ``zone``, which is a name or an offset in seconds.
+
+    If this machine does not know the name, the fixed ``offset`` is used instead.
+    """
     if isinstance(zone, str):
         with contextlib.suppress(KeyError, ImportError):
             if (converted := index.tz_localize("UTC").tz_convert(zone)).tz:
@@ -135,11 +154,11 @@ def _decode_index(fields: dict[str, Any]) -> pd.Index:
         case "range":
             return pd.RangeIndex(*fields["range"])
         case "multi":
-            return pd.MultiIndex(*zip(*map(_distinct, fields["levels"], fields["codes"]), strict=True))
+            return pd.MultiIndex(*zip(*map(_merge_equal_labels, fields["levels"], fields["codes"]), strict=True))
         case "interval":
             return pd.IntervalIndex.from_arrays(fields["left"], fields["right"], fields["closed"])
         case "categorical":
-            categories, codes = _distinct(fields["categories"], fields["codes"])
+            categories, codes = _merge_equal_labels(fields["categories"], fields["codes"])
             return pd.CategoricalIndex(pd.Categorical.from_codes(codes, categories, fields["ordered"]))
         case "period":
             return pd.PeriodIndex.from_ordinals(fields["ordinals"], freq=fields["freq"])
@@ -149,12 +168,16 @@ def _decode_index(fields: dict[str, Any]) -> pd.Index:
             return pd.DatetimeIndex(index, freq="infer") if fields["regular"] else index
     try:
         return pd.Index(fields["values"], dtype=fields["dtype"], tupleize_cols=False)
-    except Exception:  # a dtype that cannot be made from its name, or without pyarrow; pandas has no one error for it
+    except Exception:
+        # The dtype cannot be made from its name, or needs pyarrow. pandas raises several kinds of error for that.
         return pd.Index(fields["values"].tolist(), tupleize_cols=False)
 
 
-def _distinct(labels: pd.Index, codes: np.ndarray) -> tuple[pd.Index, np.ndarray]:
-    """Labels that differed may have the same text."""
+def _merge_equal_labels(labels: pd.Index, codes: np.ndarray) -> tuple[pd.Index, np.ndarray]:
+    """Merge repeated labels, and renumber the ``codes`` that point to them.
+
+    Labels of an unknown type are saved as text, so two that differed may be equal after loading.
+    """
     if labels.is_unique:
         return labels, codes
     renumbered, distinct = labels.factorize()

@@ -1,4 +1,8 @@
-"""The state of a result as plain data, and the migration of older formats: see docs/saving.md."""
+"""The state of a result: the versioned dict that is saved, and the migration of older formats.
+
+This file converts a `Record` and an `Uncertainty` to and from their parts of that dict. Every key is part of the saved
+format, and must keep its name: see docs/saving.md.
+"""
 
 from __future__ import annotations
 
@@ -16,23 +20,26 @@ from ..._splines.space import SplineSpace
 from ..record import Record
 from . import serialization
 
-FORMAT = 2
+FORMAT = 2  # This release writes this version of the format, and reads it and all earlier ones.
+# Format 1 lacks these keys, so they get these values on loading.
 _SINCE_FORMAT_1: dict[str, Any] = {"noise": {}, "roots": None, "region": None, "measures": None}
-# A file keeps these fields of a record at its top level, and all the others under "extras".
+# The fields of `Record` without a default are saved at the top level of "record", and all others under its "extras".
 _TOP_LEVEL = [each.name for each in fields(Record) if each.default is MISSING and each.default_factory is MISSING]
 
-# For each kind of model, this holds the function from an unpacked state to a result. Each model enters its own, since
-# this package cannot import them.
+# The name of each model maps to the function that makes a result from an unpacked state. Each model registers its own
+# function, because `_base` may not import the models.
 RESTORERS: dict[str, Callable[[dict[str, Any]], Any]] = {}
 
 RecordT = TypeVar("RecordT", bound=Record)
 
 
 def pack(state: dict[str, Any]) -> dict[str, Any]:
+    """Serialise a state as built-in types, and add the version of the format."""
     return {"format": FORMAT, **serialization.encode(state)}
 
 
 def unpack(state: Any) -> dict[str, Any]:
+    """Invert `pack`, after checking that this release can read the state, and fill in what an older format lacks."""
     if not isinstance(state, dict) or not isinstance(state.get("format"), int):
         raise ValueError("state is not a saved statsmodels-nnspline result: pass what to_state() returned")
     if state["format"] > FORMAT:
@@ -46,18 +53,25 @@ def unpack(state: Any) -> dict[str, Any]:
 
 
 def record_state(record: Record) -> dict[str, Any]:
+    """Return the "record" part of a state. Optional fields that are None are left out, except for ``misfits``."""
     extras = {name: value for name, value in vars(record).items() if name not in _TOP_LEVEL and value is not None}
-    if not extras.pop("predates_check"):  # A file shows that it was checked by having this key, even if it is None.
+    # ``predates_check`` is not saved. Instead, the key "misfits" is absent exactly if the record predates the check.
+    if not extras.pop("predates_check"):
         extras["misfits"] = record.misfits
     return {**{name: getattr(record, name) for name in _TOP_LEVEL}, "extras": extras}
 
 
 def restored_record(kind: type[RecordT], state: dict[str, Any]) -> RecordT:
+    """Invert `record_state`. ``kind`` is the model's subclass of `Record`."""
     extras = state["extras"]
     return kind(**_known_fields(kind, state | extras), predates_check="misfits" not in extras)
 
 
 def uncertainty_state(uncertainty: Uncertainty, record: Record) -> dict[str, Any]:
+    """Return the parts of a state that hold the uncertainty: "covariance", "edf", "noise", "roots" and "region".
+
+    The last two are None for a result that was loaded from format 1.
+    """
     noise = {name: value for name, value in vars(uncertainty.noise).items() if value is not None}
     if correlation := uncertainty.noise.correlation:
         noise["correlation"] = correlation._asdict()
@@ -65,12 +79,12 @@ def uncertainty_state(uncertainty: Uncertainty, record: Record) -> dict[str, Any
     full_covariance, region = uncertainty.full_covariance, uncertainty.region
     if full_covariance is None or region is None:
         return state | {"roots": None, "region": None}
+    # The Cholesky factor is not saved a second time if the record already holds it.
+    is_factor_in_record = np.array_equal(full_covariance.factor.band, record.hessian_root)
     roots = {
-        "factor": None
-        if np.array_equal(full_covariance.factor.band, record.hessian_root)
-        else full_covariance.factor.band,
+        "factor": None if is_factor_in_record else full_covariance.factor.band,
         "scales": full_covariance.scales,
-        "inherited": full_covariance.pilot_root,
+        "inherited": full_covariance.pilot_root,  # The saved format uses this key for the root of the pilot's variance.
         "of_slopes": uncertainty.of_slopes,
         "patched": (
             full_covariance.patch_root.start,
@@ -84,15 +98,16 @@ def uncertainty_state(uncertainty: Uncertainty, record: Record) -> dict[str, Any
 
 
 def restored_uncertainty(state: dict[str, Any], record: Record, is_periodic: bool) -> Uncertainty:
-    noise, roots, stored = _known_fields(ResidualNoise, state["noise"]), state["roots"], state["region"]
+    """Invert `uncertainty_state`, given the whole unpacked state and its restored record."""
+    noise, roots, saved_region = _known_fields(ResidualNoise, state["noise"]), state["roots"], state["region"]
     if noise.get("correlation"):
         noise["correlation"] = Correlation(**noise["correlation"])
     in_every_format = state["covariance"], state["edf"], ResidualNoise(**noise)
     if roots is None:
         return Uncertainty(*in_every_format)
-    inequalities = tuple(Inequality(*each) for each in stored["inequalities"])
+    inequalities = tuple(Inequality(*each) for each in saved_region["inequalities"])
     space = SplineSpace(record.breaks, record.degree, is_periodic)
-    region = Region(space, inequalities, stored["equalities"], stored["targets"], stored["anchor"])
+    region = Region(space, inequalities, saved_region["equalities"], saved_region["targets"], saved_region["anchor"])
     factor = Factor(record.hessian_root if roots["factor"] is None else roots["factor"])
     full_covariance = Covariance(
         factor, roots["scales"], roots["inherited"], Rows(*roots["patched"]), region.equalities
@@ -101,5 +116,5 @@ def restored_uncertainty(state: dict[str, Any], record: Record, is_periodic: boo
 
 
 def _known_fields(kind: Any, values: dict[str, Any]) -> dict[str, Any]:
-    """Keep the values that are fields of this dataclass. A later release may have added others within a format."""
+    """Keep the values that are fields of the dataclass ``kind``. A later release may add others within a format."""
     return {each.name: values[each.name] for each in fields(kind) if each.name in values}
