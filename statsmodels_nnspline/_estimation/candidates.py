@@ -1,4 +1,13 @@
-"""Small dense fits on a transformed scale, penalised or parametric: the candidates for a pilot."""
+"""The fitting of one candidate: a small model, of which the pilot of a density or a spectrum averages several.
+
+A candidate is a curve that is known by its values at fixed nodes. It is one of two kinds:
+
+- `fit_penalized` fits a P-spline on a transformed scale, such as the log. Its coefficients ``c`` minimise
+  ``deviance + lam * |root @ c|^2``, by Fisher scoring, with ``lam`` chosen by REML.
+- `fit_parametric` fits a curve with a few parameters, by Levenberg-Marquardt on the deviance residuals.
+
+Both are small enough for dense linear algebra. Each model lists its own candidates, and `pilot` averages them.
+"""
 
 from __future__ import annotations
 
@@ -18,18 +27,28 @@ from .families import Family, safe_exp, signed_roots
 from .newton import backtrack, capped
 from .smoothing import Pencil, conditioned, solve_positive
 
-Curve = Callable[[Floats], tuple[Floats, Floats]]  # parameters to values at the nodes and their Jacobian
+# A parametric curve maps its parameters to its values at the nodes and their Jacobian, of shape (nodes, parameters).
+Curve = Callable[[Floats], tuple[Floats, Floats]]
 
-_MOST_STEPS = 40  # of either kind of fit; one that needs more is rarely a contender
-_SETTLED = 0.05  # a step that gains less deviance than this changes a weight by under 2%
-_SETTLED_SHARE = 1e-6  # the same as a share of the deviance, for huge counts
-_LONGEST_RISE = 10.0  # of a log spectrum in one step: scoring overshoots by far, and comes back by only 1 a step
-_RIDGE = 1e-6  # keeps the coefficients of empty stretches from running away
+# The most steps of either kind of fit. A candidate that needs more is rarely among the best.
+_MOST_STEPS = 40
+# A fit has converged once a step lowers its deviance by less than this, which changes its weight by under 2%.
+_DEVIANCE_TOLERANCE = 0.05
+# For the sake of huge counts, a penalised fit adds this share of its penalised deviance to the tolerance.
+_RELATIVE_DEVIANCE_TOLERANCE = 1e-6
+# The most that a log spectrum may rise in one step. Fisher scoring overshoots by far, and comes back by only 1 a step.
+_LARGEST_LOG_RISE = 10.0
+# The weight of a ridge penalty that keeps the coefficients finite over stretches without data.
+_RIDGE = 1e-6
 
-_SMALL_MOVE = 0.7  # a factor of 2 in lam barely changes a fit
-_SMALL_GAIN = 10.0  # of deviance: after such a step, the approximation and so its lam are about the same
-_UNDAMPED_STEPS, _CHOOSING_STEPS = 5, 15  # moves are halved after the first, and end after the second, to break cycles
-_LAM_RANGE = 1e-8, 1e10  # beyond which the penalty, or its null space, is lost to rounding
+# A change of log lam below this is small: a factor of 2 in lam barely changes a fit.
+_SMALL_LAM_MOVE = 0.7
+# After a step that gains less deviance than this, the quadratic approximation and its best lam are about the same.
+_SMALL_GAIN = 10.0
+# To break cycles, each change of log lam is halved after the first number of steps, and lam is fixed after the second.
+_UNDAMPED_STEPS, _STEPS_CHOOSING_LAM = 5, 15
+# Below this range of lam the penalty is lost to rounding, and above it the penalty's null space is.
+_LAM_RANGE = 1e-8, 1e10
 
 
 class CandidateData(ABC):
@@ -39,7 +58,7 @@ class CandidateData(ABC):
     """
 
     family: ClassVar[Family]
-    has_fixed_information: ClassVar[bool]  # This is true if the Fisher information does not depend on the values.
+    has_fixed_information: ClassVar[bool]  # Whether the Fisher information is the same for all values.
 
     @property
     @abstractmethod
@@ -48,7 +67,7 @@ class CandidateData(ABC):
 
     @abstractmethod
     def expected(self, values: Floats) -> Floats:
-        """The mean of each observation."""
+        """Return the mean of each observation."""
 
     @abstractmethod
     def standardized(self, expected: Floats, jacobian: Floats) -> Floats:
@@ -56,7 +75,10 @@ class CandidateData(ABC):
 
     @abstractmethod
     def score(self, values: Floats, root: Floats, edf: float) -> float:
-        """The expected error of a fit on new data, on the scale of a deviance."""
+        """Estimate a fit's error on new data, on the scale of a deviance. Lower is better.
+
+        ``root`` is a root of the covariance of the ``values``.
+        """
 
     def deviance(self, values: Floats) -> float:
         return float(self.deviances(self.expected(values)).sum())
@@ -66,12 +88,15 @@ class CandidateData(ABC):
         return weights * self.family.deviances(y, expected)
 
     def linearize(self, values: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
-        """The design matrix and the response of a Fisher scoring step: the latter are Pearson's residuals."""
+        """Return the design matrix of a Fisher scoring step, and its response, which is the Pearson residuals."""
         expected = self.expected(values)
         return self.standardized(expected, jacobian), self._pearson(expected)
 
     def deviance_residuals(self, values: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
-        """The deviance residuals, signed as fitted less observed, and the map from the values' Jacobian to theirs."""
+        """Return the deviance residuals, and a function that turns the Jacobian of the values into their Jacobian.
+
+        A residual is positive where the fitted mean exceeds the observation.
+        """
         expected = self.expected(values)
         roots, factor = signed_roots(self.deviances(expected), -self._pearson(expected))
         return roots, lambda jacobian: self.standardized(expected, jacobian) * factor[:, None]
@@ -83,37 +108,22 @@ class CandidateData(ABC):
 
 @dataclass(frozen=True)
 class Candidate:
-    values: Floats
-    root: Floats  # of the covariance of the values
+    """One fitted candidate."""
+
+    values: Floats  # The curve at the nodes.
+    root: Floats  # A root of the covariance of the values, of shape (nodes, parameters).
     edf: float
-    score: float
-    parameters: Floats
+    score: float  # See `CandidateData.score`.
+    parameters: Floats  # For a spline these are its coefficients.
     converged: bool
-    lam: float = 0.0
+    lam: float = 0.0  # A parametric candidate has no smoothing parameter, and leaves this at 0.
 
 
 class Scale(NamedTuple):
-    """The scale on which a candidate is a spline."""
+    """The scale on which a candidate is a spline, like the link function of a generalised linear model."""
 
-    to_values: Callable[[Floats], tuple[Floats, Floats]]  # and their derivatives
-    from_values: Callable[[Floats], Floats]
-
-
-class PenaltyAdaptation(NamedTuple):
-    """A refit whose penalty is lighter where the last fit was rough."""
-
-    reach: float  # in wiggles of the last fit: shorter follows sharper features, and noise too
-    floor: float  # the least roughness allowed for, over the mean: lower is smoother between the features
-
-    def of(self, root: Floats, fit: Candidate) -> Floats:
-        """The penalty's rows, each divided by the root mean square of those near it at ``fit``."""
-        index, wiggle = np.arange(len(root)), len(root) / max(fit.edf, 1)
-        kernel = np.exp(-0.5 * np.minimum(np.abs(index[:, None] - index) / (self.reach * wiggle), 30) ** 2)
-        roughness = kernel @ (root @ fit.parameters) ** 2 / kernel.sum(axis=1)
-        return root / np.sqrt(roughness / (roughness.mean() + 1e-12) + self.floor)[:, None]
-
-
-MILD, SHARP = PenaltyAdaptation(0.7, 0.03), PenaltyAdaptation(0.5, 0.003)
+    to_values: Callable[[Floats], tuple[Floats, Floats]]  # The inverse link, which also returns its derivative.
+    from_values: Callable[[Floats], Floats]  # The link.
 
 
 LOG = Scale(lambda spline: (values := safe_exp(spline), values), np.log)
@@ -121,17 +131,42 @@ SQUARE_ROOT = Scale(lambda spline: ((root := np.maximum(spline, 0)) ** 2, 2 * ro
 IDENTITY = Scale(lambda spline: (spline, np.ones_like(spline)), lambda values: values)
 
 
+class PenaltyAdaptation(NamedTuple):
+    """The settings of an adaptive penalty for a refit, which is lighter where the previous fit was rough."""
+
+    # The standard deviation of the kernel that smooths the roughness, in units of the length that one degree of
+    # freedom of the previous fit covers. A smaller one follows sharper features, and noise too.
+    bandwidth: float
+    # A constant added to the local roughness, as a share of its mean. A lower one smooths more between the features.
+    floor: float
+
+    def reweight(self, root: Floats, fit: Candidate) -> Floats:
+        """Divide each row of the penalty's ``root`` by ``sqrt(roughness / mean roughness + floor)``.
+
+        A row's roughness is the mean of ``(root @ fit.parameters)^2`` over the rows near it, under a Gaussian kernel.
+        """
+        index, rows_per_edf = np.arange(len(root)), len(root) / max(fit.edf, 1)
+        kernel = np.exp(-0.5 * np.minimum(np.abs(index[:, None] - index) / (self.bandwidth * rows_per_edf), 30) ** 2)
+        roughness = kernel @ (root @ fit.parameters) ** 2 / kernel.sum(axis=1)
+        return root / np.sqrt(roughness / (roughness.mean() + 1e-12) + self.floor)[:, None]
+
+
+MILD = PenaltyAdaptation(bandwidth=0.7, floor=0.03)
+SHARP = PenaltyAdaptation(bandwidth=0.5, floor=0.003)
+
+
 def cubic_basis(u: Floats, spans: int) -> Floats:
-    """Uniform cubic B-splines at places from 0 to 1."""
+    """Evaluate the ``spans + 3`` cubic B-splines on equal spans of [0, 1], with a row for each point of ``u``."""
     return BSpline.construct_fast(np.arange(-3.0, spans + 4), np.eye(spans + 3), 3)(u * spans)
 
 
 def differences(size: int, order: int) -> Floats:
+    """Return the matrix that takes the differences of this ``order`` of ``size`` coefficients."""
     return np.diff(np.eye(size), order, axis=0)
 
 
 def log_axis(distance: Floats, offset: float) -> Floats:
-    """Distances from 0 to 1 on an axis that is linear up to about ``offset``, and logarithmic beyond."""
+    """Map [0, 1] onto itself, linearly up to about ``offset`` and logarithmically beyond."""
     return np.log1p(distance / offset) / np.log1p(1 / offset)
 
 
@@ -141,24 +176,29 @@ def fit_penalized(
     root: Floats,
     scale: Scale,
     start: Floats,
-    trust: Floats,
+    start_weights: Floats,
     lam: float | None = None,
     first_lam: float = 1.0,
 ) -> Candidate:
-    """Fisher scoring under the penalty ``|root c|^2``, with ``lam`` chosen anew by REML at each step unless given.
+    """Fit a spline on the given ``scale`` by Fisher scoring, under the penalty ``lam * |root @ coef|^2``.
 
-    The first coefficients are a lightly smoothed fit to the values ``start``, with weights ``trust``. The choice
-    sets out from ``first_lam``.
+    ``basis`` has a row for each node. The rows of ``root`` must be independent, and the penalty matrix is rescaled to
+    a mean diagonal of 1. The first coefficients are a lightly smoothed fit to the values ``start``, with the weights
+    ``start_weights``.
+
+    Unless ``lam`` is given, it starts at ``first_lam`` and is chosen again at each step, by REML on that step's
+    weighted least-squares problem. This is known as performance iteration.
     """
     penalty, size = root.T @ root, basis.shape[1]
     penalty *= size / np.trace(penalty)
     ridge = _RIDGE * (basis.T @ basis / len(basis) + 1e-3 * np.eye(size))
     coef = solve_positive(
-        (basis.T * trust) @ basis + 0.01 * penalty + ridge, basis.T @ (trust * scale.from_values(start))
+        (basis.T * start_weights) @ basis + 0.01 * penalty + ridge, basis.T @ (start_weights * scale.from_values(start))
     )
-    is_choosing, lam = lam is None, min(lam or first_lam, _LAM_RANGE[1])
+    chooses_lam, lam = lam is None, min(lam or first_lam, _LAM_RANGE[1])
     values, slopes = scale.to_values(basis @ coef)
     deviance, gain, move, converged = data.deviance(values), np.inf, np.inf, False
+    # If the values are linear in the coefficients and their information is fixed, one design matrix serves all steps.
     is_linear, pencil = scale is IDENTITY and data.has_fixed_information, None
 
     def penalized_deviance(prior: Floats, trial: Floats) -> tuple[float, tuple[Floats, Floats, float]]:
@@ -168,12 +208,14 @@ def fit_penalized(
 
     for iteration in range(_MOST_STEPS):
         if iteration and is_linear:
-            residuals = data.linearize(values, basis[:, :0])[1]
+            residuals = data.linearize(values, basis[:, :0])[1]  # A Jacobian without columns costs nothing.
         else:
             (jacobian, residuals), pencil = data.linearize(values, basis * slopes[:, None]), None
             information = jacobian.T @ jacobian
         gradient = jacobian.T @ residuals
-        if not is_choosing or iteration >= _CHOOSING_STEPS or (gain < _SMALL_GAIN and abs(move) < _SMALL_MOVE):
+
+        # Update lam. `move` is the change of its log.
+        if not chooses_lam or iteration >= _STEPS_CHOOSING_LAM or (gain < _SMALL_GAIN and abs(move) < _SMALL_LAM_MOVE):
             move = 0.0
         else:
             if not pencil or not pencil.serves(lam):
@@ -181,16 +223,19 @@ def fit_penalized(
             move = pencil.reml_move(lam, gradient + information @ coef) if pencil else 0.0
             moved = float(np.clip(lam * np.exp(move if iteration < _UNDAMPED_STEPS else move / 2), *_LAM_RANGE))
             lam, move = moved, np.log(moved / lam)
+
+        # Take a scoring step, and halve it until it does not raise the penalised deviance.
         prior = lam * penalty + ridge
         before = deviance + float(coef @ prior @ coef)
         step = solve_positive(information + prior, gradient - prior @ coef)
         if is_linear:
-            step = capped(step, (basis @ step).max(), _LONGEST_RISE)
+            step = capped(step, (basis @ step).max(), _LARGEST_LOG_RISE)
         gain = 0.0
         if accepted := backtrack(partial(penalized_deviance, prior), coef, step, before):
             coef, after, (values, slopes, deviance) = accepted
             gain = before - after
-        if converged := not gain > _SETTLED + _SETTLED_SHARE * before and abs(move) < _SMALL_MOVE:
+        tolerance = _DEVIANCE_TOLERANCE + _RELATIVE_DEVIANCE_TOLERANCE * before
+        if converged := not gain > tolerance and abs(move) < _SMALL_LAM_MOVE:
             break
     return _candidate(
         data, values, basis * slopes[:, None], prior, coef, converged, lam, information if is_linear else None
@@ -198,33 +243,41 @@ def fit_penalized(
 
 
 def fit_parametric(data: CandidateData, curve: Curve, start: Floats, prior: Floats) -> Candidate:
-    parameters, _, converged = descend(data, curve, start, prior, _MOST_STEPS)
+    """Fit a parametric ``curve`` from the parameters ``start``. See `minimize_deviance` for the ``prior``."""
+    parameters, _, converged = minimize_deviance(data, curve, start, prior, _MOST_STEPS)
     return _candidate(data, *curve(parameters), np.diag(prior), parameters, converged)
 
 
-def descend(data: CandidateData, curve: Curve, start: Floats, prior: Floats, steps: int) -> tuple[Floats, float, bool]:
-    """The parameters, their deviance and whether they converged, by MINPACK's Levenberg-Marquardt.
+def minimize_deviance(
+    data: CandidateData, curve: Curve, start: Floats, prior: Floats, steps: int
+) -> tuple[Floats, float, bool]:
+    """Minimise ``deviance + sum(prior * (parameters - start)^2)`` by MINPACK's Levenberg-Marquardt method.
 
-    ``prior`` is a weak precision about ``start``, which keeps idle parameters still.
+    ``prior`` holds a weak precision for each parameter, which keeps those that the data do not determine near
+    ``start``. Return the parameters, the minimum, and whether the search converged within ``steps`` evaluations.
     """
-    pull = np.diag(np.sqrt(prior))
+    prior_root = np.diag(np.sqrt(prior))
 
+    # MINPACK asks for the residuals and their Jacobian in separate calls, which share one evaluation of the curve.
     @lru_cache(maxsize=1)
-    def at(key: bytes) -> tuple[Floats, Callable[[], Floats]]:
+    def evaluate(key: bytes) -> tuple[Floats, Callable[[], Floats]]:
         parameters = np.frombuffer(key)
         values, slopes = curve(parameters)
-        residuals, chain = data.deviance_residuals(values)
-        return np.append(residuals, pull @ (parameters - start)), lambda: np.vstack([chain(slopes), pull])
+        residuals, chain_rule = data.deviance_residuals(values)
+        return np.append(residuals, prior_root @ (parameters - start)), lambda: np.vstack(
+            [chain_rule(slopes), prior_root]
+        )
 
     parameters, _, report, _, status = optimize.leastsq(
-        lambda trial: at(trial.tobytes())[0],
+        lambda trial: evaluate(trial.tobytes())[0],
         start,
-        Dfun=lambda trial: at(trial.tobytes())[1](),
+        Dfun=lambda trial: evaluate(trial.tobytes())[1](),
         full_output=True,
-        ftol=_SETTLED / len(at(start.tobytes())[0]),  # a good fit's deviance is about its number of terms
+        # MINPACK's tolerance is relative, and a good fit's deviance is about its number of terms.
+        ftol=_DEVIANCE_TOLERANCE / len(evaluate(start.tobytes())[0]),
         maxfev=steps,
     )
-    return parameters, float(report["fvec"] @ report["fvec"]), status != 5  # 5: out of steps
+    return parameters, float(report["fvec"] @ report["fvec"]), status != 5  # Status 5 means out of steps.
 
 
 def _candidate(
@@ -235,8 +288,14 @@ def _candidate(
     parameters: Floats,
     converged: bool,
     lam: float = 0.0,
-    information: Floats | None = None,  # if it is known already
+    information: Floats | None = None,
 ) -> Candidate:
+    """Complete a fit with its covariance, its effective degrees of freedom and its score.
+
+    ``slopes`` is the Jacobian of the values, and ``prior`` the precision matrix of the penalty. The parameters have the
+    covariance ``V = inv(information + prior)``, and ``edf = trace(information @ V)``. The Fisher ``information`` is
+    computed here unless the caller has it already.
+    """
     if information is None:
         jacobian = data.linearize(values, slopes)[0]
         information = jacobian.T @ jacobian

@@ -1,4 +1,16 @@
-"""Penalised likelihood whose penalty is centred on a pilot fit, and scaled by it."""
+"""The final fit of a density or a spectrum: a penalised likelihood whose penalty is centred on the pilot.
+
+The spline's coefficients ``c`` minimise, under all the constraints::
+
+    deviance(c) + lam * (integral of d^2 + range^4 * integral of d''^2)
+
+Here ``d`` is the departure from the pilot in units of the local noise: the spline with the coefficients
+``(c - pilot) / noise_scale``, on an axis where every piece has width 1. The first integral is approximated by a
+weighted sum of squared coefficients. As a prior, the penalty makes departures correlated over about ``range`` pieces.
+
+A large ``lam`` returns the pilot, and so cannot by itself give a smoother curve. Above the automatic ``lam``, the pilot
+is therefore smoothed too.
+"""
 
 from __future__ import annotations
 
@@ -20,64 +32,83 @@ from .families import Likelihood
 from .newton import maximize_likelihood
 from .smoothing import Smoother, lam_for_edf
 
-_LONGEST_RANGE = 24  # pieces over which a departure from the pilot persists; longer ones stiffen the solve
-_STIFFEST = 1e10  # times the automatic lam: the pilot is then as smooth as it can be
-_RESHAPING_ROUNDS = 20  # it only needs to be near, and every iterate has the shape
-_HARMLESS_LIFT = 2.0  # in deviance: less is within the noise, and not worth a second solve
-_SEARCH_STEP = np.log(100)  # coarse, since the pilot usually needs no correction
-_NO_SMOOTHING = 1e-6  # the penalty's weight beside the data's, on a single piece, at the lowest lam
-_NO_CORRECTION = 30  # and on the whole curve at the highest
+# The most pieces over which departures from the pilot are correlated. A longer range makes the solve ill-conditioned.
+_LONGEST_RANGE = 24
+# The largest lam, as a multiple of the automatic one. The pilot is then as smooth as it can be.
+_MOST_OVERSMOOTHING = 1e10
+# The `maxiter` for giving the pilot a required shape. The result need only be near, and every iterate has the shape.
+_RESHAPING_ROUNDS = 20
+# If lifting a pilot's dip below zero costs less deviance than this, the loss is within the noise, and does not justify
+# a second solve.
+_HARMLESS_LIFT = 2.0
+# The step in log lam of the search for the automatic lam. It is coarse, since the pilot usually needs no correction.
+_SEARCH_STEP = np.log(100)
+# At the lowest lam, the penalty on a single piece has this weight relative to the piece's data.
+_LOWEST_PENALTY_WEIGHT = 1e-6
+# At the highest lam, the penalty on the whole curve has this weight relative to all the data.
+_HIGHEST_PENALTY_WEIGHT = 30
 
 
 @dataclass(frozen=True)
 class PilotSpline:
-    """A pilot fit as spline coefficients, with roots of its covariance within and between candidates."""
+    """The pilot as the coefficients of a spline, with what the final fit needs of its uncertainty."""
 
     coef: Floats
-    roots: Callable[[], tuple[Floats, Floats]]  # on demand, since they take longer than the solve
-    patch_root: Rows | None  # and of its patches
+    # Returns the roots of the coefficients' covariance within the candidates and between them. They are computed on
+    # demand, since they take longer than the solve.
+    roots: Callable[[], tuple[Floats, Floats]]
+    patch_root: Rows | None  # A root of the covariance that any patches add.
     edf: float
-    weights: dict[str, float]
+    weights: dict[str, float]  # The weight of each candidate, by name.
     notes: list[str]
-    scale: float = 1.0  # what it was divided by, to meet an equality
+    scale: float = 1.0  # The coefficients were divided by this, to meet an equality constraint such as unit mass.
 
 
 @dataclass(frozen=True, eq=False)
 class PenalizedLikelihood:
+    """A likelihood, its constraints and its pilot, which together define the fit at any ``lam``."""
+
     likelihood: Likelihood
     region: Region
-    pilot_spline: Callable[[float], PilotSpline]  # the pilot, smoothed this many times more than it would choose
-    spread: Floats  # the size of the noise in each coefficient, up to a common factor
-    reshaping: float = 1.0  # the penalty's weight on a piece while the pilot is given its shape
+    pilot_spline: Callable[[float], PilotSpline]  # Returns the pilot at a given multiple of its automatic smoothing.
+    noise_scale: Floats  # The standard deviation of the noise in each coefficient, up to a common factor.
+    reshaping: float = 1.0  # In `_shaped`, the penalty on a piece has this weight relative to the piece's data.
 
     def fit(self, request: Request) -> Estimate:
+        """Fit with the ``edf`` or the ``lam`` that was requested, or else with the ``lam`` that a criterion chooses."""
         criterion = request.lam if isinstance(request.lam, str) else "reml"
-        automatic = self._smoother.choose(criterion, self._lowest, self._highest, _SEARCH_STEP)
+        automatic = self._smoother.choose(criterion, self._lowest_lam, self._highest_lam, _SEARCH_STEP)
         if request.edf is not None:
             choice = lam_for_edf(
                 lambda lam: self._fit(Choice(lam), automatic.lam, Options()).posterior.edf,
                 request.edf,
-                self._lowest,
-                _STIFFEST * automatic.lam,
+                self._lowest_lam,
+                _MOST_OVERSMOOTHING * automatic.lam,
             )
         elif isinstance(request.lam, str):
             choice = automatic
         else:
-            choice = Choice(float(np.clip(request.lam, self._lowest, _STIFFEST * automatic.lam)))
+            choice = Choice(float(np.clip(request.lam, self._lowest_lam, _MOST_OVERSMOOTHING * automatic.lam)))
         return self._fit(choice, automatic.lam, request.options)
 
     def _fit(self, choice: Choice, automatic: float, options: Options) -> Estimate:
-        """Above the automatic ``lam`` the pilot is smoothed instead: it is what the curve would tend to."""
+        """Solve the problem at the chosen ``lam``.
+
+        As ``lam`` grows the curve only tends to the pilot, so above the ``automatic`` value the pilot itself is
+        smoothed, by the ratio of the two.
+        """
         oversmoothing = max(choice.lam / automatic, 1.0)
         pilot_spline = self._pilot_spline if oversmoothing == 1 else self.pilot_spline(oversmoothing)
         smoother = self._smoother if oversmoothing == 1 else self._centred_on(pilot_spline.coef)
-        lam, is_constrained = min(choice.lam, max(self._highest, automatic)), options.method != "unconstrained"
-        has_shape = is_constrained and len(self.region.inequalities) > 1
+        lam, is_constrained = min(choice.lam, max(self._highest_lam, automatic)), options.method != "unconstrained"
+        has_shape = is_constrained and len(self.region.inequalities) > 1  # One of them is always nonnegativity.
         first = (self._shaped(smoother, pilot_spline) if has_shape else smoother).objective(lam)
         solution = maximize_likelihood(self.likelihood, first, self.region, options)
-        if is_constrained and not has_shape and self._is_pushed_off(pilot_spline, solution):
+        if is_constrained and not has_shape and self._is_harmed_by_lift(pilot_spline, solution):
             first = self._shaped(smoother, pilot_spline).objective(lam)
             solution = maximize_likelihood(self.likelihood, first, self.region, options)
+
+        # The posterior uses the Fisher information at the solution.
         expected = self.likelihood.rows @ solution.coef
         at_fit = replace(first, loss=self.likelihood.working(expected))
         posterior = Posterior.of(at_fit, self.region.equalities)
@@ -98,27 +129,40 @@ class PenalizedLikelihood:
             pilot_spline.notes,
         )
 
-    def _is_pushed_off(self, pilot_spline: PilotSpline, solution: Solution) -> bool:
-        """Whether the centre dips below zero, and lifting that under a stiff penalty has moved mass far away."""
+    def _is_harmed_by_lift(self, pilot_spline: PilotSpline, solution: Solution) -> bool:
+        """Whether the pilot dips below zero, and the solution fits the data clearly worse than the pilot does.
+
+        Under a heavy penalty, lifting such a dip moves mass far away from it.
+        """
         at_centre = self.likelihood.deviance(self._positive_expected(pilot_spline.coef))
-        is_dearer = self.likelihood.deviance(self.likelihood.rows @ solution.coef) > at_centre + _HARMLESS_LIFT
-        return bool(is_dearer and pilot_spline.coef.min() < 0)
+        fits_worse = self.likelihood.deviance(self.likelihood.rows @ solution.coef) > at_centre + _HARMLESS_LIFT
+        return bool(fits_worse and pilot_spline.coef.min() < 0)
 
     def _shaped(self, smoother: Smoother, pilot_spline: PilotSpline) -> Smoother:
-        """Recentre on the nearest curve of the required shape, of which the pilot knows nothing."""
+        """Centre the penalty on the curve that is nearest to the pilot and meets the constraints.
+
+        The pilot ignores the constraints. The nearest curve is found by a constrained fit under a light penalty, with
+        the pilot's own expected values in place of the data.
+        """
         expected = self.likelihood.rows @ pilot_spline.coef
-        ideal = replace(self.likelihood, data=np.where(expected > 1e-9 * expected.sum(), expected, 0))
-        loose = smoother.objective(self.reshaping * self._balanced)
-        nearest = maximize_likelihood(ideal, loose, self.region, Options(tol=1e-6, maxiter=_RESHAPING_ROUNDS)).coef
+        noise_free = replace(self.likelihood, data=np.where(expected > 1e-9 * expected.sum(), expected, 0))
+        objective = smoother.objective(self.reshaping * self._balanced_lam)
+        nearest = maximize_likelihood(
+            noise_free, objective, self.region, Options(tol=1e-6, maxiter=_RESHAPING_ROUNDS)
+        ).coef
         return self._centred_on(nearest)
 
     def _positive_expected(self, centre: Floats) -> Floats:
-        """The centre may ring below zero, where no variance exists; the anchor never does."""
+        """Return the expected values under the coefficients ``centre``, but at least 0.1% of those under the anchor.
+
+        The centre may oscillate below zero, where an observation has no variance. The anchor is always positive.
+        """
         rows = self.likelihood.rows
         return np.maximum(rows @ centre, 1e-3 * (rows @ self.region.anchor))
 
     def _centred_on(self, centre: Floats) -> Smoother:
-        rows, region = self._departure, self.region
+        """Return the least-squares approximation of the problem at ``centre``, with the penalty centred there."""
+        rows, region = self._penalty_rows, self.region
         return Smoother(
             self.likelihood.working(self._positive_expected(centre)),
             Squares(rows, rows @ centre),
@@ -137,31 +181,34 @@ class PenalizedLikelihood:
         return self._centred_on(self._pilot_spline.coef)
 
     @cached_property
-    def _range(self) -> float:
+    def _correlation_range(self) -> float:
+        """The number of pieces over which departures from the pilot are correlated."""
         return min(self.region.space.pieces / 4, _LONGEST_RANGE)
 
     @cached_property
-    def _departure(self) -> Rows:
-        """The size and the roughness of a departure in units of the noise, with every piece counted as one wide."""
+    def _penalty_rows(self) -> Rows:
+        """The rows ``R`` for which ``|R (c - centre)|^2`` is the penalty in the module's docstring, without ``lam``."""
         space = self.region.space
         even = SplineSpace(np.arange(space.pieces + 1.0), space.degree)
         size = Rows(np.arange(space.size), np.sqrt(even.masses)[:, None], space.size)
-        return Rows.stack([size, even.energy(weights=self._range**4)]).scale_columns(1 / self.spread)
+        return Rows.stack([size, even.energy(weights=self._correlation_range**4)]).scale_columns(1 / self.noise_scale)
 
     @cached_property
     def _information(self) -> float:
-        """Of the data about a departure of 1, per piece."""
-        return float(np.sum((self._smoother.loss.rows @ self.spread) ** 2) / self.region.space.pieces)
+        """The data's Fisher information, per piece, about a departure of one `noise_scale` in every coefficient."""
+        return float(np.sum((self._smoother.loss.rows @ self.noise_scale) ** 2) / self.region.space.pieces)
 
     @property
-    def _balanced(self) -> float:
+    def _balanced_lam(self) -> float:
         """The lam at which the roughness of a single piece weighs as much as its data."""
-        return self._information / max(self._range, 1) ** 4
+        return self._information / max(self._correlation_range, 1) ** 4
 
     @property
-    def _highest(self) -> float:
-        return _NO_CORRECTION * self._information * self.region.space.pieces / self._range
+    def _highest_lam(self) -> float:
+        """The top of the search for lam, where the fit hardly departs from the pilot."""
+        return _HIGHEST_PENALTY_WEIGHT * self._information * self.region.space.pieces / self._correlation_range
 
     @property
-    def _lowest(self) -> float:
-        return _NO_SMOOTHING * self._balanced
+    def _lowest_lam(self) -> float:
+        """The least lam allowed, where the penalty hardly smooths at all."""
+        return _LOWEST_PENALTY_WEIGHT * self._balanced_lam

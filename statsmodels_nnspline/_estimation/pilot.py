@@ -1,4 +1,11 @@
-"""The pilot: a weighted average of candidate fits, and its projection onto the spline space."""
+"""The pilot of a density or a spectrum: a weighted average of candidates, and its projection onto the spline space.
+
+A candidate's weight is about proportional to ``exp(-score / 3)``, like an Akaike weight. The pilot's covariance is that
+of a mixture: the weighted covariances within the candidates, plus the covariance of their values about the average.
+
+`Ensemble` and `average` form the average at the candidates' nodes. `knots_for` finds knots on which a spline can follow
+it, and `Projection` turns it into that spline.
+"""
 
 from __future__ import annotations
 
@@ -18,29 +25,44 @@ from .candidates import Candidate
 from .penalized_likelihood import PilotSpline
 from .refinement import Correction
 
-_TEMPERATURE = 3.0  # softer than Akaike's 2: near-ties are mostly noise, and averaging them helps
-_LEAST_ODDS = 1e-3  # taken off every candidate's, so that poor ones drop out without a jump
-_LARGEST_VARIANCE_RATIO = 100.0  # its spread over the usual one: beyond that it has gone astray, and counts for no more
-_LARGEST_RELATIVE_ERROR = 0.4  # the same for its relative error: a few bins leave some candidates all but free
-_MOST_RUNNERS_UP = 5  # with fewer, the intervals of real quantiles are too narrow
+# The weights go as exp(-score / this). Akaike's divisor is 2, but near-ties are mostly noise, and averaging them helps.
+_TEMPERATURE = 3.0
+# These odds are taken off every candidate's odds against the best, so that poor candidates drop out without a jump.
+_LEAST_ODDS = 1e-3
+# The cap on a runner-up's mean squared error, as a multiple of the pilot's variance. A candidate beyond it has
+# diverged, and adds no more to the covariance than one at the cap.
+_LARGEST_VARIANCE_RATIO = 100.0
+# A second cap, on a runner-up's root mean squared error relative to the pilot's values. A few bins leave some
+# candidates almost undetermined.
+_LARGEST_RELATIVE_ERROR = 0.4
+# The number of runners-up that share in the covariance. With fewer, the intervals for quantiles of real data are too
+# narrow.
+_MOST_RUNNERS_UP = 5
 
-Roughness = Callable[["Projection", Floats], Mask]  # from the pilot's values at the projection's x, by piece
+# `knots_for` halves pieces in at most this many rounds.
+_MOST_HALVINGS = 24
+# A piece is not halved once its width is below this share of x at its right end, since rounding is relative to x.
+_NARROWEST_PIECE = 1e-10
+# The most pieces that halving may produce. The time of a fit grows in proportion to their number.
+_MOST_PIECES = 10_000
 
-_MOST_HALVINGS, _FINEST = 24, 1e-10  # the latter as a share of x, which is what rounding goes by
-_MOST_PIECES = 10_000  # the time of a fit grows in proportion
+# A test that takes a projection and the pilot's values at its points, and marks the pieces that need halving.
+RoughnessTest = Callable[["Projection", Floats], Mask]
 
 
 @dataclass(frozen=True)
 class ModelAverage:
-    values: Floats  # at the nodes
-    covariance_weights: list[tuple[float, Candidate]]  # each with its weight in the covariance
+    """A weighted average of candidates."""
+
+    values: Floats  # The average at the nodes.
+    covariance_weights: list[tuple[float, Candidate]]  # The candidates in the covariance, each with its weight there.
     edf: float
-    weights: dict[str, float]
+    weights: dict[str, float]  # The weight of each candidate in the values, by name.
     notes: list[str]
-    share_oversmoothed: float = 0.0  # This is the weight that went to the smoothest spline: see `Ensemble.smoothed`.
+    share_oversmoothed: float = 0.0  # The weight that went to the smoothest spline: see `Ensemble.smoothed`.
 
     def roots(self) -> tuple[Floats, Floats]:
-        """Of the covariance of the values: within the candidates, and between them."""
+        """Return the roots of the two parts of the values' covariance: within the candidates, and between them."""
         within = np.hstack([np.sqrt(weight) * fit.root for weight, fit in self.covariance_weights])
         return within, np.column_stack(
             [np.sqrt(weight) * (fit.values - self.values) for weight, fit in self.covariance_weights]
@@ -48,10 +70,10 @@ class ModelAverage:
 
 
 class RunnersUp(NamedTuple):
-    """The candidates that share in the covariance, however far behind they are."""
+    """The candidates that may share in the pilot's covariance, however little weight they have in its values."""
 
     names: Collection[str]
-    metric: Floats  # the weight of a squared error at each node
+    metric: Floats  # The weight of a squared error at each node.
 
 
 class Ensemble:
@@ -71,9 +93,9 @@ class Ensemble:
         self.automatic = average(candidates, runners_up=runners_up)
 
     def smoothed(self, oversmoothing: float) -> ModelAverage:
-        """The average when the user asks for ``oversmoothing`` times the automatic ``lam``.
+        """Return the average when the user asks for ``oversmoothing`` times the automatic ``lam``.
 
-        The candidates keep the share ``1 / stiffening`` of the weight, and the smoothest spline takes the rest.
+        The candidates keep the share ``1 / oversmoothing`` of the weight, and the smoothest spline takes the rest.
         """
         if oversmoothing == 1:
             return self.automatic
@@ -92,10 +114,10 @@ def average(
     share: float = 0.0,
     runners_up: RunnersUp | None = None,
 ) -> ModelAverage:
-    """Weight candidates by their scores, then hand ``share`` of the weight to an ``oversmoothed`` one.
+    """Weight the candidates by their scores, then give ``share`` of the weight to the ``oversmoothed`` one.
 
-    Those that did not converge are dropped, unless none did. The best may be lucky, so the covariance gives half
-    of its weight in equal parts to the leading ``runners_up``.
+    Candidates that did not converge are dropped, unless none did. The best candidate may have won by chance, so the
+    covariance gives half of its weight in equal parts to the leading ``runners_up``.
     """
     candidates = {name: fit for name, fit in candidates.items() if fit.converged} or candidates
     scores = np.nan_to_num([candidate.score for candidate in candidates.values()], nan=np.inf, posinf=np.inf)
@@ -106,38 +128,46 @@ def average(
         candidates, weights["oversmoothed"] = {**candidates, "oversmoothed": oversmoothed}, share
     weights = {name: float(weight) for name, weight in weights.items() if weight > 0}
     values = np.sum([weight * candidates[name].values for name, weight in weights.items()], axis=0)
-    covariance_weights = _shared_with(runners_up, weights, ranked, candidates, values) if runners_up else weights
+    covariance_weights = _covariance_weights(runners_up, weights, ranked, candidates, values) if runners_up else weights
     edf = sum(weight * candidates[name].edf for name, weight in weights.items())
-    unsettled = ", ".join(name for name in weights if not candidates[name].converged)
+    unconverged = ", ".join(name for name in weights if not candidates[name].converged)
     notes = (
-        [f"These first estimates did not converge, and were used for want of others: {unsettled}."] if unsettled else []
+        [f"These first estimates did not converge, but were used because there were no others: {unconverged}."]
+        if unconverged
+        else []
     )
     return ModelAverage(
         values, [(weight, candidates[name]) for name, weight in covariance_weights.items()], edf, weights, notes, share
     )
 
 
-def _shared_with(
+def _covariance_weights(
     runners_up: RunnersUp,
     weights: dict[str, float],
     ranked: list[str],
     candidates: dict[str, Candidate],
     values: Floats,
 ) -> dict[str, float]:
-    """The weights in the covariance."""
+    """Return each candidate's weight in the covariance: half its own weight, plus a share if it is a runner-up.
+
+    ``ranked`` lists the names from the best score to the worst, and ``values`` is the average. The leading runners-up
+    share the other half equally, except that the share of one whose mean squared error exceeds the cap is scaled down
+    by ``cap / error``. If there are no runners-up, the weights are unchanged.
+    """
     leaders = [name for name in ranked if name in runners_up.names][:_MOST_RUNNERS_UP]
     covariance_weights = {name: weights.get(name, 0.0) / (1 + bool(leaders)) for name in [*weights, *leaders]}
-    spreads = {
-        name: float(_squared_errors(candidates[name], values) @ runners_up.metric) for name in covariance_weights
-    }
-    usual = sum(weight * spreads[name] for name, weight in weights.items())
-    allowed = min(_LARGEST_VARIANCE_RATIO * usual, _LARGEST_RELATIVE_ERROR**2 * float(values**2 @ runners_up.metric))
+    errors = {name: float(_squared_errors(candidates[name], values) @ runners_up.metric) for name in covariance_weights}
+    pilot_variance = sum(weight * errors[name] for name, weight in weights.items())
+    cap = min(
+        _LARGEST_VARIANCE_RATIO * pilot_variance, _LARGEST_RELATIVE_ERROR**2 * float(values**2 @ runners_up.metric)
+    )
     for name in leaders:
-        covariance_weights[name] += 0.5 / len(leaders) * allowed / max(spreads[name], allowed, TINY)
+        covariance_weights[name] += 0.5 / len(leaders) * cap / max(errors[name], cap, TINY)
     return covariance_weights
 
 
 def _squared_errors(candidate: Candidate, values: Floats) -> Floats:
+    """Return the candidate's variance at each node, plus its squared distance from ``values``."""
     return np.einsum("ij,ij->i", candidate.root, candidate.root) + (candidate.values - values) ** 2
 
 
@@ -148,14 +178,18 @@ class PilotCurve(Protocol):
     def ensemble(self) -> Ensemble: ...
 
     def at(self, average: ModelAverage, x: Floats) -> Floats:
-        """The density or the spectrum that this average of the candidates stands for."""
+        """Evaluate at ``x`` the density or the spectrum that this average of the candidates stands for."""
 
     def roots(self, average: ModelAverage, x: Floats) -> tuple[Floats, Floats]:
-        """The roots of its covariance at ``x``: that within the candidates, and that between them."""
+        """Return the roots of the curve's covariance at ``x``: within the candidates, and between them."""
 
 
 class Projection:
-    """Least squares onto a spline space at the points ``x``, with errors measured relative to a local size."""
+    """The weighted least-squares projection of a curve onto a spline space.
+
+    The curve is given by its values at ``x``, which holds ``degree + 1`` quadrature nodes in each piece. Each error is
+    divided by a local ``size``, which the caller gives at the same points.
+    """
 
     def __init__(self, space: SplineSpace) -> None:
         self.space = space
@@ -163,9 +197,10 @@ class Projection:
         self.design = space.design(self.x)
 
     def coefficients(self, columns: Floats, size: Floats) -> Floats:
+        """Project each of the ``columns`` of values at `x`, and return a column of coefficients for each."""
         rows = self.design.scale_rows(1 / size)
         gram = rows.gram()
-        gram[:, 0] *= 1 + 1e-13  # positive definite in floating point too
+        gram[:, 0] *= 1 + 1e-13  # This raises the diagonal, to keep the matrix positive definite after rounding.
         factor = Factor.cholesky(gram) or Factor.from_rows(rows)
         return factor.solve(rows.transposed @ (columns / size[:, None]))
 
@@ -177,7 +212,7 @@ class Projection:
         size_of: Callable[[Floats], Floats],
         further_errors: Callable[[Floats], Floats] | None = None,
     ) -> PilotSpline:
-        """The pilot times ``exp(correction)`` as a spline, with the roots of its covariance.
+        """Return the pilot times ``exp(correction)`` as a spline, with the roots of its covariance.
 
         Both callables take that curve's values at `x`. ``size_of`` returns the size of the noise there, and
         ``further_errors`` any columns to add to the root of the covariance between the candidates.
@@ -197,29 +232,34 @@ class Projection:
         return PilotSpline(coef, roots, patch_root, average.edf + correction.edf, average.weights, average.notes)
 
     def error(self, values: Floats, size: Floats) -> Floats:
-        """The largest on each piece, over ``size``."""
+        """Return the largest error of the projection of ``values`` on each piece, relative to ``size``."""
         fitted = self.design @ self.coefficients(values[:, None], size)[:, 0]
         return self.piece_maximum(np.abs(fitted - values) / size)
 
     def piece_maximum(self, values: Floats) -> Floats:
+        """Return the largest of the ``values`` at `x` on each piece."""
         return values.reshape(self.space.pieces, -1).max(axis=1)
 
 
 def interpolate_rows(x: Floats, nodes: Floats, matrix: Floats) -> Floats:
-    """Linear interpolation of every column, constant beyond the nodes."""
+    """Interpolate every column of ``matrix`` linearly from the ``nodes`` to ``x``, and hold it level beyond them."""
     if len(nodes) == 1 or not matrix.size:
         return np.repeat(matrix[:1], len(x), axis=0)
     return make_interp_spline(nodes, matrix, k=1, check_finite=False)(x.clip(nodes[0], nodes[-1]))
 
 
 def knots_for(
-    pilot: Callable[[Floats], Floats], breaks: Floats, degree: int, is_rough: Roughness, most: int = _MOST_PIECES
+    pilot: Callable[[Floats], Floats], breaks: Floats, degree: int, is_rough: RoughnessTest, most: int = _MOST_PIECES
 ) -> Floats:
-    """``breaks``, with pieces halved until ``is_rough`` finds none on which a spline fails to follow the pilot."""
+    """Refine ``breaks`` until a spline on them can follow the ``pilot``.
+
+    Each round halves the pieces that ``is_rough`` marks, and then any that are much wider than a neighbour. The rounds
+    stop early if the marked pieces would take the number of breakpoints above ``most``.
+    """
 
     def halved_where_rough(breaks: Floats) -> Floats | None:
         projection = Projection(SplineSpace(breaks, degree))
-        rough = is_rough(projection, pilot(projection.x)) & (np.diff(breaks) > _FINEST * breaks[1:])
+        rough = is_rough(projection, pilot(projection.x)) & (np.diff(breaks) > _NARROWEST_PIECE * breaks[1:])
         if not rough.any() or len(breaks) + rough.sum() > min(most, _MOST_PIECES):
             return None
         return knots.graded(knots.subdivide(breaks, 1 + rough))

@@ -22,11 +22,16 @@ from .refinement import NO_CORRECTION, Correction, find_patches, narrow_bumps
 
 PilotT = TypeVar("PilotT")
 
-_CROWDED = 1e-3, 0.05  # A retry drops knots that are closer than these shares of their mean spacing.
-_HEAVIER = 1e3, 1e6  # A retry multiplies the least lam by these factors, where that lam stands in for 0.
-_MOST_PILOTS = 3  # The pilot is made again at most this often, without the narrow peaks that it missed.
-_LEAST_GROWTH = 1.25  # Those peaks must have grown by this factor to be worth another pilot.
-_MOST_REFINEMENTS = 4  # Each round costs a solve, and nearly every fit that can be mended needs at most two.
+# Successive retries drop the knots whose gap to the one before is below these shares of the mean spacing.
+_CROWDED_KNOT_SHARES = 1e-3, 0.05
+# If the user's lam (0, say) was raised to the least one allowed, successive retries multiply that by these factors.
+_RETRY_LAM_FACTORS = 1e3, 1e6
+# The pilot is made again at most this many times, each time without the narrow peaks that it missed.
+_MOST_PILOTS = 3
+# Another pilot is made only if the summed log heights of those peaks have grown by more than this factor.
+_LEAST_GROWTH = 1.25
+# The most rounds of refinement. Each costs a solve, and nearly every fit that can be mended needs at most two.
+_MOST_REFINEMENTS = 4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,40 +39,44 @@ class Problem(ABC, Generic[PilotT]):
     """A model's data on [0, 1] and the user's request, with the steps that fit them."""
 
     request: Request
-    may_drop_knots: bool = False  # This is true if the knots are ours to move, and not the user's or the bins'.
+    may_drop_knots: bool = False  # A retry may drop knots only if neither the user nor the bins set them.
     is_plain: bool = False  # The plain fit uses all the data as given, and takes no adaptive step.
 
     @abstractmethod
     def pilot(self) -> PilotT:
-        """The first estimate, which sets the penalty. It knows nothing of the inequality constraints."""
+        """Make the first estimate, which sets the penalty and ignores the inequality constraints."""
 
     @abstractmethod
     def solve(self, pilot: PilotT) -> Estimate:
-        """The best spline under that penalty and all the constraints."""
+        """Find the best spline under the pilot's penalty and all the constraints."""
 
     @abstractmethod
     def check(self, estimate: Estimate) -> Check | None:
-        """The test of the spline against the data as given; None if their noise is unknown."""
+        """Test the spline against the data as given. Return None if their noise is unknown."""
 
     def plain(self) -> Self:
+        """Return the same problem with every adaptive step turned off."""
         return replace(self, is_plain=True)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RefinableProblem(Problem[PilotT]):
-    """A problem whose pilot can be corrected locally, where it misses a narrow feature. See `patches`."""
+    """A problem whose pilot can be corrected locally, where it misses a narrow feature. See `refinement`."""
 
     @abstractmethod
     def pilot(self, bumps: Correction = NO_CORRECTION) -> PilotT:
-        """The first estimate, from the data with these ``bumps`` divided out."""
+        """Make the first estimate from the data divided by ``exp(bumps)``."""
 
     @abstractmethod
     def solve(self, pilot: PilotT, correction: Correction = NO_CORRECTION) -> Estimate:
-        """The best spline under a penalty that is centred on the pilot times ``exp(correction)``."""
+        """Find the best spline under a penalty that is centred on the pilot times ``exp(correction)``."""
 
     @abstractmethod
     def residuals(self, space: SplineSpace, coef: Floats) -> RatioResiduals:
-        """The data beside a spline, as the fit weighs them. Unlike `check`, this may rely on the fit's guesses."""
+        """Return the residuals from a spline, weighted as they are in the fit.
+
+        Unlike `check`, this method may rely on the fit's guesses about the data.
+        """
 
     def is_suspect(self, estimate: Estimate) -> bool:
         """Whether the residuals come near enough to significance for refinement to be worth trying."""
@@ -75,10 +84,12 @@ class RefinableProblem(Problem[PilotT]):
 
 
 class Fit(NamedTuple):
-    problem: Problem[Any]  # This is the one that was solved in the end, after any retry or fallback.
+    """The outcome of `run`, from which a model builds its results."""
+
+    problem: Problem[Any]  # The problem that was solved in the end, after any retry or fallback.
     estimate: Estimate
     check: Check | None
-    correction: Correction  # These are the patches that refinement added.
+    correction: Correction  # The patches that refinement added.
     notes: list[str]
 
 
@@ -98,19 +109,22 @@ def run(problem: Problem[Any]) -> Fit:
 
         may_refine = current.request.is_automatic and not current.is_plain
         if may_refine and isinstance(current, RefinableProblem) and current.is_suspect(estimate):
-            # Patches correct the pilot, which knows no constraints, so a misfit that a constraint causes gets none.
-            residuals, removed = current.residuals(estimate.space, estimate.pilot_coef), 0.0
+            # The residuals are taken from the pilot, which ignores the constraints, so that a misfit which a
+            # constraint causes gets no patch.
+            residuals = current.residuals(estimate.space, estimate.pilot_coef)
 
             # The pilot has bent towards the narrow peaks that it missed, so it is made again without them. The bend
             # also hid a part of their height, which shows against the next pilot.
+            removed_height = 0.0
             for _ in range(_MOST_PILOTS):
                 bumps = narrow_bumps(residuals)
-                if bumps.height <= _LEAST_GROWTH * removed:
+                if bumps.height <= _LEAST_GROWTH * removed_height:
                     break
-                pilot, removed = current.pilot(bumps), bumps.height
+                pilot, removed_height = current.pilot(bumps), bumps.height
                 background = current.solve(pilot)
                 residuals = current.residuals(background.space, background.pilot_coef)
 
+            # Patch the pilot where it misses the data and solve again, for as long as the misfits shrink.
             for _ in range(_MOST_REFINEMENTS):
                 if not (patches := find_patches(residuals)):
                     break
@@ -132,12 +146,16 @@ def run(problem: Problem[Any]) -> Fit:
 
 
 def _easier_problems(problem: Problem[PilotT], failed: Estimate) -> Iterator[tuple[Problem[PilotT], list[str]]]:
-    """Each comes with its notes for the summary. There are none if the solve only used up the user's ``maxiter``."""
+    """Yield better conditioned problems to retry, each with its notes for the summary.
+
+    The first have fewer knots, and the later ones a larger ``lam`` too. Nothing is yielded if the solve succeeded, or
+    if it only used up the user's ``maxiter``.
+    """
     if not failed.solution.failure or is_out_of_rounds(failed.solution.failure):
         return
     request, breaks = problem.request, failed.space.breaks
     kept, notes = breaks, []
-    for share in _CROWDED if problem.may_drop_knots else ():
+    for share in _CROWDED_KNOT_SHARES if problem.may_drop_knots else ():
         fewer = thinned(breaks, share)
         if len(fewer) < len(kept):
             kept, request = fewer, replace(request, breaks=fewer)
@@ -145,27 +163,31 @@ def _easier_problems(problem: Problem[PilotT], failed: Estimate) -> Iterator[tup
             notes = [f"{dropped} knots lay too close to the one before for the solve, and were left out."]
             yield replace(problem, request=request), notes
     if not isinstance(request.lam, str) and request.lam < failed.choice.lam:
-        for factor in _HEAVIER:
+        for factor in _RETRY_LAM_FACTORS:
             yield replace(problem, request=replace(request, lam=factor * failed.choice.lam)), notes
 
 
 def _lack_of_fit(problem: RefinableProblem[Any], estimate: Estimate) -> float:
-    """The sum of the squared z-scores of the stretches whose residuals are significant, or nearly so."""
+    """Return the sum of the squared z-scores of the stretches whose residuals are significant, or nearly so."""
     residuals = problem.residuals(estimate.space, estimate.solution.coef)
     return stretches(failing_windows(residuals, is_lenient=True)).sum_of_squares
 
 
 def _is_improvement(problem: RefinableProblem[Any], refined: Estimate, before: Estimate) -> bool:
-    """A constraint can undo a patch, and a solve can fail on the finer knots."""
+    """Whether the refined fit has smaller misfits than the one before, and no new failure of the solve.
+
+    Neither is certain: a constraint can undo a patch, and a solve can fail on the finer knots.
+    """
     if refined.solution.failure and not before.solution.failure:
         return False
     return _lack_of_fit(problem, refined) < _lack_of_fit(problem, before)
 
 
 def _preferred(adaptive: Fit, plain: Fit | None = None) -> Fit:
-    """The plain fit, if it passes the check that the adaptive one failed, or keeps the data's totals better.
+    """Choose the plain fit if it passes the check that the adaptive fit failed, or keeps the data's totals better.
 
-    Where both fail otherwise, the adaptive step was not the cause. Its fit is kept, and its misfits are reported.
+    If both fail and the plain fit keeps the totals no better, the adaptive step was not the cause. The adaptive fit is
+    then kept, and its misfits are reported. It is also kept if only the plain fit's solve failed.
     """
     if plain is None or plain.check is None or adaptive.check is None:
         return adaptive

@@ -1,4 +1,14 @@
-"""The candidates for a spectrum's pilot: splines of the log power on several axes, and ARMA spectra."""
+"""The candidates for a spectrum's pilot, fitted to the ordinates of a periodogram by Whittle's likelihood.
+
+Each ordinate is taken to be a gamma variable whose mean is the spectrum, and a candidate's values are the log of the
+spectrum. There are three kinds of candidate:
+
+- Penalised splines on several axes of frequency, listed in `SPLINES`.
+- The log-frequency spline plus one Gaussian bump, for a weak peak: see `_with_peak`.
+- ARMA spectra of the orders in `ORDERS`: see `arma_spectra`.
+
+`spectrum_ensemble` fits them.
+"""
 
 from __future__ import annotations
 
@@ -28,38 +38,57 @@ from .._estimation.grouping import gamma_fit, level_changes
 from .._estimation.pilot import Ensemble
 from .._splines.arrays import EPS, Floats
 
-_PRICE = 4.0  # of a degree of freedom: twice Akaike's, since the best of many candidates is lucky as well as good
+# The score's penalty for a degree of freedom, in deviance. It is twice Akaike's, because the best of many candidates
+# owes part of its fit to chance.
+_PRICE = 4.0
 
-_MOST_SPANS = 96  # of a candidate's basis: its time grows with the cube of this
-_LOG_AXIS_SPANS = 2 / 3  # the share of them that a log axis needs
-_ORDINATES_PER_SPAN = 6  # on an uneven grid, which may have up to twice the spans
-_UNEVEN = 0.03  # of the band: ordinates this far from an even grid already crowd where the detail is
-_KNEE = 0.04  # of the band: where the low-frequency axis turns from linear to logarithmic
-_PEAK_WIDTHS = 0.05, 0.1, 0.2  # These are a bump's standard deviations, as shares of its frequency.
-_FEWEST_IN_PEAK = 8  # A bump spans at least so many ordinates. A narrower peak is a line, or is left to refinement.
-_LEAST_PEAK_SCORE = 2.0  # A bump with a lower z-score could never pay its price.
+# The most spans of a spline's basis. The time of a fit grows with the cube of their number.
+_MOST_SPANS = 96
+# A logarithmic axis needs only this share of the spans of a linear one.
+_LOG_AXIS_SPANS = 2 / 3
+# On an uneven grid, `by_detail` allows a span for this many ordinates, up to twice `_MOST_SPANS`.
+_ORDINATES_PER_SPAN = 6
+# A grid is uneven if an ordinate lies this share of the band away from its place on an even grid. Its ordinates then
+# already crowd where the detail is.
+_UNEVEN_GRID = 0.03
+# The low-frequency axis turns from linear to logarithmic at this share of the highest frequency.
+_KNEE = 0.04
 
-SplineAxis = tuple[Floats, int]  # the places of the ordinates on it, and its number of spans
+# The standard deviations that are tried for a bump, as shares of its frequency.
+_PEAK_WIDTHS = 0.05, 0.1, 0.2
+# A bump must have this many ordinates within two standard deviations of its centre. A narrower peak is a line, or is
+# left to refinement.
+_FEWEST_IN_PEAK = 8
+# A bump with a lower z-score could never gain enough deviance to offset the penalty for its parameters.
+_LEAST_PEAK_SCORE = 2.0
 
-# Orders double: one that is a little too high costs little, and its neighbours would only add lucky fits.
+# The ARMA orders (p, q) that are tried. They double, because an order that is a little too high costs little, and the
+# orders between would only add fits that win by chance.
 ORDERS = (0, 0), (1, 0), (2, 0), (4, 0), (8, 0), (0, 1), (0, 4), (0, 8), (1, 1), (2, 2), (4, 4)
+# An order is tried only if there are more than this many ordinates for each of its p + q coefficients.
 _ORDINATES_PER_PARAMETER = 4
-_REWEIGHTINGS = 4  # of the linear start; more rarely change which optimum is found
-_WEAK_PRIOR = 1e-4  # a precision that only stills the parameters of cancelling poles and zeros
-_LEAST_GAIN = 1e-30  # where a root lies on an ordinate
+# The Steiglitz-McBride iterations that start an ARMA fit. More rarely change which optimum is found.
+_REWEIGHTINGS = 4
+# The prior precision of the ARMA parameters. It matters only where poles and zeros cancel, and leave them undetermined.
+_WEAK_PRIOR = 1e-4
+# This is added to a filter's gain, which would be zero if a root of its polynomial lay on an ordinate.
+_LEAST_FILTER_GAIN = 1e-30
+
+# An axis for a spline is given by the places of the ordinates on it, from 0 to 1, and by its number of spans.
+SplineAxis = tuple[Floats, int]
 
 
 @dataclass(frozen=True, eq=False)
 class Ordinates(CandidateData):
-    """Gamma variables at nodes in [0, 1], seen by the log of a spectrum there."""
+    """The ordinates of a periodogram, as the data for a candidate whose values are the log spectrum at the nodes."""
 
     family = GAMMA
     has_fixed_information = True
 
-    nodes: Floats
+    nodes: Floats  # The frequencies, with the band mapped to [0, 1].
     power: Floats
-    shapes: Floats
-    origin: float  # where zero frequency lies
+    shapes: Floats  # The gamma shape of each ordinate, which is half its degrees of freedom.
+    origin: float  # The place of zero frequency on the scale of the nodes. It is positive for a two-sided spectrum.
 
     @property
     def observed(self) -> tuple[Floats, Floats]:
@@ -77,36 +106,48 @@ class Ordinates(CandidateData):
 
 
 def linear(data: Ordinates) -> SplineAxis:
+    """Return the axis of frequency itself, with a span for every two ordinates, up to `_MOST_SPANS`."""
     return data.nodes, int(np.clip(len(data.nodes) // 2, 2, _MOST_SPANS))
 
 
 def log_frequency(data: Ordinates) -> SplineAxis | None:
+    """Return an axis that is logarithmic from about the lowest ordinate upwards."""
     return _logged(data, data.nodes[0] - data.origin)
 
 
 def low_frequency(data: Ordinates) -> SplineAxis | None:
+    """Return an axis that is linear up to about `_KNEE`, and logarithmic beyond."""
     return _logged(data, _KNEE * (1 - data.origin))
 
 
 def by_detail(data: Ordinates) -> SplineAxis:
-    """Gives room where the ordinates crowd or, if they are even, half of it to where their level changes."""
+    """Return an axis that puts more knots where the spectrum has detail.
+
+    On an uneven grid the axis is the rank of the ordinates, so the knots crowd where they do. On an even grid, half of
+    the axis is spread evenly, and the other half is shared equally among the stretches of about constant level.
+    """
     (x, spans), even = linear(data), np.linspace(0, 1, len(data.nodes))
-    if np.abs(x - (x[0] + np.ptp(x) * even)).max() > _UNEVEN:
+    if np.abs(x - (x[0] + np.ptp(x) * even)).max() > _UNEVEN_GRID:
         return even, int(np.clip(len(x) // _ORDINATES_PER_SPAN, spans, 2 * _MOST_SPANS))
     steps = level_changes(data.shapes * data.power, data.shapes, gamma_fit)
     by_step = np.interp(np.arange(len(x)) + 0.5, steps, np.linspace(0, 1, len(steps)))
-    places = gaussian_filter1d(by_step, 1.5, mode="nearest") + even  # without kinks, which the curve would inherit
+    # The axis is smoothed, because a kink in it would become a kink in the curve.
+    places = gaussian_filter1d(by_step, 1.5, mode="nearest") + even
     return (places - places[0]) / np.ptp(places), spans
 
 
 def _logged(data: Ordinates, knee: float) -> SplineAxis | None:
-    if data.origin > 0:  # two-sided
+    """Return the axis ``log(frequency + knee)``, or None for a two-sided spectrum."""
+    if data.origin > 0:
         return None
     return log_axis(data.nodes, knee - data.origin + 1e-12), max(int(_LOG_AXIS_SPANS * linear(data)[1]), 2)
 
 
 def _peak_offsets(data: Ordinates) -> Floats:
-    """A column for each bump that the ordinates resolve: their distances from it in log frequency, over its width."""
+    """Return ``(log frequency - centre) / width``, with a row for each ordinate and a column for each possible bump.
+
+    The centres lie one width apart. Bumps that cover too few ordinates are left out.
+    """
     logs, columns = np.log(data.nodes - data.origin), []
     for width in _PEAK_WIDTHS:
         offsets = np.clip(logs[:, None] / width - np.arange(np.ceil(logs[0] / width), logs[-1] / width), -20, 20)
@@ -117,8 +158,8 @@ def _peak_offsets(data: Ordinates) -> Floats:
 class SpectrumSpline(NamedTuple):
     """A cubic spline of the log power, under a penalty on its second differences."""
 
-    axis: Callable[[Ordinates], SplineAxis | None]
-    adaptations: tuple[PenaltyAdaptation, ...] = ()
+    axis: Callable[[Ordinates], SplineAxis | None]  # Returns None if the axis does not suit the data.
+    adaptations: tuple[PenaltyAdaptation, ...] = ()  # The spline is fitted again under each of these in turn.
 
 
 SPLINES = {
@@ -141,7 +182,7 @@ def spectrum_ensemble(data: Ordinates) -> Ensemble:
         if spline.axis is log_frequency:
             with_peak = _with_peak(data, basis, root, start, fit)
         for adaptation in spline.adaptations:
-            fit = _fit(data, basis, adaptation.of(root, fit), fit.values)
+            fit = _fit(data, basis, adaptation.reweight(root, fit), fit.values)
         candidates[name] = fit
     if data.origin <= 0:  # An ARMA spectrum is symmetric about zero frequency, so it cannot fit a two-sided one.
         candidates |= arma_spectra(data, min(candidates.values(), key=lambda fit: fit.score).values)
@@ -149,28 +190,31 @@ def spectrum_ensemble(data: Ordinates) -> Ensemble:
 
 
 def _with_peak(data: Ordinates, basis: Floats, root: Floats, start: Floats, smooth: Candidate) -> dict[str, Candidate]:
-    """The log-frequency spline ``smooth`` plus one bump, at the place and width where that has the highest score test.
+    """Fit the log-frequency spline plus one Gaussian bump, unless no bump could improve on its fit ``smooth``.
 
-    A spline's single lam is set by the whole band, so a long smooth stretch would flatten a weak peak below it.
-    The bump's price does not depend on the rest of the band.
+    The bump takes the place and the width at which Rao's score test gives the highest z-score. A spline's single lam is
+    set by the whole band, so a long smooth stretch would flatten a weak peak at a lower frequency. The penalty for a
+    bump does not depend on the rest of the band.
     """
     if not (offsets := _peak_offsets(data)).size:
         return {}
     bumps = np.exp(-(offsets**2) / 2)
     weighted = bumps * data.shapes[:, None]
     scores = (data.power * np.exp(-smooth.values) - 1) @ weighted
-    # The variance of a score is less by the part of its bump that the spline can follow.
+    # The part of a bump that the spline can follow is taken off the variance of its score.
     variances = np.sum(bumps * weighted, axis=0) - np.sum((smooth.root.T @ weighted) ** 2, axis=0)
     z_scores = scores / np.sqrt(np.maximum(variances, 1e-6))
     if not z_scores.max() > _LEAST_PEAK_SCORE:
         return {}
-    # The bump's derivatives let it move and widen, so the price and the intervals count all three parameters.
+    # The bump's derivatives in its centre and width are columns too, so that it can move and widen. The degrees of
+    # freedom and the intervals then count all three parameters. None of the three is penalised.
     offset, bump = offsets[:, z_scores.argmax()], bumps[:, z_scores.argmax()]
     basis, root = np.column_stack([basis, bump, bump * offset, bump * offset**2]), np.pad(root, ((0, 0), (0, 3)))
     return {"spline with a peak": _fit(data, basis, root, start, first_lam=smooth.lam)}
 
 
 def _basis_and_root(axis: SplineAxis) -> tuple[Floats, Floats]:
+    """Return the basis at the ordinates, and the root of the penalty on second differences."""
     places, spans = axis
     return cubic_basis(places, spans), differences(spans + 3, 2)
 
@@ -182,16 +226,23 @@ def _fit(
 
 
 def arma_spectra(data: Ordinates, log_power: Floats) -> dict[str, Candidate]:
-    """``log_power`` is a smooth fit to start from. The highest frequency is taken for Nyquist."""
+    """Fit an ARMA spectrum of each order for which there are enough ordinates.
+
+    The fits start from ``log_power``, a smooth log spectrum. The top of the band is taken for the Nyquist frequency.
+    """
     angles = np.pi * (data.nodes - data.origin) / (1 - data.origin)
     response = _minimum_phase(angles, log_power)
     orders = [(p, q) for p, q in ORDERS if _ORDINATES_PER_PARAMETER * (p + q) < len(angles)]
-    lags = np.exp(-1j * np.outer(np.arange(1, np.max(ORDERS) + 1), angles)).T  # by columns, which is how they are used
+    # Column k - 1 holds exp(-i k angle). The transpose stores the array by columns, which is how it is read.
+    lags = np.exp(-1j * np.outer(np.arange(1, np.max(ORDERS) + 1), angles)).T
     return {f"ARMA({p}, {q})": _fit_arma(data, lags, response, p, q) for p, q in orders}
 
 
 def _minimum_phase(angles: Floats, log_power: Floats) -> np.ndarray:
-    """The causal filter with this power, at the angles, by way of its cepstrum."""
+    """Return the frequency response, at the ``angles``, of the minimum-phase filter with this log spectrum.
+
+    Its phase is the imaginary part of the Fourier transform of the causal half of the cepstrum.
+    """
     grid = np.linspace(0, np.pi, 2049)
     cepstrum = np.fft.irfft(np.interp(grid, angles, log_power))
     cepstrum[len(grid) :] = 0
@@ -199,29 +250,42 @@ def _minimum_phase(angles: Floats, log_power: Floats) -> np.ndarray:
 
 
 def _fit_arma(data: Ordinates, lags: np.ndarray, response: np.ndarray, p: int, q: int) -> Candidate:
-    """The parameters are the log level, then the AR and MA coefficients."""
+    """Fit ``log spectrum = level + log(|MA|^2 / |AR|^2)``, starting from the frequency ``response`` of a smooth fit.
+
+    AR and MA are polynomials in ``exp(-i angle)``, of degrees ``p`` and ``q`` and with the constant term 1. The
+    parameters are the level, then the AR coefficients, then the MA coefficients.
+    """
 
     def curve(parameters: Floats) -> tuple[Floats, Floats]:
         ar, ma = 1 + lags[:, :p] @ parameters[1 : p + 1], 1 + lags[:, :q] @ parameters[p + 1 :]
-        ar_gain, ma_gain = np.abs(ar) ** 2 + _LEAST_GAIN, np.abs(ma) ** 2 + _LEAST_GAIN
+        ar_gain, ma_gain = np.abs(ar) ** 2 + _LEAST_FILTER_GAIN, np.abs(ma) ** 2 + _LEAST_FILTER_GAIN
         slopes = np.ones((len(ar), len(parameters)), order="F")
         slopes[:, 1 : p + 1] = (lags[:, :p] * (-2 * ar.conj() / ar_gain)[:, None]).real
         slopes[:, p + 1 :] = (lags[:, :q] * (2 * ma.conj() / ma_gain)[:, None]).real
         return parameters[0] + np.log(ma_gain / ar_gain), slopes
 
     start = np.append(0, _steiglitz_mcbride(lags[:, :p], lags[:, :q], response, data.shapes))
+    # Given the coefficients, this level maximises the likelihood.
     start[0] = np.log(np.average(data.power * np.exp(-curve(start)[0]), weights=data.shapes))
     return fit_parametric(data, curve, start, np.full(len(start), _WEAK_PRIOR))
 
 
 def _steiglitz_mcbride(ar_lags: np.ndarray, ma_lags: np.ndarray, response: np.ndarray, shapes: Floats) -> Floats:
-    """AR and MA coefficients from ``AR * response = MA``, which is linear, reweighted towards the relative error."""
+    """Return the AR and then the MA coefficients of a filter near ``response``, by the Steiglitz-McBride iteration.
+
+    The equation ``AR * response = MA`` is linear in the coefficients, and is solved by least squares. Each round
+    divides it by ``|AR * response|`` from the round before, so that its error approaches the filter's relative error.
+    """
     p, ar = ar_lags.shape[1], np.ones(len(response))
-    columns = np.vstack([-ar_lags.T * response, ar, ma_lags.T, response])  # the last is the target
+    columns = np.vstack([-ar_lags.T * response, ar, ma_lags.T, response])  # The last is the right-hand side.
     for _ in range(_REWEIGHTINGS if p else 1):
-        weighted = (columns * (np.sqrt(shapes) / (np.abs(response * ar) + _LEAST_GAIN))).copy(order="C").view(float)
+        # Viewed as floats, each complex equation becomes two real ones. QR then reduces them to a small triangle.
+        weighted = (
+            (columns * (np.sqrt(shapes) / (np.abs(response * ar) + _LEAST_FILTER_GAIN))).copy(order="C").view(float)
+        )
         triangle = np.triu(lapack.dgeqrf(weighted.T, overwrite_a=True)[0][: len(columns)])
         norms = np.linalg.norm(triangle[:, :-1], axis=0)
         solved = np.linalg.lstsq(triangle[:, :-1] / norms, triangle[:, -1], rcond=EPS * weighted.shape[1])[0] / norms
         ar = 1 + ar_lags @ solved[:p]
+    # The constant term of MA was left free, and is now scaled to 1.
     return np.append(solved[:p], solved[p + 1 :] / (solved[p] or 1))
