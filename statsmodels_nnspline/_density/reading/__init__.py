@@ -1,1 +1,1 @@
-"""From the user's histogram, table or sample to counts between finite edges."""
+"""Conversion of the user's histogram, table or sample to counts between finite edges."""

@@ -1,4 +1,8 @@
-"""Histograms as people have them: checked, and closed to a finite support."""
+"""Validation of a histogram's counts and edges, and the closing of its open bins.
+
+The functions here refuse impossible input, turn running totals into counts, and warn about values that are probably not
+counts. They also fit the bins to the support, so that the model sees counts between finite edges.
+"""
 
 from __future__ import annotations
 
@@ -12,18 +16,23 @@ from ..._splines.arrays import Floats
 from ..heaps import dispersion_of_counts, inner_bins, without_heaps
 from ..tails import HAZARDS, upper_tail
 
-_FEWEST_TOTALS = 5  # fewer rise steadily by chance too often
-_MOSTLY_OPEN = 0.5  # of the counts: the closed bins then need not even show the mode
-_LARGEST_DIP = 2  # Running totals may fall by so many counts.
-_NEARLY_ALL = 0.995  # Running shares that end above this reach the whole, but for rounding.
-_LEVELLED = 0.5  # the last step over the largest
+_FEWEST_TOTALS = 5  # It takes this many counts to suspect running totals, since fewer often rise steadily by chance.
+_LEVELLING_RATIO = 0.5  # Rising counts level off if their last step is under this share of their largest.
+_LARGEST_DIP = 2  # Running totals may fall by this many counts.
+_NEARLY_ALL = 0.995  # Running shares that end above this reach the whole, apart from rounding.
+_MOSTLY_OPEN = 0.5  # With over this share of the counts in open bins, the closed bins need not even show the mode.
 
-_NARROWEST_BIN = 1e-12  # of its distance from the low end, which is what rounding goes by
-_LONGEST_TAIL = 1e9  # over the closed bins: if they hold next to nothing, no family knows where to stop
-_WIDEST_RANGE = 1e40  # over the narrowest bin
+# A bin's width must be at least this share of its distance from the low end, since rounding error grows with that
+# distance.
+_NARROWEST_BIN = 1e-12
+_WIDEST_RANGE = 1e40  # The whole range may be at most this many times as wide as the narrowest bin.
+# A fitted tail is cut at this many times the range of the closed bins. If those hold almost nothing, no family of tails
+# can tell where to stop.
+_LONGEST_TAIL = 1e9
 
 
 def checked(counts: Any, edges: Any, may_be_negative: bool) -> tuple[Floats, Floats]:
+    """Return the counts and edges as arrays of floats, or raise a ValueError if they do not form a histogram."""
     values, limits = inputs.as_vector(counts, "counts"), inputs.as_vector(edges, "edges")
     if len(values) == len(limits) + 1:
         raise ValueError("counts has one more value than edges, so they look swapped: pass counts first, then edges")
@@ -45,33 +54,45 @@ def checked(counts: Any, edges: Any, may_be_negative: bool) -> tuple[Floats, Flo
 
 
 class Differenced(NamedTuple):
+    """The histogram that a set of running totals describes."""
+
     counts: Floats
     edges: Floats
-    atoms: Floats  # This holds a row of the value and the count, if something lies exactly on the lowest bound.
-    notes: list[str]
-    warnings: list[str]  # These are given as warnings too.
+    atoms: Floats  # One row holds the value and the count of what lies exactly on the lowest bound, if anything does.
+    notes: list[str]  # The notes appear in the summary.
+    warnings: list[str]  # The warnings appear in the summary, and are also issued.
 
 
 def differenced(totals: Any, edges: Any, lowest: float, nobs: float | None) -> Differenced:
-    """Counts and edges from running totals, one for each edge or for each edge but the first."""
+    """Turn running totals into counts and edges.
+
+    There is one total for each edge, or for each edge but the first. ``lowest`` is the lower bound of the support, or
+    -inf if that is unknown.
+    """
     values, limits = inputs.finite_vector(totals, "counts"), inputs.as_vector(edges, "edges")
     if len(limits) - len(values) not in (0, 1):
         raise ValueError(f"cumulative counts need one edge each, or one more, not {len(limits)} for {len(values)}")
-    has_first_edge = len(limits) == len(values)
-    if has_first_edge:  # Prometheus lists them in any order, and sieves come coarsest first.
+    has_total_at_first_edge = len(limits) == len(values)
+    if has_total_at_first_edge:  # Prometheus lists its buckets in any order, and sieves come coarsest first.
         order = np.argsort(limits, kind="stable")
         values, limits = values[order], limits[order]
     values, notes = _without_dips(values, nobs)
     counts, atoms = np.diff(values, prepend=0), np.zeros((0, 2))
-    if has_first_edge:
+    if has_total_at_first_edge:
+        # The first total needs a bin below the first edge. Without a known bound, that bin starts at 0, or is open if
+        # the first edge is negative.
         start = lowest if np.isfinite(lowest) or limits[0] < 0 else 0.0
         if counts[0] and start < limits[0]:
             limits = np.append(start, limits)
-        else:  # Nothing can lie below the first edge, so what it counts lies exactly on it.
-            atoms, counts = np.array([[limits[0], counts[0]]]) if counts[0] else atoms, counts[1:]
+        else:  # Nothing can lie below the first edge, so any total there is an atom on that edge.
+            atoms = np.array([[limits[0], counts[0]]]) if counts[0] else atoms
+            counts = counts[1:]
     if len(atoms) and not counts.any():
         raise ValueError(f"counts puts every observation exactly at {atoms[0, 0]:g}, so there is no density to fit")
-    warnings, whole = [], 1.0 if values[-1] <= 1 else 100.0
+
+    # Totals that do not end at nobs are shares or percentages, and should end at 1 or 100.
+    warnings = []
+    whole = 1.0 if values[-1] <= 1 else 100.0
     are_shares = nobs is not None and abs(values[-1] - nobs) > 0.5
     if are_shares and values[-1] < _NEARLY_ALL * whole and np.isfinite(limits[-1]):
         warnings.append(
@@ -82,7 +103,11 @@ def differenced(totals: Any, edges: Any, lowest: float, nobs: float | None) -> D
 
 
 def _without_dips(totals: Floats, nobs: float | None) -> tuple[Floats, list[str]]:
-    """Buckets that are read one by one, while requests still come in, can fall by a count or two."""
+    """Return the running totals with small dips levelled, and a note if there were any. Larger dips are refused.
+
+    Totals can fall by a count or two if a monitoring system reads its buckets one by one while requests still come in.
+    Totals that are small, not whole, or possibly percentages may fall only by rounding error.
+    """
     levelled = np.maximum.accumulate(np.maximum(totals, 0))
     dips, rounding = levelled - totals, 1e-12 * np.abs(totals).max()
     are_counts = _are_whole(totals) and totals.min() >= 0 and totals.max() > (100 if nobs else 10 * _LARGEST_DIP)
@@ -96,7 +121,10 @@ def _without_dips(totals: Floats, nobs: float | None) -> tuple[Floats, list[str]
 
 
 def warnings_about(counts: Floats, is_size_needed: bool, may_be_cumulative: bool) -> list[str]:
-    """Warnings about values that are probably not what they were passed as."""
+    """Return warnings about counts that may really be sums of weights, percentages or running totals.
+
+    ``is_size_needed`` says that the fit will take the sum of the counts for the sample size.
+    """
     warnings, steps = [], np.diff(counts, prepend=0)
     if is_size_needed and not _are_whole(counts):
         warnings.append(
@@ -107,15 +135,15 @@ def warnings_about(counts: Floats, is_size_needed: bool, may_be_cumulative: bool
         warnings.append(
             "counts sum to exactly 100. If they are percentages, pass the sample size as nobs; if not, nobs=100."
         )
-    # Running totals never fall, and level off. A histogram that levels off is noisy there.
+    # Running totals level off without ever falling. A true histogram that levels off would fall somewhere by chance.
     is_rising = len(counts) >= _FEWEST_TOTALS and steps.min() >= 0 and counts[0] < counts[-1] / 1.2
-    if may_be_cumulative and is_rising and steps[-1] < _LEVELLED * steps[1:].max():
+    if may_be_cumulative and is_rising and steps[-1] < _LEVELLING_RATIO * steps[1:].max():
         warnings.append("counts never fall, and level off, as running totals do: if they are, pass cumulative=True.")
     return warnings
 
 
 def warnings_about_open_bins(counts: Floats, edges: Floats) -> list[str]:
-    """A warning where the fit is mostly a guess at a tail."""
+    """Return a warning if so much lies in open bins that the fit is mostly an extrapolated tail."""
     share = counts[np.isinf(np.diff(edges))].sum() / counts.sum()
     if not share > _MOSTLY_OPEN:
         return []
@@ -130,12 +158,16 @@ def _are_whole(values: Floats) -> bool:
 
 
 def are_counts(values: Floats, edges: Floats, density: bool) -> bool:
-    return not _other_kind(values, edges, density)
+    """Return whether the values can be counts, and are not plainly heights, shares or percentages."""
+    return not _kind_unless_counts(values, edges, density)
 
 
 def require_sample_size(counts: Floats, edges: Floats, density: bool) -> None:
-    """Without ``nobs``, the values must be counts, since the smoothing depends on how many there are."""
-    if kind := _other_kind(counts, edges, density):
+    """Raise a ValueError that asks for ``nobs``, unless the values can be counts.
+
+    The smoothing depends on the sample size, which heights, shares and percentages do not reveal.
+    """
+    if kind := _kind_unless_counts(counts, edges, density):
         also = " and density=True" if kind == "heights" and not density else ""
         raise ValueError(
             f"counts holds {kind}, and the smoothing depends on the sample size: pass nobs{also} "
@@ -143,18 +175,19 @@ def require_sample_size(counts: Floats, edges: Floats, density: bool) -> None:
         )
 
 
-def _other_kind(values: Floats, edges: Floats, density: bool) -> str:
-    """What the values plainly are, if not counts."""
+def _kind_unless_counts(values: Floats, edges: Floats, density: bool) -> str:
+    """Return "heights" or "shares or percentages" if the values plainly are such, and otherwise an empty string."""
     if not density and _are_whole(values) and values.sum() > 0.5:
         return ""
-    total, area = float(values.sum()), float(values @ np.diff(edges)) if np.isfinite(edges).all() else np.nan
-    if density or abs(area - 1) < 1e-3 < abs(total - 1):
+    total = float(values.sum())
+    area = float(values @ np.diff(edges)) if np.isfinite(edges).all() else np.nan
+    if density or abs(area - 1) < 1e-3 < abs(total - 1):  # Heights integrate to 1, whereas shares sum to 1.
         return "heights"
     return "shares or percentages" if total < 1.5 or abs(total - 100) < 1 else ""
 
 
 def parse_support(support: Any) -> tuple[float, float]:
-    """Infinite where no bound is known."""
+    """Return the user's ``support`` as two floats, which are infinite where no bound is known."""
     if support is None:
         return -np.inf, np.inf
     bounds = inputs.as_floats(support, "support")
@@ -166,7 +199,11 @@ def parse_support(support: Any) -> tuple[float, float]:
 def closed(
     counts: Floats, edges: Floats, support: tuple[float, float], mean: float | None
 ) -> tuple[Floats, Floats, list[str]]:
-    """The bins cut or padded to the support, with any end that is still open closed by rule, and a note on each."""
+    """Return the counts and finite edges of the bins within the support, and a note on each open bin that was closed.
+
+    Bins are trimmed to a known bound, or an empty bin is added to reach it. An end bin that is still open is closed
+    where its extrapolated tail ends.
+    """
     low, high = support
     inside = (edges[1:] > low) & (edges[:-1] < high)
     inputs.require_none(~inside & (counts != 0), "counts", "nonzero, outside support,", "widen support")
@@ -179,11 +216,12 @@ def closed(
     if is_open.any():
         if np.isfinite(edges).sum() < 2:
             raise ValueError("edges has no closed bin to give the open ones a scale: pass support=(low, high)")
-        seen = np.maximum(counts, 0)
-        if mean is None and _is_rough(seen, edges):  # A tail must go on from the trend, and not from the last heap.
-            seen = without_heaps(seen, edges)
-        low_end = -_tail_end(seen[::-1], -edges[::-1], np.inf, None if mean is None else -mean)
-        ends = low_end, _tail_end(seen, edges, 0.0, mean)
+        tail_counts = np.maximum(counts, 0)
+        if mean is None and _is_rough(tail_counts, edges):  # A tail must continue the trend, not the last heap.
+            tail_counts = without_heaps(tail_counts, edges)
+        # The lower tail is the upper tail of the mirrored histogram.
+        low_end = -_tail_end(tail_counts[::-1], -edges[::-1], np.inf, None if mean is None else -mean)
+        ends = low_end, _tail_end(tail_counts, edges, 0.0, mean)
         edges[[0, -1]] = ends
         notes = [
             f"The open {side} bin was closed at {end:.6g}, where the tail that its neighbours show has died out."
@@ -196,12 +234,16 @@ def closed(
 
 
 def narrowest_widths(edges: Floats) -> Floats:
-    """For each bin, the least width that floating point allows at its place in the range."""
+    """Return, for each bin, the least width that floating point allows at its place in the range."""
     return np.maximum(_NARROWEST_BIN * (edges[1:] - edges[0]), np.ptp(edges) / _WIDEST_RANGE)
 
 
 def wrapped(values: Floats, support: tuple[float, float], period: float) -> tuple[Floats, tuple[float, float]]:
-    """Values within one period, and its ends. Without a bound it starts at 0, or is centred there for signed data."""
+    """Return the values wrapped into one period, and the two ends of that period.
+
+    A known bound of ``support`` fixes the period. Without one, the period starts at 0, or is centred on 0 for signed
+    data.
+    """
     start = next(end for end in (support[0], support[1] - period, start_of_period(values, period)) if np.isfinite(end))
     if np.isfinite(support).all() and abs(np.ptp(support) / period - 1) > 1e-6:
         raise ValueError(f"support must span exactly period={period:g}: give only its low end, or leave it out")
@@ -209,19 +251,31 @@ def wrapped(values: Floats, support: tuple[float, float], period: float) -> tupl
 
 
 def _is_rough(counts: Floats, edges: Floats) -> bool:
+    """Return whether the inner bins are overdispersed: rougher than a simple random sample's, as with heaps."""
     inner = inner_bins(counts, edges)
     return dispersion_of_counts(counts[inner], np.diff(edges)[inner]) > 1
 
 
 def _tail_end(counts: Floats, edges: Floats, origin: float, mean: float | None) -> float:
-    """The last edge, or for an open bin the end of its tail."""
+    """Return the last edge if it is finite, and otherwise the place where the tail in the open last bin ends.
+
+    ``origin`` and ``mean`` are as in `upper_tail`.
+    """
     if np.isfinite(edges[-1]):
         return float(edges[-1])
     finite = edges[np.isfinite(edges)]
-    length = 0.0
-    if mean is not None and counts[-1]:  # an exponential tail must be this long, whatever the last bins suggest
-        length = (mean * counts.sum() - counts @ np.clip((edges[:-1] + edges[1:]) / 2, *finite[[0, -1]])) / counts[-1]
+
+    # A known mean implies a mean distance into the open bin, if the other counts lie at their bins' centres. The tail
+    # is at least as long as an exponential one with that mean, whatever the last bins suggest.
+    mean_offset = 0.0
+    if mean is not None and counts[-1]:
+        centres = np.clip((edges[:-1] + edges[1:]) / 2, *finite[[0, -1]])  # An open bin is put at its finite edge.
+        mean_offset = (mean * counts.sum() - counts @ centres) / counts[-1]
     if tail := counts[-1] and upper_tail(counts, edges, origin, mean):
-        return float(finite[-1] + max(min(tail.offsets[-1], _LONGEST_TAIL * np.ptp(finite)), HAZARDS[-1] * length))
+        fitted_length = min(tail.offsets[-1], _LONGEST_TAIL * np.ptp(finite))
+        return float(finite[-1] + max(fitted_length, HAZARDS[-1] * mean_offset))
+
+    # Without a fitted tail, an occupied bin gets an exponential one whose mean is at least its neighbour's width.
+    # An empty bin just gets that width.
     width = finite[-1] - finite[-2]
-    return float(finite[-1] + (HAZARDS[-1] * max(length, width) if counts[-1] else width))
+    return float(finite[-1] + (HAZARDS[-1] * max(mean_offset, width) if counts[-1] else width))

@@ -1,4 +1,8 @@
-"""The edges that the labels of a printed table mean, such as "Under 1", "1-4" and "85+"."""
+"""Parsing of the labels of a printed table, such as "Under 1", "1-4" and "85+", into the edges of its classes.
+
+Each label is normalised and matched against the patterns in `_FORMS`, which gives the two ends of its class. The
+classes are then converted to one unit, sorted and joined. A label that could mean two things is refused by name.
+"""
 
 from __future__ import annotations
 
@@ -14,8 +18,9 @@ from ..._splines.arrays import Floats, Ints
 
 MULTIPLIERS = {"k": 1e3, "thousand": 1e3, "mn": 1e6, "million": 1e6, "bn": 1e9, "billion": 1e9}
 
-_DAY = 86_400.0
-_TIMES = {
+_DAY = 86_400.0  # A day has this many seconds.
+# Each unit of time has its length in seconds, and its abbreviations.
+_TIME_UNITS = {
     "nanoseconds": (1e-9, "ns"),
     "microseconds": (1e-6, "us \N{GREEK SMALL LETTER MU}s"),
     "milliseconds": (1e-3, "ms msec"),
@@ -27,8 +32,9 @@ _TIMES = {
     "months": (365.25 / 12 * _DAY, "mo mos mth mths"),
     "years": (365.25 * _DAY, "y yr yrs"),
 }
-LENGTHS_OF_TIME = {name: seconds for name, (seconds, _) in _TIMES.items()}  # These are in seconds.
-_SPELLINGS = {word: name for name, (_, short) in _TIMES.items() for word in (name, name[:-1], *short.split())}
+LENGTHS_OF_TIME = {name: seconds for name, (seconds, _) in _TIME_UNITS.items()}  # The lengths are in seconds.
+_SPELLINGS = {word: name for name, (_, short) in _TIME_UNITS.items() for word in (name, name[:-1], *short.split())}
+# These words are accepted as units even if only one label has them. They are never converted.
 _OTHER_UNITS = (
     "% percent mm cm m km m² km² m³ ha ft mile inch acre mg g kg t lb oz ml l kb mb gb mph kw kwh "
     "usd eur gbp dollar euro"
@@ -38,34 +44,38 @@ _DIGITS = r"(?:\d[\d,]*(?:\.\d+)?|\.\d+)"
 _WORD = r"[^\W\d_]+[²³]?|%"
 _NUMBER = re.compile(rf"(?P<digits>{_DIGITS})(?:e(?P<exponent>[+-]?\d+))?(?: ?(?P<size>{'|'.join(MULTIPLIERS)})\b)?")
 _FLOAT = r"[+-]?(?:inf|(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)"
-_INTERVAL = re.compile(rf"([\[(]) ?({_FLOAT}) ?[,;] ?({_FLOAT}) ?([\])])")  # This is how pandas and R print one.
-_BELOW, _ABOVE = "<|under|below|less than|fewer than|younger than", ">|over|above|more than|greater than|older than"
-_UPWARDS, _DOWNWARDS = "over|above|more|older|up|upwards|higher|greater", "under|below|less|fewer|younger|lower"
-_N = "(-?#)"
-# Each form writes its numbers as "#". Its brackets say whether each end is included, left out or, if blank, open.
+_INTERVAL = re.compile(rf"([\[(]) ?({_FLOAT}) ?[,;] ?({_FLOAT}) ?([\])])")  # pandas and R print intervals so.
+# The first two sets of words come before a number, as in "under 5". The last two follow one, as in "85 and over".
+_BELOW = "<|under|below|less than|fewer than|younger than"
+_ABOVE = ">|over|above|more than|greater than|older than"
+_OR_MORE = "over|above|more|older|up|upwards|higher|greater"
+_OR_LESS = "under|below|less|fewer|younger|lower"
+_SLOT = "(-?#)"  # Each number in a label is replaced by "#" before matching, so this matches a number and its sign.
+# Each form is a pattern and two brackets, for the low and the high end of the class. A square bracket includes that
+# end, a round one excludes it, and a blank means that the class is unbounded on that side. The first match wins.
 _FORMS = [
-    (f"{_N} ?(?:- ?|to |and |but |, ?)?(?:{_BELOW}) ?{_N}", "[)"),
-    (f"(?:{_ABOVE}) ?{_N} ?(?:-|to|up to|and up to) ?{_N}", "(]"),
-    (f"(?:from |between )?{_N} ?(?:-|to|through|and) ?{_N}", "[]"),
-    (rf"\[ ?{_N} ?[,;] ?{_N} ?\)", "[)"),
-    (rf"\( ?{_N} ?[,;] ?{_N} ?\]", "(]"),
-    (rf"\[ ?{_N} ?[,;] ?{_N} ?\]", "[]"),
-    (f"(?:{_BELOW}) ?{_N}", " )"),
-    (f"(?:<=|up to|at most) ?{_N}", " ]"),
-    (f"{_N} ?(?:or|and|&) (?:{_DOWNWARDS})", " ]"),
-    (f"(?:{_ABOVE}) ?{_N}", "( "),
-    (f"(?:>=|at least) ?{_N}", "[ "),
-    (rf"{_N} ?(?:\+|plus|(?:or|and|&) (?:{_UPWARDS}))", "[ "),
-    (_N, "[]"),
+    (f"{_SLOT} ?(?:- ?|to |and |but |, ?)?(?:{_BELOW}) ?{_SLOT}", "[)"),
+    (f"(?:{_ABOVE}) ?{_SLOT} ?(?:-|to|up to|and up to) ?{_SLOT}", "(]"),
+    (f"(?:from |between )?{_SLOT} ?(?:-|to|through|and) ?{_SLOT}", "[]"),
+    (rf"\[ ?{_SLOT} ?[,;] ?{_SLOT} ?\)", "[)"),
+    (rf"\( ?{_SLOT} ?[,;] ?{_SLOT} ?\]", "(]"),
+    (rf"\[ ?{_SLOT} ?[,;] ?{_SLOT} ?\]", "[]"),
+    (f"(?:{_BELOW}) ?{_SLOT}", " )"),
+    (f"(?:<=|up to|at most) ?{_SLOT}", " ]"),
+    (f"{_SLOT} ?(?:or|and|&) (?:{_OR_LESS})", " ]"),
+    (f"(?:{_ABOVE}) ?{_SLOT}", "( "),
+    (f"(?:>=|at least) ?{_SLOT}", "[ "),
+    (rf"{_SLOT} ?(?:\+|plus|(?:or|and|&) (?:{_OR_MORE}))", "[ "),
+    (_SLOT, "[]"),
 ]
 _KEYWORDS = set(re.findall("[a-z]+", " ".join(form for form, _ in _FORMS)))
-_FILLERS = {"age", "aged", "ages", "old", "of"}
+_FILLERS = {"age", "aged", "ages", "old", "of"}  # These words are ignored.
 _CALENDAR_SLACK = 0.1  # Where the unit of time changes, ends may differ by this share, as 28 days and 1 month do.
 _CURE = "relabel it as in '10-19', '<10' or '85+', or pass the edges to NonnegSplineDensity"
 
 
 def time_unit(word: str) -> str:
-    """The name of the unit of time that this word spells, or an empty string."""
+    """Return the name of the unit of time that this word spells, or an empty string."""
     return _SPELLINGS.get(word, "")
 
 
@@ -74,30 +84,39 @@ def is_known_unit(word: str) -> bool:
 
 
 class Edges(NamedTuple):
-    order: Ints  # This puts the labels in the order of their classes.
+    """The bins that a table's labels describe."""
+
+    order: Ints  # These indexes sort the labels from the lowest class to the highest.
     edges: Floats
-    unit: str  # This names the unit of time that the edges were converted to, if the labels had several.
+    unit: str  # If the labels mixed units of time, the edges are in this one. Otherwise it is empty.
 
 
 class _End(NamedTuple):
+    """The low or the high end of a class, as its label prints it."""
+
     value: float
-    last_digit: float  # This is the value of a 1 in the last printed place.
-    unit: str  # This is its unit of time, if it has one.
+    last_digit: float  # A 1 in the last printed place has this value: 0.1 for "2.5", and 1000 for "20k".
+    unit: str  # The unit of time is empty if there is none.
 
 
 class _Class(NamedTuple):
+    """One parsed label."""
+
     label: str
     low: _End
     high: _End
-    brackets: str
-    words: frozenset[str]  # These are neither keywords nor fillers, so they should be units.
-    is_range: bool
+    brackets: str  # The two characters are as in `_FORMS`.
+    words: frozenset[str]  # The label's words that are neither keywords nor fillers should be units.
+    is_range: bool  # A range has two numbers, unlike "85+" or "3".
 
 
 def edges_of(labels: Sequence[str]) -> Edges:
-    """After "0-9", "10-19" starts at 10, and so the first class ends there."""
+    """Return the edges that the labels describe, or raise a ValueError that names a label at fault.
+
+    A class ends where the next one starts, so "0-9" before "10-19" runs from 0 to 10.
+    """
     texts = _with_multipliers([_normalized(label) for label in labels])
-    _require_clear_marks(labels, texts)
+    _require_clear_decimal_points(labels, texts)
     classes = [_parse(label, text) for label, text in zip(labels, texts, strict=True)]
     _require_known_words(classes)
     classes, unit = _in_one_unit(classes)
@@ -106,15 +125,21 @@ def edges_of(labels: Sequence[str]) -> Edges:
     steps = _steps_to_next(classes)
     inner = [_boundary(below, above, step) for (below, above), step in zip(pairwise(classes), steps, strict=False)]
     first, last = classes[0], classes[-1]
+    # A last class that includes its high end is extended by a step like the others, so "90-99" ends at 100.
     top = last.high.value + steps[-1] * (last.brackets[1] == "]")
     return Edges(order, np.array([first.low.value, *inner, top]), unit)
 
 
 def _steps_to_next(classes: list[_Class]) -> list[float]:
-    """For each class, the gap from its last value to the next one's first: 0, or 1 in the table's last digit."""
+    """Return, for each sorted class, the step from its last printed value to the first value of the next class.
+
+    In a table such as "0-9", "10-19", the step is 1 in the finest digit that is printed in the class's unit. In a table
+    such as "0-10", "10-20", it is 0. The median gap between ends that are both included decides which kind this is.
+    """
     ends = [end for each in classes for end in (each.low, each.high)]
     digits = [min(end.last_digit for end in ends if end.unit == each.high.unit) for each in classes]
-    # Where the unit changes, as from "0-27 days" to "1-11 months", any gap at all counts as one step.
+    # The gaps are in units of that digit. Where the unit of time changes, as from "0-27 days" to "1-11 months", any
+    # gap of over half a digit counts as one step.
     gaps = [
         gap if below.high.unit == above.low.unit else float(gap > 0.5)
         for (below, above), digit in zip(pairwise(classes), digits, strict=False)
@@ -126,10 +151,13 @@ def _steps_to_next(classes: list[_Class]) -> list[float]:
 
 
 def _boundary(below: _Class, above: _Class, step: float) -> float:
+    """Return the edge between two neighbouring classes, or raise a ValueError if they overlap or leave a gap."""
     gap = above.low.value - below.high.value
-    meetings: dict[str, list[float]] = {"][": [step], "](": [0, step], ")[": [0]}
-    allowed = meetings.get(below.brackets[1] + above.brackets[0], [])
-    if below.brackets == " ]" or above.brackets == "[ ":  # "65+" after "55-65" is loose, but can mean one thing only.
+    # The brackets that face each other decide which gaps are allowed. For example, "55-64" may be followed by either
+    # "over 64" or "over 65".
+    gaps_by_brackets: dict[str, list[float]] = {"][": [step], "](": [0, step], ")[": [0]}
+    allowed = gaps_by_brackets.get(below.brackets[1] + above.brackets[0], [])
+    if below.brackets == " ]" or above.brackets == "[ ":  # "65+" after "55-65" overlaps, but has only one meaning.
         allowed = [*allowed, 0]
     slack = (1e-9 if below.high.unit == above.low.unit else _CALENDAR_SLACK) * max(abs(above.low.value), step)
     if not any(abs(gap - each) <= slack for each in allowed) or not np.isfinite(gap):
@@ -139,7 +167,11 @@ def _boundary(below: _Class, above: _Class, step: float) -> float:
 
 
 def _require_known_words(classes: list[_Class]) -> None:
-    """A word may change a label's meaning, as in "ab 80". It passes for a unit only if several ranges share it."""
+    """Raise a ValueError if a label has a word that may not be a unit.
+
+    A word can change a label's meaning, as the German "ab" (from) does in "ab 80". An unknown word is taken for a unit
+    only if two or more ranges share it, or if every label has it and one of them is a range.
+    """
     for each in classes:
         for word in each.words:
             sharing = [other for other in classes if word in other.words]
@@ -149,7 +181,11 @@ def _require_known_words(classes: list[_Class]) -> None:
 
 
 def _in_one_unit(classes: list[_Class]) -> tuple[list[_Class], str]:
-    """Mixed units of time are converted to the longest of them, which is also returned. Other mixtures are refused."""
+    """Convert mixed units of time to the longest of them, and return the classes and the name of that unit.
+
+    The name is empty if nothing needed converting. Any other mixture of units is refused.
+    """
+    # Keep one class for each distinct set of unit words, so that an error can name it.
     kinds = {frozenset(time_unit(word) or word.removesuffix("s") for word in each.words): each for each in classes}
     kinds.pop(frozenset(), None)
     times = {end.unit for each in classes for end in (each.low, each.high)}
@@ -168,20 +204,27 @@ def _in_one_unit(classes: list[_Class]) -> tuple[list[_Class], str]:
 
 
 def _parse(label: str, text: str) -> _Class:
+    """Return the class that the normalised ``text`` describes. The original ``label`` is kept for error messages."""
+    # Try the notation of pandas and R first. Two round brackets are accepted only with an infinite end.
     if match := _INTERVAL.fullmatch(text):
         ends = [_End(float(each), 10.0 ** -len(each.partition(".")[2]), "") for each in (match[2], match[3])]
         if ends[0].value <= ends[1].value and (match[1] + match[4] != "()" or "inf" in text):
             return _Class(label, ends[0], ends[1], match[1] + match[4], frozenset(), True)
-    text = re.sub(r",(?!\d)", " ,", text)
+
+    # Reduce the label to its form, in which each number is "#" and only keywords and signs remain.
+    text = re.sub(r",(?!\d)", " ,", text)  # A comma with no digit after it is not part of the number before it.
     numbers, form = list(_NUMBER.finditer(text)), _NUMBER.sub("#", text)
     words = {word for word in re.findall(_WORD, form) if word not in _KEYWORDS}
     # A number without a unit of time takes that of the next one, as in "1-4 years".
     units = [next(filter(None, map(time_unit, re.findall(_WORD, text[each.end() :]))), "") for each in numbers]
     form = " ".join(re.sub(_WORD, lambda word: "" if word[0] in words else word[0], form).split())
-    ends = [_value(number, unit, label) for number, unit in zip(numbers, units, strict=True)]
+    ends = [_end_of(number, unit, label) for number, unit in zip(numbers, units, strict=True)]
+
+    # "10-20k" could start at 10 or at 10,000. "500-2k" is clear, since 500,000 would lie above its high end.
     sizes = [number["size"] for number in numbers]
     if len(sizes) == 2 and sizes[1] and not sizes[0] and 0 < ends[0].value * MULTIPLIERS[sizes[1]] < ends[1].value:
         raise ValueError(f"the label {label!r} is ambiguous, since only one number has a multiplier: {_CURE}")
+
     for pattern, brackets in _FORMS:
         if match := re.fullmatch(pattern, form):
             signs = [-1 if sign == "-#" else 1 for sign in match.groups()]
@@ -197,22 +240,28 @@ def _parse(label: str, text: str) -> _Class:
 
 
 def _normalized(label: str) -> str:
-    """With plain dashes and spaces, and with "$" for any currency sign."""
+    """Return the label with plain dashes, spaces and comparison signs, and with "$" for any currency sign.
+
+    Superscript digits are refused, apart from the 2 or 3 of a unit such as "m²".
+    """
     if re.search(r"(?<![^\W\d_])[²³]|[¹⁰⁴-⁹]", label):
         raise ValueError(f"the label {label!r} has a footnote mark or a power: {_CURE}")
     text = "".join(char if char in "²³" else unicodedata.normalize("NFKC", char) for char in label)
     text = text.replace("≤", "<=").replace("≥", ">=").replace("∞", "inf").replace("\N{MINUS SIGN}", "-")
+    # Pd and Sc are Unicode's categories of dashes and of currency signs.
     text = "".join({"Pd": "-", "Sc": "$"}.get(unicodedata.category(char), char) for char in text)
     if (joined := re.fullmatch(r"[A-Za-z_ ]*(\d+)_(\d+)[A-Za-z_ ]*", text)) and int(joined[1]) <= int(joined[2]):
-        text = text[: joined.end(1)] + "-" + text[joined.start(2) :]  # This is a column name, such as "age_05_09".
-    return re.sub(r"(?<=\d)[ '](?=\d{3}\b)", ",", " ".join(text.replace("_", " ").split()))  # This reads "10 000".
+        text = text[: joined.end(1)] + "-" + text[joined.start(2) :]  # Read a column name, such as "age_05_09".
+    # A space or an apostrophe that separates thousands, as in "10 000", becomes a comma.
+    return re.sub(r"(?<=\d)[ '](?=\d{3}\b)", ",", " ".join(text.replace("_", " ").split()))
 
 
 def _with_multipliers(texts: list[str]) -> list[str]:
-    """In lower case and without currency signs. "M" and "B" become multipliers, unless they serve as a plain unit.
+    """Return the texts in lower case, without currency signs, and with "mn" and "bn" for the multipliers "M" and "B".
 
-    In lower case they could be metres or bytes, and count only beside a "k" or a currency. In "1-5M" the letter is the
-    unit of both numbers.
+    A lower-case "m" or "b" could mean metres or bytes, so it is a multiplier only if the table also has a "k" or a
+    currency sign. In a table with a range such as "1-5M" and no "k", the letter is the unit of both numbers, and is not
+    turned into a multiplier.
     """
     table = " | ".join(texts)
     has_thousands = re.search(r"\d ?[kK]\b", table)
@@ -222,8 +271,12 @@ def _with_multipliers(texts: list[str]) -> list[str]:
     return [" ".join(text.replace("$", "").casefold().split()) for text in texts]
 
 
-def _require_clear_marks(labels: Sequence[str], texts: list[str]) -> None:
-    """The point in "1.500" marks thousands in much of the world. Only another number of the table can rule that out."""
+def _require_clear_decimal_points(labels: Sequence[str], texts: list[str]) -> None:
+    """Raise a ValueError if every point in the table could be a separator of thousands.
+
+    The point in "1.500" separates thousands in much of the world. Only another number in the table, such as "2.5", can
+    rule that out.
+    """
     dotted = [
         (label, number)
         for label, text in zip(labels, texts, strict=True)
@@ -232,15 +285,16 @@ def _require_clear_marks(labels: Sequence[str], texts: list[str]) -> None:
         if "." in number
     ]
     if dotted and all(re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", number) for _, number in dotted):
-        raise _ambiguous(*dotted[0])
+        raise _ambiguous_decimals(*dotted[0])
 
 
-def _value(number: re.Match[str], unit: str, label: str) -> _End:
+def _end_of(number: re.Match[str], unit: str, label: str) -> _End:
+    """Return the end that a match of `_NUMBER` gives, without its sign. Commas may only separate thousands."""
     digits, size = number["digits"], MULTIPLIERS.get(number["size"], 1) * 10.0 ** int(number["exponent"] or 0)
     if not re.fullmatch(r"(\d*|[1-9]\d{0,2}(,\d{3})+)(\.\d+)?", digits):
-        raise _ambiguous(label, digits)
+        raise _ambiguous_decimals(label, digits)
     return _End(float(digits.replace(",", "")) * size, size * 10.0 ** -len(digits.partition(".")[2]), unit)
 
 
-def _ambiguous(label: str, digits: str) -> ValueError:
+def _ambiguous_decimals(label: str, digits: str) -> ValueError:
     return ValueError(f"the label {label!r} is ambiguous, since {digits} may or may not have decimals: {_CURE}")

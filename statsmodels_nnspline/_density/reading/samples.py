@@ -1,4 +1,10 @@
-"""From a raw sample to its atoms, and to bins for the rest: fine enough to lose nothing smooth."""
+"""Conversion of a raw sample to its atoms and a histogram of the remaining values.
+
+An atom is a single value that holds a share of the mass, such as exact zeros. The bins are fine enough to lose nothing
+that a smooth density could show. They are even over the bulk of the sample, halved where it is dense, and wider towards
+outliers. If the values were rounded to a grid, the inner edges lie halfway between its points, so that no *cell* (the
+interval that rounds to one point) is cut. The atoms and the grid are detected in `ties`.
+"""
 
 from __future__ import annotations
 
@@ -10,55 +16,276 @@ from ..._splines.arrays import Floats, Mask
 from .histograms import narrowest_widths
 from .ties import Grid, are_zeros_exact, common_step, grid_of, heaps_of, piles, snapped
 
-_CORE_BINS = 48  # over the bulk of a sample of up to `_LARGE_SAMPLE`; more only cost time
-_LARGE_SAMPLE = 10_000  # from which they grow as the fourth root of its size, a little faster than a smooth fit's edf
-_FENCE = 3  # interquartile ranges beyond the quartiles, Tukey's "far out": there the bulk ends
-_TAIL_GROWTH = 1.4  # from one bin to the next beyond it, so that a far outlier adds few bins
-_LARGEST_SHARE, _CROWDED = 0.04, 20  # a bin is halved while it holds over this share, and over this count
-_MOST_HALVINGS = 100  # about 30 decades
-_MOST_PLAUSIBLE_REPEATS = 10
-_SMALL = 4  # the mean of such counts, in steps
-_COARSE = 0.1  # a step, in standard deviations, from which half of one moves the cdf by about 2%
-_FURTHEST = 2  # times the extreme's distance from the median: an outlier makes any tail look heavy
-_EXTREMES = 24  # values at each end that give the tail's index and scale
-_INDEXES = np.linspace(-1, 0.6, 17)  # from a hard edge, through an exponential tail at 0, to a heavy one
-_INDEX_DOUBT = 0.3  # about the standard error of that index: the extension allows for a tail this much heavier
-_BEYOND = 0.002  # of one observation's mass: what may lie beyond each end
+_CORE_BINS = 48  # The bulk of a sample of up to `_LARGE_SAMPLE` values gets this many bins. More would only cost time.
+# Above this sample size, the number of bins grows as the fourth root of the size. That is a little faster than the
+# effective degrees of freedom of a smooth fit grow.
+_LARGE_SAMPLE = 10_000
+_FENCE = 3  # The bulk ends this many interquartile ranges beyond the quartiles, at Tukey's "far out" fences.
+_TAIL_GROWTH = 1.4  # Beyond the bulk, each bin is this many times as wide as the last, so a far outlier adds few bins.
+# A bin is halved while it holds both more than this share of the sample and more than this number of observations.
+_LARGEST_SHARE = 0.04
+_LARGEST_COUNT = 20
+_MOST_HALVINGS = 100  # This many halvings span about 30 orders of magnitude.
+
+_MOST_MEAN_REPEATS = 10  # Whole weights whose mean is at most this are always read as numbers of repeats.
+_SMALL_MEAN = 4  # Counts are small if the mean of the values outside the atoms is under this many grid steps.
+# A rounding step of over this many standard deviations gets a note, since half of it moves the cdf by about 2% or more.
+_COARSE_STEP = 0.1
+
+# The remaining constants decide how far the density extends beyond the extreme values. See `_upper_end`.
+_EXTREMES = 24  # The tail's index and scale are estimated from this many gaps between the most extreme values.
+_TAIL_INDEXES = np.linspace(-1, 0.6, 17)  # They run from a hard edge, through an exponential tail at 0, to a heavy one.
+_INDEX_ERROR = 0.3  # The estimated index is raised by about its standard error, to allow for a heavier tail.
+_MASS_BEYOND = 0.002  # This share of one observation's mass may lie beyond each end.
+# The extension is at most this multiple of the extreme value's distance from the median, since an outlier makes any
+# tail look heavy.
+_LONGEST_EXTENSION = 2
 
 
 class Binned(NamedTuple):
+    """A sample, split into its atoms and a histogram of the other values."""
+
     counts: Floats
     edges: Floats
-    sample: Floats  # rows of the values that are no atoms, as given and sorted, and of their weights
-    atoms: Floats  # a row of the value and the weight for each
-    notes: list[str]
-    warnings: list[str]  # These are given as warnings too.
-    are_small_counts: bool  # whole steps from an atom at zero, so few that spreading them would move their mean
+    sample: Floats  # Row 0 holds the values outside the atoms, sorted but not moved to any grid; row 1, their weights.
+    atoms: Floats  # Each row holds the value and the total weight of one atom.
+    notes: list[str]  # The notes appear in the summary.
+    warnings: list[str]  # The warnings appear in the summary, and are also issued.
+    # True if the values lie on a grid with an atom at zero, and so few steps above it that spreading them over their
+    # cells would move their mean.
+    are_small_counts: bool
 
     def mirrored(self) -> Binned:
-        sample, atoms = self.sample[:, ::-1] * [[-1], [1]] + 0.0, self.atoms[::-1] * [-1, 1] + 0.0  # Adding 0 mends -0.
+        """Return the same data with the sign of every value reversed."""
+        sample = self.sample[:, ::-1] * [[-1], [1]] + 0.0  # Adding 0.0 turns -0.0 into 0.0.
+        atoms = self.atoms[::-1] * [-1, 1] + 0.0
         return self._replace(counts=self.counts[::-1], edges=0.0 - self.edges[::-1], sample=sample, atoms=atoms)
 
 
 def are_repeats(sample: Floats, weights: Floats) -> bool:
-    """Whether the weights count occurrences. Survey weights are often whole too, but large, and on any values."""
+    """Return whether the weights count how often each value occurred.
+
+    Survey weights are often whole numbers too, but they are large and fall on arbitrary values. Large whole weights
+    therefore count as repeats only in a frequency table: distinct values on a grid, mostly one step apart.
+    """
     if np.any(weights != np.round(weights)):
         return False
-    if weights.mean() <= _MOST_PLAUSIBLE_REPEATS:
+    if weights.mean() <= _MOST_MEAN_REPEATS:
         return True
     values = np.unique(sample)
     return bool(len(values) == len(sample) and common_step(values) > np.median(np.diff(values)) / 2)
 
 
 def bin_sample(sample: Floats, weights: Floats, support: tuple[float, float], is_periodic: bool) -> Binned:
-    if sample.max() <= 0 and not is_periodic:  # The rules for a floor at zero serve for a ceiling too.
-        return _resolvable(_binned(-sample, weights, (-support[1], -support[0]), False).mirrored())
-    return _resolvable(_binned(sample, weights, support, is_periodic))
+    """Split a weighted sample into atoms and a histogram. An unknown bound of ``support`` is infinite."""
+    if sample.max() <= 0 and not is_periodic:  # Mirroring lets the rules for a floor at zero serve for a ceiling.
+        return _with_narrow_bins_merged(_binned(-sample, weights, (-support[1], -support[0]), False).mirrored())
+    return _with_narrow_bins_merged(_binned(sample, weights, support, is_periodic))
 
 
-def _resolvable(binned: Binned) -> Binned:
-    """With any bins merged that are too narrow for floating point, at their place in the range."""
-    edges, least, kept = binned.edges, 2 * narrowest_widths(binned.edges), [0]
+def _binned(sample: Floats, weights: Floats, support: tuple[float, float], is_periodic: bool) -> Binned:
+    """Do the work of `bin_sample`, apart from mirroring the sample and merging bins that are too narrow."""
+    # 1. Count the ties, which are the observations at each distinct value. Weights count only if they are repeats.
+    values, value_index = np.unique(sample, return_inverse=True)
+    is_repeated = are_repeats(sample, weights)
+    ties = np.bincount(value_index, weights if is_repeated else None).astype(float)
+    if is_repeated:  # Keep one row for each value, so that repeated rows and weights give the same result.
+        sample, weights, value_index = values, ties, np.arange(len(values))
+
+    # 2. Find the atoms, and the grid that the values were rounded to, if there is one.
+    is_atom, grid = _atoms_and_grid(values, ties)
+    if grid and not is_periodic and are_zeros_exact(sample, weights, grid):
+        is_atom[0] = True
+
+    # 3. Set the atoms aside. Only the rest of the sample is binned.
+    atoms = np.column_stack([values, np.bincount(value_index, weights)])[is_atom]
+    is_rest = ~is_atom[value_index]
+    rest, rest_weights = sample[is_rest], weights[is_rest]
+    rest_size = float(ties[~is_atom].sum())
+    if not grid and np.ptp(rest) == 0:  # A lone value gets a cell as wide as its distance from the nearest atom.
+        grid = Grid(float(np.abs(atoms[:, 0] - rest[0]).min()), float(rest[0]))
+
+    # 4. Describe the rounding for the summary.
+    is_partly_rounded = bool(grid and not grid.holds(rest).all())
+    notes = _rounding_notes(sample, grid, is_partly_rounded) if grid else []
+
+    # 5. Sort the rest. On a circle, first share the cell on the seam between the two ends of the period.
+    if is_periodic and grid:
+        rest, rest_weights = _split_at_seam(rest, rest_weights, grid, support)
+    rest, rest_weights = np.array([rest, rest_weights])[:, np.argsort(rest, kind="stable")]
+
+    # 6. Find the limits that the density may not pass. If an atom lies on the lower limit and the rest starts at the
+    # next grid point, the atom's cell is empty only because the atom was removed. The density then starts above that
+    # cell, even if the user's support starts at the atom.
+    limits = _hard_limits(values, is_atom, support)
+    if grid and is_atom[0] and values[0] == limits[0] and rest[0] - values[0] < 1.5 * grid.step:
+        limits = values[0] + grid.step / 2, limits[1]
+        support = -np.inf, support[1]
+
+    # 7. Choose the edges and fill the bins. A partly rounded sample is first rounded in full. The edges depend on
+    # numbers of observations, so for them the weights are scaled to sum to that number.
+    to_bin, bin_weights = rest, rest_weights
+    if grid and is_partly_rounded:
+        to_bin, bin_weights = _fully_rounded(rest, rest_weights, grid, limits)
+    edges = _edges(to_bin, bin_weights * (rest_size / rest_weights.sum()), grid, support, limits)
+    counts = np.bincount(np.searchsorted(edges[1:-1], to_bin, side="right"), bin_weights, len(edges) - 1)
+
+    # 8. Flag small counts with an atom at zero, so that the model can keep their mean.
+    are_small_counts = bool(
+        grid and is_atom[0] and values[0] == 0 and rest @ rest_weights < _SMALL_MEAN * grid.step * rest_weights.sum()
+    )
+    kept_sample = np.array([rest.clip(*edges[[0, -1]]), rest_weights])
+    return Binned(counts, edges, kept_sample, atoms, notes, [], are_small_counts)
+
+
+def _atoms_and_grid(values: Floats, ties: Floats) -> tuple[Mask, Grid | None]:
+    """Return which of the sorted distinct values are piles, and the grid that some or all values were rounded to."""
+    is_atom = piles(values, ties)
+    # A pile that lies off the heaps' grid would hide that grid, so the second search leaves the piles out.
+    if heaps := heaps_of(values, ties) or heaps_of(values[~is_atom], ties[~is_atom]):
+        grid, heap_count = heaps
+        return piles(values, ties, heap_count), grid  # A pile must now stand far above the heaps as well.
+    if np.sum(~is_atom) > 1:
+        return is_atom, grid_of(values[~is_atom], ties[~is_atom])
+    return is_atom, grid_of(values, ties)
+
+
+def _rounding_notes(sample: Floats, grid: Grid, is_partly_rounded: bool) -> list[str]:
+    """Return the summary's notes on rounding that is partial, or coarse enough to matter to the cdf."""
+    notes = []
+    if is_partly_rounded:
+        notes.append(f"The sample is partly rounded to steps of {grid.step:.6g}, so all of it was read at that step.")
+    if grid.step > _COARSE_STEP * np.std(sample):
+        notes.append(
+            f"The values were read as rounded to steps of {grid.step:.6g}, so the share up to and including a value v "
+            f"is cdf(v + {grid.step / 2:.6g})."
+        )
+    return notes
+
+
+def _split_at_seam(sample: Floats, weights: Floats, grid: Grid, support: tuple[float, float]) -> tuple[Floats, Floats]:
+    """Replace each value on the seam of a period by one at each end of ``support``, with half of the weight each."""
+    on_seam = np.minimum(sample - support[0], support[1] - sample) < grid.step / 100
+    return (
+        np.r_[sample[~on_seam], np.repeat(support, on_seam.sum())],
+        np.r_[weights[~on_seam], np.tile(weights[on_seam] / 2, 2)],
+    )
+
+
+def _fully_rounded(sample: Floats, weights: Floats, grid: Grid, limits: tuple[float, float]) -> tuple[Floats, Floats]:
+    """Return the values rounded to the grid, clipped to the ``limits`` and sorted, and their weights."""
+    rounded, weights = snapped(sample, weights, grid)
+    rounded, weights = np.array([rounded.clip(*limits), weights])[:, np.argsort(rounded)]
+    return rounded, weights
+
+
+def _hard_limits(values: Floats, is_atom: Mask, support: tuple[float, float]) -> tuple[float, float]:
+    """Return the lower and upper limits that the density may not pass, which may be infinite.
+
+    A known bound of ``support`` comes first. Without one, an atom at an extreme value marks a floor or a cap. Failing
+    that, data of one sign do not cross zero.
+    """
+    low = values[0] if is_atom[0] else 0.0 if values[0] >= 0 else -np.inf
+    high = values[-1] if is_atom[-1] else 0.0 if values[-1] <= 0 else np.inf
+    return support[0] if np.isfinite(support[0]) else low, support[1] if np.isfinite(support[1]) else high
+
+
+def _edges(
+    sample: Floats, counts: Floats, grid: Grid | None, support: tuple[float, float], limits: tuple[float, float]
+) -> Floats:
+    """Return the edges of bins that are even over the bulk, halved where it is dense, and wider towards outliers.
+
+    ``sample`` is sorted, and ``counts`` holds the number of observations that each of its values stands for. The outer
+    edges are the bounds of ``support`` where those are finite. Otherwise they are estimated, within the ``limits``.
+    """
+    values, firsts = np.unique(sample, return_index=True)
+    ties, step = np.add.reduceat(counts, firsts), grid.step if grid else 0.0
+    cumulative = np.append(0, np.cumsum(ties))
+    low = support[0] if np.isfinite(support[0]) else max(-_upper_end(-values[::-1], ties[::-1], step), limits[0])
+    high = support[1] if np.isfinite(support[1]) else min(_upper_end(values, ties, step), limits[1])
+
+    # The core lies between Tukey's fences. If ties make the quartiles equal, those of the distinct values are used.
+    quartile_ranks = np.array([0.25, 0.75]) * cumulative[-1] * (1 - 1e-12)
+    lower_quartile, upper_quartile = values[np.searchsorted(cumulative[1:], quartile_ranks)]
+    if lower_quartile == upper_quartile:
+        lower_quartile, upper_quartile = np.quantile(values, [0.25, 0.75]) if len(values) > 1 else (low, high)
+    margin = _FENCE * (upper_quartile - lower_quartile)
+    core = max(low, lower_quartile - margin), min(high, upper_quartile + margin)
+    edges = np.linspace(*core, int(_CORE_BINS * np.clip(cumulative[-1] / _LARGE_SAMPLE, 1, 1e4) ** 0.25) + 1)
+
+    # The bins widen geometrically from the core to each end.
+    width = edges[1] - edges[0]
+    lower_tail = core[0] - _widening_offsets(core[0] - low, width)[::-1]
+    upper_tail = core[1] + _widening_offsets(high - core[1], width)
+    edges = np.concatenate([lower_tail, edges, upper_tail])
+    edges[[0, -1]] = low, high
+
+    # Halve each bin that holds too much, unless it has only one distinct value or is near the limit of floating point.
+    for _ in range(_MOST_HALVINGS):
+        first_in_bin = np.append(np.searchsorted(values, edges[:-1]), len(values))
+        is_too_full = np.diff(cumulative[first_in_bin]) > max(_LARGEST_SHARE * cumulative[-1], _LARGEST_COUNT)
+        least_widths = np.maximum(1e-10 * (edges[1:] - low), 1e-14 * np.abs(edges[1:]) + 1e-35 * (high - low))
+        is_halved = is_too_full & (np.diff(first_in_bin) > 1) & (np.diff(edges) > least_widths)
+        if not is_halved.any():
+            break
+        edges = np.union1d(edges, (edges[1:] + edges[:-1])[is_halved] / 2)
+
+    # Move the inner edges to the boundaries of the cells. An edge inside a cell would give all of it to one side.
+    if grid:
+        inner = grid.cell_edges(edges[1:-1])
+        edges = np.concatenate([[low], inner[(inner > low + step / 100) & (inner < high - step / 100)], [high]])
+    return edges
+
+
+def _upper_end(values: Floats, ties: Floats, step: float) -> float:
+    """Return the place where the density ends, beyond the largest of the sorted distinct ``values``.
+
+    The extension goes by the tail's own scale, which at a hard edge is about the spacing of the values. The model is
+    that the i-th gap from the top, times i, is exponential with the mean ``scale * i**-index``, where ``index`` is the
+    tail index. ``step`` is the rounding step, or 0 if there is none.
+    """
+    # List the largest observations, from the top down. Ties are spread evenly over their cell; without a grid, each
+    # distinct value counts once.
+    repeats = np.ceil(ties[-_EXTREMES - 1 :] - 1e-9)[::-1] if step else np.ones(min(len(values), _EXTREMES + 1))
+    ranks = np.arange(min(repeats.sum(), _EXTREMES + 1)) + 0.5
+    value_index = np.searchsorted(np.cumsum(repeats), ranks)
+    place_in_cell = (np.cumsum(repeats)[value_index] - ranks) / repeats[value_index] - 0.5
+    extremes = values[::-1][value_index] + step * place_in_cell
+    gaps, order = np.maximum(-np.diff(extremes), 0), np.arange(1, len(extremes))
+    if not gaps.any():
+        return float(values[-1] + step / 2)
+
+    # For each index, the maximum likelihood scale is a mean. The best index maximises the profile likelihood.
+    scales = np.mean(gaps * order ** (1 + _TAIL_INDEXES[:, None]), axis=1)
+    best = int(np.argmin(np.log(scales) - _TAIL_INDEXES * np.log(order).mean()))
+    index = _TAIL_INDEXES[best] + _INDEX_ERROR + 1e-6  # The 1e-6 avoids a division by zero below.
+
+    # Go on to the generalised Pareto quantile that leaves `_MASS_BEYOND`, but by at least twice the scale.
+    end = extremes[0] + scales[best] * max(np.expm1(-index * np.log(_MASS_BEYOND)) / index, 2)
+    median = values[np.searchsorted(np.cumsum(ties), ties.sum() / 2)]
+    end = min(end, values[-1] + _LONGEST_EXTENSION * max(values[-1] - median, np.ptp(values) / 10))
+    if not step:
+        return float(end)
+    # End on the nearest boundary of a cell above the largest value.
+    return float(values[-1] + step * (0.5 + max(round((end - values[-1]) / step - 0.5), 0)))
+
+
+def _widening_offsets(length: float, width: float) -> Floats:
+    """Return the offsets of edges that start about ``width`` apart, widen geometrically, and end at ``length``.
+
+    There are none if ``length`` is under a tenth of ``width``.
+    """
+    if length < width / 10:
+        return np.zeros(0)
+    count = int(np.ceil(np.log1p(length / width * (_TAIL_GROWTH - 1)) / np.log(_TAIL_GROWTH)))
+    offsets = np.cumsum(_TAIL_GROWTH ** np.arange(count))
+    return offsets * length / offsets[-1]
+
+
+def _with_narrow_bins_merged(binned: Binned) -> Binned:
+    """Merge the bins that are too narrow for floating point at their place in the range, and warn if there are any."""
+    edges, least = binned.edges, 2 * narrowest_widths(binned.edges)
+    kept = [0]
     for index in range(1, len(edges) - 1):
         if min(edges[index] - edges[kept[-1]], edges[-1] - edges[index]) >= least[index]:
             kept.append(index)
@@ -69,125 +296,3 @@ def _resolvable(binned: Binned) -> Binned:
         "quantiles are unreliable: fit the logs of their sizes."
     )
     return binned._replace(counts=np.add.reduceat(binned.counts, kept), edges=edges[[*kept, -1]], warnings=[warning])
-
-
-def _binned(sample: Floats, weights: Floats, support: tuple[float, float], is_periodic: bool) -> Binned:
-    values, owner = np.unique(sample, return_inverse=True)
-    is_repeated = are_repeats(sample, weights)
-    ties, notes = np.bincount(owner, weights if is_repeated else None).astype(float), []
-    if is_repeated:  # the same, however the repeats were given
-        sample, weights, owner = values, ties, np.arange(len(values))
-    is_atom = piles(values, ties)
-    # A pile that is off the heaps' grid would hide it.
-    if heaps := heaps_of(values, ties) or heaps_of(values[~is_atom], ties[~is_atom]):
-        grid: Grid | None = heaps[0]
-        is_atom = piles(values, ties, heaps[1])
-    else:
-        grid = grid_of(values[~is_atom], ties[~is_atom]) if np.sum(~is_atom) > 1 else grid_of(values, ties)
-    if grid and not is_periodic and are_zeros_exact(sample, weights, grid):
-        is_atom[0] = True
-    atoms = np.column_stack([values, np.bincount(owner, weights)])[is_atom]
-    rest, masses, count = sample[~is_atom[owner]], weights[~is_atom[owner]], float(ties[~is_atom].sum())
-    if not grid and np.ptp(rest) == 0:
-        grid = Grid(float(np.abs(atoms[:, 0] - rest[0]).min()), float(rest[0]))
-    limits = _hard_limits(values, is_atom, support)
-    is_partly_rounded = bool(grid and not grid.holds(rest).all())
-    if grid and is_partly_rounded:
-        notes.append(f"The sample is partly rounded to steps of {grid.step:.6g}, so all of it was read at that step.")
-    if grid and grid.step > _COARSE * np.std(sample):
-        notes.append(
-            f"The values were read as rounded to steps of {grid.step:.6g}, so the share up to and including a value v "
-            f"is cdf(v + {grid.step / 2:.6g})."
-        )
-    if is_periodic and grid:  # the cell on the seam lies half at each end
-        on_seam = np.minimum(rest - support[0], support[1] - rest) < grid.step / 100
-        rest = np.r_[rest[~on_seam], np.repeat(support, on_seam.sum())]
-        masses = np.r_[masses[~on_seam], np.tile(masses[on_seam] / 2, 2)]
-    rest, masses = np.array([rest, masses])[:, np.argsort(rest, kind="stable")]
-    if grid and len(atoms) and is_atom[0] and values[0] == limits[0] and rest[0] - values[0] < 1.5 * grid.step:
-        limits, support = (
-            (values[0] + grid.step / 2, limits[1]),
-            (-np.inf, support[1]),
-        )  # its cell is empty for no reason
-    values_read, masses_read = rest, masses
-    if grid and is_partly_rounded:
-        values_read, masses_read = snapped(rest, masses, grid)
-        values_read, masses_read = np.array([values_read.clip(*limits), masses_read])[:, np.argsort(values_read)]
-    edges = _edges(values_read, masses_read * (count / masses.sum()), grid, support, limits)
-    counts = np.bincount(np.searchsorted(edges[1:-1], values_read, side="right"), masses_read, len(edges) - 1)
-    are_small_counts = bool(
-        grid and is_atom[0] and values[0] == 0 and rest @ masses < _SMALL * grid.step * masses.sum()
-    )
-    return Binned(counts, edges, np.array([rest.clip(*edges[[0, -1]]), masses]), atoms, notes, [], are_small_counts)
-
-
-def _hard_limits(values: Floats, is_atom: Mask, support: tuple[float, float]) -> tuple[float, float]:
-    """The known bounds. Failing those, a pile on an extreme marks a floor or a cap, and data of one sign keep to it."""
-    low = values[0] if is_atom[0] else 0.0 if values[0] >= 0 else -np.inf
-    high = values[-1] if is_atom[-1] else 0.0 if values[-1] <= 0 else np.inf
-    return support[0] if np.isfinite(support[0]) else low, support[1] if np.isfinite(support[1]) else high
-
-
-def _edges(
-    sample: Floats, counts: Floats, grid: Grid | None, support: tuple[float, float], limits: tuple[float, float]
-) -> Floats:
-    """Even bins over the bulk, halved where it is dense and widening towards outliers."""
-    values, firsts = np.unique(sample, return_index=True)
-    ties, step = np.add.reduceat(counts, firsts), grid.step if grid else 0.0
-    below = np.append(0, np.cumsum(ties))
-    low = support[0] if np.isfinite(support[0]) else max(-_upper_end(-values[::-1], ties[::-1], step), limits[0])
-    high = support[1] if np.isfinite(support[1]) else min(_upper_end(values, ties, step), limits[1])
-    first, third = values[np.searchsorted(below[1:], np.array([0.25, 0.75]) * below[-1] * (1 - 1e-12))]
-    if first == third:
-        first, third = np.quantile(values, [0.25, 0.75]) if len(values) > 1 else (low, high)
-    core = max(low, first - _FENCE * (third - first)), min(high, third + _FENCE * (third - first))
-    edges = np.linspace(*core, int(_CORE_BINS * np.clip(below[-1] / _LARGE_SAMPLE, 1, 1e4) ** 0.25) + 1)
-    width = edges[1] - edges[0]
-    edges = np.concatenate([core[0] - _tail(core[0] - low, width)[::-1], edges, core[1] + _tail(high - core[1], width)])
-    edges[[0, -1]] = low, high
-    for _ in range(_MOST_HALVINGS):
-        place = np.append(np.searchsorted(values, edges[:-1]), len(values))
-        crowded = (np.diff(below[place]) > max(_LARGEST_SHARE * below[-1], _CROWDED)) & (np.diff(place) > 1)
-        crowded &= np.diff(edges) > np.maximum(
-            1e-10 * (edges[1:] - low), 1e-14 * np.abs(edges[1:]) + 1e-35 * (high - low)
-        )
-        if not crowded.any():
-            break
-        edges = np.union1d(edges, (edges[1:] + edges[:-1])[crowded] / 2)
-    if grid:  # an edge that cuts a rounding interval would give it to one side
-        inner = grid.cell_edges(edges[1:-1])
-        edges = np.concatenate([[low], inner[(inner > low + step / 100) & (inner < high - step / 100)], [high]])
-    return edges
-
-
-def _upper_end(values: Floats, ties: Floats, step: float) -> float:
-    """Beyond the largest value by the tail's own scale, which at a hard edge is about the spacing of the values.
-
-    The i-th gap from the top, times i, is exponential with a mean that goes as i to minus the tail's index.
-    """
-    repeats = np.ceil(ties[-_EXTREMES - 1 :] - 1e-9)[::-1] if step else np.ones(min(len(values), _EXTREMES + 1))
-    ranks = np.arange(min(repeats.sum(), _EXTREMES + 1)) + 0.5
-    owner = np.searchsorted(np.cumsum(repeats), ranks)
-    within = (np.cumsum(repeats)[owner] - ranks) / repeats[owner] - 0.5  # ties spread evenly over their step
-    extremes = values[::-1][owner] + step * within
-    gaps, order = np.maximum(-np.diff(extremes), 0), np.arange(1, len(extremes))
-    if not gaps.any():
-        return float(values[-1] + step / 2)
-    scales = np.mean(gaps * order ** (1 + _INDEXES[:, None]), axis=1)
-    best = int(np.argmin(np.log(scales) - _INDEXES * np.log(order).mean()))
-    index = _INDEXES[best] + _INDEX_DOUBT + 1e-6
-    end = extremes[0] + scales[best] * max(np.expm1(-index * np.log(_BEYOND)) / index, 2)
-    middle = values[np.searchsorted(np.cumsum(ties), ties.sum() / 2)]
-    end = min(end, values[-1] + _FURTHEST * max(values[-1] - middle, np.ptp(values) / 10))
-    if not step:
-        return float(end)
-    return float(values[-1] + step * (0.5 + max(round((end - values[-1]) / step - 0.5), 0)))
-
-
-def _tail(length: float, width: float) -> Floats:
-    """Offsets of edges that start about ``width`` apart and end at ``length``."""
-    if length < width / 10:
-        return np.zeros(0)
-    count = int(np.ceil(np.log1p(length / width * (_TAIL_GROWTH - 1)) / np.log(_TAIL_GROWTH)))
-    offsets = np.cumsum(_TAIL_GROWTH ** np.arange(count))
-    return offsets * length / offsets[-1]

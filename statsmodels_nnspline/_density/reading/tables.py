@@ -1,4 +1,8 @@
-"""Histograms from other libraries: those of the UHI protocol, and Series indexed by intervals or labels."""
+"""Reading of histograms from other libraries.
+
+Two kinds are understood. One follows the Unified Histogram Interface (UHI) of boost-histogram, hist and uproot. The
+other is a pandas Series indexed by intervals, by printed labels or, for running totals, by upper bounds.
+"""
 
 from __future__ import annotations
 
@@ -13,11 +17,13 @@ from ..._base import inputs
 from ..._splines.arrays import Floats
 from .labels import edges_of
 
-_CUT_DIGITS = 3  # the fewest decimals that pd.cut keeps
-_CUT_MARGIN = 1e-3  # of the range, by which it moves the outer edge when it chooses the bins
-_HARMLESS_ROUNDING = 0.01  # of a bin's width
-_WIDEST_INTEGER_BIN = 10  # in a wider one, a shift of a half is lost among the other errors
-_MOST_SINGLE_VALUES = 30  # the same for a table with a class for each whole number
+_CUT_DIGITS = 3  # By default, pd.cut keeps at least this many decimals of each edge.
+_CUT_MARGIN = 1e-3  # When pd.cut chooses the bins, it moves an outer edge outwards by this share of the range.
+_HARMLESS_ROUNDING = 0.01  # Rounding an edge by less than this share of a bin's width does no harm.
+# Integer data that are read as continuous are shifted by a half. That shift is lost among the other errors, and gets no
+# warning, if the median bin is wider than the first limit, or if more classes than the second are single whole numbers.
+_WIDEST_INTEGER_BIN = 10
+_MOST_SINGLE_VALUES = 30
 
 
 class Plottable(Protocol):
@@ -33,33 +39,42 @@ class Plottable(Protocol):
 
 @dataclass
 class Table:
+    """A histogram that has been read, with what its source says about how to fit it."""
+
     counts: Any
     edges: Floats
-    options: dict[str, Any] = field(default_factory=dict)  # for the constructor, unless the user gave them
-    are_counts: bool = False  # whether the source vouches for that
-    warnings: list[str] = field(default_factory=list)  # for a warning and the summary
-    notes: list[str] = field(default_factory=list)  # for the summary alone
+    options: dict[str, Any] = field(default_factory=dict)  # The model gets these arguments, unless the user gave them.
+    are_counts: bool = False  # True if the source guarantees counts, and not percentages or running totals.
+    warnings: list[str] = field(default_factory=list)  # The warnings appear in the summary, and are also issued.
+    notes: list[str] = field(default_factory=list)  # The notes appear only in the summary.
 
 
 def read(histogram: Any, is_size_given: bool, is_cumulative: bool, lowest: float) -> Table:
+    """Read a UHI histogram or a Series.
+
+    ``is_size_given`` says whether the user passed ``nobs``. ``lowest`` is the lower bound of the support, or -inf if
+    that is unknown.
+    """
     histogram = as_series(histogram)
     if not isinstance(histogram, pd.Series):
         return _from_uhi(histogram, is_size_given)
     if has_intervals(histogram):
         return from_intervals(histogram)
-    if is_cumulative and (bounds := _as_bounds(histogram.index)) is not None:
+    if is_cumulative and (bounds := _upper_bounds(histogram.index)) is not None:
         return Table(histogram, bounds)
     if not any(isinstance(label, str) for label in histogram.index):
         raise ValueError(
             "histogram must be indexed by intervals, as pd.cut(sample, bins).value_counts() is, or by labels such as "
             "'10-19'; for counts of single values, use from_samples with weights"
         )
-    order, edges, unit = edges_of(labels := [str(label) for label in histogram.index])
+    labels = [str(label) for label in histogram.index]
+    order, edges, unit = edges_of(labels)
     in_units = f", in {unit}" if unit else ""
     table = Table(
         histogram.iloc[order], edges, notes=[f"The labels were read as the edges {_listed(edges)}{in_units}."]
     )
-    table.warnings += _about_single_values(histogram.index)
+    table.warnings += _warnings_about_single_values(histogram.index)
+    # A first class such as "Under 5" starts at 0, unless the support or its own label says otherwise.
     if np.isinf(edges[0]) and edges[1] > 0 and np.isinf(lowest) and "-inf" not in labels[order[0]].lower():
         edges[0] = 0
         table.notes.append("The first class was taken to start at 0; pass support to set this.")
@@ -67,7 +82,10 @@ def read(histogram: Any, is_size_given: bool, is_cumulative: bool, lowest: float
 
 
 def as_series(counts: Any) -> Any:
-    """A Series with a plain index, from what ``DataFrame.value_counts`` or ``to_frame`` gives. Anything else stays."""
+    """Turn what ``DataFrame.value_counts`` or ``to_frame`` gives for one column into a Series with a plain index.
+
+    Anything else is returned unchanged.
+    """
     if isinstance(counts, pd.DataFrame) and counts.shape[1] == 1:
         counts = counts.iloc[:, 0]
     if isinstance(counts, pd.Series) and isinstance(counts.index, pd.MultiIndex) and counts.index.nlevels == 1:
@@ -76,10 +94,15 @@ def as_series(counts: Any) -> Any:
 
 
 def in_order_of_bins(counts: Any, edges: Any) -> tuple[Any, list[str]]:
-    """The counts in the order of the edges, where ``value_counts`` has sorted them by size; and any doubts."""
+    """Return the counts in the order of their bins, and any warnings.
+
+    ``value_counts`` sorts counts by size. That is undone if the index shows the order of the bins, through intervals,
+    ordered categories or labels that can be parsed. Counts that appear to be sorted by size, but whose index shows no
+    order, stay as they are and get a warning.
+    """
     counts = as_series(counts)
     if has_intervals(counts):
-        return _matched_to(counts, inputs.as_vector(edges, "edges"))
+        return _matched_to_edges(counts, inputs.as_vector(edges, "edges"))
     if not isinstance(counts, pd.Series) or not (counts.is_monotonic_decreasing or counts.is_monotonic_increasing):
         return counts, []
     index = counts.index
@@ -97,58 +120,71 @@ def in_order_of_bins(counts: Any, edges: Any) -> tuple[Any, list[str]]:
 
 
 def has_intervals(counts: Any) -> bool:
+    """Return whether ``counts`` is a Series indexed by intervals, either directly or as categories."""
     if not isinstance(counts, pd.Series):
         return False
     return pd.api.types.infer_dtype(np.asarray(counts.index), skipna=False) == "interval"
 
 
 def from_intervals(series: pd.Series) -> Table:
-    ordered, left, right = _in_order(series)
+    """Read a Series indexed by intervals, which may come in any order but must meet."""
+    ordered, left, right = _sorted_by_interval(series)
     if not np.allclose(left[1:], right[:-1], rtol=1e-12, atol=0):
         raise ValueError("the intervals of histogram overlap or leave gaps: make them meet, with 0 in empty bins")
     table = Table(ordered, np.append(left, right[-1]))
-    _mend_rounded_edges(table)
-    table.warnings += _about_integers(series, table.edges)
+    _repair_rounded_edges(table)
+    table.warnings += _warnings_about_integers(series, table.edges)
     return table
 
 
-def _matched_to(series: pd.Series, edges: Floats) -> tuple[pd.Series, list[str]]:
-    """In the order of the edges, whatever ``value_counts`` made of it; and any doubts."""
-    ordered, left, right = _in_order(series)
+def _matched_to_edges(series: pd.Series, edges: Floats) -> tuple[pd.Series, list[str]]:
+    """Sort a Series by its intervals, and return it with any warnings about the user's ``edges``.
+
+    The edges differ from the intervals if an inner one is off by more than about half of the narrower bin beside it.
+    """
+    ordered, left, right = _sorted_by_interval(series)
     if len(edges) != len(left) + 1 or not np.all(np.diff(edges) > 0):
-        return ordered, []  # which the constructor refuses
-    widths, own = np.diff(edges), np.append(left, right[-1])
+        return ordered, []  # The model's constructor refuses these edges.
+    widths, index_edges = np.diff(edges), np.append(left, right[-1])
     with np.errstate(invalid="ignore"):
         is_apart = np.abs(left[1:] - edges[1:-1]) > 0.51 * np.minimum(widths[1:], widths[:-1])
     if is_apart.any():
-        return ordered, [f"edges differ from the intervals that index counts, {_listed(own)}: the edges were used."]
-    return ordered, _about_integers(series, own) if np.array_equal(own, edges) else []
+        listed = _listed(index_edges)
+        return ordered, [f"edges differ from the intervals that index counts, {listed}: the edges were used."]
+    return ordered, _warnings_about_integers(series, index_edges) if np.array_equal(index_edges, edges) else []
 
 
-def _in_order(series: pd.Series) -> tuple[pd.Series, Floats, Floats]:
+def _sorted_by_interval(series: pd.Series) -> tuple[pd.Series, Floats, Floats]:
+    """Return the Series sorted by its intervals, and the left and right ends of those intervals."""
     intervals = pd.IntervalIndex(list(series.index), name=series.index.name)
     left, right = (inputs.as_vector(side, "the index of histogram") for side in (intervals.left, intervals.right))
     order = np.argsort(left, kind="stable")
     return series.iloc[order].set_axis(intervals[order]), left[order], right[order]
 
 
-def _mend_rounded_edges(table: Table) -> None:
-    """pd.cut and pd.qcut round the edges that they store, which makes narrow bins of one width look unequal."""
+def _repair_rounded_edges(table: Table) -> None:
+    """Detect edges that pandas rounded, and add a warning to the table. Bins that were equal are made equal again.
+
+    pd.cut and pd.qcut round the edges that they store, which makes narrow bins of one width look unequal.
+    """
     edges, counts = table.edges, inputs.as_vector(table.counts, "histogram")
     if len(edges) < 5 or not np.isfinite(edges).all():
         return
-    # pandas keeps three decimals, or three digits of an edge below 1, and more only to keep the edges apart.
+
+    # Bound the rounding error of each edge by half of its last digit. pandas keeps three decimals, or three significant
+    # digits of an edge below 1, and more only to keep the edges apart.
     decimals = next((d for d in range(_CUT_DIGITS, 16) if np.allclose(edges, edges.round(d), rtol=1e-14, atol=0)), 16)
-    leading = np.floor(np.log10(np.clip(np.abs(edges), 1e-300, 0.5))) + 1
+    leading = np.floor(np.log10(np.clip(np.abs(edges), 1e-300, 0.5))) + 1  # The value is 0 for 0.2, and -1 for 0.02.
     errors = np.maximum(10.0 ** (leading - _CUT_DIGITS), 10.0**-decimals) / 2
-    errors = (
-        errors
-        if np.all(np.abs(edges / (2 * errors) - np.round(edges / (2 * errors))) < 1e-6)
-        else 0 * errors + 10.0**-decimals / 2
-    )
+    in_last_digits = edges / (2 * errors)
+    if not np.all(np.abs(in_last_digits - np.round(in_last_digits)) < 1e-6):  # More than three digits were kept.
+        errors = 0 * errors + 10.0**-decimals / 2
     widths, place = np.diff(edges), np.arange(len(edges))
     if errors.max() < _HARMLESS_ROUNDING * widths.min() or np.ptp(widths[1:-1]) < 1e-6 * widths.min():
         return
+
+    # The bins were equal if a straight line through the inner edges meets all the edges to within their errors.
+    # Otherwise, nearly equal counts suggest that the edges are quantiles.
     even = np.polyval(np.polyfit(place[1:-1], edges[1:-1], 1), place)
     margins = np.isin(place, (0, len(widths))) * _CUT_MARGIN * np.ptp(edges)
     if np.all(np.abs(edges - even) <= 1.5 * errors + margins):
@@ -164,13 +200,16 @@ def _mend_rounded_edges(table: Table) -> None:
         )
 
 
-def _about_integers(series: pd.Series, edges: Floats) -> list[str]:
-    """The integers in (0, 5] have the mean 3, not 2.5. Nothing in the table says whether the data were integers."""
+def _warnings_about_integers(series: pd.Series, edges: Floats) -> list[str]:
+    """Return a warning if narrow intervals have integer edges, since the data may then be integers.
+
+    The integers in (0, 5] have the mean 3, not 2.5, and nothing in the table says whether the data were integers.
+    """
     intervals = series.index.categories if isinstance(series.index, pd.CategoricalIndex) else series.index
     finite = edges[np.isfinite(edges)]
     if not isinstance(intervals, pd.IntervalIndex) or len(finite) < 2 or np.any(finite[1:] != np.round(finite[1:])):
         return []
-    # An infinite edge, or include_lowest, turns integer edges into floats.
+    # In the categories that pd.cut makes, an infinite edge or include_lowest turns integer edges into floats.
     is_integral = intervals.dtype.subtype.kind in "iu" or (
         intervals is not series.index and (len(finite) < len(edges) or finite[0] != round(finite[0]))
     )
@@ -183,19 +222,22 @@ def _about_integers(series: pd.Series, edges: Floats) -> list[str]:
     ]
 
 
-def _about_single_values(labels: pd.Index) -> list[str]:
-    """All but an open class, perhaps."""
+def _warnings_about_single_values(labels: pd.Index) -> list[str]:
+    """Return a warning if the labels are a few single whole numbers, apart from at most one, such as an open class."""
     singles = sum(str(label).strip().isdigit() for label in labels)
     if not 2 <= len(labels) - 1 <= singles <= _MOST_SINGLE_VALUES:
         return []
     return [
-        "The labels are single whole numbers, and were read as ages are: '3' runs from 3 to 4. If they count things, "
-        "that is a half too high: use from_samples with weights, or pass edges to NonnegSplineDensity."
+        "The labels are single whole numbers, and were read like ages: '3' runs from 3 to 4. If they count things, "
+        "that is too high by a half: use from_samples with weights, or pass edges to NonnegSplineDensity."
     ]
 
 
-def _as_bounds(index: pd.Index) -> Floats | None:
-    """Upper bounds, as numbers or as Prometheus writes them: "0.25", "+Inf"."""
+def _upper_bounds(index: pd.Index) -> Floats | None:
+    """Return the index as floats, or None if it is not numeric.
+
+    Strings such as "0.25" and "+Inf", which Prometheus writes for the upper bounds of its buckets, count as numbers.
+    """
     try:
         return np.array([float(label) for label in index])
     except (TypeError, ValueError):
@@ -203,6 +245,7 @@ def _as_bounds(index: pd.Index) -> Floats | None:
 
 
 def _from_uhi(histogram: Any, is_size_given: bool) -> Table:
+    """Read a one-dimensional UHI histogram, with its period and its effective sample size if it has them."""
     if not all(hasattr(histogram, name) for name in ("axes", "values", "variances")):
         raise ValueError(
             f"histogram must be a UHI histogram or a Series indexed by intervals or labels, not "
@@ -213,7 +256,8 @@ def _from_uhi(histogram: Any, is_size_given: bool) -> Table:
     if getattr(histogram, "kind", "COUNT") != "COUNT":
         raise ValueError("histogram is a profile of means, not of counts: smooth it with NonnegSpline")
     axis, values, variances = histogram.axes[0], np.asarray(histogram.values(), float), histogram.variances()
-    table, traits = Table(values, _uhi_edges(axis), are_counts=True), getattr(axis, "traits", None)
+    table = Table(values, _uhi_edges(axis), are_counts=True)
+    traits = getattr(axis, "traits", None)
     if getattr(traits, "circular", False):
         table.options["period"] = float(np.ptp(table.edges))
     if not getattr(traits, "ordered", True) or "categor" in type(axis).__name__.lower():
@@ -225,6 +269,7 @@ def _from_uhi(histogram: Any, is_size_given: bool) -> Table:
             "histogram was weighted or scaled without variances: pass nobs, or fill it with Weight storage"
         )
     if np.any(variances) and values.sum() > 0 and not np.array_equal(variances, values):
+        # The histogram is weighted, so use Kish's effective sample size, (sum of w)^2 / (sum of w^2).
         table.options["nobs"] = float(values.sum() ** 2 / np.sum(variances))
     if (dropped := _total_with_flow(histogram) - values.sum()) > 1e-9 * abs(values.sum()):
         table.notes.append(
@@ -235,6 +280,7 @@ def _from_uhi(histogram: Any, is_size_given: bool) -> Table:
 
 
 def _uhi_edges(axis: Any) -> Floats:
+    """Return the edges of a UHI axis. An axis of consecutive integers gets a bin of width 1 centred on each."""
     bins = np.array(list(axis))
     if bins.ndim == 2:
         return np.append(bins[:, 0], bins[-1, 1])
@@ -244,12 +290,14 @@ def _uhi_edges(axis: Any) -> Floats:
 
 
 def _total_with_flow(histogram: Any) -> float:
+    """Return the sum of all the bins, including any underflow and overflow."""
     try:
         return float(np.sum(histogram.values(flow=True)))
-    except TypeError:  # the protocol does not require flow bins
+    except TypeError:  # The protocol does not require the flow argument.
         return float(np.sum(histogram.values()))
 
 
 def _listed(edges: Floats) -> str:
+    """Format the edges for a message, leaving out the middle of a long list."""
     shown = [f"{edge:g}" for edge in edges]
     return ", ".join(shown if len(shown) <= 7 else [*shown[:4], "...", *shown[-2:]])

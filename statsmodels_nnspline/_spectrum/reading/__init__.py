@@ -1,1 +1,1 @@
-"""From the user's periodogram or series to checked arrays."""
+"""Conversion of the user's periodogram or series to validated arrays."""

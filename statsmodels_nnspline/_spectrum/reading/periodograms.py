@@ -1,4 +1,4 @@
-"""Spectra as people have them, checked and put in order."""
+"""Validation of the user's periodogram, and the folding of a symmetric two-sided one."""
 
 from __future__ import annotations
 
@@ -12,6 +12,10 @@ from ..separation import FEWEST_ORDINATES
 
 
 def checked(freqs: Any, power: Any, dof: Any) -> tuple[Floats, Floats, float | Floats]:
+    """Return the frequencies, power and degrees of freedom as floats, or raise a ValueError if they are unusable.
+
+    ``dof`` is one number, or one for each ordinate. The order of the ordinates is kept.
+    """
     f, p = inputs.finite_vector(freqs, "freqs"), inputs.finite_vector(power, "power", "drop those frequencies")
     inputs.require_same_length(freqs=f, power=p)
     if len(f) > 3 and _is_grid(p) and not _is_grid(f) and np.ptp(np.sign(np.diff(f))) > 0:
@@ -23,32 +27,40 @@ def checked(freqs: Any, power: Any, dof: Any) -> tuple[Floats, Floats, float | F
         raise ValueError(f"freqs has only {len(f)} values: a spectrum needs at least {FEWEST_ORDINATES + 2}")
     if np.ndim(dof) == 0:
         return f, p, inputs.number(dof, "dof", positive=True)
-    each = inputs.finite_vector(dof, "dof")
-    inputs.require_same_length(power=p, dof=each)
-    inputs.require_none(each <= 0, "dof", "zero or negative", "a single periodogram has dof=2")
-    return f, p, each
+    dofs = inputs.finite_vector(dof, "dof")
+    inputs.require_same_length(power=p, dof=dofs)
+    inputs.require_none(dofs <= 0, "dof", "zero or negative", "a single periodogram has dof=2")
+    return f, p, dofs
 
 
 def _is_grid(values: Floats) -> bool:
+    """Return whether the values, once sorted, are evenly spaced to within 0.1% of a step."""
     steps = np.diff(np.sort(values))
     return bool(steps.min() > 0 and np.ptp(steps) < 1e-3 * steps.mean())
 
 
 def is_mirrored(freqs: Floats, power: Floats) -> bool:
-    """Whether these are both halves of a real series' spectrum."""
+    """Return whether the spectrum is two-sided and symmetric about zero frequency, as that of a real series is.
+
+    One side may have one more ordinate than the other, since Nyquist is listed only once.
+    """
     order = np.argsort(np.abs(freqs), kind="stable")
-    below, above = order[freqs[order] < 0], order[freqs[order] > 0]
-    pairs = min(len(below), len(above))
-    if not pairs or abs(len(below) - len(above)) > 1:
+    negative, positive = order[freqs[order] < 0], order[freqs[order] > 0]
+    pairs = min(len(negative), len(positive))
+    if not pairs or abs(len(negative) - len(positive)) > 1:
         return False
-    below, above = below[:pairs], above[:pairs]
-    return np.allclose(freqs[below], -freqs[above], rtol=1e-6, atol=0) and np.allclose(
-        power[below], power[above], rtol=1e-4, atol=1e-12 * power.max()
+    negative, positive = negative[:pairs], positive[:pairs]
+    return np.allclose(freqs[negative], -freqs[positive], rtol=1e-6, atol=0) and np.allclose(
+        power[negative], power[positive], rtol=1e-4, atol=1e-12 * power.max()
     )
 
 
 def folded(freqs: Floats, power: Floats, dof: Floats) -> tuple[Floats, Floats, Floats]:
-    """The one-sided spectrum. As in SciPy, 0 and Nyquist have no mirror image and are not doubled."""
+    """Return the frequencies, power and degrees of freedom of a symmetric two-sided spectrum, made one-sided.
+
+    The side with more ordinates is kept, and its power is doubled. As in SciPy, zero frequency and Nyquist have no
+    mirror image and are not doubled.
+    """
     side = freqs <= 0 if np.sum(freqs < 0) > np.sum(freqs > 0) else freqs >= 0
     has_image = (freqs != 0) & (np.abs(freqs) <= np.abs(freqs[~side]).max() * (1 + 1e-6))
     return np.abs(freqs[side]), (power * (1 + has_image))[side], dof[side]

@@ -1,4 +1,9 @@
-"""A series as people have it: its values, its gaps and its sampling rate."""
+"""Reading of the user's series: its values, its gaps and its sampling rate.
+
+A gap is a run of NaN, or of rows that the index skips. Under ``missing="drop"``, a short gap is filled by a draw from
+an autoregression, and a long one is left out. The samples outside the long gaps, filled ones included, are called
+*intact*.
+"""
 
 from __future__ import annotations
 
@@ -16,35 +21,42 @@ from ..._base.axis import as_times
 from ..._splines.arrays import EPS, Floats, Mask
 from ..tapers import TaperedSeries, runs
 
-MOST_PADDING = 32  # times the series: a longer transform only interpolates, and slows the search for lines
-_LONGEST_TRANSFORM = 2**24
-_SHORTEST_SERIES = 16
-_JITTER = 0.01  # of a step: more is an uneven index
-_DAY = 86_400.0  # These two are in seconds.
-_MEAN_MONTH = 365.2425 / 12 * _DAY
-_CALENDAR_JITTER = 0.11  # months differ by so much
-_MOST_MISSING = 20  # times the values that there are: an index that implies more is no grid with gaps
+# The fit uses a transform of at most this many times the series' length. A longer one would only interpolate, and
+# would slow the search for lines.
+MOST_PADDING = 32
+_LONGEST_TRANSFORM = 2**24  # An nfft is refused if it exceeds both this length and the padding above.
+_SHORTEST_SERIES = 16  # A series needs this many values that are not missing.
 
-_LONGEST_FILLED = 16  # samples: across more, an autoregression loses the phase of a line
-_SHORTEST_STRETCH, _SPARE = 16, 0.2  # samples, and a share of them all
-_HIGHEST_ORDER = 32
-_FILLING_ROUNDS = 12  # of fitting and filling; the first fit is to straight lines across the gaps
+_DAY = 86_400.0  # The lengths of a day and of a month are in seconds.
+_MEAN_MONTH = 365.2425 / 12 * _DAY
+_JITTER = 0.01  # An index is uneven if its steps are off by more than this share of a step.
+_CALENDAR_JITTER = 0.11  # The lengths of months differ by up to this share.
+_LONGEST_GRID = 20  # An index that spans over this many steps for each of its rows is not a grid with gaps.
+
+# Gaps of up to this many samples are filled. Across a longer one, an autoregression loses the phase of a line.
+_LONGEST_FILLED = 16
+_SHORTEST_STRETCH = 16  # A stretch between long gaps is left out if it has fewer samples than this.
+_MOST_LEFT_OUT = 0.2  # The short stretches are all kept if together they hold this share of the intact samples or more.
+_HIGHEST_ORDER = 32  # The autoregression that fills the gaps has at most this order.
+_FILLING_ROUNDS = 12  # Fitting and filling alternate this many times, starting from straight lines across the gaps.
+_FITTED_ROWS = 50_000  # The regression for a long series is thinned to roughly this many rows.
 
 
 class Sampling(NamedTuple):
-    """What ``fs="index"`` reads from an index."""
+    """The sampling that ``fs="index"`` reads from an index."""
 
-    rate: float  # This is in samples per unit of the index.
+    rate: float  # The rate is in samples per unit of the index, or per second for times.
     is_in_hertz: bool
-    steps: Floats  # These are the whole numbers of samples from each row to the next.
+    steps: Floats  # Each entry is the whole number of samples from one row to the next, so it exceeds 1 at a gap.
 
 
 def read(
     series: Any, detrend: Any, length: int | None, drops_missing: bool, sampling: Sampling | None
 ) -> TaperedSeries:
-    """Detrended, and not yet tapered. As in SciPy, a short transform cuts the series.
+    """Validate the series, fill its short gaps and detrend it. Its taper is 1 throughout, but 0 in long gaps.
 
-    If the rate came from the index, its ``sampling`` places the values. Otherwise the index is searched for gaps.
+    ``length`` is the user's ``nfft``. As in SciPy, a transform that is shorter than the series cuts the series. If the
+    rate came from the index, ``sampling`` says where each value lies. Otherwise the index is searched for gaps.
     """
     if np.iscomplexobj(series):
         raise ValueError("series is complex: pass its two-sided scipy.signal.periodogram to NonnegSplineSpectrum")
@@ -52,6 +64,8 @@ def read(
     inputs.require_none(
         np.isinf(values[:length]), "series", "infinite", "replace them with NaN, and pass missing='drop'"
     )
+
+    # Insert NaN for the rows that the index skips.
     steps = None
     if sampling:
         steps = sampling.steps if sampling.steps.max() > 1 else None
@@ -64,6 +78,7 @@ def read(
                 "or series.to_numpy() if the values are evenly spaced after all"
             )
         values = _on_grid(values, steps)
+
     values = values[:length]
     if length and length > (longest := max(_LONGEST_TRANSFORM, MOST_PADDING * len(values))):
         raise ValueError(
@@ -76,24 +91,31 @@ def read(
         raise ValueError(f"series has only {len(seen)} values: a spectrum needs at least {_SHORTEST_SERIES}")
     if not np.ptp(seen):
         raise ValueError("series is constant, so it has no spectrum")
+
     is_seen = ~np.isnan(values)
-    values, intact = (values, is_seen) if is_seen.all() else filled(values)
-    trend, observed = _trend_named(detrend), float(is_seen[intact].mean())
-    plain = TaperedSeries(
+    values, intact = (values, is_seen) if is_seen.all() else _fill_gaps(values)
+    trend = _trend_name(detrend)
+    observed = float(is_seen[intact].mean())
+    untapered = TaperedSeries(
         values, 1.0 * intact, length or len(values), trend, None if intact.all() else intact, observed
     )
+
+    # The user's own function sees the long gaps filled with the mean.
     if callable(detrend):
-        rest = inputs.finite_vector(detrend(np.where(intact, values, seen.mean())), "the output of detrend")
-        inputs.require_same_length(series=values, detrend=rest)
+        detrended = inputs.finite_vector(detrend(np.where(intact, values, seen.mean())), "the output of detrend")
+        inputs.require_same_length(series=values, detrend=detrended)
     else:
-        rest = plain.detrend(values)
-    if np.ptp(rest[intact]) <= 16 * EPS * np.abs(values).max():
+        detrended = untapered.detrend(values)
+    if np.ptp(detrended[intact]) <= 16 * EPS * np.abs(values).max():
         raise ValueError("series is constant once detrended, so it has no spectrum")
-    return replace(plain, values=rest * intact)
+    return replace(untapered, values=detrended * intact)
 
 
 def under_window(series: TaperedSeries, window: Any) -> TaperedSeries:
-    """As in SciPy, a number is the parameter of a Kaiser window."""
+    """Return the series tapered by the user's ``window``, which is an array or a window of SciPy's.
+
+    As in SciPy, a number is the parameter of a Kaiser window. None means no taper.
+    """
     if window is None or isinstance(window, str | tuple) or np.ndim(window) == 0:
         try:
             return series.under("boxcar" if window is None else window)
@@ -106,11 +128,13 @@ def under_window(series: TaperedSeries, window: Any) -> TaperedSeries:
 
 
 def rate_of(series: Any, drops_missing: bool) -> Sampling:
-    steps, is_time = _steps(series.index) if isinstance(series, pd.Series | pd.DataFrame) else (None, False)
+    """Read the sampling from the index, which must increase evenly, apart from gaps if ``drops_missing`` is true."""
+    steps, is_time = _index_steps(series.index) if isinstance(series, pd.Series | pd.DataFrame) else (None, False)
     if steps is None:
         raise ValueError("fs='index' needs a Series with a time or numeric index: pass the sampling rate as a number")
     step = _usual_step(steps)
     multiples = np.round(steps / step) if drops_missing and step > 0 else np.ones(len(steps))
+    # The mean step is more precise than any single one.
     step = float(steps.sum() / multiples.sum())
     jitter = _CALENDAR_JITTER if is_time and step > 27 * _DAY else _JITTER
     if not step > 0 or not np.abs(steps - multiples * step).max() <= jitter * step or multiples.min() < 1:
@@ -122,36 +146,46 @@ def rate_of(series: Any, drops_missing: bool) -> Sampling:
 
 
 def has_a_rate(series: Any) -> bool:
-    """Whether its index suggests a sampling rate other than 1."""
-    steps, is_time = _steps(series.index) if isinstance(series, pd.Series | pd.DataFrame) else (None, False)
+    """Return whether the series' index suggests a sampling rate: it holds times, or numbers whose step is not 1."""
+    steps, is_time = _index_steps(series.index) if isinstance(series, pd.Series | pd.DataFrame) else (None, False)
     return steps is not None and (is_time or bool(np.median(steps) > 0 and not np.isclose(np.median(steps), 1)))
 
 
-def _trend_named(detrend: Any) -> str:
+def _trend_name(detrend: Any) -> str:
+    """Return "constant" or "linear", or an empty string if ``detrend`` is off or is the user's own function."""
     if callable(detrend) or detrend is False or detrend is None:
         return ""
     return inputs.one_of(detrend, "detrend, unless False or a function,", ("constant", "linear"))
 
 
-def _steps(index: pd.Index, counts_weekends: bool = True) -> tuple[Floats | None, bool]:
-    """Between the labels, if they are numbers or times; and whether they are times, whose steps are in seconds."""
+def _index_steps(index: pd.Index, counts_weekends: bool = True) -> tuple[Floats | None, bool]:
+    """Return the steps between the labels of an index, and whether the labels are times.
+
+    Steps of time are in seconds. The steps are None if the labels are neither numbers nor times, or if there are fewer
+    than three. Unless ``counts_weekends`` is true, Friday to Monday may count as one day.
+    """
     times = as_times(index) if len(index) > 2 else None
     if times is None:
         return (np.diff(np.asarray(index, float)) if index.dtype.kind in "iuf" and len(index) > 2 else None), False
     elapsed = _seconds_between(times)
     if not isinstance(times, pd.DatetimeIndex) or times.hasnans:
         return elapsed, True
-    # The series' own calendar unit is the one in which its steps are whole, with the fewest rows missing.
+    # Of the ways to count time in which all steps are whole multiples of the usual one, choose the one that implies the
+    # fewest missing rows.
     whole = [steps for steps in (elapsed, *_calendar_steps(times, counts_weekends)) if _are_whole(np.abs(steps))]
     return min(whole, key=lambda steps: round(abs(steps.sum()) / _usual_step(np.abs(steps))), default=elapsed), True
 
 
 def _calendar_steps(times: pd.DatetimeIndex, counts_weekends: bool) -> Iterator[Floats]:
-    """The steps by the clock on the wall, in months and in business days, where those apply; all in seconds."""
+    """Yield the steps on the local clock, and then in months and in business days where those apply.
+
+    All are converted to seconds, with every month given the mean length.
+    """
     local = times.tz_localize(None)
-    yield (on_the_wall := _seconds_between(local))
+    local_steps = _seconds_between(local)
+    yield local_steps
     months = np.diff(12 * local.year + local.month) * _MEAN_MONTH
-    if np.abs(months - on_the_wall).max() < 6 * _DAY:  # Months differ by three days, and a weekend may move an end.
+    if np.abs(months - local_steps).max() < 6 * _DAY:  # Months differ by 3 days, and a weekend may move a date.
         yield months
     if not counts_weekends and set(local.day_of_week) == set(range(5)):
         days = local.to_numpy().astype("M8[D]")
@@ -163,28 +197,32 @@ def _seconds_between(times: pd.Index) -> Floats:
 
 
 def _are_whole(steps: Floats) -> bool:
-    """Whether all are positive multiples of the usual one."""
+    """Return whether all the steps are positive whole multiples of the usual step."""
     multiples = steps / _usual_step(steps) if steps.min() > 0 else np.array([0.5])
     return bool(np.abs(multiples - np.round(multiples)).max() < 1e-6)
 
 
 def _steps_with_gaps(index: pd.Index) -> Floats | None:
-    """The steps of an index that skips rows, or None. Business days follow one another without a gap."""
-    steps, times = _steps(index, counts_weekends=False)[0], as_times(index)
+    """Return the sizes of the steps of an index that skips rows, or None if it skips none.
+
+    Business days follow one another without a gap, and so do times that have a pandas ``freq``.
+    """
+    steps, times = _index_steps(index, counts_weekends=False)[0], as_times(index)
     if steps is None or (times is not None and (times.hasnans or times.freq is not None)):
         return None
     return np.abs(steps) if np.abs(steps).max() > 1.5 * np.median(np.abs(steps)) > 0 else None
 
 
 def _usual_step(steps: Floats) -> float:
+    """Return the sampling step, estimated by the lower quartile of the steps, since gaps only lengthen steps."""
     return float(np.quantile(steps, 0.25, method="lower"))
 
 
 def _on_grid(values: Floats, steps: Floats) -> Floats:
-    """With NaN for each row that the index skips."""
+    """Return the values on an even grid, with NaN for each row that the index skips."""
     multiples = steps / _usual_step(steps)
     is_grid = np.all(np.abs(multiples - np.round(multiples)) < _CALENDAR_JITTER * np.sqrt(multiples))
-    if not is_grid or multiples.min() < 0.5 or multiples.sum() > _MOST_MISSING * len(values):
+    if not is_grid or multiples.min() < 0.5 or multiples.sum() > _LONGEST_GRID * len(values):
         raise ValueError(
             "the index of series is not an even grid with gaps: resample it, or see scipy.signal.lombscargle"
         )
@@ -194,46 +232,70 @@ def _on_grid(values: Floats, steps: Floats) -> Floats:
     return spread
 
 
-def filled(values: Floats) -> tuple[Floats, Mask]:
-    """The series with its short gaps filled, and 0 in its long ones; and where it is not in a long one."""
+def _fill_gaps(values: Floats) -> tuple[Floats, Mask]:
+    """Return the series with its short gaps filled and 0 in its long gaps, and the mask of its intact samples.
+
+    A gap at either end counts as long, and very short stretches between long gaps may be left out with them. The
+    filling alternates between fitting an autoregression and drawing the missing values from it, as in stochastic EM.
+    """
     is_missing, intact = np.isnan(values), np.ones(len(values), bool)
     for start, stop in runs(is_missing):
         intact[start:stop] = stop - start <= _LONGEST_FILLED and start > 0 and stop < len(values)
-    intact &= ~_scraps(intact)
+    intact &= ~_short_stretches(intact)
     mean, time = np.nanmean(values), np.arange(len(values))
     series = np.interp(time, time[~is_missing], values[~is_missing] - mean)
-    wanted = np.flatnonzero(is_missing & intact)
+    to_fill = np.flatnonzero(is_missing & intact)
     order = min(_HIGHEST_ORDER, int(np.sum(~is_missing)) // 20 + 1)
-    rng, scale = np.random.default_rng(0), np.abs(series).max()  # seeded: a fit must not depend on chance
-    for _ in range(_FILLING_ROUNDS if len(wanted) else 0):
-        noise = rng.standard_normal(len(values))  # anew, or the autoregression would learn its quirks and amplify them
-        series[wanted] = scale * _conditional_draw(series / scale, intact, wanted, order, noise)
-    if len(early := wanted[wanted < order]):  # These have no innovations of their own, so they are drawn backwards.
+    rng = np.random.default_rng(0)  # The seed is fixed, so that the same data always give the same fit.
+    scale = np.abs(series).max()
+    for _ in range(_FILLING_ROUNDS if len(to_fill) else 0):
+        # Each round needs new noise, or the autoregression would fit the chance features of one draw and amplify them.
+        noise = rng.standard_normal(len(values))
+        series[to_fill] = scale * _conditional_draw(series / scale, intact, to_fill, order, noise)
+    # The first `order` samples have no innovations of their own, so gaps among them are drawn again in reversed time.
+    if len(early := to_fill[to_fill < order]):
         backwards = len(values) - 1 - early[::-1]
         series[early] = scale * _conditional_draw(series[::-1] / scale, intact[::-1], backwards, order, noise)[::-1]
     return np.where(intact, series + mean, 0.0), intact
 
 
-def _scraps(intact: Mask) -> Mask:
-    """Stretches too short for any taper to stop their leakage, if the series can spare them."""
-    is_scrap = np.zeros(len(intact), bool)
+def _short_stretches(intact: Mask) -> Mask:
+    """Return a mask of the intact stretches that are too short for any taper to stop their leakage.
+
+    The mask is all false if those stretches hold too much of the series to be left out.
+    """
+    is_short = np.zeros(len(intact), bool)
     for start, stop in runs(intact):
-        is_scrap[start:stop] = stop - start < _SHORTEST_STRETCH
-    return is_scrap & (is_scrap.sum() < _SPARE * intact.sum())
+        is_short[start:stop] = stop - start < _SHORTEST_STRETCH
+    return is_short & (is_short.sum() < _MOST_LEFT_OUT * intact.sum())
 
 
-def _conditional_draw(series: Floats, intact: Mask, wanted: np.ndarray, order: int, noise: Floats) -> Floats:
-    """The values at ``wanted`` whose innovations come nearest to ``noise``, which is a draw given all the others."""
+def _conditional_draw(series: Floats, intact: Mask, to_fill: np.ndarray, order: int, noise: Floats) -> Floats:
+    """Fit an autoregression, and draw the values at the indexes ``to_fill`` given all the other values.
+
+    ``series`` is centred and scaled to a size of about 1, and ``noise`` is standard normal. The innovations are linear
+    in the missing values. Choosing those values by least squares, to bring the innovations nearest to ``noise`` times
+    their standard deviation, gives a draw from the conditional normal distribution.
+    """
+    # Regress each value on the `order` values before it. Rows that touch a long gap are dropped if enough others
+    # remain.
     rows = np.lib.stride_tricks.sliding_window_view(series, order + 1)[:, ::-1]
-    is_whole = np.convolve(~intact, np.ones(order + 1), "valid") == 0
-    rows = rows[is_whole][:: max(len(rows) // 50_000, 1)] if is_whole.sum() > 2 * order else rows
+    is_complete = np.convolve(~intact, np.ones(order + 1), "valid") == 0
+    rows = rows[is_complete][:: max(len(rows) // _FITTED_ROWS, 1)] if is_complete.sum() > 2 * order else rows
     ar = np.append(1, -linalg.lstsq(rows[:, 1:], rows[:, 0])[0])
-    deviation, known = np.std(rows @ ar), series.copy()
-    known[wanted] = 0
-    places = wanted[:, None] + np.arange(order + 1)
-    counts = (places >= order) & (places < len(series))  # the innovations that the series determines
-    columns = np.broadcast_to(np.arange(len(wanted))[:, None], places.shape)
-    effect = sparse.csc_array(((ar * counts)[counts], (places[counts], columns[counts])), (len(series), len(wanted)))
+    deviation = np.std(rows @ ar)
+
+    # The innovations are those of the known values, plus `effect` times the missing values. Each missing value enters
+    # its own innovation and the next `order`, but the series determines only those from index `order` to its end.
+    known = series.copy()
+    known[to_fill] = 0
+    places = to_fill[:, None] + np.arange(order + 1)
+    is_determined = (places >= order) & (places < len(series))
+    columns = np.broadcast_to(np.arange(len(to_fill))[:, None], places.shape)
+    entries = (ar * is_determined)[is_determined]
+    effect = sparse.csc_array((entries, (places[is_determined], columns[is_determined])), (len(series), len(to_fill)))
     target = deviation * noise[: len(series)] - signal.lfilter(ar, 1, known)
-    normal = effect.T @ effect + deviation**2 * sparse.eye_array(len(wanted))  # no value strays beyond the series' size
-    return np.atleast_1d(spsolve(normal.tocsc(), effect.T @ target))
+
+    # The ridge term is a standard normal prior on each value, which keeps it from straying beyond the series' size.
+    normal_matrix = effect.T @ effect + deviation**2 * sparse.eye_array(len(to_fill))
+    return np.atleast_1d(spsolve(normal_matrix.tocsc(), effect.T @ target))
