@@ -1,4 +1,16 @@
-"""The finite set of inequalities that stands in for the infinite one, and the rules that update it."""
+"""The cuts, which stand in for the infinitely many inequalities, and the rules that add and drop them.
+
+A *cut* imposes an inequality at a single point. A *contact point* is a point at which the optimal spline meets its
+bound, and a *dip* is the interval around a negative minimum of the slack. The cuts must come close to every contact
+point. They are added in four patterns.
+
+- The paper's rule puts one cut at the minimum of each violated piece (`add_deepest_points`).
+- A *fan* is several evenly spaced cuts in one dip (`add_fans`). Fans are our usual rule.
+- The *mesh* is a regular grid of permanent cuts on all the pieces near a violation (`add_mesh`).
+- A *cluster* is a few cuts at and beside a knot of an infeasible run (`add_clusters`).
+
+See `region` for the terms *site*, *level* and *infeasible run*.
+"""
 
 from __future__ import annotations
 
@@ -12,26 +24,35 @@ from .._splines.arrays import TINY, Floats, Ints, Mask
 from .._splines.banded import Rows
 from .region import Region, Violations
 
-_NARROWEST_FAN = 4
-_IDLE_SHARE = 0.01
-_MESH_REACH = 1000  # pieces: further than a swing gets, and on a million of them a small part
-_BESIDE_A_KNOT = np.array([0.01, 0.05])  # of a piece. More or closer ones slow each step, and save no round
+_FEWEST_FAN_CUTS = 4  # A fan is given at least this many cuts, however many dips there are.
+_ACTIVE_SHARE = 0.01  # A cut is active if its multiplier exceeds this share of the largest at its site.
+# The mesh extends this many pieces to each side of a violation. That is further than an oscillation spreads, and yet a
+# small part of a spline with a million pieces.
+_MESH_REACH = 1000
+# A cluster has cuts at these distances from the knot, as shares of the piece's width. More cuts, or closer ones, slow
+# each step and save no round.
+_BESIDE_A_KNOT = np.array([0.01, 0.05])
 
 
 @dataclass(frozen=True, eq=False)
 class Cuts:
-    """``rows @ c >= bounds``, taken at ``tau`` in sorted sites (see `Violations`), with their latest multipliers."""
+    """The inequalities ``rows @ c >= bounds``, with their latest Lagrange multipliers.
+
+    Cut ``j`` lies at position ``tau[j]`` of ``site[j]``, and is in units of that site's level. The cuts are sorted by
+    site.
+    """
 
     site: Ints
     tau: Floats
     rows: Rows
     bounds: Floats
     multipliers: Floats
-    is_fixed: Mask = field(default_factory=lambda: np.zeros(0, bool))  # never dropped; empty if none is
+    # A permanent cut is never dropped. By default no cut is permanent.
+    is_permanent: Mask = field(default_factory=lambda: np.zeros(0, bool))
 
     def __post_init__(self) -> None:
-        if not len(self.is_fixed):
-            object.__setattr__(self, "is_fixed", np.zeros(len(self.site), bool))
+        if not len(self.is_permanent):
+            object.__setattr__(self, "is_permanent", np.zeros(len(self.site), bool))
 
     @classmethod
     def none(cls, region: Region) -> Cuts:
@@ -48,18 +69,19 @@ class Cuts:
         return replace(self, multipliers=multipliers)
 
     def site_maximum(self, values: Floats) -> Floats:
-        """For each cut, the largest of the nonnegative values at its site."""
+        """Given a nonnegative value for each cut, return for each cut the largest value at its site."""
         largest = np.zeros(self.site.max(initial=0) + 1)
         np.maximum.at(largest, self.site, values)
         return largest[self.site]
 
-    def updated(self, region: Region, kept: Mask | slice, site: Ints, tau: Floats, is_fixed: bool = False) -> Cuts:
+    def updated(self, region: Region, kept: Mask | slice, site: Ints, tau: Floats, is_permanent: bool = False) -> Cuts:
+        """Return the ``kept`` cuts together with new ones at ``site`` and ``tau``, whose multipliers start at 0."""
         multipliers = np.append(self.multipliers[kept], np.zeros(len(site)))
-        fixed = np.append(self.is_fixed[kept], np.full(len(site), is_fixed))
+        permanent = np.append(self.is_permanent[kept], np.full(len(site), is_permanent))
         site, tau = np.append(self.site[kept], site), np.append(self.tau[kept], tau)
         order = np.argsort(site, kind="stable")
         site, tau = site[order], tau[order]
-        return Cuts(site, tau, *region.cut_rows(site, tau), multipliers[order], fixed[order])
+        return Cuts(site, tau, *region.cut_rows(site, tau), multipliers[order], permanent[order])
 
 
 class SolverFailure(RuntimeError):
@@ -67,37 +89,40 @@ class SolverFailure(RuntimeError):
 
 
 class QPSolver(Protocol):
-    """Minimises one quadratic under the region's equalities and ever-changing cuts."""
+    """A solver that minimises one objective under the region's equalities, and cuts that change between calls."""
 
-    widest_fan: int  # the most new cuts that it wants in one piece
-    caution: float  # an idle cut stays while its slack is within this many worst violations
+    most_fan_cuts: int  # The largest size of fan that suits this solver.
+    kept_slack_ratio: float  # An inactive cut is kept while its slack is below this many times the worst violation.
 
     def solve(self, cuts: Cuts, start: Floats, gap: float, rough: bool) -> tuple[Floats, Floats]:
-        """The coefficients and the cuts' multipliers, to a duality gap of ``gap`` unless a ``rough`` one will do."""
+        """Return the coefficients and the cuts' multipliers, solved from ``start`` to a duality gap of ``gap``.
+
+        If ``rough`` is true, the solver may stop at a wider gap, because more cuts will follow.
+        """
 
 
 def add_deepest_points(region: Region, cuts: Cuts, found: Violations) -> Cuts:
-    """The published rule: one cut at the minimum of each violated piece, and none dropped."""
+    """Apply the paper's rule: add one cut at the minimum of each violated piece, and drop none."""
     return cuts.updated(region, slice(None), found.site, found.tau)
 
 
 def add_mesh(region: Region, cuts: Cuts, found: Violations) -> Cuts:
-    """Fixed cuts on every piece near a break of an inequality, as many as determine its polynomial there.
+    """Add permanent cuts on every piece near a violation, as many as it takes to determine the slack's polynomial.
 
-    Under a light penalty the spline dodges scattered cuts by swinging between them at almost no cost, and the swings
-    spread by a piece a round. It cannot swing between these.
+    Under a light penalty the spline can oscillate between scattered cuts at almost no cost, and the oscillation spreads
+    by one piece in each round. The evenly spaced cuts of the mesh prevent that oscillation.
     """
     sites, taus, pieces = [], [], region.space.pieces
-    is_broken, is_meshed = (
+    is_violated, is_meshed = (
         np.bincount(each, minlength=region.levels.size).reshape(-1, pieces) > 0
-        for each in (found.site, cuts.site[cuts.is_fixed & (cuts.tau == 0)])
+        for each in (found.site, cuts.site[cuts.is_permanent & (cuts.tau == 0)])
     )
-    for number in np.flatnonzero((is_broken & ~is_meshed).any(axis=1)):
-        inequality, is_near = region.inequalities[number], maximum_filter1d(is_broken[number], 2 * _MESH_REACH)
+    for number in np.flatnonzero((is_violated & ~is_meshed).any(axis=1)):
+        inequality, is_near = region.inequalities[number], maximum_filter1d(is_violated[number], 2 * _MESH_REACH)
         order, applies = region.space.degree - inequality.der, inequality.applies(region.space) & is_near
         applies &= ~is_meshed[number]
         is_wanted = np.repeat(applies[:, None], order + 1, axis=1)
-        is_wanted[:-1, -1] &= ~applies[1:]  # neighbours share their ends
+        is_wanted[:-1, -1] &= ~applies[1:]  # Neighbouring pieces share one cut at their common knot.
         piece, node = np.nonzero(is_wanted)
         sites.append(number * pieces + piece)
         taus.append(node / order)
@@ -105,33 +130,37 @@ def add_mesh(region: Region, cuts: Cuts, found: Violations) -> Cuts:
 
 
 def add_clusters(region: Region, cuts: Cuts, sites: Ints) -> Cuts:
-    """Cuts that crowd about the knots of a stretch that has sunk as a whole.
+    """Add cuts at and beside the knots of ``sites``, which lie in infeasible runs.
 
-    The answer bounces along such a stretch, touching zero just beside each knot, and each bounce shapes the next. Fans
-    would find those contacts a few pieces a round.
+    Along such a run the optimal spline touches the bound just beside each knot, and each contact point affects the
+    next. Fans would find those points only a few pieces at a time.
     """
-    can_bounce = region.space.degree > 3  # a cubic lies flat instead
-    taus = np.r_[0, _BESIDE_A_KNOT, 1 - _BESIDE_A_KNOT] if can_bounce else np.zeros(1)
+    touches_beside_knots = region.space.degree > 3  # A cubic lies flat along the bound instead.
+    taus = np.r_[0, _BESIDE_A_KNOT, 1 - _BESIDE_A_KNOT] if touches_beside_knots else np.zeros(1)
     return cuts.updated(region, slice(None), np.repeat(sites, len(taus)), np.tile(taus, len(sites)))
 
 
 def add_fans(region: Region, cuts: Cuts, coef: Floats, found: Violations, solver: QPSolver, keep_all: bool) -> Cuts:
-    """Spread several cuts over each dip, its minimum among them, and drop the cuts that have fallen idle.
+    """Add a fan of cuts over each dip, one of them at its minimum, and drop inactive cuts unless ``keep_all``.
 
-    One cut only halves the distance to the contact point. That point lies between the minimum and the centre of
-    the piece's multipliers, so the fan spans the two where they are close, and the whole dip otherwise.
+    A single cut only halves the distance to the contact point. That point lies between the dip's minimum and the centre
+    of the site's cuts, which is their mean position weighted by their multipliers. The fan therefore runs from the
+    minimum towards the centre if the two are close, and spans the whole dip otherwise.
     """
     slope, curvature = region.slope_and_curvature(coef, found.site, found.tau)
-    pace = np.abs(slope) + np.sqrt(slope**2 + 2 * np.maximum(curvature, 0) * found.depth)
-    radius = 2 * found.depth / np.maximum(pace, 2 * found.depth)  # to the zero of the Taylor model, at most 1
+    # The radius of a dip is the distance in tau from its minimum to the nearest zero of the slack's quadratic Taylor
+    # approximation, and at most 1.
+    denominator = np.abs(slope) + np.sqrt(slope**2 + 2 * np.maximum(curvature, 0) * found.depth)
+    radius = 2 * found.depth / np.maximum(denominator, 2 * found.depth)
     sites = region.levels.size
-    force = np.bincount(cuts.site, cuts.multipliers, sites)[found.site]
-    to_centre = np.bincount(cuts.site, cuts.multipliers * cuts.tau, sites)[found.site] / (force + TINY) - found.tau
-    bracketed = (force > 0) & (np.abs(to_centre) <= 1.5 * radius) & (np.abs(to_centre) > 0.1 * radius)
+    total_multiplier = np.bincount(cuts.site, cuts.multipliers, sites)[found.site]
+    centre = np.bincount(cuts.site, cuts.multipliers * cuts.tau, sites)[found.site] / (total_multiplier + TINY)
+    to_centre = centre - found.tau
+    bracketed = (total_multiplier > 0) & (np.abs(to_centre) <= 1.5 * radius) & (np.abs(to_centre) > 0.1 * radius)
 
-    # Cuts are cheap beside rounds while the dips are few.
-    count = int(np.clip(max(region.space.pieces, 400) / len(found.site), _NARROWEST_FAN, solver.widest_fan))
-    steps = np.arange(count | 1)
+    # While the dips are few, extra cuts take less time than extra rounds, so the fans are made larger.
+    count = int(np.clip(max(region.space.pieces, 400) / len(found.site), _FEWEST_FAN_CUTS, solver.most_fan_cuts))
+    steps = np.arange(count | 1)  # A fan over the whole dip is symmetric about the minimum, so its size is odd.
     offsets = np.where(
         bracketed[:, None],
         to_centre[:, None] * np.where(steps < count, steps / count, np.nan),
@@ -140,6 +169,8 @@ def add_fans(region: Region, cuts: Cuts, coef: Floats, found: Violations, solver
     tau = found.tau[:, None] + offsets
     dip, place = np.nonzero((tau >= 0) & (tau <= 1))
 
-    pushing = cuts.multipliers > _IDLE_SHARE * cuts.site_maximum(cuts.multipliers)
-    at_risk = cuts.slack(coef) < solver.caution * found.worst
-    return cuts.updated(region, pushing | at_risk | cuts.is_fixed | keep_all, found.site[dip], tau[dip, place])
+    is_active = cuts.multipliers > _ACTIVE_SHARE * cuts.site_maximum(cuts.multipliers)
+    is_nearly_active = cuts.slack(coef) < solver.kept_slack_ratio * found.worst
+    return cuts.updated(
+        region, is_active | is_nearly_active | cuts.is_permanent | keep_all, found.site[dip], tau[dip, place]
+    )

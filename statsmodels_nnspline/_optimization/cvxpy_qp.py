@@ -1,4 +1,9 @@
-"""The CVXPY QP solver: a parameterised problem, compiled once, whose cuts are parameter values."""
+"""The CVXPY QP solver: a parameterised problem that is compiled once, and takes the cuts as parameter values.
+
+Each piece has a number of *slots*, which are constraint rows that a cut can fill. The problem is compiled again only if
+a piece has more cuts than slots. A problem that is too large for parameters is instead built from constant sparse
+matrices in every round.
+"""
 
 from __future__ import annotations
 
@@ -15,16 +20,17 @@ from .cuts import Cuts, SolverFailure
 from .objective import Bordered, Quadratic
 from .region import Region
 
-# CVXPY indexes a parameterised matrix as if it were dense; above this many entries the cuts go in as constants.
+# CVXPY indexes a parameterised matrix as if it were dense, so above this many entries the cuts are constants.
 _MAX_PARAMETER_ENTRIES = 4_000_000
-_MAX_PARAMETERS = 10_000 if cp.__version__.startswith("1.7.") else np.inf  # from which CVXPY 1.7 warns
-_SLOTS = 12
+# CVXPY 1.7 warns about a problem with this many parameters or more.
+_MAX_PARAMETERS = 10_000 if cp.__version__.startswith("1.7.") else np.inf
+_SLOTS = 12  # A cubic piece has at least this many slots, and each further degree adds one.
 _SETTINGS: dict[str, dict[str, Any]] = {
     "CLARABEL": {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-10, "tol_feas": 1e-11, "max_iter": 80},
     "SCS": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 20_000},
     "OSQP": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 20_000},
 }
-# CVXPY numbers its expressions from a global counter, which threads could race on.
+# CVXPY numbers its expressions from a global counter, so only one thread may use it at a time.
 _CVXPY_LOCK = threading.Lock()
 
 
@@ -33,36 +39,44 @@ def installed_solvers() -> list[str]:
 
 
 class CvxpySolver:
-    """Solves for the scaled move ``x`` away from the optimum without cuts, so that tolerances are relative."""
+    """A `QPSolver` that calls one of CVXPY's solvers, and ignores ``start``, ``gap`` and ``rough``.
 
-    caution = 0.5
-    widest_fan = 5
+    The variable ``x`` is a scaled step from the optimum without cuts: ``c = origin + unit * column_scales * x``. The
+    column scales give the Hessian a unit diagonal, and ``unit`` makes the worst violation of a normalised cut equal to
+    1. The solver's tolerances are therefore relative to the size of the step.
+    """
+
+    kept_slack_ratio = 0.5
+    most_fan_cuts = 5
 
     def __init__(self, objective: Quadratic, region: Region, name: str) -> None:
         self.objective, self.region, self.name = objective, region, name.upper()
         self.origin = Bordered(objective.factor, region.equalities).minimize(objective, region.targets)
-        self.columns = 1 / np.sqrt(objective.hessian[:, 0])
+        self.column_scales = 1 / np.sqrt(objective.hessian[:, 0])
         self.capacity: Ints = np.zeros(region.space.pieces, int)
 
     def solve(self, cuts: Cuts, start: Floats, gap: float, rough: bool) -> tuple[Floats, Floats]:
-        rows, bounds = cuts.rows.scale_columns(self.columns), -cuts.slack(self.origin)
+        rows, bounds = cuts.rows.scale_columns(self.column_scales), -cuts.slack(self.origin)
         norms = np.linalg.norm(rows.values, axis=1)
         unit = float((bounds / norms).max())
-        if unit <= 0:
+        if unit <= 0:  # The optimum without cuts already satisfies them all.
             return self.origin, np.zeros(len(cuts))
         rows, bounds = rows.scale_rows(1 / norms), bounds / norms / unit
         with _CVXPY_LOCK:
-            slots = self._place(rows.start // self.region.space.stride)
+            slots = self._assign_slots(rows.start // self.region.space.stride)
             if slots is None:
                 slots = np.arange(len(cuts))
                 self._build(rows.matrix, bounds)
             else:
                 self._fill(slots, rows.values, bounds)
             x, duals = self._run()
-        return self.origin + unit * self.columns * x, np.maximum(duals[slots], 0) * unit / norms
+        return self.origin + unit * self.column_scales * x, np.maximum(duals[slots], 0) * unit / norms
 
-    def _place(self, piece: Ints) -> Ints | None:
-        """A slot for each cut, after a rebuild if they overflow; None if the problem is too large for slots."""
+    def _assign_slots(self, piece: Ints) -> Ints | None:
+        """Return a slot for each cut, given its piece, or None if the problem is too large for parameters.
+
+        If a piece has too few slots, the problem is first rebuilt with more.
+        """
         space = self.region.space
         needed = np.bincount(piece, minlength=space.pieces)
         if (needed > self.capacity).any():
@@ -80,7 +94,10 @@ class CvxpySolver:
         return slots
 
     def _slot_matrix(self) -> Any:
-        """The cut matrix, affine in a flat parameter. ``Parameter(sparsity=...)`` would warn on every solve."""
+        """Return the matrix of the cuts as a linear expression in the flat parameter ``self.values``.
+
+        A ``Parameter(sparsity=...)`` would warn on every solve.
+        """
         space, count = self.region.space, self.bounds.size
         starts = space.stride * np.repeat(np.arange(space.pieces), self.capacity)
         columns = starts[:, None] + np.arange(space.degree + 1)
@@ -90,28 +107,34 @@ class CvxpySolver:
         return cp.reshape(scatter @ self.values, (count, space.size), order="F")
 
     def _fill(self, slots: Ints, values: Floats, bounds: Floats) -> None:
-        # As 0 >= 0 an unused slot would take a spurious multiplier. Clarabel drops rows bounded beyond 1e20.
+        """Set the parameters so that these slots hold the cuts, and the unused slots are always satisfied."""
+        # An unused slot gets a negative bound, because ``0 >= 0`` would take a spurious multiplier. Clarabel drops a
+        # row altogether if its bound is beyond 1e20.
         all_values = np.zeros((self.bounds.size, values.shape[1]))
         all_bounds = np.full(self.bounds.size, -1e21 if self.name == "CLARABEL" else -1.0)
         all_values[slots], all_bounds[slots] = values, bounds
         self.values.value, self.bounds.value = all_values.ravel(), all_bounds
 
     def _build(self, matrix: Any, bounds: Any) -> None:
+        """Create the CVXPY problem with the cuts ``matrix @ x >= bounds``, which may be parameters or constants."""
         self.x = cp.Variable(self.region.space.size)
         if self.objective.rounding_error < 1e-11:
-            scaling = sparse.diags_array(self.columns)
+            scaling = sparse.diags_array(self.column_scales)
             cost = cp.quad_form(self.x, scaling @ band_to_sparse(self.objective.hessian) @ scaling, assume_PSD=True)
-        else:  # twice the variables, for the square root of the condition number
-            cost = cp.sum_squares(self.objective.factor.as_rows().scale_columns(self.columns).matrix @ self.x)
+        else:
+            # A sum of squares doubles the number of variables, but takes the square root of the condition number.
+            cost = cp.sum_squares(self.objective.factor.as_rows().scale_columns(self.column_scales).matrix @ self.x)
         constraints = [matrix @ self.x >= bounds]
         if len(self.region.equalities):
-            equalities = self.region.equalities * self.columns
+            equalities = self.region.equalities * self.column_scales
             constraints.append(equalities / np.linalg.norm(equalities, axis=1, keepdims=True) @ self.x == 0)
         self.problem = cp.Problem(cp.Minimize(cost / 2), constraints)
 
     def _run(self) -> tuple[Floats, Floats]:
-        try:  # Clarabel gains nothing from a warm start, and would keep its old settings
-            self.problem.solve(method=_UNJUDGED, name=self.name, warm_start=self.name != "CLARABEL")
+        """Solve the problem and return ``x`` and the multipliers of the cuts, or raise `SolverFailure`."""
+        try:
+            # Clarabel gains nothing from a warm start, and would keep its old settings.
+            self.problem.solve(method=_SOLVE_METHOD, name=self.name, warm_start=self.name != "CLARABEL")
         except cp.SolverError as error:
             raise SolverFailure(f"{self.name} failed ({error})") from error
         x, duals = self.x.value, self.problem.constraints[0].dual_value
@@ -122,8 +145,11 @@ class CvxpySolver:
         return np.ravel(x), np.ravel(duals)
 
 
-def _solve_unjudged(problem: cp.Problem, name: str, warm_start: bool) -> None:
-    """CVXPY's own steps, less its warning of inaccuracy: our certificate judges that, and no filter is thread-safe."""
+def _solve_without_warning(problem: cp.Problem, name: str, warm_start: bool) -> None:
+    """Take the steps of CVXPY's ``Problem.solve``, but without its warning that a solution may be inaccurate.
+
+    Our certificate judges the accuracy, and a warnings filter would not be thread-safe.
+    """
     settings = dict(_SETTINGS.get(name, {}))
     data, chain, inverse_data = problem.get_problem_data(name, enforce_dpp=True, solver_opts=settings)
     answer = chain.solve_via_data(problem, data, warm_start, solver_opts=settings)
@@ -136,10 +162,13 @@ def _solve_unjudged(problem: cp.Problem, name: str, warm_start: bool) -> None:
 
 
 def _was_interrupted(answer: Any) -> bool:
-    """SCS and OSQP catch Ctrl-C themselves, and CVXPY would report that as a failure like any other."""
+    """Return whether the user interrupted the solver.
+
+    SCS and OSQP catch Ctrl-C themselves, and CVXPY would report that as an ordinary failure.
+    """
     info = answer.get("info") if isinstance(answer, dict) else getattr(answer, "info", None)
     return "interrupted" in str(info.get("status") if isinstance(info, dict) else getattr(info, "status", "")).lower()
 
 
-_UNJUDGED = "statsmodels_nnspline"
-cp.Problem.register_solve(_UNJUDGED, _solve_unjudged)
+_SOLVE_METHOD = "statsmodels_nnspline"
+cp.Problem.register_solve(_SOLVE_METHOD, _solve_without_warning)

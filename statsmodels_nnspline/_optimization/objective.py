@@ -1,4 +1,8 @@
-"""Convex quadratic costs, kept as sums of squares so that stiff penalties stay accurate."""
+"""The convex quadratic cost ``loss(c) + lam * penalty(c)``, and Newton steps under linear equalities.
+
+Both terms are kept as sums of squares. Where a heavy penalty makes the Hessian ``H`` ill conditioned, the cost can then
+still be evaluated accurately, and ``H`` can be factorised by QR.
+"""
 
 from __future__ import annotations
 
@@ -11,12 +15,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from .._splines.arrays import EPS, TINY, Floats
 from .._splines.banded import Factor, Rows, add_bands
 
+# If a Cholesky solve is expected to have this relative error or more, QR is used instead.
 _CHOLESKY_ERROR_LIMIT = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Squares:
-    """``|rows c - target|^2 + slope . c + constant``."""
+    """The function ``|rows @ c - target|^2 + slope @ c + constant`` of the coefficients ``c``."""
 
     rows: Rows
     target: Floats | float = 0.0
@@ -38,12 +43,12 @@ class Squares:
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """``loss(c) + lam * penalty(c)``, strictly convex."""
+    """The strictly convex cost ``loss(c) + lam * penalty(c)``."""
 
     loss: Squares
     penalty: Squares
     lam: float
-    negligible: float = 0.0  # a cost too small to matter
+    negligible: float = 0.0  # A cost below this is too small to matter.
 
     def value(self, coef: Floats) -> float:
         return self.loss.value(coef) + self.lam * self.penalty.value(coef)
@@ -52,18 +57,28 @@ class Quadratic:
         return self.loss.gradient(coef) + self.lam * self.penalty.gradient(coef)
 
     def resolution(self, coef: Floats) -> float:
-        """How much of the cost at ``coef`` could be rounding: that of the residuals, squared."""
+        """Return how much of the cost at ``coef`` could be rounding error, plus the `negligible` cost.
+
+        The first part is about the sum of the squared rounding errors of the residuals.
+        """
         return float(100 * EPS**2 * (self.hessian[:, 0] @ coef**2)) + self.negligible
 
     def stiffness(self, rows: Rows, anchor: Floats, pieces: int) -> Floats:
-        """Roughly the force that moves each functional by 1: locally, or by sliding along the anchor if easier."""
-        softness = sliding_window_view(1 / self.hessian[:, 0], rows.width)[rows.start]
-        local = np.einsum("ij,ij,ij->i", rows.values, rows.values, softness)
-        loss = self.loss.rows @ anchor
-        return 1 / np.maximum(local, pieces / (2 * loss @ loss + TINY))
+        """Estimate the stiffness of each cut in ``rows``, which is the natural scale of its multiplier.
+
+        The *stiffness* of a row ``a`` is ``1 / (a' inv(H) a)``: the multiplier that it takes to move ``a' c`` by 1 from
+        the optimum, as a force stretches a spring. The estimate is the lesser of two approximations. One moves the
+        nearby coefficients only, and replaces ``H`` by its diagonal. The other moves the whole spline along the anchor,
+        counts only the loss, and shares that among the ``pieces``.
+        """
+        inverse_diagonal = sliding_window_view(1 / self.hessian[:, 0], rows.width)[rows.start]
+        local = np.einsum("ij,ij,ij->i", rows.values, rows.values, inverse_diagonal)
+        anchor_fitted = self.loss.rows @ anchor
+        return 1 / np.maximum(local, pieces / (2 * anchor_fitted @ anchor_fitted + TINY))
 
     @cached_property
     def hessian(self) -> Floats:
+        """The band of the Hessian ``H``."""
         return add_bands(2 * self.loss.gram, 2 * self.lam * self.penalty.gram)
 
     @cached_property
@@ -72,13 +87,13 @@ class Quadratic:
         return np.inf if self._cholesky is None else self._cholesky.rounding_error(self.hessian[:, 0])
 
     @property
-    def is_stiff(self) -> bool:
+    def is_ill_conditioned(self) -> bool:
         return not self.rounding_error < _CHOLESKY_ERROR_LIMIT
 
     @cached_property
     def factor(self) -> Factor:
-        """The factor of the Hessian."""
-        if self._cholesky and not self.is_stiff:
+        """The Cholesky factor of the Hessian. It is computed by QR if the Hessian is ill conditioned."""
+        if self._cholesky and not self.is_ill_conditioned:
             return self._cholesky
         roots = self.penalty.rows.scale_rows(np.sqrt(2 * self.lam)), self.loss.rows.scale_rows(np.sqrt(2))
         return Factor.from_rows(Rows.stack(roots))
@@ -89,42 +104,50 @@ class Quadratic:
 
 
 class Bordered:
-    """Newton steps under a few dense equalities ``E c = e``, which border the band."""
+    """Newton steps for a banded Hessian ``H`` that is bordered by a few dense equalities ``E c = e``.
+
+    The equalities are eliminated through the Schur complement ``E inv(H) E'``, which is scaled to a unit diagonal
+    before it is inverted.
+    """
 
     def __init__(self, factor: Factor, equalities: Floats) -> None:
         self.factor, self.equalities = factor, equalities
         if len(equalities):
-            self._responses = factor.solve(equalities.T)
-            schur = equalities @ self._responses
+            self._solved_equalities = factor.solve(equalities.T)
+            schur = equalities @ self._solved_equalities
             self._scale = np.sqrt(np.diag(schur))
             self._schur = schur / np.outer(self._scale, self._scale)
             self._inverse = np.linalg.inv(self._schur + EPS * np.eye(len(schur))) / np.outer(self._scale, self._scale)
 
-    def step(self, force: Floats, shortfall: Floats) -> tuple[Floats, Floats]:
-        """The ``d`` and multipliers ``nu`` with ``H d = force + E' nu`` and ``E d = shortfall``."""
-        step = self.factor.solve(force)
+    def step(self, right: Floats, shortfall: Floats) -> tuple[Floats, Floats]:
+        """Return the step ``d`` and multipliers ``nu`` that solve ``H d = right + E' nu`` and ``E d = shortfall``."""
+        step = self.factor.solve(right)
         if not len(self.equalities):
             return step, shortfall
         multipliers = self._inverse @ (shortfall - self.equalities @ step)
-        return step + self._responses @ multipliers, multipliers
+        return step + self._solved_equalities @ multipliers, multipliers
 
     def minimize(self, objective: Quadratic, targets: Floats, refine: bool = True) -> Floats:
-        """The optimum under the equalities alone. Later passes refine away the rounding of the first."""
+        """Return the optimum under the equalities alone.
+
+        One Newton step would be exact but for rounding, which further steps remove (iterative refinement).
+        ``refine=False`` skips those steps unless the Hessian is ill conditioned.
+        """
         coef = np.zeros(len(self.factor.band))
-        for _ in range(3 if objective.is_stiff else 1 + refine):
+        for _ in range(3 if objective.is_ill_conditioned else 1 + refine):
             coef += self.step(-objective.gradient(coef), targets - self.equalities @ coef)[0]
         return coef
 
     def log_determinant(self) -> float:
-        """Of the Hessian on the null space of the equalities, up to a constant."""
+        """Return the log determinant of the Hessian on the null space of the equalities, up to a constant."""
         if not len(self.equalities):
             return self.factor.log_determinant()
         return self.factor.log_determinant() + np.linalg.slogdet(self._schur)[1] + 2 * np.log(self._scale).sum()
 
     def equality_root(self) -> Floats:
-        """``V`` such that the equalities lower the inverse Hessian by ``V V'``."""
+        """Return ``V`` such that the inverse Hessian under the equalities is ``inv(H) - V V'``."""
         if not len(self.equalities):
             return self.equalities.T
         values, vectors = np.linalg.eigh(self._schur)
         kept = values > 1e-14
-        return self._responses / self._scale @ (vectors[:, kept] / np.sqrt(values[kept]))
+        return self._solved_equalities / self._scale @ (vectors[:, kept] / np.sqrt(values[kept]))

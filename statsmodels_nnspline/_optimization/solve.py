@@ -1,4 +1,4 @@
-"""The one way into this layer: an objective and a region in, a certified solution out."""
+"""The entry point of this package, which chooses the method and the QP solver."""
 
 from __future__ import annotations
 
@@ -13,17 +13,26 @@ from .region import Region
 from .relaxation import Relaxation
 
 METHODS = ("cutting-plane", "sufficient", "lrsqp", "unconstrained")
-_INTERACTIVE_SITES = 250
+# ``solver="auto"`` tries Clarabel on at most this many sites (pieces times inequalities), so that a fit stays quick
+# enough for interactive use. Four cuts of a previous solution count as one more site.
+_MOST_CLARABEL_SITES = 250
 
 
 def solve(objective: Quadratic, region: Region, options: Options, previous: Solution | None = None) -> Solution:
-    """``solver="auto"`` is Clarabel if the problem is small and well conditioned and its gap tight, else banded."""
+    """Minimise the objective over the region, and return the solution with its certificate.
+
+    ``previous`` is a solution in the same region, which serves as a warm start. ``solver="auto"`` tries Clarabel if the
+    problem is small and well conditioned. That answer is kept if it converged with a tight gap, or if it used up
+    ``maxiter``. In every other case the banded solver is used.
+    """
     if options.solver == "auto":
         sites = region.levels.size + (len(previous.cuts) / 4 if previous else 0)
-        if sites <= _INTERACTIVE_SITES and objective.rounding_error < 1e-7 and options.method != "lrsqp":
+        if sites <= _MOST_CLARABEL_SITES and objective.rounding_error < 1e-7 and options.method != "lrsqp":
             solution = solve(objective, region, replace(options, solver="clarabel"), previous)
-            cut_short = len(solution.rounds) == options.maxiter
-            if cut_short or (not solution.failure and gap_is_within(solution.certificate, 1e-7 + 100 * options.tol)):
+            reached_maxiter = len(solution.rounds) == options.maxiter
+            if reached_maxiter or (
+                not solution.failure and gap_is_within(solution.certificate, 1e-7 + 100 * options.tol)
+            ):
                 return solution
         options = replace(options, solver="banded")
     problem = Relaxation(objective, region, options)

@@ -1,1 +1,1 @@
-"""Spline spaces, their banded algebra and the minima of their pieces."""
+"""Spline spaces and their knots, banded linear algebra, and the minima of polynomial pieces."""

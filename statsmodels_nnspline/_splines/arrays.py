@@ -1,4 +1,4 @@
-"""Array aliases and constants that every layer shares."""
+"""Array type aliases, floating-point constants and small array helpers that every layer shares."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-# NumPy's stubs lose track of dtypes, and differently in each release, so these two only inform the reader.
+# NumPy's type stubs lose track of dtypes, and differently in each release, so Floats and Ints only inform the reader.
 Floats = NDArray[Any]
 Ints = NDArray[Any]
 Mask = NDArray[np.bool_]
@@ -14,23 +14,26 @@ Mask = NDArray[np.bool_]
 EPS = float(np.finfo(float).eps)
 TINY = float(np.finfo(float).tiny)
 
-_CHUNK = 65_536
+_CHUNK = 65_536  # `by_chunks` handles this many values at a time.
 
 
 def running_sums(*rows: Floats) -> Floats:
-    """Along each row, from 0: the sum over ``start:stop`` is the difference of those two columns."""
+    """Return the cumulative sums along each row, after a first column of zeros.
+
+    The sum of row ``i`` over ``start:stop`` is then ``sums[i, stop] - sums[i, start]``.
+    """
     return np.pad(np.cumsum(rows, axis=1), ((0, 0), (1, 0)))
 
 
 def run_sums(values: Floats, start: Ints, stop: Ints) -> Floats:
-    """The sum over each run from ``start`` up to but not including ``stop``. No run may be empty."""
+    """Return ``values[start[i]:stop[i]].sum()`` for each ``i``. None of these slices may be empty."""
     if not len(start):
         return np.zeros(0)
     return np.add.reduceat(np.append(values, 0), np.column_stack([start, stop]).ravel())[::2]
 
 
 def by_chunks(function: Callable[[Floats], Floats], values: Floats) -> Floats:
-    """An elementwise function, applied a part at a time so that its temporaries stay small."""
+    """Apply an elementwise function to one chunk of the values at a time, so that its temporary arrays stay small."""
     if values.size <= _CHUNK:
         return function(values)
     flat, answers = values.ravel(), np.empty(values.size)

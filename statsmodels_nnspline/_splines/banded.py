@@ -1,4 +1,10 @@
-"""Banded matrices: rows with one short run of columns each, and factorisations of symmetric bands."""
+"""Banded linear algebra, whose cost is linear in the number of spline coefficients.
+
+- `Rows` is a rectangular matrix in which each row is nonzero on one short run of columns, like a design matrix.
+- A *band* is an array of shape ``(size, width)`` that stores a symmetric or lower triangular matrix as
+  ``band[j, k] = matrix[j + k, j]``. Column 0 is the diagonal, and ``band.T`` is LAPACK's lower banded form.
+- `Factor` is the Cholesky factor of a symmetric banded matrix.
+"""
 
 from __future__ import annotations
 
@@ -12,27 +18,25 @@ from scipy.linalg import blas, lapack
 
 from .arrays import EPS, TINY, Floats, Ints, Mask
 
-_FEW_ROWS = 800  # below this, building a SciPy matrix costs more than it saves
-_CHUNK = 8192  # rows at a time, so that the temporaries stay in cache
+_FEW_ROWS = 800  # With fewer rows than this, building a SciPy sparse matrix takes more time than it saves.
+_CHUNK = 8192  # Rows are processed this many at a time, so that the temporary arrays stay in cache.
 
-_BLOCK = 32  # columns per dense LAPACK call: more wastes flops, fewer wastes Python time
-_MOSTLY_FULL = 6  # the size over the width, up to which a dense QR of two triangles is quicker than the banded one
+_BLOCK = 32  # A dense LAPACK call handles this many columns. More would waste arithmetic, and fewer Python time.
+# Up to this ratio of size to width, a dense QR factorisation of two triangles is quicker than the banded one.
+_DENSE_QR_RATIO = 6
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Row ``i`` holds ``values[i]`` from column ``start[i]`` on, in a matrix of ``size`` columns.
+    """A matrix of ``size`` columns whose row ``i`` holds ``values[i]`` from column ``start[i]`` on, and 0 elsewhere."""
 
-    A symmetric *band* is stored as ``band[j, k] = matrix[j + k, j]``, so ``band.T`` is LAPACK's lower form.
-    """
-
-    start: Ints
-    values: Floats
+    start: Ints  # The shape is (rows,).
+    values: Floats  # The shape is (rows, width).
     size: int
 
     @classmethod
     def from_sparse(cls, matrix: sparse.csr_array) -> Rows:
-        """The same matrix, each row padded to the longest run. No row may be empty."""
+        """Convert a sparse matrix, padding each row with zeros to the longest run. No row may be empty."""
         count, size = matrix.shape
         first = np.minimum.reduceat(matrix.indices, matrix.indptr[:-1])
         width = int((np.maximum.reduceat(matrix.indices, matrix.indptr[:-1]) - first).max()) + 1
@@ -44,6 +48,7 @@ class Rows:
 
     @classmethod
     def stack(cls, parts: Sequence[Rows]) -> Rows:
+        """Stack the matrices vertically, padding their rows to a common width."""
         width = max(part.width for part in parts)
         parts = [part.widened(width) for part in parts]
         values = np.concatenate([part.values for part in parts])
@@ -58,7 +63,8 @@ class Rows:
 
     @property
     def columns(self) -> Ints:
-        return _offset_from(self.start, np.arange(self.width))
+        """The column index of each entry of ``values``."""
+        return _outer_sum(self.start, np.arange(self.width))
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
@@ -71,13 +77,13 @@ class Rows:
 
     def __matmul__(self, vector: Floats) -> Floats:
         if len(self) < _FEW_ROWS:
-            return np.einsum("ij,ij->i", self.values, vector.take(self._gathered))
+            return np.einsum("ij,ij->i", self.values, vector.take(self._cached_columns))
         return self.matrix @ vector
 
     def combine(self, weights: Floats) -> Floats:
-        """The weighted sum of the rows: the transpose times ``weights``."""
+        """Return ``A' weights``, the weighted sum of the rows."""
         if len(self) < _FEW_ROWS:
-            return np.bincount(self._gathered.ravel(), (self.values * weights[:, None]).ravel(), self.size)
+            return np.bincount(self._cached_columns.ravel(), (self.values * weights[:, None]).ravel(), self.size)
         return self.transposed @ weights
 
     def take(self, index: Ints | Mask | slice) -> Rows:
@@ -90,12 +96,10 @@ class Rows:
         return Rows(self.start, self.values * factors[self.columns], self.size)
 
     def outer_products(self, width: int) -> sparse.csc_array:
-        """The map from row weights ``w`` to the flattened band of ``A' diag(w) A``, ``width`` wide."""
+        """Return the matrix that maps row weights ``w`` to the flattened band of ``A' diag(w) A``, of this width."""
         left, right = _upper_triangle(self.width)
-        products, places = (
-            np.empty((len(self), len(left))),
-            _offset_from(self.start * width, left * width + right - left),
-        )
+        products = np.empty((len(self), len(left)))
+        places = _outer_sum(self.start * width, left * width + right - left)
         for first in range(0, len(self), _CHUNK // 4):
             values = np.ascontiguousarray(self.values[first : first + _CHUNK // 4].T)
             products[first : first + _CHUNK // 4] = (values[left] * values[right]).T
@@ -103,9 +107,10 @@ class Rows:
         return sparse.csc_array((products.ravel(), places.ravel(), pointers), shape=(self.size * width, len(self)))
 
     def gram(self) -> Floats:
-        """The band of ``A' A``."""
+        """Return the band of ``A' A``."""
         band = np.zeros((self.size, self.width))
-        if self.width > 12:  # integrals over wide bins: mostly padding, which a sparse product skips
+        # Such rows are integrals over wide bins, and mostly padding, which a sparse product skips.
+        if self.width > 12:
             matrix = self.matrix.copy()
             matrix.eliminate_zeros()
             lower = sparse.tril(matrix.T @ matrix)
@@ -121,7 +126,7 @@ class Rows:
         return band
 
     def quadratic_forms(self, band: Floats) -> Floats:
-        """``a' S a`` for each row ``a``, from the band of a symmetric ``S``."""
+        """Return ``a' S a`` for each row ``a``, given the band of a symmetric matrix ``S``."""
         if len(self) > _CHUNK:
             parts = (self.take(slice(first, first + _CHUNK)) for first in range(0, len(self), _CHUNK))
             return np.concatenate([part.quadratic_forms(band) for part in parts])
@@ -132,10 +137,11 @@ class Rows:
         return total
 
     @cached_property
-    def _gathered(self) -> Ints:
+    def _cached_columns(self) -> Ints:
         return self.start[:, None] + np.arange(self.width)
 
     def widened(self, width: int) -> Rows:
+        """Return the same matrix with each row padded with zeros to ``width`` entries."""
         if width == self.width:
             return self
         start = np.minimum(self.start, self.size - width)
@@ -149,8 +155,8 @@ def _upper_triangle(width: int) -> tuple[Ints, ...]:
     return np.triu_indices(width)
 
 
-def _offset_from(starts: Ints, offsets: Ints) -> Ints:
-    """A row for each start. It is filled a column at a time, since NumPy is slow along a short last axis."""
+def _outer_sum(starts: Ints, offsets: Ints) -> Ints:
+    """Return ``starts[:, None] + offsets`` as int32, filled by column since NumPy is slow along a short last axis."""
     table, starts = np.empty((len(starts), len(offsets)), np.int32), starts.astype(np.int32)
     for column, offset in enumerate(offsets):
         np.add(starts, np.int32(offset), out=table[:, column])
@@ -159,19 +165,23 @@ def _offset_from(starts: Ints, offsets: Ints) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """The lower triangular band ``L`` of a matrix ``L L'``."""
+    """The Cholesky factor ``L`` of a symmetric banded matrix ``L L'``, stored as a lower triangular band."""
 
     band: Floats
 
     @classmethod
     def cholesky(cls, band: Floats, overwrite: bool = False) -> Factor | None:
-        """The factor, or None if the matrix is not positive definite in floating point."""
+        """Factorise a symmetric band, or return None if it is not positive definite in floating point."""
         lower, failed = lapack.dpbtrf(band.T, lower=1, overwrite_ab=overwrite)
         return None if failed else cls(lower.T)
 
     @classmethod
     def from_rows(cls, rows: Rows) -> Factor:
-        """The factor of ``A' A`` by QR of ``A``, which loses half as many digits as Cholesky does."""
+        """Return the factor of ``A' A`` by QR factorisation of ``A``, which loses half as many digits as Cholesky's.
+
+        The columns are taken a block at a time. Each dense QR factorisation covers the rows that start in the block,
+        and the triangle that the previous block carried over into these columns.
+        """
         rows = rows.take(np.argsort(rows.start, kind="stable"))
         width, block = rows.width, max(_BLOCK, rows.width)
         firsts = np.arange(0, rows.size, block)
@@ -188,15 +198,15 @@ class Factor:
             band[first : first + block] = upper[places]
             carried = upper[block : block + width - 1, block:] * triangle
         band = band[: rows.size]
-        return cls(band * np.where(band[:, :1] < 0, -1.0, 1.0))
+        return cls(band * np.where(band[:, :1] < 0, -1.0, 1.0))  # The signs make the diagonal nonnegative.
 
     def with_rows(self, rows: Rows) -> Factor:
-        """The factor of the matrix plus ``A' A``, by QR."""
+        """Return the factor of ``L L' + A' A``, by QR factorisation of ``L'`` stacked on the rows ``A``."""
         size, width = self.band.shape
         if width <= 2 * rows.width:
             return Factor.from_rows(Rows.stack([self.as_rows(), rows]))
-        narrow = Factor.from_rows(rows)  # which spares padding every row to the full width
-        if size > _MOSTLY_FULL * width:
+        narrow = Factor.from_rows(rows)  # Reducing the rows first avoids padding them all to the full width.
+        if size > _DENSE_QR_RATIO * width:
             return Factor.from_rows(Rows.stack([self.as_rows(), narrow.as_rows()]))
         upper = lapack.dtpqrt(size, min(_BLOCK, size), self.as_dense(), narrow.as_dense(), True, True)[0]
         diagonal = np.arange(size)[:, None]
@@ -204,64 +214,80 @@ class Factor:
         return Factor(band * np.where(band[:, :1] < 0, -1.0, 1.0))
 
     def as_dense(self) -> Floats:
-        """``L'``."""
+        """Return ``L'`` as a dense upper triangular array."""
         size, width = self.band.shape
         upper, diagonal = np.zeros((size, size + width), order="F"), np.arange(size)[:, None]
         upper[diagonal, diagonal + np.arange(width)] = self.band
         return upper[:, :size]
 
     def as_rows(self) -> Rows:
-        """``L'``, a square root of the matrix."""
+        """Return ``L'`` as `Rows`, whose Gram matrix is ``L L'``."""
         size, width = self.band.shape
         start = np.minimum(np.arange(size), size - width)
         values = self.band.copy()
+        # The last rows would run past the last column, so they start earlier, with leading zeros.
         for overhang in range(1, width):
             row = size - width + overhang
             values[row] = np.append(np.zeros(overhang), self.band[row, :-overhang])
         return Rows(start, values, size)
 
     def solve(self, right: Floats) -> Floats:
+        """Solve ``L L' x = right``, for a vector or for each column of a matrix."""
         return lapack.dpbtrs(self.band.T, right, lower=1)[0]
 
     def solve_lower(self, right: Floats, transposed: bool = False) -> Floats:
-        """With ``L`` alone, or with ``L'``, for each column."""
-        if not right.size:  # with no columns, SciPy's dtbtrs corrupts the heap
+        """Solve ``L x = right``, or ``L' x = right`` if ``transposed``, for each column of ``right``."""
+        if not right.size:  # Given no columns, SciPy's dtbtrs corrupts the heap.
             return right.copy()
         return lapack.dtbtrs(self.band.T, right, uplo="L", trans="T" if transposed else "N")[0]
 
     def times(self, vector: Floats) -> Floats:
-        """``L L' vector``."""
-        reach = self.band.shape[1] - 1
-        return blas.dtbmv(reach, self.band.T, blas.dtbmv(reach, self.band.T, vector, lower=1, trans=1), lower=1)
+        """Return ``L L' vector``."""
+        subdiagonals = self.band.shape[1] - 1
+        return blas.dtbmv(
+            subdiagonals, self.band.T, blas.dtbmv(subdiagonals, self.band.T, vector, lower=1, trans=1), lower=1
+        )
 
     def log_determinant(self) -> float:
+        """Return the log determinant of ``L L'``."""
         return 2 * float(np.log(np.maximum(self.band[:, 0], TINY)).sum())
 
     def rounding_error(self, diagonal: Floats) -> float:
-        """Roughly the relative error of a Cholesky solve, probed with a smooth vector: penalties are weakest there."""
+        """Estimate the relative error of a Cholesky solve with the matrix ``L L'``, whose ``diagonal`` is given.
+
+        The estimate is machine epsilon times the condition number of the matrix scaled to a unit diagonal. That number
+        is estimated by one solve with a vector of ones, because roughness penalties are weakest on smooth vectors.
+        """
         root = np.sqrt(diagonal)
         return EPS * float(np.abs(root * self.solve(root)).max())
 
     def inverse_band(self) -> Floats:
-        """The band of the inverse matrix, by Takahashi's recurrence on dense blocks."""
+        """Return the entries of ``S = inv(L L')`` that lie within the band, by Takahashi's recurrence.
+
+        The recurrence runs backwards over dense blocks. With ``U = L'``, and 1 for a block and 2 for the next,
+
+            C = inv(U11) U12,    S12 = -C S22,    S11 = inv(U11) inv(U11)' - S12 C'.
+        """
         size, width = self.band.shape
-        block, reach = max(_BLOCK, width), width - 1
+        block, subdiagonals = max(_BLOCK, width), width - 1
+        # Extend the factor by an identity matrix to a whole number of blocks.
         padded = np.zeros((-(-size // block) * block, width))
         padded[:size], padded[size:, 0] = self.band, 1
         diagonal = np.arange(block)[:, None]
         places = diagonal, diagonal + np.arange(width)
-        upper, inverse = np.zeros((2, block, block + reach))
+        upper, inverse = np.zeros((2, block, block + subdiagonals))
         for first in range(len(padded) - block, -1, -block):
             upper[places] = padded[first : first + block]
-            own = lapack.dtrtri(upper[:, :block])[0]
-            coupling = own @ upper[:, block:]
-            inverse[:, block:] = -coupling @ inverse[:reach, :reach]
-            inverse[:, :block] = own @ own.T - inverse[:, block:] @ coupling.T
+            block_inverse = lapack.dtrtri(upper[:, :block])[0]
+            coupling = block_inverse @ upper[:, block:]
+            inverse[:, block:] = -coupling @ inverse[:subdiagonals, :subdiagonals]
+            inverse[:, :block] = block_inverse @ block_inverse.T - inverse[:, block:] @ coupling.T
             padded[first : first + block] = inverse[places]
         return padded[:size]
 
 
 def add_bands(*bands: Floats) -> Floats:
+    """Return the sum of bands whose widths may differ."""
     total = np.zeros((len(bands[0]), max(band.shape[1] for band in bands)))
     for band in bands:
         total[:, : band.shape[1]] += band
@@ -269,13 +295,13 @@ def add_bands(*bands: Floats) -> Floats:
 
 
 def trace_of_product(wide: Floats, narrow: Floats) -> float:
-    """``trace(A B)`` for symmetric bands, the first at least as wide as the second."""
+    """Return ``trace(A B)`` from two symmetric bands, of which the first is at least as wide as the second."""
     products = np.einsum("jk,jk->k", wide[:, : narrow.shape[1]], narrow)
     return float(2 * products.sum() - products[0])
 
 
 def band_of_outer(root: Floats, width: int) -> Floats:
-    """The band of ``root root'``."""
+    """Return the first ``width`` diagonals of ``root root'`` as a band."""
     band = np.zeros((len(root), width))
     for offset in range(width):
         band[: len(root) - offset, offset] = np.einsum("jk,jk->j", root[offset:], root[: len(root) - offset])
@@ -283,11 +309,12 @@ def band_of_outer(root: Floats, width: int) -> Floats:
 
 
 def scale_band(band: Floats, factors: Floats) -> Floats:
-    """The band of ``diag(factors) A diag(factors)``."""
+    """Return the band of ``diag(factors) A diag(factors)``, given the band of ``A``."""
     return band * band_of_outer(factors[:, None], band.shape[1])
 
 
 def band_to_sparse(band: Floats) -> sparse.csc_array:
+    """Return the whole symmetric matrix that a band stores."""
     size, width = band.shape
     lower = sparse.dia_array((band.T, -np.arange(width)), shape=(size, size)).tocsc()
     return sparse.csc_array(lower + sparse.tril(lower, -1).T)

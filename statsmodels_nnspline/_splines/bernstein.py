@@ -1,4 +1,9 @@
-"""Polynomials on [0, 1] in Bernstein form. Coefficients run down the first axis, pieces along the last."""
+"""Polynomials on [0, 1] in Bernstein form.
+
+    p(tau) = sum_k coef[k] * comb(degree, k) * tau^k * (1 - tau)^(degree - k),    k = 0, ..., degree
+
+An array of coefficients has shape ``(degree + 1, pieces)``, with one polynomial in each column.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +16,7 @@ from .arrays import Floats
 
 
 def basis(degree: int, tau: Floats) -> Floats:
-    """The ``degree + 1`` basis polynomials at each ``tau``."""
+    """Return the Bernstein basis polynomials at each ``tau``, with shape ``(degree + 1, *tau.shape)``."""
     values = np.empty((degree + 1, *tau.shape))
     values[0] = 1
     for k in range(degree):
@@ -24,7 +29,10 @@ def basis(degree: int, tau: Floats) -> Floats:
 
 
 def evaluate(coef: Floats, tau: Floats) -> Floats:
-    """Each polynomial at its own ``tau``. Nonnegative coefficients cannot round to a negative value."""
+    """Evaluate each polynomial at its own ``tau``, by a form of Horner's rule.
+
+    On [0, 1] every term has the sign of its coefficient, so nonnegative coefficients cannot round to a negative value.
+    """
     degree, rest, power = len(coef) - 1, 1 - tau, np.ones_like(tau)
     total = coef[0] * power
     for k in range(1, degree + 1):
@@ -35,16 +43,17 @@ def evaluate(coef: Floats, tau: Floats) -> Floats:
 
 
 def derivative(coef: Floats) -> Floats:
+    """Return the Bernstein coefficients of the derivative with respect to ``tau``."""
     return (len(coef) - 1) * (coef[1:] - coef[:-1])
 
 
 def antiderivative(coef: Floats) -> Floats:
-    """The integral from 0 to ``tau``."""
+    """Return the Bernstein coefficients of the integral from 0 to ``tau``."""
     return np.concatenate([np.zeros_like(coef[:1]), coef.cumsum(axis=0) / len(coef)])
 
 
 @cache
 def gauss_legendre(count: int) -> tuple[Floats, Floats]:
-    """Nodes and weights on [0, 1], exact up to degree ``2 count - 1``."""
+    """Return the Gauss-Legendre nodes and weights on [0, 1], which are exact up to degree ``2 * count - 1``."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return (nodes + 1) / 2, weights / 2
