@@ -72,7 +72,9 @@ DENSITY = {
     "normal mixtures": Mechanism(replaced("_density.candidates._MOST_NORMALS", 0), "separated (40, 50000)"),
     "a third normal": Mechanism(replaced("_density.candidates._MOST_NORMALS", 2), "trimodal (40, 50000)"),
     "as tabulated": Mechanism(replaced("_density.candidates._ROUGH_LEVEL", 0), "a survey's table, with its mean", 16),
-    "a finer basis when used up": Mechanism(replaced("_density.candidates._USED_UP", np.inf), "claw (40, 50000)"),
+    "a finer basis when used up": Mechanism(
+        replaced("_density.candidates._MOST_EDF_PER_SPAN", np.inf), "claw (40, 50000)"
+    ),
     "starting from a first fit": Mechanism(
         replaced("_density.candidates.BinnedCounts.start", property(lambda self: self.heights)), "mostly empty bins"
     ),
@@ -82,13 +84,16 @@ DENSITY = {
     "leaving bins out in the score": Mechanism(
         replaced("_density.candidates.BinnedCounts.score", akaike), "uniform (12, 200)"
     ),
-    "the price of looseness": Mechanism(replaced("_density.candidates._LOOSENESS_PRICE", 0), "uniform (12, 200)"),
-    "tails in wide end bins": Mechanism(replaced("_density.pilot.WIDE", np.inf), "a far bound"),
-    "more pieces at a cliff": Mechanism(replaced("_density.pilot._PIECES_AT_A_CLIFF", 0), "very skewed (40, 50000)"),
-    "smoothing over heaps": Mechanism(replaced("_density.heaps._CLEAR", np.inf), "heaped ages"),
+    "a penalty on a loose curve": Mechanism(
+        replaced("_density.candidates._LOG_VARIANCE_PENALTY", 0), "uniform (12, 200)"
+    ),
+    "tails in wide end bins": Mechanism(replaced("_density.pilot.WIDE_BIN_RATIO", np.inf), "a far bound"),
+    "more pieces at a jump": Mechanism(replaced("_density.pilot._PIECES_AT_A_JUMP", 0), "very skewed (40, 50000)"),
+    "smoothing over heaps": Mechanism(replaced("_density.heaps._LEAST_DISPERSION", np.inf), "heaped ages"),
     "recentring on the shape": Mechanism(
         replaced(
-            "_estimation.penalized_likelihood.PenalizedLikelihood._shaped", lambda self, smoother, guide: smoother
+            "_estimation.penalized_likelihood.PenalizedLikelihood._centred_on_feasible",
+            lambda self, smoother, pilot: smoother,
         ),
         "decreasing",
     ),
@@ -123,18 +128,18 @@ SPECTRUM = {
     "degrees of freedom by width": Mechanism(
         replaced("_spectrum.separation.dof_by_width", returning(None)), "rebinned"
     ),
-    "twice Akaike's price": Mechanism(replaced("_spectrum.candidates._PRICE", 2), "white (2048,)"),
+    "twice Akaike's penalty": Mechanism(replaced("_spectrum.candidates._EDF_PENALTY", 2), "white (2048,)"),
     "groups that follow the level": Mechanism(
         replaced("_spectrum.pilot.group_limits", even_groups), "long, a resonance"
     ),
     "finer groups at low frequencies": Mechanism(replaced("_spectrum.pilot._LOW_GROUPS", 1), "long, 1/f on a floor"),
-    "keeping each hill's power": Mechanism(replaced("_spectrum.pilot._TOLERANCE", np.inf), "a line left in the curve"),
+    "keeping each peak's power": Mechanism(replaced("_spectrum.pilot._TOLERANCE", np.inf), "a line left in the curve"),
     "tapers against leakage": Mechanism(
         replaced("_spectrum.tapers._TOLERATED_LEAKAGE", np.inf), "band-limited (2048,)"
     ),
     "measuring the scatter": Mechanism(replaced("_spectrum.noise._FEWEST_ORDINATES", np.inf), "multitaper, no line"),
     "a margin at zero frequency": Mechanism(
-        replaced("_spectrum.separation._UNKNOWN_SMEAR", 0.01), "Hann, with the mean left in, no line"
+        replaced("_spectrum.separation._MARGIN_PER_INFLATION", 0.01), "Hann, with the mean left in, no line"
     ),
     "subtracting sinusoids": Mechanism(
         replaced("_spectrum.separation.subtract_lines", masked), "series, close harmonics"
@@ -149,7 +154,7 @@ SPECTRUM = {
     "lines at Nyquist": Mechanism(replaced(f"{LINE_TEST}.is_at_nyquist", returning(False)), "Hann, a line at Nyquist"),
     "telling resonances from lines": Mechanism(replaced(f"{LINE_TEST}.is_narrow", returning(True)), "a drifting line"),
     "a background without other lines": Mechanism(
-        replaced(f"{LINE_TEST}.winsorized", lambda self, power: power), "series, close harmonics"
+        replaced(f"{LINE_TEST}.without_outliers", lambda self, power: power), "series, close harmonics"
     ),
 }
 
@@ -157,26 +162,30 @@ SQUARES = "_estimation.least_squares"
 CURVE = {
     "scatter within few ties": Mechanism(replaced(f"{SQUARES}._FEW_POINTS", 0), "five places, replicated"),
     "scatter within many ties": Mechanism(replaced(f"{SQUARES}._MANY_REPLICATES", np.inf), "rush hours, replicated"),
-    "more knots where residuals agree": Mechanism(replaced(f"{SQUARES}._AGREEMENT_FOR_KNOTS", np.inf), "300 cycles"),
+    "more knots where residuals agree": Mechanism(
+        replaced(f"{SQUARES}._AUTOCORRELATION_Z_FOR_KNOTS", np.inf), "300 cycles"
+    ),
     "a penalty that varies along x": Mechanism(
         replaced("_curve.adaptive_penalty._LEAST_GAIN", np.inf), "peaks of mixed widths"
     ),
     "a penalty that follows the spacing": Mechanism(
-        replaced("_curve.adaptive_penalty._UNEVEN", np.inf), "a dose, sampled closely at first"
+        replaced("_curve.adaptive_penalty._UNEVEN_SPACING_RATIO", np.inf), "a dose, sampled closely at first"
     ),
     "more knots where they are used up": Mechanism(
-        replaced("_curve.adaptive_penalty._SPENT", np.inf), "a faint narrow peak"
+        replaced("_curve.adaptive_penalty._MOST_EDF_PER_PIECE", np.inf), "a faint narrow peak"
     ),
     "a light penalty at missed peaks": Mechanism(
-        replaced("_curve.adaptive_penalty._MISSED", np.inf), "a faint narrow peak"
+        replaced("_curve.adaptive_penalty._MISSED_PEAK_GAIN", np.inf), "a faint narrow peak"
     ),
     "a penalty that allows for local noise": Mechanism(
         replaced("_curve.adaptive_penalty.local_variances", np.zeros_like), "counts with peaks"
     ),
-    "a higher price under long-tailed noise": Mechanism(
+    "a higher threshold under long-tailed noise": Mechanism(
         replaced("_curve.adaptive_penalty.PenaltySearch._overdispersion", returning(1.0)), "lognormal noise"
     ),
-    "a penalty chosen without outliers": Mechanism(replaced("_curve.noise._GROSS", np.inf), "a gross outlier"),
+    "a penalty chosen without outliers": Mechanism(
+        replaced("_curve.noise._GROSS_JUMP_RATIO", np.inf), "a gross outlier"
+    ),
 }
 
 MECHANISMS = {"curve": CURVE, "density": DENSITY, "spectrum": SPECTRUM}

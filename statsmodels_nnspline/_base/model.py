@@ -40,7 +40,7 @@ _MOST_ROUGHNESS_ENTRIES = 33_000_000
 # Pieces beyond one for each data value need the slower QR factorisation, so their entries have a lower limit.
 _MOST_SURPLUS_ENTRIES = 15_000_000
 # A density, or a spectrum under Whittle's likelihood, may be given at most this many pieces.
-MAX_PIECES_FOR_PILOT = 10_000
+MAX_PIECES_WITH_PILOT = 10_000
 
 LOSSES = ("likelihood", "squares")
 _LEAST_SMOOTHING_NOTE = "The data show so little noise that the curve follows them as closely as its knots allow."
@@ -60,7 +60,7 @@ class SplineModel(Model, Generic[ResultsT]):
     _kind: ClassVar[str]  # Results of this model, or of a subclass of it, are saved under this name.
     _settings: ClassVar[tuple[str, ...]]  # These attributes are saved, and survive ``remove_data``.
     _data_attributes: ClassVar[tuple[str, ...]]  # These are saved too, but ``remove_data`` sets them to None.
-    _derived: ClassVar[tuple[str, ...]] = ()  # These cached properties hold data, so ``remove_data`` clears them.
+    _cached_data: ClassVar[tuple[str, ...]] = ()  # These cached properties hold data, so ``remove_data`` clears them.
     _axis: Axis
     period: float | None = None
 
@@ -191,7 +191,7 @@ class SplineModel(Model, Generic[ResultsT]):
             units = self._units()
             request = options.request(self.degree, self._unit_knots(), units, self._axis.is_periodic)
             fit = pipeline.run(self._problem(request))
-            nobs, notes, own_fields = self._describe(fit, units)
+            nobs, notes, own_fields = self._record_parts(fit, units)
         estimate, notes = fit.estimate, notes + fit.notes
         if not np.isfinite(estimate.solution.coef).all():
             raise FloatingPointError("the fit lost all precision: use fewer knots, or a lam nearer the automatic one")
@@ -240,7 +240,7 @@ class SplineModel(Model, Generic[ResultsT]):
         """Return the `Problem` for the pipeline: the data in normalised units, with the steps that fit them."""
         raise NotImplementedError
 
-    def _describe(self, fit: pipeline.Fit, units: Units) -> tuple[float, list[str], dict[str, Any]]:
+    def _record_parts(self, fit: pipeline.Fit, units: Units) -> tuple[float, list[str], dict[str, Any]]:
         """Return ``(nobs, notes, fields)``, the parts of a finished fit's record that only this model can fill in.
 
         ``nobs`` is the number of observations, and ``notes`` are sentences for the summary. ``fields`` holds, by name,
@@ -273,7 +273,7 @@ class SplineModel(Model, Generic[ResultsT]):
 
     # ---- What a model may change.
 
-    def _level_unit(self) -> float:
+    def _misfit_unit(self) -> float:
         """Return the factor that converts the observed and fitted values in a `Check` to the user's units.
 
         By default it is the scale of the curve. A density reports counts instead.
@@ -302,7 +302,7 @@ class SplineModel(Model, Generic[ResultsT]):
         if check is None:
             return {"misfits": None}
         places, levels, p_values = np.hsplit(check.misfits, [2, 4])
-        misfits = np.hstack([self._axis.from_unit(places), levels * self._level_unit(), p_values])
+        misfits = np.hstack([self._axis.from_unit(places), levels * self._misfit_unit(), p_values])
         return {"misfits": misfits, "dispersion": check.dispersion}
 
     def _rename(self, y: str) -> None:
@@ -434,7 +434,7 @@ class SplineModel(Model, Generic[ResultsT]):
         model = copy.copy(self)
         model.data, model._labels = copy.copy(self.data), replace(self._labels, index=None)
         model.__dict__.update(dict.fromkeys(("endog", "exog", *self._data_attributes)))
-        for name in self._derived:
+        for name in self._cached_data:
             model.__dict__.pop(name, None)
         model.data.__dict__.update(dict.fromkeys(("endog", "exog", "orig_endog", "orig_exog")))
         return model._link()

@@ -122,7 +122,7 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         """Make a result of a new, saved or drawn fit.
 
         ``uncertainty`` may be a function that returns it, which is called on first use. ``measures`` are those that
-        `_measured` returned earlier; without them, they are computed from the data on first use.
+        `_compute_measures` returned earlier; without them, they are computed from the data on first use.
         """
         Results.__init__(self, link.model, record.coef * record.y_scale)
         self._link, self._record, self._deferred_uncertainty = link, record, uncertainty
@@ -241,7 +241,7 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
             if der or x is None or weights is not None:
                 raise ValueError(f"which={which!r} needs x, and takes neither der nor weights")
             self._require_full_covariance(f"which={which!r}")
-            return self._predict_other(x, which.lower(), transform)
+            return self._predict_functional(x, which.lower(), transform)
         points, index = self._data.read_x(x, transform)
         points = self._data.axis.wrap(points.ravel())
         prediction = replace(self._pointwise(points, der), row_labels=index)
@@ -262,7 +262,7 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         assert self._functionals.covariance
         errors = np.asarray(self.bse) / self._record.y_scale
         sampler = Sampler(
-            self._record.coef, errors, self._functionals.covariance, region, self._kept_sums(), self._noise_dof
+            self._record.coef, errors, self._functionals.covariance, region, self._preserved_sums(), self._noise_dof
         )
         with np.errstate(all="ignore"):
             return [self._result_of_draw(sampler.draw(generator), generator) for _ in range(n)]
@@ -486,7 +486,7 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         """
         raise NotImplementedError
 
-    def _measured(self) -> dict[str, float]:
+    def _compute_measures(self) -> dict[str, float]:
         """Return the measures of fit that need the data, by name. They must include the log-likelihood, ``"llf"``.
 
         This is called only while the data are present. The dict is kept by `remove_data` and saved, so its keys are
@@ -554,7 +554,7 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         with np.errstate(all="ignore"):
             return np.clip(centre * np.exp(offsets / centre) if self._is_relative else centre + offsets, *self._limits)
 
-    def _predict_other(self, x: Places, which: str, transform: bool) -> Prediction:
+    def _predict_functional(self, x: Places, which: str, transform: bool) -> Prediction:
         """Return the `Prediction`, with its row labels, for any ``which`` in `_which_values` other than ``"mean"``.
 
         ``x`` is as the user passed it. The default handles ``"integral"``, and a density adds ``"cdf"`` and ``"ppf"``.
@@ -575,7 +575,7 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
             raise ValueError("weights are for new observations of a NonnegSpline: leave them out")
         return prediction
 
-    def _kept_sums(self) -> Floats:
+    def _preserved_sums(self) -> Floats:
         """Return the weights of the sums of coefficients whose mean and standard error a draw must preserve.
 
         The shape is ``(sums, coefficients)``. There may be no rows, which is the default. Otherwise each coefficient
@@ -702,7 +702,7 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         limits = 0.0 if 1 in signs else -np.inf, 0.0 if -1 in signs else np.inf
         return Prediction(mean, se, None, partial(symmetric, mean, se, dof=self._noise_dof, limits=limits))
 
-    def _summits(self, x: Floats) -> Prediction:
+    def _peak_locations(self, x: Floats) -> Prediction:
         """Return a `Prediction` of the locations of the curve's peaks, which lie at ``x``.
 
         By the delta method, a location's standard error is ``se(s'(x)) / abs(s''(x))``. It is capped at half the length
@@ -722,9 +722,9 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
 
     @cached_property
     def _measures(self) -> dict[str, float] | None:
-        """The measures of fit from `_measured`; None for a file of format 1 that was saved without its data."""
+        """The measures of fit from `_compute_measures`; None for a file of format 1 that was saved without its data."""
         with np.errstate(all="ignore"):
-            return None if not self._data.has_values else self._measured()
+            return None if not self._data.has_values else self._compute_measures()
 
     def _measure(self, name: str) -> float:
         if self._measures is None:

@@ -53,18 +53,18 @@ _FIRST_STEPS = 2  # It is not abandoned for lack of gain during this many first 
 _SCORE_TOLERANCE = 0.2  # It has converged once a step changes the REML score by less than this.
 # A piece that takes more than these degrees of freedom needs more knots. `UnconstrainedFit.needs_more_knots` applies
 # the same limit to the mean over all pieces.
-_SPENT = 2 / 3
+_MOST_EDF_PER_PIECE = 2 / 3
 _MANY_PIECES = 5000  # With more pieces than this, a round of adding knots takes seconds.
 _LEAST_SHARE_OF_EDF = 0.05  # The pieces that need knots must then hold this share of the edf to justify a round.
 # A piece holds a missed peak if a rough fit gains this much deviance on it. Noise alone gives a piece that gain less
 # than once in a million times.
-_MISSED = 30.0
+_MISSED_PEAK_GAIN = 30.0
 _NEAR_INTERPOLATION = 0.8  # A fit nearly interpolates if its edf is at least this share of the number of points.
 # Weights that follow the spacing of the knots are tried up to this many pieces. With more, the data show the detail
 # themselves.
 _MOST_PIECES_BY_SPACING = 1000
 # The spacing may say where the curve is detailed if the widest piece is at least this many times the narrowest.
-_UNEVEN = 3.0
+_UNEVEN_SPACING_RATIO = 3.0
 
 
 class AdaptivePenalty(NamedTuple):
@@ -121,11 +121,11 @@ def finer_where_needed(breaks: Floats, x: Floats, adaptive_penalty: AdaptivePena
     """
     if not adaptive_penalty or adaptive_penalty.leverages is None:
         return None
-    spent = adaptive_penalty.leverages[adaptive_penalty.leverages > _SPENT].sum()
+    spent = adaptive_penalty.leverages[adaptive_penalty.leverages > _MOST_EDF_PER_PIECE].sum()
     if len(breaks) > _MANY_PIECES and spent < _LEAST_SHARE_OF_EDF * adaptive_penalty.leverages.sum():
         return None
     firsts = np.searchsorted(x, breaks)
-    is_spent = maximum_filter1d(adaptive_penalty.leverages, 3) > _SPENT
+    is_spent = maximum_filter1d(adaptive_penalty.leverages, 3) > _MOST_EDF_PER_PIECE
     ranks = knots.subdivide(firsts, np.where(is_spent, 4, 1))
     finer = knots.merged(breaks, x[np.unique(ranks.round().astype(int).clip(0, len(x) - 1))])
     return knots.among(finer, len(finer)) if len(finer) > len(breaks) + 1 else None
@@ -207,7 +207,7 @@ class PenaltySearch:
         proportional to ``1 / h^3``, so weights proportional to ``h^3`` leave all pieces equally free.
         """
         widths = np.exp(gaussian_filter1d(np.log(self.space.widths), 1.5, mode="nearest"))
-        if widths.max() < _UNEVEN * widths.min() or len(widths) > _MOST_PIECES_BY_SPACING:
+        if widths.max() < _UNEVEN_SPACING_RATIO * widths.min() or len(widths) > _MOST_PIECES_BY_SPACING:
             return []
         profile = np.maximum((widths / widths.max()) ** 3, 1 / _WIDEST_RATIO)
         smoother = self.under_penalty(AdaptivePenalty(profile))
@@ -224,7 +224,7 @@ class PenaltySearch:
             return []
         rows, rough = smoother.loss.rows, smoother.minimum(smoother.objective(light))
         gains = np.bincount(rows.start // self.space.stride, (rows @ (rough - plain.coef)) ** 2, self.space.pieces)
-        is_missed = maximum_filter1d(gains, 3) > _MISSED * plain.variance
+        is_missed = maximum_filter1d(gains, 3) > _MISSED_PEAK_GAIN * plain.variance
         weights = np.where(is_missed, light, min(plain.weights[0], _WIDEST_RATIO * light))
         return [self._trial(weights)] if is_missed.any() else []
 

@@ -246,7 +246,7 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
             )
         return CurveSquaresProblem(data, constraints, request=request, may_drop_knots=self._may_drop_knots)
 
-    def _describe(self, fit: Fit, units: Units) -> tuple[float, list[str], dict[str, Any]]:
+    def _record_parts(self, fit: Fit, units: Units) -> tuple[float, list[str], dict[str, Any]]:
         assert isinstance(fit.problem, CurveSquaresProblem | FamilyProblem)
         assert fit.check
         data, estimate = fit.problem.data, fit.estimate

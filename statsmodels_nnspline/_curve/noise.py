@@ -35,7 +35,9 @@ _NOTABLE_RATIO = 1.3
 # variance does so about 1 time in 500.
 _LEAST_GAIN = 6.0
 
-_GROSS = 6.0  # A gross outlier's jump is more than this many times the root mean square of the other rows' jumps.
+_GROSS_JUMP_RATIO = (
+    6.0  # A gross outlier's jump is more than this many times the root mean square of the other rows' jumps.
+)
 _TAIL_LENGTH = 30  # This many of the next largest jumps show how heavy the noise's own tail is.
 _SLOPE_WINDOW = 15  # The running median of the residuals' slopes spans this many gaps.
 _FEWEST_IN_TAIL = 5  # A jump is tested only if at least this many spacings between smaller jumps remain.
@@ -221,7 +223,7 @@ def gross_outliers(
             continue
         found = rows[:count]
         rms_of_others = np.sqrt(np.mean(np.delete(jumps / deviations, found) ** 2))
-        if np.min(jumps[found] / deviations[found]) > _GROSS * max(
+        if np.min(jumps[found] / deviations[found]) > _GROSS_JUMP_RATIO * max(
             rms_of_others, np.median(rounding_step / 2 / deviations)
         ):
             # The tip of a peak that the curve misses also jumps, but by a small part of its residual.

@@ -110,10 +110,15 @@ class _PilotFitter:
         family, projection = observations.family, Projection(space)
         at_data = self._design @ fit.coef
         bounds = at_data.min() - _WIDEST_OVERSHOOT, at_data.max() + _WIDEST_OVERSHOOT
-        values = family.from_scale(space.evaluate(fit.coef, projection.x).clip(*bounds))
-        pilot = projection.coefficients(values[:, None], family.rate(observations.inside(values)))[:, 0]
-        means = family.from_scale(fit.coef.clip(*bounds))
-        rates, pilot = family.rate(observations.inside(means)) / observations.unit, pilot / observations.unit
+        values = family.inverse_link(space.evaluate(fit.coef, projection.x).clip(*bounds))
+        pilot = projection.coefficients(values[:, None], family.inverse_link_derivative(observations.inside(values)))[
+            :, 0
+        ]
+        means = family.inverse_link(fit.coef.clip(*bounds))
+        rates, pilot = (
+            family.inverse_link_derivative(observations.inside(means)) / observations.unit,
+            pilot / observations.unit,
+        )
         roughness = self._penalty(fit.adaptive_penalty).rows
         penalty = Squares(roughness.scale_columns(1 / rates), roughness @ (pilot / rates - fit.coef))
         unit = observations.cost_unit
@@ -132,7 +137,7 @@ class _PilotFitter:
             return replace(self, is_dispersion_known=True).with_best_penalty(None)
         fit = self.with_best_penalty(None)
         smoother = self._working(self._predictor(fit.coef), fit.adaptive_penalty)
-        mean = observations.family.from_scale(self._predictor(fit.coef))
+        mean = observations.family.inverse_link(self._predictor(fit.coef))
         if observations.dispersion(mean, smoother.edf(fit.choice.lam)) == 1:
             return replace(self, is_dispersion_known=True).with_best_penalty(fit.coef)
         return fit
@@ -222,14 +227,14 @@ class _PilotFitter:
     def _working_response(self, predictor: Floats) -> tuple[Floats, Floats]:
         """Return the working response and the weights of iteratively reweighted least squares."""
         observations, family = self.observations, self.observations.family
-        mean = family.inside(family.from_scale(predictor), 1e-6 * observations.resolution)
-        rate = family.rate(mean)
+        mean = family.inside(family.inverse_link(predictor), 1e-6 * observations.resolution)
+        rate = family.inverse_link_derivative(mean)
         weights = observations.weights * rate**2 / family.variance(mean)
-        return predictor + (self._offset_y - family.from_scale(predictor)) / rate, weights
+        return predictor + (self._offset_y - family.inverse_link(predictor)) / rate, weights
 
     def _effective_size(self, predictor: Floats) -> float | None:
         """Return the effective sample size for estimating the dispersion, or None if the dispersion is known."""
-        informative = self.observations.informative(self.observations.family.from_scale(predictor))
+        informative = self.observations.informative(self.observations.family.inverse_link(predictor))
         return None if self.is_dispersion_known else max(informative, min(len(predictor), 4))
 
     def _first_guess(self) -> Floats:
@@ -242,13 +247,13 @@ class _PilotFitter:
         length = int(np.sqrt(len(is_on_bound)) * is_on_bound.mean()) * 2 + 1
         cells = Points.pooled(observations.x, observations.y, observations.weights)  # Tied rows have no order.
         means = uniform_filter1d(np.repeat(cells.y, cells.counts), length)
-        return observations.family.to_scale(
+        return observations.family.link(
             observations.family.inside(means, observations.resolution * np.sqrt(len(means)))
         )
 
     def _deviance(self, predictor: Floats) -> float:
         family = self.observations.family
-        return float(self.observations.weights @ family.deviances(self._offset_y, family.from_scale(predictor)))
+        return float(self.observations.weights @ family.deviances(self._offset_y, family.inverse_link(predictor)))
 
     def _predictor(self, coef: Floats) -> Floats:
         return self._design @ coef

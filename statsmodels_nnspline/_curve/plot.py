@@ -49,7 +49,7 @@ def _y_view(y: Floats, band: pd.DataFrame, is_log: bool) -> tuple[float, float] 
 
 
 def plot_residuals(fit: plots.PlottedFit[CurveData], ax: Any, x: Floats, residuals: Floats) -> Any:
-    canvas = _canvas(fit, ax, plots.RESIDUAL, Style())
+    canvas = _canvas(fit, ax, plots.RESIDUAL_LABEL, Style())
     plots.draw_residuals(canvas, _axis_values(fit, x), residuals, [_axis_values(fit, row) for row in fit.misfits])
     return _finish(fit, canvas)
 

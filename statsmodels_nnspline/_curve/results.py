@@ -88,7 +88,7 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
             x, residuals = x[order], rows.residuals(mean[order])
         return plot.plot_residuals(self._plotted(), ax, x, residuals / np.sqrt(self._variances(x)))
 
-    def _measured(self) -> dict[str, float]:
+    def _compute_measures(self) -> dict[str, float]:
         """Return the log-likelihood, and the sum of squares or the deviance about the mean of y, as ``"total"``."""
         data = self._data
         used = data.weights > 0

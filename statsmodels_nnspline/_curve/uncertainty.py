@@ -68,7 +68,7 @@ def _edf(unconstrained: UnconstrainedFit, posterior: Posterior, solution: Soluti
 
     Even a curve that lies on its bounds has a level, so the result is at least 1.
     """
-    edf = posterior.edf_within(solution.cuts, solution.coef, unconstrained.whole.equalities)
+    edf = posterior.edf_given_cuts(solution.cuts, solution.coef, unconstrained.whole.equalities)
     return float(np.clip(edf, 1, len(unconstrained.points.x)))
 
 

@@ -46,13 +46,13 @@ from .._splines.space import locate
 _LEAST_EXPECTED = 1e-9
 # The score's penalty for each unit of a candidate's log variance. A higher one favours smooth candidates, and a lower
 # one those that oscillate within bins.
-_LOOSENESS_PRICE = 3.0
+_LOG_VARIANCE_PENALTY = 3.0
 
 # The spans of a spline's basis for each bin. More would let the spline oscillate within bins, and would cost time.
 _SPANS_PER_BIN = 0.8
 _FEWEST_SPANS, _MOST_SPANS = 32, 100
 # Above this many degrees of freedom for each span, the basis limits a fit, and a finer one is used.
-_USED_UP = 0.5
+_MOST_EDF_PER_SPAN = 0.5
 # This is taken off the scores of the shapes that real data most often have, so that they win where the bins cannot tell
 # the candidates apart.
 _COMMON_SHAPE_BONUS = 3.0
@@ -202,7 +202,7 @@ class BinnedCounts(CandidateData):
         # The variance is integrated relative to the histogram's height, since a count's variance grows with its mean.
         variance = self.weights @ (np.einsum("ij,ij->i", root, root) / self.heights)
         left_out = np.sum(deviances / one_less_leverage - np.log(one_less_leverage))
-        return float(left_out + edf + _LOOSENESS_PRICE * np.log(variance + 1e-300))
+        return float(left_out + edf + _LOG_VARIANCE_PENALTY * np.log(variance + 1e-300))
 
 
 def linear(data: BinnedCounts) -> Floats:
@@ -281,7 +281,7 @@ def density_ensemble(data: BinnedCounts, is_periodic: bool) -> Ensemble:
     finest = min(len(data.counts), _MOST_SPANS)
     spans = int(np.clip(_SPANS_PER_BIN * len(data.counts), _FEWEST_SPANS, _MOST_SPANS))
     first_fit = _fit(data, first, spans)
-    if spans < finest and first_fit.edf > _USED_UP * spans:
+    if spans < finest and first_fit.edf > _MOST_EDF_PER_SPAN * spans:
         spans, first_fit = finest, _fit(data, first, finest)
     started = data.starting_from(first_fit)
     if table := as_tabulated(data):

@@ -60,7 +60,7 @@ class CountData:
             reach = len(cell_sums.on_edges) // _HEAP_REACH_DIVISOR
             cell_sums = replace(cell_sums, on_edges=maximum_filter1d(cell_sums.on_edges, 2 * reach + 1))
         by_window = stretches(failing_windows(cell_sums))
-        by_cdf = self._failing_cdf(expected, dispersion)
+        by_cdf = self._kolmogorov_test(expected, dispersion)
         listed = by_window if by_window.number else by_cdf
         shares = [run_sums(each, listed.start, listed.stop) / self.counts.sum() for each in (self.counts, expected)]
         misfits = np.column_stack([self.edges[listed.start], self.edges[listed.stop], *shares, listed.p_value])
@@ -101,7 +101,7 @@ class CountData:
         cells = self.edges[:-1], self.edges[1:]
         return CountResiduals(*cells, self.counts / dispersion, expected / dispersion, on_edges), dispersion
 
-    def _failing_cdf(self, expected: Floats, dispersion: float) -> Windows:
+    def _kolmogorov_test(self, expected: Floats, dispersion: float) -> Windows:
         """Apply Kolmogorov's test, and return one window if it fails and none if it passes.
 
         The window runs from the largest error of the cdf to the end on whose side less of the mass lies.

@@ -91,7 +91,7 @@ def _extreme_density(space: SplineSpace, inequalities: tuple[Inequality, ...], c
     return found.x / (space.masses @ found.x)
 
 
-def shown_by(counts: Floats, edges: Floats, space: SplineSpace, coef: Floats) -> tuple[Inequality, ...]:
+def slopes_shown_by_bins(counts: Floats, edges: Floats, space: SplineSpace, coef: Floats) -> tuple[Inequality, ...]:
     """Return inequalities that make the spline rise and fall where the heights of the bins clearly do.
 
     A bin that is clearly lower than one neighbour and clearly higher than the other is taken to hold no mode, so the

@@ -26,7 +26,7 @@ from .._estimation.smoothing import Smoother
 from .._optimization.objective import Squares
 from .._splines.arrays import TINY, Floats, running_sums
 from .._splines.banded import Rows
-from .tails import WIDE
+from .tails import WIDE_BIN_RATIO
 
 _FEWEST_TRIPLES = 8  # The dispersion about a fit needs at least this effective number of triples of adjacent cells.
 _FEWEST_RUNS = 8  # The long-run dispersion uses runs of at most 1/8 of the bins.
@@ -39,7 +39,7 @@ _FEWEST_FOR_WEIGHTS = 40  # It takes this many bins to tell white noise from hea
 # and far smaller for heaps.
 _LEAST_MEDIAN_POWER = 0.2
 _LOW_ORDER, _HIGH_ORDER = 2, 6  # The dispersion is estimated from differences of these two orders.
-_CLEAR = 2.5  # Above this dispersion, a fit would follow the noise.
+_LEAST_DISPERSION = 2.5  # Above this dispersion, a fit would follow the noise.
 # Noise gives both orders the same estimate, to within this factor. Smooth peaks raise that of the low order more.
 _LARGEST_ORDER_RATIO = 2.5
 
@@ -71,7 +71,7 @@ def dispersion_of_counts(counts: Floats, widths: Floats) -> float:
         nearby_counts = np.convolve(counts, np.ones(order + 1), "valid")
         estimates.append(float(np.average(squares, weights=nearby_counts)))
     typical = robust_variance(squares[nearby_counts > 0])
-    is_general = typical > _CLEAR and estimates[0] < _LARGEST_ORDER_RATIO * estimates[1]
+    is_general = typical > _LEAST_DISPERSION and estimates[0] < _LARGEST_ORDER_RATIO * estimates[1]
     return max(estimates[1], 1.0) if is_general else 1.0
 
 
@@ -141,7 +141,7 @@ def inner_bins(counts: Floats, edges: Floats) -> slice:
     """
     widths, is_used = np.diff(edges), counts > 0
     if len(counts) > 2:
-        is_used[[0, -1]] &= widths[[0, -1]] <= WIDE * widths[[1, -2]]
+        is_used[[0, -1]] &= widths[[0, -1]] <= WIDE_BIN_RATIO * widths[[1, -2]]
     used = np.flatnonzero(is_used)
     return slice(used[0], used[-1] + 1) if len(used) else slice(0)
 

@@ -17,7 +17,7 @@ import pandas as pd
 from .._base import inputs
 from .._base.data import Labels
 from .._base.inputs import Data, Support
-from .._base.model import LOSSES, MAX_PIECES_FOR_PILOT, SplineModel
+from .._base.model import LOSSES, MAX_PIECES_WITH_PILOT, SplineModel
 from .._base.record import Record, Units
 from .._estimation.check import Check
 from .._estimation.estimate import Request
@@ -84,7 +84,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         *("_atoms", "_notes", "_is_mean_estimated"),
     )
     _data_attributes = ("edges", "_sample")
-    _derived = ("_closed",)
+    _cached_data = ("_closed",)
     # These defaults also serve models loaded from older files, which lack the attributes.
     _atoms: Floats = np.zeros((0, 2))  # Each row holds an atom's value and its weight, in the units of the counts.
     _has_known_counts = False  # True if the values are known to be counts: see `_of_known_counts`.
@@ -120,7 +120,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         if inputs.flag(cumulative, "cumulative"):
             if self.density:
                 raise ValueError("cumulative=True takes running totals, and density=True heights: pass only one")
-            totals = histograms.differenced(counts, edges, self.support[0], self.nobs)
+            totals = histograms.from_running_totals(counts, edges, self.support[0], self.nobs)
             given, warnings = (totals.counts, totals.edges), warnings + totals.warnings
             self._atoms, self._notes = totals.atoms, tuple(totals.notes)
         values, self.edges = histograms.checked(*given, may_be_negative=self.loss == "squares")
@@ -132,10 +132,10 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
             histograms.require_sample_size(with_atoms, self.edges, self.density)
         may_be_cumulative = not cumulative and "increasing" not in self.shape
         if not self._has_known_counts:
-            self._warn(warnings + histograms.warnings_about(with_atoms, is_size_needed, may_be_cumulative))
+            self._warn(warnings + histograms.warnings_about_counts(with_atoms, is_size_needed, may_be_cumulative))
         self.endog = values
         self._sample: Floats | None = None  # The two rows hold the sorted values that were binned, and their weights.
-        limits = self._closed[1]
+        limits = self._closed_bins[1]
         self._check_mean_and_period(limits)
         if self.mean is None:
             self._warn(histograms.warnings_about_open_bins(values, self.edges))
@@ -144,7 +144,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         labels = Labels(inputs.name_of(counts, "counts"), x_name, index, index is not None)
         clipped = np.clip(self.edges, limits[0], limits[-1])
         super().__init__(values, (clipped[1:] + clipped[:-1]) / 2, labels, degree, knots)
-        self._set_domain(limits[0], limits[-1], MAX_PIECES_FOR_PILOT)
+        self._set_domain(limits[0], limits[-1], MAX_PIECES_WITH_PILOT)
         self._check_knots(limits)
 
     @classmethod
@@ -277,7 +277,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         return (self.mean - self._atoms.prod(axis=1).sum() / self._total()) / self._smooth_share()
 
     @cached_property
-    def _closed(self) -> tuple[Floats, Floats, list[str]]:
+    def _closed_bins(self) -> tuple[Floats, Floats, list[str]]:
         """The counts scaled to the sample size, their finite edges, and notes on how any open bins were closed."""
         masses = self._masses()
         counts = masses if self.nobs is None else masses / masses.sum() * self.nobs
@@ -312,7 +312,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
                 raise ValueError("knots puts far more pieces in one bin than its count can inform: use fewer knots")
 
     def _data_knots(self) -> Floats:
-        return self._closed[1]
+        return self._closed_bins[1]
 
     def _units(self) -> Units:
         length, height = self._axis.length, self._smooth_share() / self._axis.length
@@ -320,7 +320,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
 
     def _histogram(self) -> Histogram:
         """Return the data outside the atoms, rescaled to [0, 1]."""
-        (counts, edges, _), axis, share = self._closed, self._axis, self._smooth_share()
+        (counts, edges, _), axis, share = self._closed_bins, self._axis, self._smooth_share()
         counts, sample, mean = counts * (share if self.nobs else 1), None, None
         if (smooth_mean := self._smooth_mean()) is not None:
             mean = (smooth_mean - axis.low) / axis.length
@@ -361,13 +361,13 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
             is_size_given=self.nobs is not None,
             sample=self._sample,
             atom_weights=self._atoms[:, 1],
-            closed_bins=lambda: self._closed,
+            closed_bins=lambda: self._closed_bins,
         )
 
     def _check_saved(self, space: SplineSpace, record: Record) -> Check | None:
         return self._histogram().cells().check(space, record.coef) if self._is_size_known else None
 
-    def _level_unit(self) -> float:
+    def _misfit_unit(self) -> float:
         """Return the factor that turns the check's shares of the total into counts."""
         return self.nobs or 1.0 if self.density else float(self.endog.sum())
 
@@ -377,16 +377,16 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
             return DensitySquaresProblem(self._histogram(), self._is_size_known, request=request)
         return LikelihoodProblem(self._histogram(), request=request)
 
-    def _describe(self, fit: Fit, units: Units) -> tuple[float, list[str], dict[str, Any]]:
+    def _record_parts(self, fit: Fit, units: Units) -> tuple[float, list[str], dict[str, Any]]:
         histogram, estimate = self._histogram(), fit.estimate
         crowded = histogram.crowded
         own_fields = {
-            "total": self._level_unit() / self._smooth_share(),
+            "total": self._misfit_unit() / self._smooth_share(),
             "bins": len(histogram.counts),
-            "edges": self._closed[1][1:-1] if len(histogram.counts) <= _MOST_BINS_WITH_EDGES else np.zeros(0),
+            "edges": self._closed_bins[1][1:-1] if len(histogram.counts) <= _MOST_BINS_WITH_EDGES else np.zeros(0),
             "deviance": histogram.deviance(estimate),
             "crowded": np.column_stack([self._axis.from_unit(crowded[:, :2]), crowded[:, 2]]),
             "is_multinomial": self.loss == "likelihood" or self._is_size_known,
             "atoms": self._atoms / [1, self._total()],
         }
-        return self.nobs or self._total(), [*self._notes, *self._closed[2]], own_fields
+        return self.nobs or self._total(), [*self._notes, *self._closed_bins[2]], own_fields

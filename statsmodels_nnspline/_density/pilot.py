@@ -13,14 +13,14 @@ import numpy as np
 from scipy import optimize
 from scipy.interpolate import CubicSpline
 
-from .._estimation.grouping import group_limits, poisson_fit
+from .._estimation.grouping import group_limits, poisson_block_likelihood
 from .._estimation.pilot import ModelAverage, interpolate_rows
 from .._splines import knots
 from .._splines.arrays import TINY, Floats
 from .._splines.space import SplineSpace, locate
 from .candidates import BinnedCounts, density_ensemble
 from .histogram import Histogram
-from .tails import HAZARDS, WIDE, upper_tail
+from .tails import HAZARDS, WIDE_BIN_RATIO, upper_tail
 
 # Largest share of a fitted tail that may lie beyond the end of its bin. If more does, the data have a bound that no
 # tail explains, and the bin is not split.
@@ -37,7 +37,7 @@ _MOST_TILTED = 6
 _MOST_GROUPS = 256  # The candidates see at most this many bins, since their time grows with the square of it.
 _FEWEST_PIECES = 48  # About this many pieces are enough for the spline to follow any pilot of a coarse table.
 _JUMP_RATIO = 4.1  # With one piece for each bin, a spline cannot follow a larger ratio of neighbouring heights.
-_PIECES_AT_A_CLIFF = 4  # Each bin beside such a jump in height gets at least this many pieces.
+_PIECES_AT_A_JUMP = 4  # Each bin beside such a jump in height gets at least this many pieces.
 
 # The candidates see empty bins up to this share of the occupied range beyond it. Bins further out stay empty.
 _MARGIN = 0.5
@@ -72,14 +72,14 @@ def split_wide_bins(histogram: Histogram) -> Bins:
     bins = _with_tail(bins.mirrored(), np.inf, None).mirrored()
     if histogram.mean is not None:
         return _tilted_to(bins, histogram.mean)
-    return _with_ramp(_with_ramp(bins).mirrored()).mirrored()
+    return _with_exponential_rise(_with_exponential_rise(bins).mirrored()).mirrored()
 
 
 def _with_tail(bins: Bins, origin: float, mean: float | None) -> Bins:
     """If the last bin is wide and occupied, split it according to the tail that the bins before it show."""
     counts, edges, _ = bins
     widths = np.diff(edges)
-    if len(counts) < 2 or not counts[-1] or widths[-1] <= WIDE * widths[-2] * (1 + 1e-9):
+    if len(counts) < 2 or not counts[-1] or widths[-1] <= WIDE_BIN_RATIO * widths[-2] * (1 + 1e-9):
         return bins
     tail = upper_tail(counts, edges, origin, mean)
     if tail is None or tail.share_beyond(widths[-1]) > _MOST_CUT_OFF:
@@ -90,7 +90,7 @@ def _with_tail(bins: Bins, origin: float, mean: float | None) -> Bins:
     return _split_last(bins, cuts, shares, roots)
 
 
-def _with_ramp(bins: Bins) -> Bins:
+def _with_exponential_rise(bins: Bins) -> Bins:
     """If the last bin is much taller than a sparse neighbour, split it so that the density rises exponentially.
 
     Such a bin has no neighbour to go by, and a fit on the log scale would pile all its mass against the end. The rise
@@ -168,7 +168,7 @@ def pooled(counts: Floats, edges: Floats) -> tuple[Floats, Floats]:
     if len(counts) <= _MOST_GROUPS:
         return counts, edges
     base = np.linspace(0, len(counts), _MOST_GROUPS // 2 + 1)
-    limits = group_limits(counts, np.diff(edges), poisson_fit, base, _MOST_GROUPS)
+    limits = group_limits(counts, np.diff(edges), poisson_block_likelihood, base, _MOST_GROUPS)
     return np.add.reduceat(counts, limits[:-1]), edges[limits]
 
 
@@ -184,7 +184,7 @@ def cell_edges(counts: Floats, edges: Floats) -> Floats:
     low, high = (counts - spread) / widths, (counts + spread) / widths
     is_jump = np.pad((low[1:] > _JUMP_RATIO * high[:-1]) | (low[:-1] > _JUMP_RATIO * high[1:]), 1)
     return knots.graded(
-        knots.subdivide(edges, np.maximum(parts, _PIECES_AT_A_CLIFF * (is_jump[1:] | is_jump[:-1])).astype(int))
+        knots.subdivide(edges, np.maximum(parts, _PIECES_AT_A_JUMP * (is_jump[1:] | is_jump[:-1])).astype(int))
     )
 
 

@@ -52,7 +52,7 @@ def plot(fit: plots.PlottedFit[DensityData], distribution: Distribution, ax: Any
 
 def plot_residuals(fit: plots.PlottedFit[DensityData], distribution: Distribution, ax: Any, residuals: Floats) -> Any:
     """Draw each bin's residual at the fitted median within that bin. Return the figure."""
-    canvas = Canvas(ax, fit.data.labels.x, plots.RESIDUAL)
+    canvas = Canvas(ax, fit.data.labels.x, plots.RESIDUAL_LABEL)
     view, (counts, edges, _) = _x_view(fit, distribution, canvas), fit.data.closed_bins()
     smooth = distribution.smooth
     middles = smooth.ppf((smooth.cdf(edges[1:]) + smooth.cdf(edges[:-1])) / 2).clip(edges[:-1], edges[1:])

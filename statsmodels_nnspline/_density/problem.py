@@ -33,7 +33,7 @@ from .._splines.arrays import TINY, Floats, Mask
 from .._splines.minima import lowest_value
 from .._splines.space import SplineSpace, locate
 from .check import CountData
-from .constraints import density_region, shown_by, without_mean
+from .constraints import density_region, slopes_shown_by_bins, without_mean
 from .crowding import tilts_within_bins
 from .heaps import dispersion_of_counts, inner_bins, is_white, without_heaps
 from .histogram import Histogram
@@ -79,7 +79,7 @@ class LikelihoodProblem(RefinableProblem[DensityPilot]):
     def residuals(self, space: SplineSpace, coef: Floats) -> CountResiduals:
         return self._fitted_cells.residuals(space, coef)
 
-    def is_suspect(self, estimate: Estimate) -> bool:
+    def nearly_fails(self, estimate: Estimate) -> bool:
         """Whether the fit comes near enough to failing for refinement to be worth trying.
 
         A sample is judged value by value, since the cells of `residuals` would blur a very narrow peak. Heaps hide
@@ -269,7 +269,7 @@ class _LikelihoodFit:
             return ()
         if not request.is_automatic or request.options.method == "unconstrained":
             return ()
-        return shown_by(self.pilot.bins.counts, self.pilot.bins.edges, self._space, coef)
+        return slopes_shown_by_bins(self.pilot.bins.counts, self.pilot.bins.edges, self._space, coef)
 
     def _violates(self, slopes: tuple[Inequality, ...], coef: Floats) -> bool:
         """Whether the spline with coefficients ``coef`` breaks any of these inequalities at any x."""

@@ -22,7 +22,7 @@ from .._base.reporting.plots import Style
 from .._base.reporting.report import Estimates, ModelReport
 from .._base.reporting.summary import Pairs
 from .._base.results import SplineResults
-from .._estimation.families import POISSON, signed_roots
+from .._estimation.families import POISSON, signed_deviance_roots
 from .._splines.arrays import TINY, Floats, by_chunks
 from . import plot
 from .crowding import NOTABLE
@@ -176,7 +176,7 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
     def _plot_residuals(self, ax: Axes | None) -> Figure:
         counts, edges, _ = self._data.closed_bins()
         expected = np.maximum(counts.sum() * self._shares(edges), TINY)
-        residuals = signed_roots(POISSON.deviances(np.maximum(counts, 0), expected), counts - expected)[0]
+        residuals = signed_deviance_roots(POISSON.deviances(np.maximum(counts, 0), expected), counts - expected)[0]
         return plot.plot_residuals(self._plotted(), self._distribution, ax, residuals)
 
     @cached_property
@@ -184,7 +184,7 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
         edges = self._record.edges
         return Intervals(self._distribution, self._functionals, self.nobs, edges, self._record.crowded)
 
-    def _kept_sums(self) -> Floats:
+    def _preserved_sums(self) -> Floats:
         """Return a row of weights on the coefficients for the mass of each bin, which a draw must not distort.
 
         The counts determine a bin's mass well, however uncertain the shape inside it. If the bins are very many, equal
@@ -207,9 +207,9 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
             if crowding > NOTABLE
         ]
 
-    def _predict_other(self, x: Places, which: str, transform: bool) -> Prediction:
+    def _predict_functional(self, x: Places, which: str, transform: bool) -> Prediction:
         if which == "integral":
-            return super()._predict_other(x, which, transform)
+            return super()._predict_functional(x, which, transform)
         points, index = self._data.read_x(x, name="x" if which == "cdf" else "q")
         if which == "ppf":
             self._require_nonnegative()
@@ -236,7 +236,7 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
     def _parameter_count(self) -> float:
         return self.edf + len(self._record.atoms)
 
-    def _measured(self) -> dict[str, float]:
+    def _compute_measures(self) -> dict[str, float]:
         """Return the log-likelihood: that of the values for a sample, and the multinomial one for a table."""
         data, atom_masses = self._data, self._record.atoms[:, 1]
         if data.sample is not None:
@@ -303,7 +303,7 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
         rows.append((["Std. deviation"], intervals.deviation()))
         if self.min_value >= 0:
             rows.append(([*_QUANTILES], intervals.ppf(np.array([*_QUANTILES.values()]))))
-        rows.append((["Highest mode"], self._summits(np.array([max(self.modes(), key=self.pdf)]))))
+        rows.append((["Highest mode"], self._peak_locations(np.array([max(self.modes(), key=self.pdf)]))))
         values, masses = self.atoms.nlargest(_MOST_LISTED_ATOMS, "mass").sort_values("value").to_numpy().T
         return [*rows, ([f"Mass at {self._data.format_x(value)}" for value in values], intervals.masses(masses))]
 

@@ -25,7 +25,7 @@ from .._splines.arrays import TINY, Floats
 # A tail is tabulated at these cumulative hazards, counted from the bin's inner edge. It ends at the last one, which
 # leaves out exp(-10), or 0.005%, of its mass.
 HAZARDS = np.array([0, 0.25, 0.6, 1.1, 1.8, 2.7, 3.9, 5.5, 7.5, 10])
-WIDE = 2.0  # An end bin holds a whole tail if it is over this many times as wide as its neighbour.
+WIDE_BIN_RATIO = 2.0  # An end bin holds a whole tail if it is over this many times as wide as its neighbour.
 
 # Bins are added to the fit until the count beyond their start, times the square of their span in cumulative hazard,
 # reaches this value. The tail index is then known to about 0.1.

@@ -23,9 +23,9 @@ from scipy.interpolate import BSpline
 from scipy.linalg import lapack
 
 from .._splines.arrays import Floats
-from .families import Family, safe_exp, signed_roots
+from .families import Family, safe_exp, signed_deviance_roots
 from .newton import backtrack, capped
-from .smoothing import Pencil, conditioned, solve_positive
+from .smoothing import Pencil, solve_positive, with_jitter
 
 # A parametric curve maps its parameters to its values at the nodes and their Jacobian, of shape (nodes, parameters).
 Curve = Callable[[Floats], tuple[Floats, Floats]]
@@ -98,7 +98,7 @@ class CandidateData(ABC):
         A residual is positive where the fitted mean exceeds the observation.
         """
         expected = self.expected(values)
-        roots, factor = signed_roots(self.deviances(expected), -self._pearson(expected))
+        roots, factor = signed_deviance_roots(self.deviances(expected), -self._pearson(expected))
         return roots, lambda jacobian: self.standardized(expected, jacobian) * factor[:, None]
 
     def _pearson(self, expected: Floats) -> Floats:
@@ -299,6 +299,6 @@ def _candidate(
     if information is None:
         jacobian = data.linearize(values, slopes)[0]
         information = jacobian.T @ jacobian
-    inverse_root = lapack.dtrtri(np.linalg.cholesky(conditioned(information + prior)), lower=1)[0].T
+    inverse_root = lapack.dtrtri(np.linalg.cholesky(with_jitter(information + prior)), lower=1)[0].T
     edf, root = float(np.sum(information @ inverse_root * inverse_root)), slopes @ inverse_root
     return Candidate(values, root, edf, data.score(values, root, edf), parameters, converged, lam)

@@ -173,7 +173,7 @@ class Posterior:
         )
         return Uncertainty(full_covariance.band(self._inverse_band), self.edf, ResidualNoise(), full_covariance, region)
 
-    def edf_within(self, cuts: Cuts, coef: Floats, equalities: Floats) -> float:
+    def edf_given_cuts(self, cuts: Cuts, coef: Floats, equalities: Floats) -> float:
         """Return the effective degrees of freedom that are left when the cuts that bind at ``coef`` are allowed for.
 
         As in an interior-point method, a cut with row a adds ``(multiplier / slack) a a'`` to the Hessian. A cut that

@@ -50,7 +50,7 @@ class Sampler:
     region: Region | None  # An unconstrained fit has no region, and its draws are not transformed.
     # Each row holds the weights of one group of coefficients, whose sum the data determine well, such as the mass of a
     # bin. The groups partition the coefficients, unless there are no rows.
-    kept_sums: Floats
+    preserved_sums: Floats
     noise_dof: float = np.inf  # If the noise variance is estimated, draws follow Student's t with these dof.
 
     def draw(self, rng: np.random.Generator | np.random.RandomState) -> Floats:
@@ -81,7 +81,7 @@ class Sampler:
         This is needed because errors that cancel in the Gaussian ``change`` no longer cancel once each coefficient has
         been transformed separately.
         """
-        if not len(sums := self.kept_sums):
+        if not len(sums := self.preserved_sums):
             return drawn
         fitted, errors, drawn_sums = sums @ self.coef, self._errors_of_sums, sums @ drawn
         scores = np.clip(sums @ change / (errors + TINY), -_LARGEST_SCORE, _LARGEST_SCORE)
@@ -92,7 +92,7 @@ class Sampler:
 
     @cached_property
     def _errors_of_sums(self) -> Floats:
-        return self.covariance.errors(self.kept_sums)
+        return self.covariance.errors(self.preserved_sums)
 
     @cached_property
     def _metric(self) -> Rows:

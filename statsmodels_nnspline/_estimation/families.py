@@ -43,15 +43,15 @@ class Family(ABC):
     def derivatives(self, y: Floats, mean: Floats) -> tuple[Floats, Floats]:
         """Return the first and second derivatives of half the unit deviance with respect to the mean."""
 
-    def to_scale(self, mean: Floats) -> Floats:
+    def link(self, mean: Floats) -> Floats:
         """Apply the link function."""
         return np.log(mean)
 
-    def from_scale(self, value: Floats) -> Floats:
+    def inverse_link(self, value: Floats) -> Floats:
         """Apply the inverse link function, clipped so that the mean stays strictly within its range."""
         return np.exp(np.clip(value, -_LINK_LIMIT, _LINK_LIMIT))
 
-    def rate(self, mean: Floats) -> Floats:
+    def inverse_link_derivative(self, mean: Floats) -> Floats:
         """Return the derivative of the inverse link function, expressed in terms of the mean."""
         return mean
 
@@ -133,13 +133,13 @@ class Binomial(Family):
         failure_chance = np.where(y < 1, 1 - mean, 1)
         return (1 - y) / failure_chance - y / mean, (1 - y) / failure_chance**2 + y / mean**2
 
-    def to_scale(self, mean: Floats) -> Floats:
+    def link(self, mean: Floats) -> Floats:
         return special.logit(mean)
 
-    def from_scale(self, value: Floats) -> Floats:
+    def inverse_link(self, value: Floats) -> Floats:
         return special.expit(np.clip(value, -_LINK_LIMIT, 30))
 
-    def rate(self, mean: Floats) -> Floats:
+    def inverse_link_derivative(self, mean: Floats) -> Floats:
         return self.variance(mean)
 
     def inside(self, mean: Floats, margin: Floats | float) -> Floats:
@@ -159,7 +159,7 @@ def gamma_tails(value: Floats, shape: Floats) -> tuple[Floats, Floats]:
     return special.gammainc(shape, value), special.gammaincc(shape, value)
 
 
-def signed_roots(deviances: Floats, pearson: Floats) -> tuple[Floats, Floats]:
+def signed_deviance_roots(deviances: Floats, pearson: Floats) -> tuple[Floats, Floats]:
     """Return the deviance residuals, with the signs of the Pearson residuals, and the ratios ``pearson / residual``.
 
     The derivative of a deviance residual is that ratio times the derivative of the Pearson residual with its variance

@@ -22,12 +22,12 @@ BlockLikelihood = Callable[[Floats, Floats], Floats]
 _GROUPS_PER_SEGMENT = 4
 
 
-def poisson_fit(total: Floats, width: Floats) -> Floats:
+def poisson_block_likelihood(total: Floats, width: Floats) -> Floats:
     """The `BlockLikelihood` of Poisson counts with this ``total``, in bins of this combined ``width``."""
     return 2 * xlogy(total, total / width)
 
 
-def gamma_fit(total: Floats, shape: Floats) -> Floats:
+def gamma_block_likelihood(total: Floats, shape: Floats) -> Floats:
     """The `BlockLikelihood` of gamma variables whose shapes sum to ``shape``, and whose weighted sum is ``total``."""
     return -2 * shape * np.log(total / shape)
 

@@ -41,9 +41,9 @@ _MANY_REPLICATES = 4
 _LACK_OF_FIT_LEVEL = 1e-4
 
 # More knots are tried if the residuals' autocorrelation has a z-score above this. A false alarm costs only time.
-_AGREEMENT_FOR_KNOTS = 4
+_AUTOCORRELATION_Z_FOR_KNOTS = 4
 # A note in the summary needs a higher z-score, because a false one would cost the user's trust.
-_AGREEMENT_FOR_NOTE = 5
+_AUTOCORRELATION_Z_FOR_NOTE = 5
 
 _NEGLIGIBLE_COST = 1e-22  # A cost below this multiple of the squared range of y is too small to matter.
 
@@ -204,7 +204,7 @@ class UnconstrainedFit:
         points_per_piece = len(self.residuals) // self.space.pieces
         return (
             bool(self.choice.tried)
-            and _autocorrelation_z_score(self.residuals, points_per_piece) > _AGREEMENT_FOR_KNOTS
+            and _autocorrelation_z_score(self.residuals, points_per_piece) > _AUTOCORRELATION_Z_FOR_KNOTS
         )
 
     def notes(self) -> list[str]:
@@ -215,7 +215,7 @@ class UnconstrainedFit:
         if self.choice.edge == "rough" or self.is_exact:
             return []
         residual = self.residuals
-        if _autocorrelation_z_score(residual, 1) <= _AGREEMENT_FOR_NOTE:
+        if _autocorrelation_z_score(residual, 1) <= _AUTOCORRELATION_Z_FOR_NOTE:
             return []
         return [
             f"Neighbouring residuals agree (correlation {residual[1:] @ residual[:-1] / (residual @ residual):.2f}), "

@@ -72,7 +72,9 @@ class PenalizedLikelihood:
     region: Region
     pilot_spline: Callable[[float], PilotSpline]  # Returns the pilot at a given multiple of its automatic smoothing.
     noise_scale: Floats  # The standard deviation of the noise in each coefficient, up to a common factor.
-    reshaping: float = 1.0  # In `_shaped`, the penalty on a piece has this weight relative to the piece's data.
+    reshaping: float = (
+        1.0  # In `_centred_on_feasible`, the penalty on a piece has this weight relative to the piece's data.
+    )
 
     def fit(self, request: Request) -> Estimate:
         """Fit with the ``edf`` or the ``lam`` that was requested, or else with the ``lam`` that a criterion chooses."""
@@ -102,10 +104,10 @@ class PenalizedLikelihood:
         smoother = self._smoother if oversmoothing == 1 else self._centred_on(pilot_spline.coef)
         lam, is_constrained = min(choice.lam, max(self._highest_lam, automatic)), options.method != "unconstrained"
         has_shape = is_constrained and len(self.region.inequalities) > 1  # One of them is always nonnegativity.
-        first = (self._shaped(smoother, pilot_spline) if has_shape else smoother).objective(lam)
+        first = (self._centred_on_feasible(smoother, pilot_spline) if has_shape else smoother).objective(lam)
         solution = maximize_likelihood(self.likelihood, first, self.region, options)
         if is_constrained and not has_shape and self._is_harmed_by_lift(pilot_spline, solution):
-            first = self._shaped(smoother, pilot_spline).objective(lam)
+            first = self._centred_on_feasible(smoother, pilot_spline).objective(lam)
             solution = maximize_likelihood(self.likelihood, first, self.region, options)
 
         # The posterior uses the Fisher information at the solution.
@@ -138,7 +140,7 @@ class PenalizedLikelihood:
         fits_worse = self.likelihood.deviance(self.likelihood.rows @ solution.coef) > at_centre + _HARMLESS_LIFT
         return bool(fits_worse and pilot_spline.coef.min() < 0)
 
-    def _shaped(self, smoother: Smoother, pilot_spline: PilotSpline) -> Smoother:
+    def _centred_on_feasible(self, smoother: Smoother, pilot_spline: PilotSpline) -> Smoother:
         """Centre the penalty on the curve that is nearest to the pilot and meets the constraints.
 
         The pilot ignores the constraints. The nearest curve is found by a constrained fit under a light penalty, with

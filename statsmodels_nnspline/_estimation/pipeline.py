@@ -78,7 +78,7 @@ class RefinableProblem(Problem[PilotT]):
         Unlike `check`, this method may rely on the fit's guesses about the data.
         """
 
-    def is_suspect(self, estimate: Estimate) -> bool:
+    def nearly_fails(self, estimate: Estimate) -> bool:
         """Whether the residuals come near enough to significance for refinement to be worth trying."""
         return _lack_of_fit(self, estimate) > 0
 
@@ -108,7 +108,7 @@ def run(problem: Problem[Any]) -> Fit:
                 break
 
         may_refine = current.request.is_automatic and not current.is_plain
-        if may_refine and isinstance(current, RefinableProblem) and current.is_suspect(estimate):
+        if may_refine and isinstance(current, RefinableProblem) and current.nearly_fails(estimate):
             # The residuals are taken from the pilot, which ignores the constraints, so that a misfit which a
             # constraint causes gets no patch.
             residuals = current.residuals(estimate.space, estimate.pilot_coef)
@@ -134,7 +134,7 @@ def run(problem: Problem[Any]) -> Fit:
                     break
                 estimate = replace(refined, adaptive_steps=(*refined.adaptive_steps, "local refinement"))
                 correction = corrected
-                if not current.is_suspect(estimate):
+                if not current.nearly_fails(estimate):
                     break
                 residuals = current.residuals(estimate.space, estimate.pilot_coef)
 

@@ -148,7 +148,7 @@ class Pencil:
     @classmethod
     def of(cls, information: Floats, penalty: Floats, lam: float, rank: int) -> Pencil | None:
         """Decompose at ``lam``, keeping the ``rank`` directions that are penalised. Return None if LAPACK fails."""
-        shares, vectors, failed = lapack.dsygvd(lam * penalty, conditioned(information + lam * penalty))
+        shares, vectors, failed = lapack.dsygvd(lam * penalty, with_jitter(information + lam * penalty))
         shares = np.minimum(np.maximum(shares[-rank:], 0), 1 - 1e-12)
         return None if failed else cls(lam, shares, vectors[:, -rank:])
 
@@ -177,13 +177,13 @@ class Pencil:
         return min(max(move, -_LONGEST_MOVE), _LONGEST_MOVE)
 
 
-def conditioned(matrix: Floats) -> Floats:
+def with_jitter(matrix: Floats) -> Floats:
     """Enlarge the diagonal very slightly, in place, to keep the matrix positive definite in floating point."""
     matrix.flat[:: len(matrix) + 1] *= 1 + 1e-13
     return matrix
 
 
 def solve_positive(matrix: Floats, right: Floats) -> Floats:
-    """Solve a positive definite system by Cholesky, or else by least squares. `conditioned` alters the ``matrix``."""
-    _, solution, failed = lapack.dposv(conditioned(matrix), right)
+    """Solve a positive definite system by Cholesky, or else by least squares. `with_jitter` alters the ``matrix``."""
+    _, solution, failed = lapack.dposv(with_jitter(matrix), right)
     return np.linalg.lstsq(matrix, right, rcond=None)[0] if failed else solution

@@ -34,13 +34,13 @@ from .._estimation.candidates import (
     log_axis,
 )
 from .._estimation.families import GAMMA
-from .._estimation.grouping import gamma_fit, level_changes
+from .._estimation.grouping import gamma_block_likelihood, level_changes
 from .._estimation.pilot import Ensemble
 from .._splines.arrays import EPS, Floats
 
 # The score's penalty for a degree of freedom, in deviance. It is twice Akaike's, because the best of many candidates
 # owes part of its fit to chance.
-_PRICE = 4.0
+_EDF_PENALTY = 4.0
 
 # The most spans of a spline's basis. The time of a fit grows with the cube of their number.
 _MOST_SPANS = 96
@@ -102,7 +102,7 @@ class Ordinates(CandidateData):
         return jacobian * np.sqrt(self.shapes)[:, None]
 
     def score(self, values: Floats, root: Floats, edf: float) -> float:
-        return self.deviance(values) + _PRICE * edf
+        return self.deviance(values) + _EDF_PENALTY * edf
 
 
 def linear(data: Ordinates) -> SplineAxis:
@@ -129,7 +129,7 @@ def by_detail(data: Ordinates) -> SplineAxis:
     (x, spans), even = linear(data), np.linspace(0, 1, len(data.nodes))
     if np.abs(x - (x[0] + np.ptp(x) * even)).max() > _UNEVEN_GRID:
         return even, int(np.clip(len(x) // _ORDINATES_PER_SPAN, spans, 2 * _MOST_SPANS))
-    steps = level_changes(data.shapes * data.power, data.shapes, gamma_fit)
+    steps = level_changes(data.shapes * data.power, data.shapes, gamma_block_likelihood)
     by_step = np.interp(np.arange(len(x)) + 0.5, steps, np.linspace(0, 1, len(steps)))
     # The axis is smoothed, because a kink in it would become a kink in the curve.
     places = gaussian_filter1d(by_step, 1.5, mode="nearest") + even

@@ -18,7 +18,7 @@ import pandas as pd
 from .._base import inputs
 from .._base.data import Labels
 from .._base.inputs import Data
-from .._base.model import LOSSES, MAX_PIECES_FOR_PILOT, SplineModel
+from .._base.model import LOSSES, MAX_PIECES_WITH_PILOT, SplineModel
 from .._base.record import Record, Units
 from .._estimation.check import Check
 from .._estimation.estimate import Request
@@ -79,7 +79,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
     _record_class = SpectrumRecord
     _settings = ("degree", "knots", "fs", "loss", "lines", "false_alarm", "_notes")
     _data_attributes = ("dof", "series")
-    _derived = ("_ordinates", "_series_ordinates", "_blend")
+    _cached_data = ("_ordinates", "_series_ordinates", "_blend")
     _notes: tuple[str, ...] = ()  # These notes tell the summary how the data were read.
 
     def __init__(
@@ -146,12 +146,12 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         nfft, notes = None if nfft is None else inputs.integer(nfft, "nfft", 16), []
         if isinstance(fs, str):
             inputs.one_of(fs, "fs, unless it is a number,", ("index",))
-            sampling = records.rate_of(series, drops_missing)
+            sampling = records.sampling_from_index(series, drops_missing)
             rate, is_in_hertz = sampling.rate, sampling.is_in_hertz
             notes.append(f"fs={rate:.6g} was read from the index" + ", so frequencies are in Hz" * is_in_hertz + ".")
         else:
             sampling, rate = None, inputs.number(fs, "fs", positive=True)
-            if fs is _DEFAULT_RATE and records.has_a_rate(series):
+            if fs is _DEFAULT_RATE and records.index_suggests_rate(series):
                 notes.append("The index was ignored, so frequencies are in cycles per sample: fs='index' would use it.")
         with np.errstate(all="ignore"):
             tapered, usable = records.read(series, detrend, nfft, drops_missing, sampling), None
@@ -201,7 +201,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
 
     def _set_band(self, low: float, high: float) -> None:
         """Set the fitted band, and refuse knots that reach beyond it by more than the widest gap between ordinates."""
-        self._set_domain(low, high, MAX_PIECES_FOR_PILOT if self.loss == "likelihood" else None)
+        self._set_domain(low, high, MAX_PIECES_WITH_PILOT if self.loss == "likelihood" else None)
         if max(low - self._axis.low, self._axis.high - high) > 1.01 * np.diff(self._ordinates[0]).max():
             raise ValueError(f"knots must end where the frequencies do, at {low:g} and {high:g}: beyond is no power")
 
@@ -245,12 +245,12 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
     def _problem(self, request: Request) -> WhittleProblem | SpectrumSquaresProblem:
         data, axis, may_drop_knots = self._given_ordinates(), self._axis, self._may_drop_knots
         if self.loss == "likelihood":
-            return WhittleProblem(data, axis, self._usable, request=request, may_drop_knots=may_drop_knots)
+            return WhittleProblem(data, axis, self._whittle_data, request=request, may_drop_knots=may_drop_knots)
         freqs, power, _ = self._ordinates
         points = Points.pooled(axis.to_unit(freqs), power / self._units().y, np.ones(len(freqs)))
         return SpectrumSquaresProblem(data, points, request=request, may_drop_knots=may_drop_knots)
 
-    def _describe(self, fit: Fit, units: Units) -> tuple[float, list[str], dict[str, Any]]:
+    def _record_parts(self, fit: Fit, units: Units) -> tuple[float, list[str], dict[str, Any]]:
         (freqs, power, dof), axis, level, estimate = self._ordinates, self._axis, units.y, fit.estimate
         notes = ["The two-sided spectrum was symmetric, and was folded to one side."] if self._is_folded else []
         notes += self._notes
@@ -304,7 +304,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         own_fields["line_errors"] = line_errors(powers, np.abs(backgrounds), bandwidth, spacing)
         return len(freqs), notes, own_fields
 
-    def _usable(self, is_plain: bool) -> separation.WhittleData:
+    def _whittle_data(self, is_plain: bool) -> separation.WhittleData:
         """Return the ordinates for the likelihood and the lines, with the user's frequencies and normalised power.
 
         The plain fit uses no automatic taper against leakage, and does not pool close ordinates.
@@ -338,7 +338,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
             seeks_lines=bool(self._line_false_alarm),
             is_folded=self.endog is not None and self._is_folded,
             ordinates=lambda: self._ordinates,
-            separate=self._usable,
+            separate=self._whittle_data,
         )
 
     def _check_saved(self, space: SplineSpace, record: Record) -> Check | None:

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import optimize, signal
 from scipy.interpolate import Akima1DInterpolator, PchipInterpolator
 
-from .._estimation.grouping import gamma_fit, group_limits
+from .._estimation.grouping import gamma_block_likelihood, group_limits
 from .._estimation.pilot import Ensemble, ModelAverage, interpolate_rows
 from .._estimation.refinement import Correction
 from .._splines import knots
@@ -95,7 +95,7 @@ def _group_limits(data: Ordinates) -> Ints:
     if count <= _MOST_ORDINATES:
         return np.arange(count + 1)
     base = np.concatenate([np.linspace(0, count, _EVEN_GROUPS + 1), np.geomspace(1, count, _LOW_GROUPS)])
-    return group_limits(data.shapes * data.power, data.shapes, gamma_fit, base, _DETAIL_GROUPS)
+    return group_limits(data.shapes * data.power, data.shapes, gamma_block_likelihood, base, _DETAIL_GROUPS)
 
 
 def grouped(data: Ordinates, limits: Ints) -> Ordinates:

@@ -52,7 +52,7 @@ def plot(fit: plots.PlottedFit[SpectrumData], line_frequencies: Floats, ax: Any,
 
 def plot_residuals(fit: plots.PlottedFit[SpectrumData], ax: Any, freqs: Floats, ratios: Floats, dof: Floats) -> Any:
     """Plot the quantile residuals: each ratio of an ordinate to the curve, as the normal deviate of equal tail area."""
-    canvas = Canvas(ax, fit.data.labels.x, plots.RESIDUAL)
+    canvas = Canvas(ax, fit.data.labels.x, plots.RESIDUAL_LABEL)
     low, high = _x_view(fit, canvas)
     below, above = (chance.clip(1e-300) for chance in gamma_tails(ratios * dof / 2, dof / 2))
     scores = np.where(below < above, special.ndtri(below), -special.ndtri(above))

@@ -161,8 +161,8 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         freqs, power, _ = self._fitted_ordinates()
         given_freqs, _, given_dof = self._data.ordinates()
         dof = np.interp(freqs, given_freqs, given_dof) if np.ptp(given_dof) else self._record.dof
-        if self._is_relative and self._usable.marginal_dof is not None:
-            dof = self._usable.marginal_dof
+        if self._is_relative and self._whittle_data.marginal_dof is not None:
+            dof = self._whittle_data.marginal_dof
         return plot.plot_residuals(
             self._plotted(), ax, freqs, power / np.maximum(self._evaluate(freqs), TINY), np.asarray(dof)
         )
@@ -172,14 +172,14 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         if not self._is_relative:
             freqs, power, dof = self._data.ordinates()
             return freqs, power, dof / 2
-        usable = self._usable
+        usable = self._whittle_data
         return usable.freqs, usable.power * self._record.y_scale, usable.shapes
 
     @property
-    def _usable(self) -> WhittleData:
+    def _whittle_data(self) -> WhittleData:
         return self._data.separate(self._record.is_plain)
 
-    def _measured(self) -> dict[str, float]:
+    def _compute_measures(self) -> dict[str, float]:
         """Return Whittle's log-likelihood of the ordinates that the fit used, without its constant."""
         freqs, power, shapes = self._fitted_ordinates()
         fitted = self._evaluate(freqs)
@@ -258,7 +258,7 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         """Return the summary's estimates: the total power, the highest peaks and the strongest lines."""
         rows: Estimates = [(["Total power"], self._integrals(np.array([-np.inf, np.inf])))]
         for number, f in enumerate(self.peaks()["frequency"].to_numpy()[:_MOST_PEAKS, None], 1):
-            rows.append(([f"Peak {number}: frequency (period {_period(f[0])})"], self._summits(f)))
+            rows.append(([f"Peak {number}: frequency (period {_period(f[0])})"], self._peak_locations(f)))
             rows.append(([f"Peak {number}: density"], self._pointwise(f)))
         strongest = np.argsort(-self.lines["power"].to_numpy(), kind="stable")[:_MOST_LINES]
         (frequency, power), se = self._record.lines[strongest].T, self._line_errors[strongest, 1]

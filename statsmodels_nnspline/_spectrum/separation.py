@@ -37,7 +37,7 @@ FEWEST_ORDINATES = 4
 # If a taper leaks over this share of the band, the lines are sought under a heavier one.
 _LEAKING_SHARE = 1 / 8
 # An unknown taper mixes zero frequency and Nyquist into a margin of ordinates, whose width is this times the inflation.
-_UNKNOWN_SMEAR = 0.75
+_MARGIN_PER_INFLATION = 0.75
 # The mean was left in the series if an ordinate in that margin is over this many times the nearest one outside it.
 _MEAN_PEAK_RATIO = 20
 # Unmixing must keep this share of the ordinates, since fewer cannot show that the Dirichlet kernel was the right one.
@@ -182,7 +182,7 @@ def from_ordinates(
     if not usable:
         # The taper mixes the two ordinates that were left out into their neighbours, which are left out too.
         if is_even:
-            margin = (min(_UNKNOWN_SMEAR * scatter.inflation, len(freqs) / 8) - 1e-3) * step
+            margin = (min(_MARGIN_PER_INFLATION * scatter.inflation, len(freqs) / 8) - 1e-3) * step
             kept &= (has_carrier | ~_is_smeared(freqs, power, margin)) & (
                 (freqs < freqs[-1] - margin) | (not reaches_nyquist)
             )

@@ -106,7 +106,7 @@ def test_the_p_value_of_the_cumulative_counts_is_kolmogorovs():
     sample = np.random.default_rng(0).random(4000)
     model, space = NonnegSplineDensity.from_samples(sample, support=(0, 1)), SplineSpace(np.array([0.0, 1]), 3)
     cells, coef = model._histogram().cells(), 1 + 0.2 * np.linspace(-1, 1, 4)
-    (p_value,) = cells._failing_cdf(cells._expected(space, coef), 1.0).p_value
+    (p_value,) = cells._kolmogorov_test(cells._expected(space, coef), 1.0).p_value
     expected = stats.kstest(sample, lambda x: x + 0.2 * (x**2 - x), method="asymp").pvalue
     assert np.log(p_value) == pytest.approx(np.log(expected), rel=0.05)
 
@@ -118,11 +118,11 @@ def test_a_taper_that_loses_a_burst_is_a_misfit():
 
 
 def spoil_the_penalty(monkeypatch):
-    def too_stiff(draft):
-        stiffness = curve_problem.AdaptivePenalty(np.ones(draft.space.pieces))
-        return replace(draft, choice=Choice(1e6 * draft.choice.lam)), stiffness
+    def too_smooth(unconstrained):
+        penalty = curve_problem.AdaptivePenalty(np.ones(unconstrained.space.pieces))
+        return replace(unconstrained, choice=Choice(1e6 * unconstrained.choice.lam)), penalty
 
-    monkeypatch.setattr(curve_problem, "with_adaptive_penalty", too_stiff)
+    monkeypatch.setattr(curve_problem, "with_adaptive_penalty", too_smooth)
 
 
 def spoil_the_heaps(monkeypatch):

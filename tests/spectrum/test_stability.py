@@ -64,7 +64,7 @@ def test_the_dof_of_a_rebinned_spectrum_grow_with_its_bins(seed):
     assert results.lines.empty
     assert results.misfits.empty
     assert "as after rebinning" in text(results)
-    assert np.median(2 * results._usable.shapes[:-1] / (10 * sizes[:-1])) == pytest.approx(1, abs=0.45)
+    assert np.median(2 * results._whittle_data.shapes[:-1] / (10 * sizes[:-1])) == pytest.approx(1, abs=0.45)
 
 
 def test_random_walks_come_out_level():

@@ -27,7 +27,7 @@ _OUR_LEGEND = "nnspline legend"  # This id tells a legend that was drawn here fr
 _MOST_HEADROOM = 0.4  # The strip for the legend takes at most this share of the axes' height.
 
 DATA_COLOUR, MARK_COLOUR = "0.65", "C3"
-RESIDUAL = "residual (standard deviations)"
+RESIDUAL_LABEL = "residual (standard deviations)"
 _MOST_VECTOR_POINTS = 5000  # More data points than this are rasterised, even in a vector format.
 _KKT_LABELS = {
     "stationarity": "remaining gradient (stationarity)",

@@ -22,7 +22,7 @@ from . import serialization
 
 FORMAT = 2  # This release writes this version of the format, and reads it and all earlier ones.
 # Format 1 lacks these keys, so they get these values on loading.
-_SINCE_FORMAT_1: dict[str, Any] = {"noise": {}, "roots": None, "region": None, "measures": None}
+_DEFAULTS_FOR_FORMAT_1: dict[str, Any] = {"noise": {}, "roots": None, "region": None, "measures": None}
 # The fields of `Record` without a default are saved at the top level of "record", and all others under its "extras".
 _TOP_LEVEL = [each.name for each in fields(Record) if each.default is MISSING and each.default_factory is MISSING]
 
@@ -49,7 +49,7 @@ def unpack(state: Any) -> dict[str, Any]:
         )
     if lacking := sorted({"kind", "model", "record"} - state.keys()):
         raise ValueError(f"state lacks {lacking}: pass the whole of what to_state() returned")
-    return (_SINCE_FORMAT_1 if state["format"] == 1 else {}) | serialization.decode(state)
+    return (_DEFAULTS_FOR_FORMAT_1 if state["format"] == 1 else {}) | serialization.decode(state)
 
 
 def record_state(record: Record) -> dict[str, Any]:

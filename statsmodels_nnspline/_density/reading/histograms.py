@@ -63,7 +63,7 @@ class Differenced(NamedTuple):
     warnings: list[str]  # The warnings appear in the summary, and are also issued.
 
 
-def differenced(totals: Any, edges: Any, lowest: float, nobs: float | None) -> Differenced:
+def from_running_totals(totals: Any, edges: Any, lowest: float, nobs: float | None) -> Differenced:
     """Turn running totals into counts and edges.
 
     There is one total for each edge, or for each edge but the first. ``lowest`` is the lower bound of the support, or
@@ -120,7 +120,7 @@ def _without_dips(totals: Floats, nobs: float | None) -> tuple[Floats, list[str]
     return levelled, [f"The running totals dip by up to {dips.max():g}, as in a scrape in progress, and were levelled."]
 
 
-def warnings_about(counts: Floats, is_size_needed: bool, may_be_cumulative: bool) -> list[str]:
+def warnings_about_counts(counts: Floats, is_size_needed: bool, may_be_cumulative: bool) -> list[str]:
     """Return warnings about counts that may really be sums of weights, percentages or running totals.
 
     ``is_size_needed`` says that the fit will take the sum of the counts for the sample size.

@@ -87,8 +87,8 @@ class LineTest:
         """
         # A short spectrum bends within few ordinates, so it gets fewer neighbours.
         reach = max(min(self.reach, len(power) // 8), 2)
-        winsorized = self.winsorized(power)
-        background, count = self._neighbours(winsorized, self.guard + 1, self.guard + reach)
+        without_outliers = self.without_outliers(power)
+        background, count = self._neighbours(without_outliers, self.guard + 1, self.guard + reach)
         is_peak = (
             (power == maximum_filter1d(power, 2 * self.guard + 1)) & (power > background) & (count > 0) & ~excluded
         )
@@ -106,7 +106,7 @@ class LineTest:
         freedom, since there is no sine term at Nyquist. A spectrum that merely rises towards Nyquist does not pass.
         """
         span = round(_NEAREST * self.inflation)
-        near, far, wide = below[-span:], below[-3 * span : -span], self.winsorized(below)[-self.reach :]
+        near, far, wide = below[-span:], below[-3 * span : -span], self.without_outliers(below)[-self.reach :]
         level = max(near.mean(), wide.mean()) + TINY
         chance = special.fdtrc(self.dof / 2, self.dof_of(len(wide)), height / level)
         is_rise = len(far) and self._is_wider_than_a_line(height, near, far)
@@ -116,7 +116,7 @@ class LineTest:
         """Whether ``ratio`` times the mean of so many ``neighbours`` is significant among so many ``ordinates``."""
         return bool(self._p_value(ratio, neighbours) < self.false_alarm / ordinates)
 
-    def winsorized(self, power: Floats) -> Floats:
+    def without_outliers(self, power: Floats) -> Floats:
         """Return the ordinates with outliers replaced by the local level, so that one line does not hide the next."""
         shape = self.dof / 2
         level = median_filter(power, 2 * (self.guard + self.reach) + 1, mode="mirror")

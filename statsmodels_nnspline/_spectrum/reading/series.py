@@ -127,7 +127,7 @@ def under_window(series: TaperedSeries, window: Any) -> TaperedSeries:
     return replace(series, taper=taper * series.taper)
 
 
-def rate_of(series: Any, drops_missing: bool) -> Sampling:
+def sampling_from_index(series: Any, drops_missing: bool) -> Sampling:
     """Read the sampling from the index, which must increase evenly, apart from gaps if ``drops_missing`` is true."""
     steps, is_time = _index_steps(series.index) if isinstance(series, pd.Series | pd.DataFrame) else (None, False)
     if steps is None:
@@ -145,7 +145,7 @@ def rate_of(series: Any, drops_missing: bool) -> Sampling:
     return Sampling(1 / step, is_time, multiples)
 
 
-def has_a_rate(series: Any) -> bool:
+def index_suggests_rate(series: Any) -> bool:
     """Return whether the series' index suggests a sampling rate: it holds times, or numbers whose step is not 1."""
     steps, is_time = _index_steps(series.index) if isinstance(series, pd.Series | pd.DataFrame) else (None, False)
     return steps is not None and (is_time or bool(np.median(steps) > 0 and not np.isclose(np.median(steps), 1)))
