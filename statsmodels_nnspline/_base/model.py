@@ -22,7 +22,7 @@ from .._estimation import pipeline
 from .._estimation.check import Check
 from .._estimation.estimate import Request
 from .._splines.arrays import Floats
-from .._splines.knots import CLOSEST
+from .._splines.knots import TIE_TOLERANCE
 from .._splines.space import SplineSpace
 from . import formula as formulas
 from . import inputs
@@ -319,7 +319,7 @@ class SplineModel(Model, Generic[ResultsT]):
             return inputs.integer(knots, "knots, as a count,", 2)
         clock = self._labels.clock
         given = inputs.finite_vector(clock.to_days(knots, "knots") if clock else knots, "knots")
-        if len(given) < 2 or np.diff(given).min() <= CLOSEST * np.ptp(given):
+        if len(given) < 2 or np.diff(given).min() <= TIE_TOLERANCE * np.ptp(given):
             raise ValueError("knots must be at least two strictly increasing values: sort them and drop repeats")
         return given
 
@@ -333,7 +333,7 @@ class SplineModel(Model, Generic[ResultsT]):
             # The units of lam involve the cube of the range.
             raise ValueError(f"{self._labels.x} spans {high - low:g}, too large or too small to be cubed: rescale it")
         if isinstance(self.knots, np.ndarray):
-            if max(self.knots[0] - low, high - self.knots[-1]) > CLOSEST * (high - low):
+            if max(self.knots[0] - low, high - self.knots[-1]) > TIE_TOLERANCE * (high - low):
                 raise ValueError(f"knots must cover the data: include both ends, {low:g} and {high:g}")
             low, high = min(self.knots[0], low), max(self.knots[-1], high)
         self._axis = Axis(float(low), float(high), bool(self.period))

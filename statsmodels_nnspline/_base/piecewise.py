@@ -12,7 +12,7 @@ from scipy.interpolate import BPoly, BSpline
 from .._splines import bernstein
 from .._splines.arrays import Floats, Ints
 from .._splines.knots import distinct
-from .._splines.minima import candidates
+from .._splines.minima import critical_points
 from .._splines.space import locate
 from .axis import Axis
 
@@ -74,7 +74,7 @@ class Piecewise:
 
     def turning_points(self) -> tuple[Floats, Floats]:
         """Return increasing x that include every local extremum and both ends, and the spline's values there."""
-        tau = np.sort(candidates(self.coef), axis=0)
+        tau = np.sort(critical_points(self.coef), axis=0)
         x, first = np.unique(self.point(np.arange(tau.shape[1]), tau), return_index=True)
         return x, bernstein.evaluate(self.coef, tau).ravel()[first]
 

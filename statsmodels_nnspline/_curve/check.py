@@ -18,7 +18,7 @@ from .._estimation.check import TOTALS_LEVEL, CellResiduals, Check, Windows, fai
 from .._estimation.families import binomial_tail
 from .._estimation.least_squares import Points
 from .._estimation.noise import squared_differences
-from .._splines.arrays import TINY, Floats, Ints, run_sums
+from .._splines.arrays import TINY, Floats, Ints, slice_sums
 from .._splines.space import SplineSpace
 from .correlation import long_run_factor
 from .noise import gross_outliers
@@ -66,7 +66,7 @@ class CurveRows:
         # A total that fails is listed only if no window has failed.
         listed = failing if failing.number else failing_total
         start, stop = firsts[listed.start], firsts[listed.stop]
-        weight, observed, expected = (run_sums(weights * values, start, stop) for values in (1, y, fitted_kept))
+        weight, observed, expected = (slice_sums(weights * values, start, stop) for values in (1, y, fitted_kept))
         stretch_rows = np.column_stack([x[start], x[stop - 1], observed / weight, expected / weight, listed.p_value])
         outlier_rows = np.column_stack(
             [self.x[outliers], self.x[outliers], self.y[outliers], fitted[outliers], p_values]
@@ -140,9 +140,9 @@ class _ResidualSums(CellResiduals):
         """
         if self.dof < _FEWEST_DOF:
             return np.ones(len(seen))
-        variance = np.maximum(size, run_sums(self.own_variances, starts, stops))
+        variance = np.maximum(size, slice_sums(self.own_variances, starts, stops))
         dof = np.maximum(self.dof, _DOF_PER_DIFFERENCE * (stops - starts))
-        matters = np.abs(seen) > run_sums(self.negligible, starts, stops)
+        matters = np.abs(seen) > slice_sums(self.negligible, starts, stops)
         return np.where(matters, special.stdtr(dof, -np.abs(seen) / np.sqrt(variance)), 1.0)
 
 
@@ -166,7 +166,7 @@ class _SuccessSums(CellResiduals):
         1956).
         """
         successes, failures = (
-            run_sums(self.trials * each, starts, stops) for each in (self.probabilities, 1 - self.probabilities)
+            slice_sums(self.trials * each, starts, stops) for each in (self.probabilities, 1 - self.probabilities)
         )
         # Count successes where they are in excess, and otherwise failures, so that the tail is always the upper one.
         expected, others = np.where(seen > 0, successes, failures), np.where(seen > 0, failures, successes)

@@ -17,7 +17,7 @@ from .._optimization.outcome import Options, Solution
 from .._optimization.region import Region
 from .._splines import bernstein
 from .._splines.arrays import EPS, Floats
-from .._splines.minima import candidates
+from .._splines.minima import critical_points
 from .._splines.space import SplineSpace
 
 Solve = Callable[[Region, Options], Solution]
@@ -70,7 +70,7 @@ class Constraints:
 def _is_unimodal(space: SplineSpace, coef: Floats) -> bool:
     """Whether the spline has a single peak, up to rounding, judged by its values at all possible extrema."""
     pieces = space.to_bernstein(coef)
-    values = bernstein.evaluate(pieces, np.sort(candidates(pieces), axis=0)).T.ravel()
+    values = bernstein.evaluate(pieces, np.sort(critical_points(pieces), axis=0)).T.ravel()
     # The envelope fills in every dip between two higher values, so it equals the values only if there is none.
     envelope = np.minimum(np.maximum.accumulate(values), np.maximum.accumulate(values[::-1])[::-1])
     return bool(np.max(envelope - values) <= 64 * EPS * values.max())

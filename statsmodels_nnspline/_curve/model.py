@@ -24,7 +24,7 @@ from .._estimation.estimate import Request
 from .._estimation.families import Family
 from .._estimation.pipeline import Fit
 from .._splines.arrays import Floats
-from .._splines.knots import CLOSEST, distinct
+from .._splines.knots import TIE_TOLERANCE, distinct
 from .._splines.space import SplineSpace
 from .check import CurveRows
 from .constraints import Constraints, contradicted
@@ -178,11 +178,11 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
         start = start_of_period(x, period)
         if isinstance(self.knots, np.ndarray):
             start = float(self.knots[0])
-            if abs(np.ptp(self.knots) / period - 1) > CLOSEST:
+            if abs(np.ptp(self.knots) / period - 1) > TIE_TOLERANCE:
                 raise ValueError(f"knots must span exactly period={period:g}: include both ends of one period")
         self._axis = Axis(start, start + period, is_periodic=True)
         self._set_domain(start, start + period)
-        if np.ptp(self._places()) <= 10 * CLOSEST * period:
+        if np.ptp(self._places()) <= 10 * TIE_TOLERANCE * period:
             raise ValueError(f"every value of exog falls on the same point of period={period:g}: check its units")
 
     @property
@@ -203,7 +203,7 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
         if not self.period:
             return x
         x = self._axis.wrap(x)
-        return np.where(x > self._axis.high - CLOSEST * self.period, self._axis.low, x)
+        return np.where(x > self._axis.high - TIE_TOLERANCE * self.period, self._axis.low, x)
 
     def _data_knots(self) -> Floats:
         ends = [self._axis.low, self._axis.high] if self.period else []

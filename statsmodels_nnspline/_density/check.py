@@ -15,7 +15,7 @@ from scipy.ndimage import maximum_filter1d
 
 from .._estimation.check import TOTALS_LEVEL, Check, CountResiduals, Windows, failing_windows, stretches
 from .._splines import bernstein
-from .._splines.arrays import Floats, run_sums, running_sums
+from .._splines.arrays import Floats, running_sums, slice_sums
 from .._splines.space import SplineSpace, locate
 from .heaps import dispersion_about_fit, long_run_dispersion
 
@@ -62,7 +62,7 @@ class CountData:
         by_window = stretches(failing_windows(cell_sums))
         by_cdf = self._kolmogorov_test(expected, dispersion)
         listed = by_window if by_window.number else by_cdf
-        shares = [run_sums(each, listed.start, listed.stop) / self.counts.sum() for each in (self.counts, expected)]
+        shares = [slice_sums(each, listed.start, listed.stop) / self.counts.sum() for each in (self.counts, expected)]
         misfits = np.column_stack([self.edges[listed.start], self.edges[listed.stop], *shares, listed.p_value])
         return Check(misfits, not listed.number, by_cdf.sum_of_squares, dispersion)
 

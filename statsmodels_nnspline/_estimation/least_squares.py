@@ -131,7 +131,7 @@ def fit_unconstrained(points: Points, request: Request) -> UnconstrainedFit:
     """
     if request.breaks is not None:
         return UnconstrainedFit.on(request.breaks, points, request)
-    places = np.r_[0, points.x[(points.x > knots.CLOSEST) & (points.x < 1 - knots.CLOSEST)], 1]
+    places = np.r_[0, points.x[(points.x > knots.TIE_TOLERANCE) & (points.x < 1 - knots.TIE_TOLERANCE)], 1]
     piece_counts = [max(_FIRST_PIECES, int(_PIECES_PER_EDF * (request.edf or 0)) + 1)]
     while not request.edf and piece_counts[-1] < min(len(points.x) - 1, _MOST_PIECES):
         piece_counts.append(min(4 * piece_counts[-1], _MOST_PIECES))
@@ -262,7 +262,7 @@ def fit_squares(loss: Squares, observations: int, region: Region, request: Reque
     The penalty leaves straight lines free. Each of the region's first two equalities must remove one of those two
     dimensions, as unit mass and a known mean do.
     """
-    penalty, nullity = Squares(region.space.energy()), max(2 - len(region.targets), 0)
+    penalty, nullity = Squares(region.space.roughness_root()), max(2 - len(region.targets), 0)
     smoother = Smoother(loss, penalty, region.equalities, region.targets, nullity, observations, _NEGLIGIBLE_COST)
     return _estimate(smoother, choose_lam(smoother, request, region.space), region, request)
 
@@ -272,7 +272,7 @@ def curve_smoother(loss: Squares, observations: float | None, space: SplineSpace
 
     The penalty's null space is the straight lines, or only the constants if the curve is periodic.
     """
-    penalty, nullity, seam = Squares(space.energy()), 1 if space.is_periodic else 2, space.seam
+    penalty, nullity, seam = Squares(space.roughness_root()), 1 if space.is_periodic else 2, space.seam
     return Smoother(loss, penalty, seam, np.zeros(len(seam)), nullity, observations, _NEGLIGIBLE_COST * spread**2)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._optimization.certificate import Certificate, certify, verdict
 from .._optimization.objective import Bordered, Quadratic, Squares
-from .._optimization.outcome import GOOD_ENOUGH, History, Options, Solution, is_out_of_rounds, out_of_rounds
+from .._optimization.outcome import STOPPED_EARLY, History, Options, Solution, is_out_of_rounds, out_of_rounds
 from .._optimization.region import Region
 from .._optimization.solve import solve
 from .._splines.arrays import Floats
@@ -69,7 +69,7 @@ def maximize_likelihood(likelihood: Likelihood, first: Quadratic, region: Region
         # Until the steps settle, the banded solver may stop early, once its gap is small beside the fall in cost.
         to_beat = last_cost if qp_options.is_banded and not is_settled else -np.inf
         # The last QP must be solved in full, and by the solver that was asked for.
-        if is_settled and solution.failure != GOOD_ENOUGH:
+        if is_settled and solution.failure != STOPPED_EARLY:
             if qp_options.solver == options.solver or solution.failure or not has_steps_left:
                 break
             qp_options = replace(qp_options, solver=options.solver)

@@ -193,7 +193,9 @@ class PenalizedLikelihood:
         space = self.region.space
         even = SplineSpace(np.arange(space.pieces + 1.0), space.degree)
         size = Rows(np.arange(space.size), np.sqrt(even.masses)[:, None], space.size)
-        return Rows.stack([size, even.energy(weights=self._correlation_range**4)]).scale_columns(1 / self.noise_scale)
+        return Rows.stack([size, even.roughness_root(weights=self._correlation_range**4)]).scale_columns(
+            1 / self.noise_scale
+        )
 
     @cached_property
     def _information(self) -> float:

@@ -18,7 +18,7 @@ from scipy import linalg, optimize
 from .._splines import bernstein
 from .._splines.arrays import EPS, Floats
 from .._splines.banded import Rows
-from .._splines.minima import candidates
+from .._splines.minima import critical_points
 from .certificate import gap_is_within
 from .cuts import Cuts, SolverFailure
 from .outcome import Solution, out_of_rounds
@@ -28,7 +28,7 @@ from .relaxation import Relaxation
 _MAX_SOLVES = 4  # `sufficient` runs the banded solver at most this many times on its one QP.
 
 MAX_COEFFICIENTS = 500  # LRSQP refuses a spline with more coefficients than this, because its matrices are dense.
-_KKT_TOLERANCE = 1e-6  # LRSQP stops at a duality gap of this share of the cost.
+_GAP_TOLERANCE = 1e-6  # LRSQP stops at a duality gap of this share of the cost.
 
 
 def unconstrained(problem: Relaxation) -> Solution:
@@ -106,7 +106,7 @@ def lrsqp(problem: Relaxation, start: Floats) -> Solution:
         worst = region.violations(coef, options.numeric_roots).worst
         latest = problem.record(cuts, coef, worst)
         bound = problem.best_bound - worst * float(cuts.multipliers.sum())  # This allows for the cost of the lift.
-        if worst < 1e-4 and gap_is_within(replace(latest.certificate, lower_bound=bound), _KKT_TOLERANCE):  # (iv)
+        if worst < 1e-4 and gap_is_within(replace(latest.certificate, lower_bound=bound), _GAP_TOLERANCE):  # (iv)
             break
         if len(problem.history.rounds) == options.maxiter:
             failure = out_of_rounds(options.maxiter, "steps")
@@ -151,7 +151,7 @@ def _local_minimisers(problem: Relaxation, coef: Floats) -> tuple[Floats, ...]:
     region, found = problem.region, []
     for number, inequality in enumerate(region.inequalities):
         slack = region.slack(coef, inequality)
-        tau = np.sort(candidates(slack, problem.options.numeric_roots), axis=0)
+        tau = np.sort(critical_points(slack, problem.options.numeric_roots), axis=0)
         value = bernstein.evaluate(slack, tau)
         around = np.pad(value, ((1, 1), (0, 0)), constant_values=np.inf)
         place, piece = np.nonzero((value < around[:-2]) & (value <= around[2:]) & inequality.applies(region.space))

@@ -15,7 +15,7 @@ from __future__ import annotations
 from .._splines.arrays import EPS
 from .certificate import TIGHT_GAP
 from .cuts import Cuts, SolverFailure, add_clusters, add_deepest_points, add_fans, add_mesh
-from .outcome import GOOD_ENOUGH, Solution, out_of_rounds
+from .outcome import STOPPED_EARLY, Solution, out_of_rounds
 from .relaxation import Iterate, Relaxation
 from .sliding import Slider
 
@@ -49,7 +49,7 @@ def cutting_plane(problem: Relaxation, previous: Solution | None = None) -> Solu
         if not found.worst and progress.is_solved:
             return problem.finish(progress.latest)
         if progress.is_good_enough:
-            return problem.finish(progress.best, GOOD_ENOUGH)
+            return problem.finish(progress.best, STOPPED_EARLY)
         if progress.has_stalled:
             return problem.finish(progress.best)
         if len(problem.history.rounds) == options.maxiter:

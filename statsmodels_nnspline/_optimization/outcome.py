@@ -15,7 +15,7 @@ from .cuts import Cuts
 from .region import Region
 
 # `Solution.failure` has this value if the solve stopped early on purpose. See `Options.to_beat`.
-GOOD_ENOUGH = "it was solved only as far as a Newton step needs"
+STOPPED_EARLY = "it was solved only as far as a Newton step needs"
 
 
 def out_of_rounds(maxiter: int, rounds: str) -> str:

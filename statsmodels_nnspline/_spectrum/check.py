@@ -16,7 +16,7 @@ from scipy import signal, special
 
 from .._estimation.check import TOTALS_LEVEL, Check, GammaResiduals, Windows, failing_windows, stretches
 from .._estimation.noise import robust_variance, squared_differences
-from .._splines.arrays import TINY, Floats, run_sums
+from .._splines.arrays import TINY, Floats, slice_sums
 from .._splines.space import SplineSpace
 from .noise import cell_widths, noise_of_ordinates
 from .tapers import Blend, TaperedSeries
@@ -148,7 +148,7 @@ class GivenOrdinates:
     def _misfit_rows(self, found: Windows, kept: np.ndarray, fitted: Floats) -> Floats:
         """Return a row for each window: its two ends, the mean observed and fitted power, and its p-value."""
         start, stop, freqs = found.start, found.stop, self.freqs[kept]
-        means = [run_sums(each[kept], start, stop) / (stop - start) for each in (self.power, fitted)]
+        means = [slice_sums(each[kept], start, stop) / (stop - start) for each in (self.power, fitted)]
         return np.column_stack([freqs[start], freqs[stop - 1], *means, found.p_value])
 
 

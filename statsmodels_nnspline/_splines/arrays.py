@@ -25,7 +25,7 @@ def running_sums(*rows: Floats) -> Floats:
     return np.pad(np.cumsum(rows, axis=1), ((0, 0), (1, 0)))
 
 
-def run_sums(values: Floats, start: Ints, stop: Ints) -> Floats:
+def slice_sums(values: Floats, start: Ints, stop: Ints) -> Floats:
     """Return ``values[start[i]:stop[i]].sum()`` for each ``i``. None of these slices may be empty."""
     if not len(start):
         return np.zeros(0)

@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from .arrays import Floats, Ints
 
-CLOSEST = 1.1e-9  # Points that are closer than this share of the range count as ties.
+TIE_TOLERANCE = 1.1e-9  # Points that are closer than this share of the range count as ties.
 
 # The thresholds in this file involve an irrational number, (3 - sqrt(5)) / 2, so that evenly spaced data never fall
 # exactly on one, where rounding would decide the outcome.
@@ -45,10 +45,10 @@ def add_while_needed(
 def distinct(x: Floats) -> tuple[Floats, Ints]:
     """Return one value for each group of ties in the sorted ``x``, and the index at which each group starts.
 
-    A point is tied with the one before it if their gap is at most `CLOSEST` times the range. Each group is represented
-    by its first point, except that the last is represented by ``x[-1]``, so that the range is preserved.
+    A point is tied with the one before it if their gap is at most `TIE_TOLERANCE` times the range. Each group is
+    represented by its first point, except that the last is represented by ``x[-1]``, so that the range is preserved.
     """
-    firsts = np.flatnonzero(np.diff(x, prepend=-np.inf) > CLOSEST * (x[-1] - x[0]))
+    firsts = np.flatnonzero(np.diff(x, prepend=-np.inf) > TIE_TOLERANCE * (x[-1] - x[0]))
     return np.append(x[firsts[:-1]], x[-1]), firsts
 
 

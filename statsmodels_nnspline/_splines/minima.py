@@ -20,7 +20,7 @@ MAX_CLOSED_FORM_DEGREE = 5  # The derivative is then a quartic, the highest degr
 
 def minimize_pieces(coef: Floats, numeric: bool = False) -> tuple[Floats, Floats]:
     """Return the point ``tau`` of [0, 1] at which each polynomial is lowest, and its value there."""
-    tau = candidates(coef, numeric)
+    tau = critical_points(coef, numeric)
     values = bernstein.evaluate(coef, tau)
     lowest = values.argmin(axis=0), np.arange(coef.shape[1])
     return tau[lowest], values[lowest]
@@ -34,7 +34,7 @@ def lowest_value(coef: Floats) -> float:
     return float(minimize_pieces(maybe_lower)[1].min(initial=at_ends))
 
 
-def candidates(coef: Floats, numeric: bool = False) -> Floats:
+def critical_points(coef: Floats, numeric: bool = False) -> Floats:
     """Return points of [0, 1] that include both ends and every stationary point of each polynomial.
 
     The result has the shape of ``coef``. Its first row is 0, its last row is 1, and the rows between are not sorted. A

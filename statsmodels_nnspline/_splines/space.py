@@ -122,7 +122,7 @@ class SplineSpace:
         piece = np.minimum(np.arange(degree * self.pieces + 1) // degree, self.pieces - 1)
         return self.rows(piece, np.eye(degree + 1)[:, np.arange(len(piece)) - degree * piece])
 
-    def energy(self, der: int = 2, weights: Floats | float = 1.0) -> Rows:
+    def roughness_root(self, der: int = 2, weights: Floats | float = 1.0) -> Rows:
         """Return ``R`` such that ``|R c|^2`` is the integral of the squared derivative, with a weight for each piece.
 
         The rows are the terms of a Gauss-Legendre rule that is exact for this integrand.

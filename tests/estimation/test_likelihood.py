@@ -21,7 +21,7 @@ LAM = 1e-4
 
 
 def maximize(likelihood, region, **options):
-    first = Quadratic(likelihood.working(likelihood.rows @ region.anchor), Squares(SPACE.energy()), LAM, 1e-10)
+    first = Quadratic(likelihood.working(likelihood.rows @ region.anchor), Squares(SPACE.roughness_root()), LAM, 1e-10)
     return maximize_likelihood(likelihood, first, region, Options(**options))
 
 
@@ -29,7 +29,9 @@ def maximize(likelihood, region, **options):
 def test_multinomial_fit_and_gap_agree_with_the_exponential_cone(mean):
     rows = SPACE.integrals(np.linspace(0, 1, 9)).scale_rows(COUNTS.sum())
     region, coef = density_region(SPACE, (), mean), cp.Variable(SPACE.size)
-    cost = 2 * cp.sum(cp.kl_div(COUNTS, rows.matrix @ coef)) + LAM * cp.sum_squares(SPACE.energy().matrix @ coef)
+    cost = 2 * cp.sum(cp.kl_div(COUNTS, rows.matrix @ coef)) + LAM * cp.sum_squares(
+        SPACE.roughness_root().matrix @ coef
+    )
     constraints = [SPACE.design(np.linspace(0, 1, 1601)).matrix @ coef >= 0, region.equalities @ coef == region.targets]
     optimum = cp.Problem(cp.Minimize(cost), constraints).solve(cp.CLARABEL)
     for solver in "banded", "clarabel":
@@ -47,7 +49,7 @@ def test_multinomial_fit_and_gap_agree_with_the_exponential_cone(mean):
 def test_whittle_fit_agrees_with_bfgs():
     x = np.linspace(0, 1, 200)
     power = np.exp(np.sin(5 * x)) * np.random.default_rng(0).gamma(4, 1 / 4, 200)
-    design, rough = SPACE.design(x), SPACE.energy().matrix
+    design, rough = SPACE.design(x), SPACE.roughness_root().matrix
 
     def cost(coef):
         ratio = power / np.abs(design @ coef)

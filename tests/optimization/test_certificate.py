@@ -62,7 +62,7 @@ def residuals():
     """The KKT residuals of a solved density problem, after a change to its coefficients or multipliers."""
     x, y = peers.paper_data(10, 0)
     space = SplineSpace(x / 10, 4)
-    objective = Quadratic(Squares(space.design(x / 10), 3 * y), Squares(space.energy()), LAM / 1000)
+    objective = Quadratic(Squares(space.design(x / 10), 3 * y), Squares(space.roughness_root()), LAM / 1000)
     region = density_region(space, (), None)
     solution, system = solve(objective, region, Options()), Bordered(objective.factor, region.equalities)
 

@@ -19,7 +19,7 @@ from tests import peers
 
 X, Y = peers.paper_data(10, 0)
 SPACE = SplineSpace(X / 10, 4)
-OBJECTIVE = Quadratic(Squares(SPACE.design(X / 10), Y), Squares(SPACE.energy()), 4e-6)
+OBJECTIVE = Quadratic(Squares(SPACE.design(X / 10), Y), Squares(SPACE.roughness_root()), 4e-6)
 SOLVED = solve(OBJECTIVE, curve_region(SPACE, (), None), Options())
 COST = SOLVED.certificate.cost
 

@@ -36,7 +36,9 @@ def test_roughness_and_moments_agree_with_quadrature(case):
     def integral(function):
         return integrate.quad(function, 0, 1, points=space.breaks, limit=200)[0]
 
-    assert np.sum((space.energy() @ coef) ** 2) == pytest.approx(integral(lambda x: spline(x, 2) ** 2), rel=1e-10)
+    assert np.sum((space.roughness_root() @ coef) ** 2) == pytest.approx(
+        integral(lambda x: spline(x, 2) ** 2), rel=1e-10
+    )
     assert space.masses @ coef == pytest.approx(integral(spline), abs=1e-12)
     assert space.masses * space.centroids @ coef == pytest.approx(integral(lambda x: x * spline(x)), abs=1e-12)
 
@@ -54,7 +56,7 @@ def test_parabola(case):
 
 def test_banded_algebra_agrees_with_dense(case):
     space, coef, _ = case
-    rows = space.energy(0)
+    rows = space.roughness_root(0)
     dense = (rows.transposed @ rows.matrix).toarray()
     inverse = np.linalg.inv(dense)
     assert_allclose(band_to_sparse(rows.gram()).toarray(), dense, atol=1e-14)
