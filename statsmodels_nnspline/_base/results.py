@@ -460,7 +460,8 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         return copy.deepcopy(self._link.restore, memo)(self.to_state())
 
     def _compute_deferred(self) -> None:
-        """Compute the uncertainty and the measures of fit now, while the data that they need are still there."""
+        """Compute the uncertainty, the measures of fit and any late check, while their data are still there."""
+        self._checked_record = self._checked_record
         self._deferred_uncertainty, self._measures = self._uncertainty, self._measures
 
     def _attach(self, link: ModelLink[DataT]) -> None:

@@ -309,6 +309,6 @@ def _notes_on_correlation(correlation: Correlation | None, edf: float) -> list[s
 def _notes_on_family(link: str, family: Family | None, dispersion: float) -> list[str]:
     notes = [f"The curve is the mean itself: the family gives the variance, and its link ({link}) is not used."]
     notes *= link.lower() != "identity"
-    if family and family.is_discrete and dispersion != 1:
+    if family and family.is_discrete and dispersion != 1 and np.isfinite(dispersion):
         notes.append(f"The data scatter {dispersion:.3g} times as much as the family says. The intervals allow for it.")
     return notes

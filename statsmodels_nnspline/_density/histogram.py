@@ -58,7 +58,9 @@ class Histogram:
         A sample with few ties cannot be heaped, and a table that comes with its mean is fitted as it stands.
         """
         if self.sample:
-            return bool(len(np.unique(self.sample.values)) < 0.95 * self.counts.sum())
+            # Repeats are stored once and show in the counts. Relative weights sum to fewer than the rows.
+            rows = max(self.counts.sum(), len(self.sample.values))
+            return bool(len(np.unique(self.sample.values)) < 0.95 * rows)
         return self.mean is None
 
     @property

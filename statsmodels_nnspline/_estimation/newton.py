@@ -152,6 +152,6 @@ def _bound_from_step(likelihood: Likelihood, cost: float, coef: Floats, solution
     this same quadratic model. `_certify` uses those of the previous model, which prove little where the data give no
     curvature.
     """
-    if likelihood.largest_fall(coef, solution.coef - coef) > _MOST_CHANGE_FOR_BOUND:
+    if likelihood.largest_fall(coef, coef - solution.coef) > _MOST_CHANGE_FOR_BOUND:  # The reverse step falls.
         return -np.inf
     return cost - 2 * max(cost - solution.certificate.lower_bound, 0.0)

@@ -220,3 +220,9 @@ def test_a_few_tweedie_rows_with_zeros_converge(seed):
     model, options = problems.curve(np.random.default_rng(seed))
     assert model._family[0] == "Tweedie"
     assert model.fit(**options).converged
+
+
+def test_a_dispersion_that_cannot_be_measured_gets_no_note():
+    results = NonnegSpline([1.5, 2.3, 0.7, 4.1, 2.2], range(5), family=families.Poisson()).fit(lam=0)
+    assert np.isnan(results.scale)
+    assert "nan times" not in " ".join(str(results.summary()).split())

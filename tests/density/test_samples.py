@@ -144,3 +144,15 @@ def test_the_summary_says_how_to_read_the_cdf_of_whole_numbers():
     results = NonnegSplineDensity.from_samples(sample).fit()
     assert "is cdf(v + 0.5)" in " ".join(str(results.summary()).split())
     assert results.cdf(2.5) == pytest.approx(np.mean(sample <= 2), abs=0.02)
+
+
+def test_a_lone_zero_beside_a_pile_stays_in_the_density():
+    results = NonnegSplineDensity.from_samples([0] + [1] * 20).fit()
+    assert results.atoms.to_numpy().tolist() == [[1, pytest.approx(20 / 21)]]
+
+
+def test_very_unequal_weights_do_not_hide_the_ties():
+    rng = np.random.default_rng(0)
+    values, weights = rng.integers(0, 300, 600), rng.lognormal(0, 1.5, 600)
+    assert weights.sum() ** 2 / (weights @ weights) < len(np.unique(values))
+    assert NonnegSplineDensity.from_samples(values, weights)._histogram().may_be_heaped

@@ -67,3 +67,10 @@ def test_a_runner_up_that_has_gone_astray_does_not_swamp_the_intervals():
     fits = {"best": candidate(1, 0), "loose": candidate(3, 500), "astray": candidate(1e6, 900)}
     assert 2 < np.linalg.norm(average(fits, runners_up=RunnersUp(fits, np.ones(5))).roots()[0][0]) < 5
     assert np.linalg.norm(average(fits).roots()[0][0]) == 1
+
+
+@pytest.mark.parametrize("maxiter", [1, 2, 3, 5])
+def test_the_bound_holds_while_the_expected_counts_are_still_far_too_low(maxiter):
+    """A constant fits these counts exactly, so the optimum is 0."""
+    likelihood = Multinomial(SPACE.design(np.linspace(0, 1, 60)), np.full(60, 100.0))
+    assert maximize(likelihood, curve_region(SPACE, (), None), maxiter=maxiter).certificate.lower_bound <= 1e-9

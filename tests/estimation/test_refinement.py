@@ -161,9 +161,9 @@ def test_shares_without_a_size_are_not_checked():
 @pytest.mark.parametrize("kind", KINDS)
 def test_an_older_file_is_checked_from_its_data(kind):
     results = pickle.loads((Path(__file__).parents[1] / "models" / "saved" / f"{kind}-1.pickle").read_bytes())
+    results.remove_data()
     assert "not checked" not in text(results)
     assert results.misfits.shape[1] == 5
-    results.remove_data()
     stripped = from_state(results.to_state())
     assert "not checked" in text(stripped)
     with pytest.raises(ValueError, match="fit it again"):

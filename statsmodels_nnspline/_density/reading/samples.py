@@ -94,7 +94,8 @@ def _binned(sample: Floats, weights: Floats, support: tuple[float, float], is_pe
 
     # 2. Find the atoms, and the grid that the values were rounded to, if there is one.
     is_atom, grid = _atoms_and_grid(values, ties)
-    if grid and not is_periodic and are_zeros_exact(sample, weights, grid):
+    leaves_a_density = not is_atom[1:].all()
+    if grid and not is_periodic and leaves_a_density and are_zeros_exact(sample, weights, grid):
         is_atom[0] = True
 
     # 3. Set the atoms aside. Only the rest of the sample is binned.
