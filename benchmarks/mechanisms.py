@@ -106,12 +106,8 @@ SPECTRUM_SPLINES = {
 }
 ARMA_ORDERS = {
     (0, 0): "white (2048,)",
-    (1, 0): "AR(1) (2048,)",
     (2, 0): "Hann, no line",
     (4, 0): "AR(4) (256,)",
-    (8, 0): "formants (2048,)",
-    (0, 1): "MA(1) (256,)",
-    (0, 4): "MA(4) (2048,)",
     (0, 8): "echo (2048,)",
     (1, 1): "1/f^2 on a floor (256,)",
     (2, 2): "long, a resonance",

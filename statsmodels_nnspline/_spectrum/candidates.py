@@ -62,9 +62,9 @@ _FEWEST_IN_PEAK = 8
 # A bump with a lower z-score could never gain enough deviance to offset the penalty for its parameters.
 _LEAST_PEAK_SCORE = 2.0
 
-# The ARMA orders (p, q) that are tried. They double, because an order that is a little too high costs little, and the
+# The ARMA orders (p, q) that are tried. They are few, because an order that is a little too high costs little, and the
 # orders between would only add fits that win by chance.
-ORDERS = (0, 0), (1, 0), (2, 0), (4, 0), (8, 0), (0, 1), (0, 4), (0, 8), (1, 1), (2, 2), (4, 4)
+ORDERS = (0, 0), (2, 0), (4, 0), (0, 8), (1, 1), (2, 2), (4, 4)
 # An order is tried only if there are more than this many ordinates for each of its p + q coefficients.
 _ORDINATES_PER_PARAMETER = 4
 # The Steiglitz-McBride iterations that start an ARMA fit. More rarely change which optimum is found.
