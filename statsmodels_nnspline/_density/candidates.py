@@ -192,7 +192,7 @@ class BinnedCounts(CandidateData):
 
         With a deviance ``d`` and a leverage ``h`` for each bin, the score is::
 
-            sum(d / (1 - h) - log(1 - h)) + edf + _LOOSENESS_PRICE * log(variance)
+            sum(d / (1 - h) - log(1 - h)) + edf + _LOG_VARIANCE_PENALTY * log(variance)
 
         The counts do not show what a curve does inside a bin, but its variance does.
         """

@@ -84,7 +84,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         *("_atoms", "_notes", "_is_mean_estimated"),
     )
     _data_attributes = ("edges", "_sample")
-    _cached_data = ("_closed",)
+    _cached_data = ("_closed_bins",)
     # These defaults also serve models loaded from older files, which lack the attributes.
     _atoms: Floats = np.zeros((0, 2))  # Each row holds an atom's value and its weight, in the units of the counts.
     _has_known_counts = False  # True if the values are known to be counts: see `_of_known_counts`.

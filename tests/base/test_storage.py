@@ -145,3 +145,14 @@ def test_a_formula_keeps_the_plain_values_that_it_names():
     start, day, scales = data["t"][0], np.timedelta64(1, "D"), (1, 2)  # noqa: F841
     results = NonnegSpline.from_formula("y ~ I((t - start) / day * scales[1])", data).fit(0.1)
     assert pickle.loads(pickle.dumps(results)).predict(data).equals(results.predict(data))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_remove_data_leaves_no_cached_copy_of_them(kind):
+    results = make(kind).fit()
+    results.summary()
+    results.remove_data()
+    cached = {
+        name for cls in type(results.model).__mro__ for name, each in vars(cls).items() if hasattr(each, "attrname")
+    }
+    assert all(isinstance(vars(results.model).get(name, False), bool | np.bool_) for name in cached)
