@@ -15,7 +15,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import fft, special
@@ -103,6 +103,8 @@ class BinnedCounts(CandidateData):
 
     family = POISSON
     has_fixed_information = False
+    # Imputed counts serve only the splines. The normal mixtures and "as tabulated" need each bin's own residual.
+    are_counts_observed: ClassVar[bool] = True
 
     counts: Floats
     edges: Floats
@@ -188,21 +190,20 @@ class BinnedCounts(CandidateData):
         return self.to_counts @ jacobian / np.sqrt(expected)[:, None]
 
     def score(self, values: Floats, root: Floats, edf: float) -> float:
-        """Return the leave-one-bin-out error, plus penalties for the degrees of freedom and for the curve's variance.
-
-        With a deviance ``d`` and a leverage ``h`` for each bin, the score is::
-
-            sum(d / (1 - h) - log(1 - h)) + edf + _LOG_VARIANCE_PENALTY * log(variance)
+        """Return the `held_out_error`, plus ``edf``, plus ``_LOG_VARIANCE_PENALTY * log(variance)`` of the curve.
 
         The counts do not show what a curve does inside a bin, but its variance does.
         """
+        # The variance is integrated relative to the histogram's height, since a count's variance grows with its mean.
+        variance = self.weights @ (np.einsum("ij,ij->i", root, root) / self.heights)
+        return float(self.held_out_error(values, root, edf) + edf + _LOG_VARIANCE_PENALTY * np.log(variance + 1e-300))
+
+    def held_out_error(self, values: Floats, root: Floats, edf: float) -> float:
+        """Return the leave-one-bin-out error ``sum(d / (1 - h) - log(1 - h))``, for deviances d and leverages h."""
         leverages = np.sum(self.linearize(values, root)[0] ** 2, axis=1)
         one_less_leverage = np.maximum(1 - leverages, 1e-7)
         deviances = self.deviances(self.expected(values))
-        # The variance is integrated relative to the histogram's height, since a count's variance grows with its mean.
-        variance = self.weights @ (np.einsum("ij,ij->i", root, root) / self.heights)
-        left_out = np.sum(deviances / one_less_leverage - np.log(one_less_leverage))
-        return float(left_out + edf + _LOG_VARIANCE_PENALTY * np.log(variance + 1e-300))
+        return float(np.sum(deviances / one_less_leverage - np.log(one_less_leverage)))
 
 
 def linear(data: BinnedCounts) -> Floats:
@@ -284,14 +285,14 @@ def density_ensemble(data: BinnedCounts, is_periodic: bool) -> Ensemble:
     if spans < finest and first_fit.edf > _MOST_EDF_PER_SPAN * spans:
         spans, first_fit = finest, _fit(data, first, finest)
     started = data.starting_from(first_fit)
-    if table := as_tabulated(data):
+    if data.are_counts_observed and (table := as_tabulated(data)):
         candidates = {"as tabulated": table}
     else:
         candidates = {
             name: _candidate(started, spline, spans, first_fit if _gives_same_fit(data, spline, first) else None)
             for name, spline in splines.items()
         }
-        candidates |= {} if is_periodic else normal_mixtures(started)
+        candidates |= {} if is_periodic or not data.are_counts_observed else normal_mixtures(started)
     # The runners-up are measured by the chi-square distance, which divides each squared error by the height. A plain
     # sum of squares would miss a runner-up that oscillates inside a wide, low bin.
     return Ensemble(

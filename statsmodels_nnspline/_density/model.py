@@ -24,9 +24,10 @@ from .._estimation.estimate import Request
 from .._estimation.pipeline import Fit
 from .._splines.arrays import Floats
 from .._splines.space import SplineSpace
+from .censored_problem import CensoredProblem
 from .histogram import Histogram, Sample
 from .problem import DensitySquaresProblem, LikelihoodProblem
-from .reading import histograms, samples, tables
+from .reading import censored, histograms, samples, tables
 from .reading.histograms import closed, wrapped
 from .record import DensityData, DensityRecord
 from .results import NonnegSplineDensityResults
@@ -35,6 +36,9 @@ from .results import NonnegSplineDensityResults
 # hardly adds to an interval.
 _MOST_BINS_WITH_EDGES = 100
 _MOST_COEFFICIENTS_IN_A_BIN = 1000  # Knots that put more coefficients than this in one bin are refused.
+
+
+_INTERVAL_OPTIONS = "nobs", "support", "mean", "shape", "degree", "knots"
 
 
 class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
@@ -83,10 +87,13 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         *("degree", "knots", "shape", "nobs", "density", "support", "mean", "loss", "period"),
         *("_atoms", "_notes", "_is_mean_estimated"),
     )
-    _data_attributes = ("edges", "_sample")
+    _data_attributes = ("edges", "_sample", "_censored")
     _cached_data = ("_closed_bins",)
     # These defaults also serve models loaded from older files, which lack the attributes.
     _atoms: Floats = np.zeros((0, 2))  # Each row holds an atom's value and its weight, in the units of the counts.
+    # A model from `from_intervals` keeps its "rows" as given, the "step" to which exact values were rounded, and the
+    # fine "edges" to which the fit rounds the rows.
+    _censored: dict[str, Any] | None = None
     _has_known_counts = False  # True if the values are known to be counts: see `_of_known_counts`.
     _is_mean_estimated = False  # A mean taken from the sample is met exactly, but has a sampling error.
     _notes: tuple[str, ...] = ()  # The summary shows these notes on how the data were read.
@@ -204,6 +211,40 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         return model
 
     @classmethod
+    def from_intervals(cls, low: Data, high: Data, counts: Data | None = None, **options: Any) -> Self:
+        """Make a model from values that are known only to lie in intervals, which may overlap.
+
+        That covers censored lifetimes, values below a limit of detection, and histograms with different bins.
+
+        Parameters
+        ----------
+        low, high : array_like
+            The limits of each row. ``-inf`` and ``inf`` leave a row open, and equal limits make it exact. Censoring
+            must be independent of the values.
+        counts : array_like, optional
+            The number of values in each row; by default 1. Sums of weights and shares need ``nobs``.
+        **options
+            ``nobs``, ``support``, ``mean``, ``shape``, ``degree`` and ``knots``, as for the constructor.
+        """
+        for name in options:
+            inputs.one_of(name, "each option for from_intervals", _INTERVAL_OPTIONS)
+        inputs.common_index(low=low, high=high, counts=counts)
+        bounds, size = histograms.parse_support(options.get("support")), options.pop("nobs", None)
+        rows = censored.checked(inputs.as_vector(low, "low"), inputs.as_vector(high, "high"), counts, bounds)
+        if size is None and np.any(rows.counts != np.round(rows.counts)):
+            raise ValueError("counts are not whole numbers, and the smoothing depends on the sample size: pass nobs")
+        if rows.is_exact.all():
+            sample = pd.Series(rows.low, name=inputs.name_of(low, "x"))
+            return cls.from_samples(sample, rows.counts, nobs=size or rows.counts.sum(), **options)
+        with np.errstate(all="ignore"):
+            binned = censored.bin_rows(rows, bounds)
+        edges = pd.Series(binned.edges, name=inputs.name_of(low, "x"))
+        model = cls._of_known_counts(binned.counts, edges, size, options, binned.atoms)
+        model._censored = {"rows": np.array(binned.rows), "step": binned.step, "edges": binned.fine_edges}
+        model._notes += tuple(binned.notes)
+        return model
+
+    @classmethod
     def from_histogram(cls, histogram: tables.Plottable | pd.Series, **options: Any) -> Self:
         """Make a model from another library's histogram.
 
@@ -236,7 +277,9 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         return model
 
     @classmethod
-    def _of_known_counts(cls, counts: Floats, edges: Data, nobs: float | None, options: dict[str, Any]) -> Self:
+    def _of_known_counts(
+        cls, counts: Floats, edges: Data, nobs: float | None, options: dict[str, Any], atoms: Floats | None = None
+    ) -> Self:
         """Make a model from values that are known to be counts.
 
         The constructor then gives no warning that they may be percentages or running totals, even if they sum to 100 or
@@ -244,6 +287,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         """
         model = cls.__new__(cls)
         model._has_known_counts = True
+        model._atoms = model._atoms if atoms is None else atoms
         cls.__init__(model, counts, edges, nobs=nobs, **options)
         return model
 
@@ -360,6 +404,8 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
             is_mean_given=self.mean is not None and not self._is_mean_estimated,
             is_size_given=self.nobs is not None,
             sample=self._sample,
+            censored=self._censored and censored.IntervalRows(*self._censored["rows"]),
+            binned_rows=lambda: (self._censored_rows(), self._censored_edges()),
             atom_weights=self._atoms[:, 1],
             closed_bins=lambda: self._closed_bins,
         )
@@ -367,12 +413,32 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
     def _check_saved(self, space: SplineSpace, record: Record) -> Check | None:
         return self._histogram().cells().check(space, record.coef) if self._is_size_known else None
 
+    def _censored_rows(self) -> censored.IntervalRows | None:
+        """Return any rows from `from_intervals` as they are fitted, with counts that sum as the histogram's do."""
+        if not self._censored:
+            return None
+        rows = censored.widened(censored.IntervalRows(*self._censored["rows"]), self._censored["step"])
+        return rows._replace(counts=rows.counts * (self.nobs / self._total() if self.nobs else 1))
+
+    def _censored_edges(self) -> Floats:
+        """Return the edges to which those rows are rounded: the histogram's, and finer ones inside an open bin."""
+        assert self._censored
+        closed, fine = self._closed_bins[1], self._censored["edges"]
+        return np.union1d(closed, fine[(fine > closed[0]) & (fine < closed[-1])])
+
     def _misfit_unit(self) -> float:
         """Return the factor that turns the check's shares of the total into counts."""
         return self.nobs or 1.0 if self.density else float(self.endog.sum())
 
-    def _problem(self, request: Request) -> LikelihoodProblem | DensitySquaresProblem:
+    def _problem(self, request: Request) -> LikelihoodProblem | DensitySquaresProblem | CensoredProblem:
         """Return the problem for the chosen loss. No retry may drop knots, because narrow bins need theirs."""
+        if rows := self._censored_rows():
+            unit_rows = rows._replace(
+                low=self._axis.to_unit(rows.low).clip(0, 1), high=self._axis.to_unit(rows.high).clip(0, 1)
+            )
+            return CensoredProblem(
+                self._histogram(), unit_rows, self._axis.to_unit(self._censored_edges()), request=request
+            )
         if self.loss == "squares":
             return DensitySquaresProblem(self._histogram(), self._is_size_known, request=request)
         return LikelihoodProblem(self._histogram(), request=request)
@@ -384,7 +450,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
             "total": self._misfit_unit() / self._smooth_share(),
             "bins": len(histogram.counts),
             "edges": self._closed_bins[1][1:-1] if len(histogram.counts) <= _MOST_BINS_WITH_EDGES else np.zeros(0),
-            "deviance": histogram.deviance(estimate),
+            "deviance": estimate.loss if self._censored else histogram.deviance(estimate),
             "crowded": np.column_stack([self._axis.from_unit(crowded[:, :2]), crowded[:, 2]]),
             "is_multinomial": self.loss == "likelihood" or self._is_size_known,
             "atoms": self._atoms / [1, self._total()],

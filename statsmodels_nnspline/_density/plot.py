@@ -13,6 +13,7 @@ import numpy as np
 from .._base.reporting import plots
 from .._base.reporting.plots import Canvas, Style
 from .._splines.arrays import TINY, Floats
+from .._splines.space import locate
 from .distribution import Distribution
 from .record import DensityData
 
@@ -50,14 +51,16 @@ def plot(fit: plots.PlottedFit[DensityData], distribution: Distribution, ax: Any
     return canvas.finish(_with_margin(canvas, view), (bottom, plots.padded(bottom, top, is_log)[1]))
 
 
-def plot_residuals(fit: plots.PlottedFit[DensityData], distribution: Distribution, ax: Any, residuals: Floats) -> Any:
-    """Draw each bin's residual at the fitted median within that bin. Return the figure."""
+def plot_residuals(
+    fit: plots.PlottedFit[DensityData], distribution: Distribution, ax: Any, residuals: Floats, edges: Floats
+) -> Any:
+    """Draw the residual of each bin between these ``edges`` at the fitted median within it. Return the figure."""
     canvas = Canvas(ax, fit.data.labels.x, plots.RESIDUAL_LABEL)
-    view, (counts, edges, _) = _x_view(fit, distribution, canvas), fit.data.closed_bins()
+    view, (counts, own_edges, _) = _x_view(fit, distribution, canvas), fit.data.closed_bins()
     smooth = distribution.smooth
     middles = smooth.ppf((smooth.cdf(edges[1:]) + smooth.cdf(edges[:-1])) / 2).clip(edges[:-1], edges[1:])
     plots.draw_residuals(canvas, middles, residuals, fit.misfits)
-    shown = middles[counts > 0]
+    shown = middles[counts[locate(own_edges, (edges[1:] + edges[:-1]) / 2)[0]] > 0]
     return canvas.finish(_with_margin(canvas, (min(view[0], shown.min()), max(view[1], shown.max()))))
 
 

@@ -10,6 +10,7 @@ In both, the spline s is nonnegative, has unit mass, and meets any known mean or
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -20,7 +21,7 @@ from scipy import sparse
 from .._estimation.check import Check, CountResiduals
 from .._estimation.covariance import Uncertainty
 from .._estimation.estimate import Estimate, Request
-from .._estimation.families import Multinomial
+from .._estimation.families import Likelihood, Multinomial
 from .._estimation.least_squares import fit_squares
 from .._estimation.penalized_likelihood import PenalizedLikelihood, PilotSpline
 from .._estimation.pilot import Projection, knots_for
@@ -71,7 +72,7 @@ class LikelihoodProblem(RefinableProblem[DensityPilot]):
 
     def solve(self, pilot: DensityPilot, correction: Correction = NO_CORRECTION) -> Estimate:
         histogram, steps, notes = self._adapted
-        solve = _LikelihoodFit(histogram.split_at(correction.nodes), pilot, correction, self.request)
+        solve = LikelihoodFit(histogram.split_at(correction.nodes), pilot, correction, self.request)
         estimate = solve.estimate(may_add_slopes=not self.is_plain)
         estimate = replace(estimate, notes=[*notes, *estimate.notes], adaptive_steps=steps + estimate.adaptive_steps)
         return _with_free_mean(estimate, histogram)
@@ -231,13 +232,14 @@ def _without_overdispersion(histogram: Histogram) -> _Adapted:
 
 
 @dataclass(frozen=True, eq=False)
-class _LikelihoodFit:
+class LikelihoodFit:
     """One solve of the penalised likelihood, with the penalty centred on the pilot times ``exp(correction)``."""
 
     histogram: Histogram
     pilot: DensityPilot
     correction: Correction
     request: Request
+    likelihood_on: Callable[[SplineSpace], Likelihood] | None = None  # By default it is that of the histogram's counts.
 
     def estimate(self, may_add_slopes: bool) -> Estimate:
         """Fit the density, and fit it again under the slopes that the table shows if the first fit violates them.
@@ -283,7 +285,7 @@ class _LikelihoodFit:
     def _fit(self, region: Region) -> Estimate:
         """Maximise the penalised likelihood over ``region``, with departures from the pilot scaled by the noise."""
         space, histogram = self._space, self.histogram
-        likelihood = Multinomial(space.integrals(histogram.edges).scale_rows(histogram.counts.sum()), histogram.counts)
+        likelihood = (self.likelihood_on or self._multinomial)(space)
         # A shape may require mass where the pilot has none, so the level gets a little of the anchor.
         level = self._level + (1e-3 * region.anchor if histogram.shapes else 0)
         # The spline cannot reach a centre below zero. Raise the level there, or the penalty for missing the centre
@@ -292,6 +294,10 @@ class _LikelihoodFit:
         spread = _noise(level, space.masses * space.size)
         reshaping = 1.0 if histogram.shapes else _LIGHT_RESHAPING
         return PenalizedLikelihood(likelihood, region, self._pilot_spline, spread, reshaping).fit(self.request)
+
+    def _multinomial(self, space: SplineSpace) -> Likelihood:
+        histogram = self.histogram
+        return Multinomial(space.integrals(histogram.edges).scale_rows(histogram.counts.sum()), histogram.counts)
 
     def _pilot_spline(self, oversmoothing: float) -> PilotSpline:
         return self._automatic_spline if oversmoothing == 1 else self._projected(oversmoothing)

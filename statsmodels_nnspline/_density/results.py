@@ -25,6 +25,7 @@ from .._base.results import SplineResults
 from .._estimation.families import POISSON, signed_deviance_roots
 from .._splines.arrays import TINY, Floats, by_chunks
 from . import plot
+from .censored_problem import z_scores
 from .crowding import NOTABLE
 from .distribution import Distribution, SplineDistribution
 from .intervals import Intervals
@@ -174,10 +175,16 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
         return plot.plot(self._plotted(), self._distribution, ax, style)
 
     def _plot_residuals(self, ax: Axes | None) -> Figure:
+        if self._data.censored:
+            rows, edges = self._data.binned_rows()
+            expected = np.maximum(rows.counts.sum() * self._shares(edges), 1e-9)
+            return plot.plot_residuals(
+                self._plotted(), self._distribution, ax, z_scores(rows.in_bins(edges), edges, expected), edges
+            )
         counts, edges, _ = self._data.closed_bins()
         expected = np.maximum(counts.sum() * self._shares(edges), TINY)
         residuals = signed_deviance_roots(POISSON.deviances(np.maximum(counts, 0), expected), counts - expected)[0]
-        return plot.plot_residuals(self._plotted(), self._distribution, ax, residuals)
+        return plot.plot_residuals(self._plotted(), self._distribution, ax, residuals, edges)
 
     @cached_property
     def _intervals(self) -> Intervals:
@@ -239,6 +246,15 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
     def _compute_measures(self) -> dict[str, float]:
         """Return the log-likelihood: that of the values for a sample, and the multinomial one for a table."""
         data, atom_masses = self._data, self._record.atoms[:, 1]
+        if rows := data.censored:
+            below, above = self._distribution.smooth.cdf, self._distribution.smooth.sf
+            # The difference is taken in the nearer tail, where it keeps its digits.
+            shares = np.where(
+                below(rows.low) < 0.5, below(rows.high) - below(rows.low), above(rows.low) - above(rows.high)
+            )
+            terms = np.where(rows.is_exact, self._pdf(rows.low), self._distribution.share * shares)
+            logs = rows.counts @ np.log(terms + TINY) + data.atom_weights @ np.log(atom_masses)
+            return {"llf": float(logs * self.nobs / data.total)}
         if data.sample is not None:
             values, weights = data.sample
             logs = weights @ np.log(self._pdf(values) + TINY) + data.atom_weights @ np.log(atom_masses)

@@ -7,7 +7,7 @@ the spline's coefficients, and supplies the quadratic approximations of the devi
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -196,6 +196,10 @@ class Likelihood(ABC):
     @abstractmethod
     def model(self, expected: Floats) -> Squares:
         """Return a convex quadratic in the coefficients, with the deviance's value and gradient at ``expected``."""
+
+    def noise_free(self, expected: Floats) -> Likelihood:
+        """Return the likelihood of data that equal these ``expected`` values."""
+        return replace(self, data=expected)
 
     def largest_fall(self, coef: Floats, step: Floats) -> float:
         """Return the largest relative decrease that ``step`` causes in an expected value that must stay positive."""

@@ -147,7 +147,7 @@ class PenalizedLikelihood:
         the pilot's own expected values in place of the data.
         """
         expected = self.likelihood.rows @ pilot_spline.coef
-        noise_free = replace(self.likelihood, data=np.where(expected > 1e-9 * expected.sum(), expected, 0))
+        noise_free = self.likelihood.noise_free(np.where(expected > 1e-9 * expected.sum(), expected, 0))
         objective = smoother.objective(self.reshaping * self._balanced_lam)
         nearest = maximize_likelihood(
             noise_free, objective, self.region, Options(tol=1e-6, maxiter=_RESHAPING_ROUNDS)

@@ -128,7 +128,7 @@ def _binned(sample: Floats, weights: Floats, support: tuple[float, float], is_pe
     to_bin, bin_weights = rest, rest_weights
     if grid and is_partly_rounded:
         to_bin, bin_weights = _fully_rounded(rest, rest_weights, grid, limits)
-    edges = _edges(to_bin, bin_weights * (rest_size / rest_weights.sum()), grid, support, limits)
+    edges = edges_for_sample(to_bin, bin_weights * (rest_size / rest_weights.sum()), grid, support, limits)
     counts = np.bincount(np.searchsorted(edges[1:-1], to_bin, side="right"), bin_weights, len(edges) - 1)
 
     # 8. Flag small counts with an atom at zero, so that the model can keep their mean.
@@ -191,7 +191,7 @@ def _hard_limits(values: Floats, is_atom: Mask, support: tuple[float, float]) ->
     return support[0] if np.isfinite(support[0]) else low, support[1] if np.isfinite(support[1]) else high
 
 
-def _edges(
+def edges_for_sample(
     sample: Floats, counts: Floats, grid: Grid | None, support: tuple[float, float], limits: tuple[float, float]
 ) -> Floats:
     """Return the edges of bins that are even over the bulk, halved where it is dense, and wider towards outliers.

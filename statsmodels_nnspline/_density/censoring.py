@@ -1,0 +1,183 @@
+"""The likelihood of values that are known only to lie in intervals, which may overlap.
+
+Each row of the data is rounded to a run of consecutive bins. If bin j has the expected count ``mu_j``, and the run of
+row k has the expected count ``M_k``, then ``w_k`` such rows give the log-likelihood
+
+    sum over the rows of w_k log(M_k) - sum over the bins of mu_j.
+
+It is concave in ``mu``, and so in the spline. If every run is one bin long, it is the likelihood of a histogram. The
+second sum is constant under unit mass, and makes the gradient small at the fit.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from .._estimation.families import Likelihood, Multinomial
+from .._optimization.objective import Squares
+from .._splines.arrays import TINY, Floats, Ints
+from .._splines.banded import Rows
+
+_EM_STEPS = 150  # Each step removes the share of the error that the observed information is of the complete one.
+# The information about a bin is at least this share of what uncensored data would give, which keeps it invertible.
+_LEAST_INFORMATION = 1e-6
+
+
+def runs_of(low: Floats, high: Floats, edges: Floats) -> tuple[Ints, Ints]:
+    """Return the first and last bin of each row, after rounding both its ends to the nearest edges.
+
+    A row that would then be empty, such as an exact value, gets the bin that holds its midpoint.
+    """
+    low, high, last_bin = low.clip(edges[0], edges[-1]), high.clip(edges[0], edges[-1]), len(edges) - 2
+    centres = (edges[1:] + edges[:-1]) / 2
+    first, last = np.searchsorted(centres, low), np.searchsorted(centres, high, "right") - 1
+    own = np.clip(np.searchsorted(edges, (low + high) / 2, "right") - 1, 0, last_bin)
+    return np.where(last < first, own, first), np.where(last < first, own, last)
+
+
+@dataclass(frozen=True, eq=False)
+class RunCounts:
+    """``table[a, b]`` counts the rows that run from bin a to bin b, both included. Its lower triangle is zero."""
+
+    table: Floats
+
+    @classmethod
+    def of(cls, first: Ints, last: Ints, counts: Floats, bins: int) -> RunCounts:
+        return cls(np.bincount(first * bins + last, counts, bins * bins).reshape(bins, bins))
+
+    @cached_property
+    def total(self) -> float:
+        return float(self.table.sum())
+
+    def run_sums(self, by_bin: Floats) -> Floats:
+        """Return the sum of ``by_bin`` over each run that has rows, in the order of `counts`."""
+        # Each sum starts afresh at its own first bin. A difference of cumulative sums would lose a far tail.
+        return np.cumsum(self._upper * by_bin, axis=1).ravel()[self._occupied]
+
+    @cached_property
+    def counts(self) -> Floats:
+        return self.table.ravel()[self._occupied]
+
+    def log_likelihood(self, expected: Floats) -> float:
+        return float(self.counts @ np.log(self.run_sums(expected)) - expected.sum())
+
+    def imputed(self, expected: Floats) -> Floats:
+        """Share each row among its bins in proportion to their ``expected`` counts: the E step of the EM algorithm."""
+        return expected * np.diagonal(self._covering(self.counts / self.run_sums(expected)))
+
+    def self_consistent(self, start: Floats) -> Floats:
+        """Approach Turnbull's nonparametric estimate of the counts in the bins, by the EM algorithm.
+
+        Bins that no row tells apart keep the proportions that they have in ``start``.
+        """
+        counts = start
+        for _ in range(_EM_STEPS):
+            counts = self.imputed(counts + TINY)
+        return counts
+
+    def highest_log_likelihood(self, counts: Floats) -> float:
+        """Return an upper bound on the log-likelihood of any histogram, which is tight near Turnbull's estimate.
+
+        By Jensen's inequality, no histogram beats ``counts`` by more than ``n log(g)``, where g is the largest factor
+        by which an EM step would multiply a bin.
+        """
+        factors = np.diagonal(self._covering(self.counts / self.run_sums(counts)))
+        return self.log_likelihood(counts) + self.total * float(np.log(factors.max()))
+
+    def curvature(self, expected: Floats) -> Floats:
+        """Return minus the Hessian of the log-likelihood in the logs of the bins' counts, less its gradient's term.
+
+        That is the sum over the rows of ``w p p'``, where p holds the row's conditional probabilities of the bins.
+        """
+        return self._outer_products(self.counts, expected)
+
+    def information(self, expected: Floats) -> Floats:
+        """Return the information about the logs of the bins' counts, by Louis's formula.
+
+        It is the information of complete data, ``diag(expected)``, less the conditional covariance of each row's bin.
+        That leaves ``w p p'`` for each row that spans several bins, and on the diagonal the part of each expected count
+        that those rows do not account for. Away from the fit that part can be negative, and is then left out.
+        """
+        wide = self.counts * self._is_wide
+        from_wide_rows = expected * np.diagonal(self._covering(wide / self.run_sums(expected)))
+        remainder = np.maximum(expected - from_wide_rows, _LEAST_INFORMATION * expected)
+        return self._outer_products(wide, expected) + np.diag(remainder)
+
+    def scoring_step(self, expected: Floats, weights: Floats | float = 1.0) -> tuple[Floats, Floats]:
+        """Return ``R`` and ``r`` such that ``R' R`` is the `information`, and ``R' r`` the gradient in the logs.
+
+        Each bin's part of both is multiplied by its entry in ``weights``.
+        """
+        lower, root = linalg.cholesky(self.information(expected), lower=True, check_finite=False), np.sqrt(weights)
+        gradient = self.imputed(expected) - expected
+        return lower.T * root, linalg.solve_triangular(lower, root * gradient, lower=True, check_finite=False)
+
+    def _outer_products(self, counts: Floats, expected: Floats) -> Floats:
+        sums = self.run_sums(expected)
+        upper = self._covering(counts / sums / sums) * self._upper * expected * expected[:, None]
+        return upper + np.triu(upper, 1).T
+
+    def _covering(self, by_run: Floats) -> Floats:
+        """Return the matrix whose entry (j, l), for j <= l, sums ``by_run`` over the runs that hold both bins."""
+        table = np.zeros(self.table.shape)
+        table.ravel()[self._occupied] = by_run
+        return np.cumsum(np.cumsum(table[:, ::-1], axis=1)[:, ::-1], axis=0)
+
+    @cached_property
+    def _occupied(self) -> Ints:
+        return np.flatnonzero(self.table)
+
+    @cached_property
+    def _is_wide(self) -> Floats:
+        return self._occupied % (len(self.table) + 1) > 0  # The others lie on the diagonal.
+
+    @cached_property
+    def _upper(self) -> Floats:
+        return np.triu(np.ones(self.table.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class CensoredLikelihood(Likelihood):
+    """The likelihood of a spline: ``rows @ c`` are the bins' expected counts, and ``data`` Turnbull's estimate."""
+
+    runs: RunCounts
+
+    def deviance(self, expected: Floats) -> float:
+        return 2 * (self._saturated - self.runs.log_likelihood(expected))
+
+    def precision(self, expected: Floats) -> Floats:
+        return self.noise_free(expected).precision(expected)
+
+    def noise_free(self, expected: Floats) -> Multinomial:
+        return Multinomial(self.rows, expected)
+
+    def model(self, expected: Floats) -> Squares:
+        """Return Newton's quadratic, whose Hessian in the expected counts is dense, and may be singular."""
+        # An empty bin may have an expected count of zero, by which the derivatives in the logs cannot be divided.
+        scale = np.abs(expected) + 1e-12 * self.runs.total
+        sizes, directions = np.linalg.eigh(self.runs.curvature(scale))
+        root = (directions * np.sqrt(np.maximum(sizes, 0))).T / scale
+        gradient = 2 - 2 * self.runs.imputed(scale) / scale
+        constant = self.deviance(expected) - float(gradient @ expected)
+        return Squares(self._combined(root), root @ expected, constant, self.rows.combine(gradient))
+
+    def working(self, expected: Floats) -> Squares:
+        """Return the least squares of Fisher scoring. As for a histogram, no bin has a variance below one count."""
+        expected = np.abs(expected) + 1e-12 * self.runs.total
+        root, residuals = self.runs.scoring_step(expected, expected * self.precision(expected))
+        root = root / expected
+        return Squares(self._combined(root), root @ expected + residuals)
+
+    def largest_fall(self, coef: Floats, step: Floats) -> float:
+        return float((-self.runs.run_sums(self.rows @ step) / self.runs.run_sums(self.rows @ coef)).max(initial=0))
+
+    def _combined(self, root: Floats) -> Rows:
+        return replace(self.rows, start=np.zeros(len(root), np.intp), values=root @ self.rows.matrix)
+
+    @cached_property
+    def _saturated(self) -> float:
+        return self.runs.highest_log_likelihood(self.data + TINY)
