@@ -1,6 +1,6 @@
 """The steps of a density's fit to censored rows: see `censoring` for their likelihood.
 
-Turnbull's estimate of a histogram places the bins, the tails and the start of each candidate. The candidates, the final
+A histogram of imputed counts places the tails and the start of each candidate. The candidates, the final
 spline and the check all use the rows themselves, so that the counts that were only imputed never pass for data.
 """
 
@@ -29,11 +29,14 @@ from .reading.censored import IntervalRows
 
 @dataclass(frozen=True, eq=False)
 class CensoredProblem(Problem[DensityPilot]):
-    """The ``rows`` on [0, 1], the ``edges`` that they are rounded to, and Turnbull's estimate as a ``histogram``."""
+    """The ``rows`` on [0, 1], and a ``histogram`` of the counts that they impute to their bins."""
 
     histogram: Histogram
     rows: IntervalRows
-    edges: Floats
+
+    @property
+    def edges(self) -> Floats:
+        return self.histogram.edges
 
     def pilot(self) -> DensityPilot:
         return DensityPilot(self.histogram, data_for=self._candidate_data)
@@ -71,7 +74,7 @@ class CensoredProblem(Problem[DensityPilot]):
 
     @cached_property
     def _turnbull(self) -> Floats:
-        return self._runs.self_consistent(np.ones(len(self.edges) - 1))
+        return self._runs.self_consistent(self.histogram.counts)
 
     def _candidate_data(self, imputed: BinnedCounts, edges: Floats) -> BinnedCounts:
         """Round the rows to the candidates' bins, which have these ``edges`` on [0, 1].
@@ -92,7 +95,7 @@ class CensoredProblem(Problem[DensityPilot]):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CensoredCounts(BinnedCounts):
-    """Censored rows as the data for a candidate. The inherited ``counts`` are Turnbull's, and only start the fits."""
+    """Censored rows as the data for a candidate. The inherited ``counts`` are imputed, and only start the fits."""
 
     are_counts_observed = False
 

@@ -91,8 +91,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
     _cached_data = ("_closed_bins",)
     # These defaults also serve models loaded from older files, which lack the attributes.
     _atoms: Floats = np.zeros((0, 2))  # Each row holds an atom's value and its weight, in the units of the counts.
-    # A model from `from_intervals` keeps its "rows" as given, the "step" to which exact values were rounded, and the
-    # fine "edges" to which the fit rounds the rows.
+    # A model from `from_intervals` keeps its "rows" as given, and the "step" to which exact values were rounded.
     _censored: dict[str, Any] | None = None
     _has_known_counts = False  # True if the values are known to be counts: see `_of_known_counts`.
     _is_mean_estimated = False  # A mean taken from the sample is met exactly, but has a sampling error.
@@ -240,7 +239,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
             binned = censored.bin_rows(rows, bounds)
         edges = pd.Series(binned.edges, name=inputs.name_of(low, "x"))
         model = cls._of_known_counts(binned.counts, edges, size, options, binned.atoms)
-        model._censored = {"rows": np.array(binned.rows), "step": binned.step, "edges": binned.fine_edges}
+        model._censored = {"rows": np.array(binned.rows), "step": binned.step}
         model._notes += tuple(binned.notes)
         return model
 
@@ -405,7 +404,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
             is_size_given=self.nobs is not None,
             sample=self._sample,
             censored=self._censored and censored.IntervalRows(*self._censored["rows"]),
-            binned_rows=lambda: (self._censored_rows(), self._censored_edges()),
+            fitted_rows=self._censored_rows,
             atom_weights=self._atoms[:, 1],
             closed_bins=lambda: self._closed_bins,
         )
@@ -420,12 +419,6 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         rows = censored.widened(censored.IntervalRows(*self._censored["rows"]), self._censored["step"])
         return rows._replace(counts=rows.counts * (self.nobs / self._total() if self.nobs else 1))
 
-    def _censored_edges(self) -> Floats:
-        """Return the edges to which those rows are rounded: the histogram's, and finer ones inside an open bin."""
-        assert self._censored
-        closed, fine = self._closed_bins[1], self._censored["edges"]
-        return np.union1d(closed, fine[(fine > closed[0]) & (fine < closed[-1])])
-
     def _misfit_unit(self) -> float:
         """Return the factor that turns the check's shares of the total into counts."""
         return self.nobs or 1.0 if self.density else float(self.endog.sum())
@@ -436,9 +429,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
             unit_rows = rows._replace(
                 low=self._axis.to_unit(rows.low).clip(0, 1), high=self._axis.to_unit(rows.high).clip(0, 1)
             )
-            return CensoredProblem(
-                self._histogram(), unit_rows, self._axis.to_unit(self._censored_edges()), request=request
-            )
+            return CensoredProblem(self._histogram(), unit_rows, request=request)
         if self.loss == "squares":
             return DensitySquaresProblem(self._histogram(), self._is_size_known, request=request)
         return LikelihoodProblem(self._histogram(), request=request)

@@ -25,9 +25,7 @@ class DensityData(ModelData):
     is_size_given: bool  # True if the model has a value for `nobs`.
     sample: Floats | None  # The two rows hold the sorted values that were binned, and their weights.
     censored: Any  # These are the `IntervalRows` of ``from_intervals`` as given, outside any atoms; or None.
-    binned_rows: Callable[
-        [], tuple[Any, Floats]
-    ]  # This returns those rows as fitted, and the edges they are rounded to.
+    fitted_rows: Callable[[], Any]  # This returns those rows as they were fitted.
     atom_weights: Floats  # The atoms' weights are in the units of `endog`.
     # This function returns the counts, the finite edges, and notes on how open bins were closed.
     closed_bins: Callable[[], tuple[Floats, Floats, list[str]]]

@@ -176,7 +176,7 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
 
     def _plot_residuals(self, ax: Axes | None) -> Figure:
         if self._data.censored:
-            rows, edges = self._data.binned_rows()
+            rows, edges = self._data.fitted_rows(), self._data.closed_bins()[1]
             expected = np.maximum(rows.counts.sum() * self._shares(edges), 1e-9)
             return plot.plot_residuals(
                 self._plotted(), self._distribution, ax, z_scores(rows.in_bins(edges), edges, expected), edges

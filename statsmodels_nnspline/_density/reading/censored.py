@@ -1,13 +1,14 @@
-"""From rows of intervals to the bins that they are rounded to, and to Turnbull's estimate of the counts in those."""
+"""From rows of intervals to the bins that they are rounded to, and to an estimate of the counts in those."""
 
 from __future__ import annotations
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from ..._base import inputs
-from ..._splines.arrays import Floats, Mask
+from ..._splines.arrays import TINY, Floats, Mask
 from ..censoring import RunCounts, runs_of
 from .samples import edges_for_sample
 from .ties import grid_of, piles
@@ -15,9 +16,8 @@ from .ties import grid_of, piles
 _MOST_ENDS = 120  # Up to this many distinct ends of intervals all become edges, and then no row is rounded.
 _MOST_COMMON_ENDS = 24  # Beyond that, this many of the commonest do, if each ends at least the share below of the rows.
 _COMMON_SHARE = 0.01
-# An open tail starts where only this many rows are still known to lie beyond. Further out, Turnbull's estimate rests on
-# too few to say how the tail goes on.
-_FEWEST_AT_RISK = 10
+_HAZARD_BANDWIDTH = 0.06  # The kernel that smooths the hazard has this standard deviation, as a share of the bins.
+_SMOOTHED_STEPS = 60
 
 
 class IntervalRows(NamedTuple):
@@ -42,12 +42,11 @@ class IntervalRows(NamedTuple):
 
 
 class Censored(NamedTuple):
-    counts: Floats  # These are Turnbull's estimates, and sum to the count of the rows outside the atoms.
+    counts: Floats  # These are imputed, and sum to the count of the rows outside the atoms.
     edges: Floats  # The outer ones may be infinite.
     atoms: Floats  # Each row holds a value and its count.
     rows: IntervalRows  # These are the rows outside the atoms, as given.
     step: float  # Exact values were rounded to this step, or it is 0.
-    fine_edges: Floats  # These finite edges include any that lie inside an open bin.
     notes: list[str]
 
 
@@ -91,19 +90,8 @@ def bin_rows(rows: IntervalRows, support: tuple[float, float]) -> Censored:
     )
     as_fitted = widened(rows, step)
     as_fitted = as_fitted._replace(low=as_fitted.low.clip(*limits), high=as_fitted.high.clip(*limits))
-    fine_edges = _edges(rows, as_fitted, limits)
-
-    # A row that is open at an end gets one more bin there, of any width, so that Turnbull's estimate can put mass in it.
-    is_open = np.isinf([as_fitted.low.min(), as_fitted.high.max()])
-    margin = 1e-6 * np.diff(fine_edges)[[0, -1]]
-    edges = np.r_[
-        [fine_edges[0] - margin[0]] * int(is_open[0]), fine_edges, [fine_edges[-1] + margin[1]] * int(is_open[1])
-    ]
-    counts = as_fitted.in_bins(edges).self_consistent(np.ones(len(edges) - 1))
-    counts[counts < 1e-9 * counts.sum()] = 0
-    counts, edges = _with_open_tail(as_fitted, counts, edges)
-    counts, edges = _with_open_tail(as_fitted.mirrored(), counts[::-1], -edges[::-1])
-    return Censored(counts[::-1], 0.0 - edges[::-1], atoms, rows, step, fine_edges, notes)
+    edges = _edges(rows, as_fitted, limits)
+    return Censored(_imputed_counts(as_fitted.in_bins(edges), edges), edges, atoms, rows, step, notes)
 
 
 def _of_one_sign(rows: IntervalRows) -> tuple[IntervalRows, list[str]]:
@@ -132,7 +120,7 @@ def _without_atoms(rows: IntervalRows) -> tuple[IntervalRows, Floats]:
 
 
 def _edges(rows: IntervalRows, as_fitted: IntervalRows, limits: tuple[float, float]) -> Floats:
-    """Return finite edges that cover every finite end, and that are the ends themselves if those are few."""
+    """Return edges that cover every row, and that are the ends of the rows themselves if those are few."""
     both = np.r_[as_fitted.low, as_fitted.high]
     is_finite = np.isfinite(both)
     ends, owner = np.unique(both[is_finite], return_inverse=True)
@@ -143,8 +131,11 @@ def _edges(rows: IntervalRows, as_fitted: IntervalRows, limits: tuple[float, flo
     exact = as_fitted.take(rows.is_exact)
     lowest = edges[0] if exact.low.min(initial=np.inf) == ends[0] else ends[0]
     highest = edges[-1] if exact.high.max(initial=-np.inf) == ends[-1] else ends[-1]
+    # An open bin takes the place of that extension, and starts at the outermost end.
+    open_ends = np.unique(both[~is_finite])
+    lowest, highest = ends[0] if -np.inf in open_ends else lowest, ends[-1] if np.inf in open_ends else highest
     if len(ends) <= _MOST_ENDS and not as_fitted.is_exact.any():
-        return np.unique(np.r_[lowest, ends, highest])
+        return np.unique(np.r_[lowest, ends, highest, open_ends])
 
     # An end that many rows share, such as a limit of detection, must be an edge, since rounding it would bias them all.
     of_intervals = np.bincount(owner, np.tile(rows.counts * ~rows.is_exact, 2)[is_finite])
@@ -155,20 +146,24 @@ def _edges(rows: IntervalRows, as_fitted: IntervalRows, limits: tuple[float, flo
     # The stretch between two such ends stays one bin if no other end lies within it, since no row can divide it.
     stretch = np.searchsorted(kept, edges, "right").clip(1, len(kept) - 1)
     others = np.searchsorted(ends, kept[stretch]) - np.searchsorted(ends, kept[stretch - 1], "right")
-    return edges[np.isin(edges, kept) | (others > 0)]
+    return np.union1d(edges[np.isin(edges, kept) | (others > 0)], open_ends)
 
 
-def _with_open_tail(rows: IntervalRows, counts: Floats, edges: Floats) -> tuple[Floats, Floats]:
-    """Pool the last bins into an open one, if rows without an upper limit are among the highest.
+def _imputed_counts(runs: RunCounts, edges: Floats) -> Floats:
+    """Share each row among its bins, in proportion to a smooth estimate of the density.
 
-    Otherwise censoring has ended well before the values do, and the density ends where a sample's would.
+    That estimate comes from the EM algorithm, with the hazard smoothed after each step. Without the smoothing this
+    would be Turnbull's estimate, whose spikes and empty stretches would mislead the rules for tails.
     """
-    if np.isfinite(rows.high).all():
-        return counts, edges
-    order = np.argsort(-rows.low, kind="stable")
-    enough = np.searchsorted(np.cumsum(rows.counts[order]), min(_FEWEST_AT_RISK, rows.counts.sum() / 5))
-    start = rows.low[order[enough]]
-    if not np.isinf(rows.high[rows.low >= start]).any():
-        return np.append(counts[:-2], counts[-2:].sum()), edges[:-1]
-    first = int(np.clip(np.searchsorted(edges, start, "right") - 1, 1 + np.isinf(rows.low).any(), len(counts) - 1))
-    return np.append(counts[:first], counts[first:].sum()), np.append(edges[: first + 1], np.inf)
+    widths = np.diff(edges)
+    is_closed, spread = np.isfinite(widths), _HAZARD_BANDWIDTH * len(widths)
+    expected, widths = np.ones(len(widths)), widths[is_closed]
+    for _ in range(_SMOOTHED_STEPS):
+        counts = runs.imputed(expected)
+        at_risk = np.cumsum(counts[::-1])[::-1]
+        events, exposures = gaussian_filter1d([counts[is_closed], (at_risk - counts / 2)[is_closed] * widths], spread)
+        chances = counts / (at_risk + TINY)  # These are the chances of ending in each bin, having reached it.
+        chances[is_closed] = -np.expm1(-widths * events / (exposures + TINY))
+        chances = np.append(chances[:-1].clip(1e-9, 1 - 1e-9), 1)
+        expected = chances * np.append(1, np.cumprod(1 - chances[:-1])) + 1e-30
+    return runs.imputed(expected)
