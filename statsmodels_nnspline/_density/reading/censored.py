@@ -10,8 +10,8 @@ from scipy.ndimage import gaussian_filter1d
 from ..._base import inputs
 from ..._splines.arrays import TINY, Floats, Mask
 from ..censoring import RunCounts, runs_of
-from .samples import edges_for_sample
-from .ties import grid_of, piles
+from .samples import edges_for_sample, rounding_notes
+from .ties import Grid, grid_of, piles
 
 _MOST_ENDS = 120  # Up to this many distinct ends of intervals all become edges, and then no row is rounded.
 _MOST_COMMON_ENDS = 24  # Beyond that, this many of the commonest do, if each ends at least the share below of the rows.
@@ -69,20 +69,30 @@ def checked(low: Floats, high: Floats, counts: Any, support: tuple[float, float]
 
 
 def widened(rows: IntervalRows, step: float) -> IntervalRows:
-    """Replace each exact value by the interval of the values that are rounded to it."""
-    half = rows.is_exact * (step / 2)
-    return IntervalRows(rows.low - half, rows.high + half, rows.counts)
+    """Replace each exact value by the interval of the values that are rounded to it.
+
+    As in Kaplan and Meier's estimate, a row that is censored at such a value has outlived all those that equal it.
+    """
+    if not step:
+        return rows
+    is_tied = np.isinf(rows.high) & Grid(step, rows.low[rows.is_exact][0]).holds(np.nan_to_num(rows.low, neginf=np.nan))
+    half = step / 2 * rows.is_exact
+    return IntervalRows(rows.low - half + step / 2 * is_tied, rows.high + half, rows.counts)
 
 
 def bin_rows(rows: IntervalRows, support: tuple[float, float]) -> Censored:
     rows, notes = _of_one_sign(rows)
     rows, atoms = _without_atoms(rows)
+    for name, side in ("low", rows.low), ("high", rows.high):
+        if np.isinf(side).all():
+            raise ValueError(f"{name} is infinite in every row, so nothing bounds the values: pass support")
     ends = np.unique(np.r_[rows.low, rows.high])
     if len(ends := ends[np.isfinite(ends)]) < 2:
         raise ValueError("low and high need two distinct finite values to give the density a scale: pass support")
     values, ties = _exact_values(rows)
     grid = grid_of(values, ties) if len(values) > 1 else None
     step = grid.step if grid else 0.0
+    notes += rounding_notes(ends, grid, is_partly_rounded=False) if grid else []
     # As in a sample, values of one sign keep to it, and a known bound takes the place of that rule.
     limits = (
         max(support[0], 0.0 if rows.low.min() >= 0 else -np.inf),
@@ -155,6 +165,8 @@ def _imputed_counts(runs: RunCounts, edges: Floats) -> Floats:
     That estimate comes from the EM algorithm, with the hazard smoothed after each step. Without the smoothing this
     would be Turnbull's estimate, whose spikes and empty stretches would mislead the rules for tails.
     """
+    if np.isinf(edges[0]) and np.isfinite(edges[-1]):  # The hazard must run towards the open end, to extend the tail.
+        return _imputed_counts(RunCounts(runs.table[::-1, ::-1].T.copy()), -edges[::-1])[::-1]
     widths = np.diff(edges)
     is_closed, spread = np.isfinite(widths), _HAZARD_BANDWIDTH * len(widths)
     expected, widths = np.ones(len(widths)), widths[is_closed]

@@ -108,7 +108,7 @@ def _binned(sample: Floats, weights: Floats, support: tuple[float, float], is_pe
 
     # 4. Describe the rounding for the summary.
     is_partly_rounded = bool(grid and not grid.holds(rest).all())
-    notes = _rounding_notes(sample, grid, is_partly_rounded) if grid else []
+    notes = rounding_notes(sample, grid, is_partly_rounded) if grid else []
 
     # 5. Sort the rest. On a circle, first share the cell on the seam between the two ends of the period.
     if is_periodic and grid:
@@ -151,7 +151,7 @@ def _atoms_and_grid(values: Floats, ties: Floats) -> tuple[Mask, Grid | None]:
     return is_atom, grid_of(values, ties)
 
 
-def _rounding_notes(sample: Floats, grid: Grid, is_partly_rounded: bool) -> list[str]:
+def rounding_notes(sample: Floats, grid: Grid, is_partly_rounded: bool) -> list[str]:
     """Return the summary's notes on rounding that is partial, or coarse enough to matter to the cdf."""
     notes = []
     if is_partly_rounded:
