@@ -9,6 +9,7 @@ import statsmodels_nnspline as package
 from statsmodels_nnspline._base.model import SplineModel
 from statsmodels_nnspline._base.prediction import Prediction
 from statsmodels_nnspline._base.results import KKT, SplineResults
+from statsmodels_nnspline.sklearn import NonnegSplineDensityEstimator, NonnegSplineRegressor
 
 PAGE = Path(__file__).with_name("api.md")
 
@@ -38,7 +39,8 @@ def members(cls):
     for name, member in vars(cls).items():
         if not name.startswith("_") and (isinstance(member, property | cached_property) or inspect.isroutine(member)):
             call = "" if isinstance(member, property | cached_property) else signature(getattr(cls, name))
-            if member.__doc__:
+            # scikit-learn adds methods of its own to each estimator, such as set_fit_request.
+            if member.__doc__ and not type(member).__module__.startswith("sklearn."):
                 yield f"### `{name}{call}`\n\n{markdown(member.__doc__)}"
 
 
@@ -57,6 +59,9 @@ def render():
         parts.append(
             f"## {function.__name__}\n\n`{function.__name__}{signature(function)}`\n\n{markdown(function.__doc__)}"
         )
+    for cls in NonnegSplineRegressor, NonnegSplineDensityEstimator:
+        call = f"{cls.__module__}.{cls.__name__}{signature(cls)}"
+        parts += [f"## {cls.__name__}\n\n`{call}`\n\n{markdown(cls.__doc__)}", *members(cls)]
     return "\n\n".join(parts) + "\n"
 
 

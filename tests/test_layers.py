@@ -70,3 +70,8 @@ def test_the_models_have_the_same_skeleton(package):
 
 def test_cvxpy_is_imported_in_one_file():
     assert [path.name for path in PACKAGE.rglob("*.py") if "cvxpy" in imported_by(path)] == ["cvxpy_qp.py"]
+
+
+def test_scikit_learn_is_imported_in_one_file_which_no_other_imports():
+    # `imported_by` gives the name "sklearn" both for the library and for our own module.
+    assert [path for path in PACKAGE.rglob("*.py") if "sklearn" in imported_by(path)] == [PACKAGE / "sklearn.py"]
