@@ -62,7 +62,9 @@ class ModelData:
             if not self.has_values:
                 raise ValueError("x is needed, because remove_data has removed the data")
             return self.x, labels.index
-        x = _as_frame_if_row(x, labels.regressor.columns if transform and labels.regressor else [labels.x])
+        x = _as_frame_if_row(
+            inputs.as_pandas(x), labels.regressor.columns if transform and labels.regressor else [labels.x]
+        )
         index = x.index if isinstance(x, pd.Series | pd.DataFrame) else x if isinstance(x, pd.Index) else None
         if name == "x":
             _warn_if_not_x(x, labels, transform)

@@ -101,8 +101,10 @@ def parse(
 
 def rows_of(data: Any, subset: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the user's data as a DataFrame, and the rows of it that ``subset`` selects."""
+    data = inputs.as_pandas(data)
     if not isinstance(data, pd.DataFrame | dict):
-        raise ValueError(f"data must be a DataFrame or a dict of columns, not {type(data).__name__}")
+        kind = f"{type(data).__module__.partition('.')[0]}'s {type(data).__name__}".removeprefix("builtins's ")
+        raise ValueError(f"data must be a DataFrame of pandas or polars, or a dict of columns, not {kind}")
     try:
         frame = pd.DataFrame(data)
     except ValueError as error:

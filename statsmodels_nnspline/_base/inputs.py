@@ -105,6 +105,17 @@ def common_index(**arguments: Any) -> pd.Index | None:
     return first
 
 
+def as_pandas(values: Any) -> Any:
+    """Convert a frame of polars to one of pandas, column by column, which needs no pyarrow. Return anything else."""
+    if type(values).__module__.partition(".")[0] != "polars" or not hasattr(values, "get_columns"):
+        return values
+    columns = {}
+    for column in values.get_columns():
+        series, zone = pd.Series(column.to_numpy()), getattr(column.dtype, "time_zone", None)
+        columns[column.name] = series.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else series
+    return pd.DataFrame(columns)
+
+
 def name_of(values: Any, default: str) -> str:
     """Return the name of a Series, an Index or a frame's only column, or else ``default``."""
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:

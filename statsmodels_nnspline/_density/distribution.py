@@ -8,14 +8,17 @@ rounding.
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any, Literal
 
 import numpy as np
-from scipy import stats
+from scipy import integrate, stats
 
 from .._base.piecewise import Piecewise
 from .._splines import bernstein
 from .._splines.arrays import EPS, Floats
+
+_EXPECTATION_CUTS = np.array([1e-4, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 0.9999])
 
 
 class SmoothPart:
@@ -185,6 +188,41 @@ class SplineDistribution(stats.rv_continuous):
 
     def sf(self, x: Any, *args: Any, **options: Any) -> Any:
         return self._with_lowest_atom(super().sf(x, *args, **options), -1, x, *args, **options)
+
+    def logcdf(self, x: Any, *args: Any, **options: Any) -> Any:
+        with np.errstate(divide="ignore"):
+            return np.log(self.cdf(x, *args, **options))
+
+    def logsf(self, x: Any, *args: Any, **options: Any) -> Any:
+        with np.errstate(divide="ignore"):
+            return np.log(self.sf(x, *args, **options))
+
+    def expect(
+        self,
+        func: Callable[[float], float] | None = None,
+        args: tuple[()] = (),
+        loc: float = 0,
+        scale: float = 1,
+        lb: float | None = None,
+        ub: float | None = None,
+        conditional: bool = False,
+        **options: Any,
+    ) -> float:
+        """Return the expectation of ``func`` over ``lb <= x <= ub``, with the atoms, which SciPy would leave out."""
+        function, smooth = func or (lambda x: x), self.exact.smooth
+        low, high = (-np.inf if lb is None else lb), (np.inf if ub is None else ub)
+        ends = np.clip((np.array([low, high]) - loc) / scale, smooth.axis.low, smooth.axis.high)
+        # The quadrature is split at quantiles, so that it cannot miss the bulk of a density with a long tail.
+        cuts = np.union1d(ends, smooth.ppf(_EXPECTATION_CUTS).clip(*ends))
+        total = sum(
+            integrate.quad(lambda x: function(loc + scale * x) * self._pdf(x), start, end, **options)[0]
+            for start, end in pairwise(cuts)
+        )
+        values = loc + scale * self.exact.values
+        masses = self.exact.masses * ((low <= values) & (values <= high))
+        total += sum(mass * function(value) for value, mass in zip(values, masses, strict=True) if mass)
+        share = self.exact.share * np.diff(smooth.cdf(ends))[0] + masses.sum()
+        return float(total / share if conditional else total)
 
     def _with_lowest_atom(self, values: Any, sign: int, x: Any, loc: Any = 0, scale: Any = 1) -> Any:
         """Add ``sign`` times the mass of any atom at the lower end of the support, wherever x equals that end.

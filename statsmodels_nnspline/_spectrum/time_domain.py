@@ -17,6 +17,8 @@ from .lines.sinusoids import without_tones
 
 # A simulated series is the start of a periodic one, whose period is at least this many samples and 4 times its size.
 _SHORTEST_PERIOD = 4096
+_LONGEST_AT_ONCE = 2**20  # A series of more samples than this is simulated in combs of frequencies.
+_COMBS = 64  # With so many, the work arrays take about as much memory as the series itself.
 # Before whitening, a series is extended at both ends by an autoregression of at most this order.
 _PREDICTION_ORDER = 32
 # Where a least-squares fit is zero, whitening uses this share of the highest density instead, to keep the gain finite.
@@ -36,21 +38,42 @@ def simulate(
 ) -> np.ndarray:
     """Return ``size`` samples of a Gaussian series with this density, plus a sinusoid of random phase for each line.
 
-    Each Fourier frequency gets an independent complex normal coefficient, whose variance is the power in its cell.
+    Each Fourier frequency gets an independent complex normal coefficient, whose variance is the power in its cell. To
+    save memory, a long series takes the frequencies in interleaved combs, as one step of the FFT's decimation does:
+    those with the index ``r + combs * j`` add ``exp(2 pi i r t / length)`` times a transform of ``length / combs``.
     """
-    length = fft.next_fast_len(max(4 * size, _SHORTEST_PERIOD))
-    first = int(np.floor(density.axis.low / rate * length))
-    steps = np.arange(first, int(np.ceil(density.axis.high / rate * length)) + 1)
-    powers = _powers(density, (np.append(steps, steps[-1] + 1) - 0.5) * rate / length)
-    transform = np.zeros(length, complex)
-    np.add.at(transform, steps % length, np.sqrt(powers / 2) * ([1, 1j] @ rng.standard_normal((2, len(steps)))))
-    series = length * fft.ifft(transform)[:size]
+    combs = 1 if size <= _LONGEST_AT_ONCE else _COMBS
+    period = fft.next_fast_len(-(-max(4 * size, _SHORTEST_PERIOD) // combs))
+    length, is_complex = combs * period, density.axis.low < 0
+    first, last = int(np.floor(density.axis.low / rate * length)), int(np.ceil(density.axis.high / rate * length))
+    series, block = np.zeros(size, complex if is_complex else float), min(period, size)
+
+    def add(start: int, values: np.ndarray) -> None:
+        series[start : start + block] += (values if is_complex else np.sqrt(2) * values.real)[: size - start]
+
+    for residue in range(combs):
+        steps = np.arange(first + (residue - first) % combs, last + 1, combs)
+        cells = ((steps[:, None] + [-0.5, 0.5]) * (rate / length)).ravel()
+        powers = _powers(density, cells)[::2] if len(steps) else np.zeros(0)
+        transform = np.zeros(period, complex)
+        np.add.at(
+            transform, steps // combs % period, np.sqrt(powers / 2) * ([1, 1j] @ rng.standard_normal((2, len(steps))))
+        )
+        transform = fft.ifft(transform, norm="forward", overwrite_x=True)[:block]
+        transform *= np.exp(2j * np.pi * residue / length * np.arange(block))
+        for start in range(0, size, block):
+            add(start, transform * np.exp(2j * np.pi * residue * start / length))
+
     for (frequency, power), phase in zip(lines, rng.uniform(size=len(lines)), strict=True):
-        # A real line at Nyquist has a random sign, but no phase. An eighth of a turn cancels the sqrt(2) below.
-        is_alternating = density.axis.low >= 0 and np.isclose(frequency, rate / 2)
-        turns = frequency / rate * np.arange(size) + (np.round(phase) / 2 + 1 / 8 if is_alternating else phase)
-        series += np.sqrt(power) * np.exp(2j * np.pi * turns)
-    return series if density.axis.low < 0 else np.sqrt(2) * series.real
+        # A real line at Nyquist has a random sign, but no phase. An eighth of a turn cancels the sqrt(2) above.
+        is_alternating = not is_complex and np.isclose(frequency, rate / 2)
+        offset = np.round(phase) / 2 + 1 / 8 if is_alternating else phase
+        for start in range(0, size, block):
+            add(
+                start,
+                np.sqrt(power) * np.exp(2j * np.pi * (frequency / rate * np.arange(start, start + block) + offset)),
+            )
+    return series
 
 
 def whiten(values: np.ndarray, density: Piecewise, lines: Floats, rate: float) -> np.ndarray:
@@ -97,7 +120,7 @@ def _powers(density: Piecewise, edges: Floats) -> Floats:
     The density is integrated by Gauss quadrature on each piece, so a peak narrower than the spacing keeps its power.
     """
     edges = edges.clip(density.axis.low, density.axis.high)
-    cells = np.union1d(edges, density.axis.from_unit(density.breaks))
+    cells = np.union1d(edges, density.axis.from_unit(density.breaks).clip(edges[0], edges[-1]))
     nodes, weights = bernstein.gauss_legendre(len(density.coef) // 2 + 1)
     parts = sum(
         weight * density(cells[:-1] + node * np.diff(cells)) for node, weight in zip(nodes, weights, strict=True)

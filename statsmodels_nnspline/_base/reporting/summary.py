@@ -10,8 +10,9 @@ import html
 import io
 import re
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import zip_longest
+from typing import Any
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
@@ -34,13 +35,29 @@ def two_columns(title: str, pairs: Pairs) -> Section:
     return title, [[*left, *right] for left, right in zip_longest(cells[:half], cells[half:], fillvalue=("", ""))]
 
 
+class _EscapedTable(SimpleTable):
+    """A table that shows the markup in a cell, such as a column's name, as text. statsmodels' own would obey it."""
+
+    def as_html(self, **formats: Any) -> str:
+        return self._escaped(html.escape).as_html(**formats)
+
+    def as_latex_tabular(self, center: bool = True, **formats: Any) -> str:
+        return self._escaped(_escape_latex).as_latex_tabular(center, **{"replacements": {}, **formats})
+
+    def as_csv(self, **formats: Any) -> str:
+        return self._escaped(lambda cell: '"' + _escape_csv(cell).replace('"', '""') + '"').as_csv(**formats)
+
+    def _escaped(self, escape: Callable[[str], str]) -> SimpleTable:
+        return SimpleTable([[escape(str(cell)) for cell in row] for row in self.data], title=self.title)
+
+
 class SplineSummary(Summary):
     """A statsmodels ``Summary`` of titled tables and numbered notes."""
 
     def __init__(self, sections: list[Section], notes: list[str]) -> None:
         super().__init__()
         self._sections, self._notes = sections, [f"[{number}] {note}" for number, note in enumerate(notes, 1)]
-        self.tables = [SimpleTable(rows, title=title, txt_fmt=_text_format(rows)) for title, rows in sections]
+        self.tables = [_EscapedTable(rows, title=title, txt_fmt=_text_format(rows)) for title, rows in sections]
         if notes:
             super().add_extra_txt(
                 ["Notes:", *(textwrap.fill(note, _WIDTH, subsequent_indent="    ") for note in self._notes)]
