@@ -1,4 +1,8 @@
-"""Exactly nonnegative smoothing splines, densities and spectra for statsmodels."""
+"""Exactly nonnegative smoothing splines, densities and spectra for statsmodels.
+
+To follow a fit through the source, start at `SplineModel._fit` in _base/model.py, and `run` in _estimation/pipeline.py.
+docs/architecture.md has the layout and a glossary.
+"""
 
 from ._base.batch import fit_many
 from ._base.results import from_state

@@ -102,7 +102,7 @@ def test_the_package_needs_no_scikit_learn_and_the_module_says_how_to_get_it():
     )
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=Path(__file__).parents[1])
     assert run.stdout == "False\n"
-    assert "pip install 'statsmodels-nnspline[sklearn]'" in run.stderr.splitlines()[-1]
+    assert "pip install scikit-learn" in run.stderr.splitlines()[-1]
 
 
 # ---- The regressor.

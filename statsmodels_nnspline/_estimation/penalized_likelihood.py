@@ -8,6 +8,9 @@ Here ``d`` is the departure from the pilot in units of the local noise: the spli
 ``(c - pilot) / noise_scale``, on an axis where every piece has width 1. The first integral is approximated by a
 weighted sum of squared coefficients. As a prior, the penalty makes departures correlated over about ``range`` pieces.
 
+The pilot does nearly all the smoothing. REML usually takes the largest ``lam``, so this fit mainly imposes the
+constraints, and departs from the pilot only where the data demand it.
+
 A large ``lam`` returns the pilot, and so cannot by itself give a smoother curve. Above the automatic ``lam``, the pilot
 is therefore smoothed too.
 """
@@ -72,9 +75,8 @@ class PenalizedLikelihood:
     region: Region
     pilot_spline: Callable[[float], PilotSpline]  # Returns the pilot at a given multiple of its automatic smoothing.
     noise_scale: Floats  # The standard deviation of the noise in each coefficient, up to a common factor.
-    reshaping: float = (
-        1.0  # In `_centred_on_feasible`, the penalty on a piece has this weight relative to the piece's data.
-    )
+    # In `_centred_on_feasible`, the penalty on a piece has this weight relative to the piece's data.
+    reshaping: float = 1.0
 
     def fit(self, request: Request) -> Estimate:
         """Fit with the ``edf`` or the ``lam`` that was requested, or else with the ``lam`` that a criterion chooses."""

@@ -2,7 +2,16 @@
 
     pilot -> solve -> (retry a solve that failed) -> (refine and solve again) -> check -> (fall back to the plain fit)
 
-A model supplies the steps as a `Problem`. Every decision to go back to an earlier step is made in `run`.
+A model supplies the steps as a `Problem`. Only `run` goes back to an earlier step, though a step may solve more than
+once.
+
+The *pilot* is a first estimate without the inequality constraints. For a least-squares curve it supplies only the
+knots, ``lam`` and the penalty's weights. Under a family it is a smooth fit on the link scale, about which the penalty
+is linearised. For a density or a spectrum it is an average of simple fits, on which the penalty is centred.
+
+An *adaptive step* is one that the data switch on: a penalty that varies along x; smoothing over heaps; a reduced sample
+size; slopes held to those of the bins; a taper against leakage; pooled ordinates; or refinement. The *plain fit* takes
+none of them. What belongs to reading the data, such as atoms, lines and the tail of an open bin, stays in it.
 """
 
 from __future__ import annotations
@@ -39,8 +48,8 @@ class Problem(ABC, Generic[PilotT]):
     """A model's data on [0, 1] and the user's request, with the steps that fit them."""
 
     request: Request
-    may_drop_knots: bool = False  # A retry may drop knots only if neither the user nor the bins set them.
-    is_plain: bool = False  # The plain fit uses all the data as given, and takes no adaptive step.
+    may_drop_knots: bool = False  # A retry may drop knots, unless they were given as an array or follow bins.
+    is_plain: bool = False  # The plain fit takes no adaptive step.
 
     @abstractmethod
     def pilot(self) -> PilotT:
@@ -121,7 +130,7 @@ def run(problem: Problem[Any]) -> Fit:
                 if bumps.height <= _LEAST_GROWTH * removed_height:
                     break
                 pilot, removed_height = current.pilot(bumps), bumps.height
-                background = current.solve(pilot)
+                background = current.solve(pilot)  # Only its `pilot_coef`, the pilot as a spline, is wanted.
                 residuals = current.residuals(background.space, background.pilot_coef)
 
             # Patch the pilot where it misses the data and solve again, for as long as the misfits shrink.

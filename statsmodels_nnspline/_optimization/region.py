@@ -1,6 +1,6 @@
 """The feasible set: splines that satisfy inequalities at every x, and a few linear equalities.
 
-The whole package uses these terms.
+The optimisation layer uses these terms.
 
 - The *slack* of an inequality is the amount by which it holds. A negative slack is a violation.
 - A *site* is one inequality on one piece. Inequality ``k`` on piece ``i`` is site number ``k * pieces + i``.
