@@ -26,7 +26,7 @@ try:
     from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 except ImportError as error:
     raise ImportError(
-        "statsmodels_nnspline.sklearn needs scikit-learn 1.6 or later: run 'pip install scikit-learn' (the 'sklearn' extra)",
+        "this module needs scikit-learn 1.6 or later: run 'pip install scikit-learn' (the 'sklearn' extra)",
         name="sklearn",
     ) from error
 
