@@ -15,6 +15,10 @@ _SECONDS_PER_DAY = 86_400
 # A longer span is counted in microseconds, because 106,752 days overflow a 64-bit count of nanoseconds.
 _MOST_DAYS_IN_NANOSECONDS = 100_000
 
+DURATIONS = datetime.timedelta, np.timedelta64, str  # A length of one of these types carries its own unit of time.
+# Each unit in which a duration may be shown maps to its length in seconds.
+_UNITS = {"days": _SECONDS_PER_DAY, "h": 3600, "min": 60, "s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+
 
 @dataclass(frozen=True)
 class Axis:
@@ -56,7 +60,7 @@ def start_of_period(values: Floats, period: float) -> float:
 class Clock:
     """The conversion between times, of any resolution, and days since ``origin``.
 
-    The origin is the earliest timestamp for datetimes, and a zero timedelta for durations.
+    The origin is a timestamp for datetimes, and a zero timedelta for durations.
     """
 
     origin: pd.Timestamp | pd.Timedelta
@@ -68,6 +72,48 @@ class Clock:
         if times is None or times.isna().all():
             return None
         return cls(times.min() if isinstance(times, pd.DatetimeIndex) else pd.Timedelta(0, "s"))
+
+    @classmethod
+    def for_distribution(cls, arrays: list[Any], is_periodic: bool) -> Clock | None:
+        """Return the clock for the x of a density, from the first of the ``arrays`` that holds times, if any does.
+
+        Datetimes count from the middle of their range or, if periodic, from the last midnight in UTC before them.
+        Neither depends on their time zone or their resolution.
+        """
+        found = [(clock, values) for values in arrays if (clock := cls.of(values))]
+        if not found or not found[0][0].is_dated:
+            return DURATION_CLOCK if found else None
+        first = found[0][0]
+        days = np.concatenate([first.to_days(values, "each array of times").ravel() for _, values in found])
+        low, high = np.nanmin(days), np.nanmax(days)
+        # Only a span of under a second needs nanoseconds, whose range of dates is too short for some tails.
+        origin = first.to_times(np.array([low if is_periodic else (low + high) / 2]))[0]
+        origin = origin if (high - low) * _SECONDS_PER_DAY < 1 else origin.as_unit("us")
+        if is_periodic:
+            origin = origin.tz_convert("UTC").normalize().tz_convert(origin.tz) if origin.tz else origin.normalize()
+        return cls(origin)
+
+    @property
+    def is_dated(self) -> bool:
+        """Whether the times are datetimes, as opposed to durations."""
+        return isinstance(self.origin, pd.Timestamp)
+
+    def format(self, days: float, step: float) -> str:
+        """Format a time, finely enough to show a change of ``step`` days. A duration gets four digits or more."""
+        if not np.isfinite(days):
+            return str(days)
+        if not self.is_dated:
+            name, length = unit_of_duration(days)
+            digits = int(np.clip(np.log10(abs(days) / step + 1) + 2, 4, 12)) if step > 0 else 5
+            return f"{days / length:.{digits}g} {name}" if days else "0"
+        fitting = [unit for unit in ("min", "s", "ms", "us") if _UNITS[unit] <= step * _SECONDS_PER_DAY]
+        time = self.to_times(np.array([days]))[0]
+        # The local time is rounded without its zone, because rounding fails in the hour that the clocks repeat.
+        local = time.tz_localize(None).round(fitting[0] if fitting else "us" if step > 0 else "s")
+        text = (
+            str(local) if local.second or local.microsecond else str(local).removesuffix(":00").removesuffix(" 00:00")
+        )
+        return f"{text} {time.tzname()}" if time.tz else text
 
     def to_days(self, values: Any, name: str) -> Floats:
         """Convert the argument ``name`` to days, keeping its shape. Missing times become NaN.
@@ -94,14 +140,44 @@ class Clock:
         """Convert days to times, rounded to microseconds.
 
         Nanoseconds are kept if the origin has them and every time is within 30 days of it, where a float can still
-        resolve them.
+        resolve them. NaN becomes NaT.
         """
+        is_known = np.isfinite(days)
+        days = np.where(is_known, days, 0)
         unit, per_second = ("ns", 1e9) if self.origin.unit == "ns" and np.abs(days).max(initial=0) < 30 else ("us", 1e6)
         ticks = np.round(days * (_SECONDS_PER_DAY * per_second)).astype(np.int64)
+        ticks[~is_known] = np.iinfo(np.int64).min  # This is how NumPy stores NaT.
         is_too_long = self.origin.unit == "ns" and np.abs(days).max(initial=0) > _MOST_DAYS_IN_NANOSECONDS
         return (self.origin.as_unit("us") if is_too_long else self.origin) + pd.TimedeltaIndex(
             ticks.view(f"m8[{unit}]")
         )
+
+    def to_shaped_times(self, days: Floats) -> Any:
+        """Convert days to one time, an index, or an array of more dimensions, which holds objects if it has a zone."""
+        times = self.to_times(np.ravel(days))
+        return times[0] if np.ndim(days) == 0 else times if np.ndim(days) == 1 else times.to_numpy().reshape(days.shape)
+
+
+DURATION_CLOCK = Clock(pd.Timedelta(0, "ns").as_unit("ns"))  # This clock keeps the nanoseconds of short durations.
+
+
+def unit_of_duration(days: float) -> tuple[str, float]:
+    """Return the name of the longest unit that a duration holds at least twice, and that unit's length in days."""
+    name = next((name for name, seconds in _UNITS.items() if abs(days) * _SECONDS_PER_DAY >= 2 * seconds), "ns")
+    return name, _UNITS[name] / _SECONDS_PER_DAY
+
+
+def duration_in_days(value: Any, name: str) -> float:
+    """Convert the argument ``name``, which is one of the `DURATIONS`, to days."""
+    try:
+        return float(DURATION_CLOCK.to_days([pd.Timedelta(value)], name)[0])
+    except ValueError as error:
+        raise ValueError(f"{name} must be a fixed length of time, such as '7D' or '250ms' ({error})") from error
+
+
+def format_place(x: float, clock: Clock | None, length: float = 0.0) -> str:
+    """Format a value of x for a message. ``length`` is that of the range in which it lies, if that is known."""
+    return clock.format(x, length / 1000) if clock else f"{x:.6g}"
 
 
 def as_times(values: Any) -> pd.DatetimeIndex | pd.TimedeltaIndex | None:

@@ -25,6 +25,9 @@ Data: TypeAlias = ArrayLike | pd.Series | pd.DataFrame | pd.Index
 DataOrTimes: TypeAlias = Data | Sequence[date] | Sequence[timedelta]
 Places: TypeAlias = DataOrTimes | date | timedelta | Mapping[str, Data]  # A mapping holds the columns of a formula.
 Support: TypeAlias = tuple[float | None, float | None]
+Duration: TypeAlias = timedelta | np.timedelta64 | str
+Time: TypeAlias = date | np.datetime64 | Duration
+TimeSupport: TypeAlias = tuple[float | Time | None, float | Time | None]
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | np.random.RandomState | None
 
 Array: TypeAlias = NDArray[np.float64]

@@ -26,7 +26,7 @@ from .._splines.knots import TIE_TOLERANCE
 from .._splines.space import SplineSpace
 from . import formula as formulas
 from . import inputs
-from .axis import Axis, Clock
+from .axis import Axis, Clock, format_place
 from .data import Labels, ModelData
 from .fit_options import FitOptions
 from .inputs import Data
@@ -334,7 +334,8 @@ class SplineModel(Model, Generic[ResultsT]):
             raise ValueError(f"{self._labels.x} spans {high - low:g}, too large or too small to be cubed: rescale it")
         if isinstance(self.knots, np.ndarray):
             if max(self.knots[0] - low, high - self.knots[-1]) > TIE_TOLERANCE * (high - low):
-                raise ValueError(f"knots must cover the data: include both ends, {low:g} and {high:g}")
+                ends = (format_place(end, self._labels.clock) for end in (low, high))
+                raise ValueError(f"knots must cover the data: include both ends, {' and '.join(ends)}")
             low, high = min(self.knots[0], low), max(self.knots[-1], high)
         self._axis = Axis(float(low), float(high), bool(self.period))
         count = (

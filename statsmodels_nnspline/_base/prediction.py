@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from .._estimation.covariance import Covariance
 from .._splines.arrays import TINY, Floats
 from .._splines.space import SplineSpace
 from . import inputs
-from .axis import Axis
+from .axis import DURATION_CLOCK, Axis, Clock
 
 Interval = Callable[[float], Floats]  # An interval maps alpha to a row (lower, upper) for each estimate.
 
@@ -61,6 +62,22 @@ class Prediction:
         lower, upper = self.conf_int(alpha).T
         columns = {"mean": self.predicted_mean, "mean_se": self.se_mean, "mean_ci_lower": lower, "mean_ci_upper": upper}
         return pd.DataFrame(columns, index=self.row_labels)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TimePrediction(Prediction):
+    """A `Prediction` of times. The estimates and their limits are times, and the standard errors are durations."""
+
+    in_days: Prediction = field(repr=False)
+    clock: Clock = field(repr=False)
+
+    @classmethod
+    def of(cls, in_days: Prediction, clock: Clock) -> Self:
+        def interval(alpha: float) -> Any:
+            return clock.to_shaped_times(in_days.conf_int(alpha))
+
+        times, errors = clock.to_times(in_days.predicted_mean), DURATION_CLOCK.to_times(in_days.se_mean)
+        return cls(times, errors, in_days.row_labels, interval, in_days=in_days, clock=clock)
 
 
 def interval_offsets(se: Floats, alpha: float, dof: float = np.inf) -> Floats:

@@ -1,7 +1,7 @@
 """The candidates for a density's pilot, fitted to the counts in bins on [0, 1].
 
-Each count is taken to be Poisson, with a mean of the total count times the density's integral over the bin. There are
-three kinds of candidate:
+Each count is taken to be Poisson, with a mean of the total count times the density's integral over the bin. A sum of
+weights is a scaled Poisson variable: see `weights`. There are three kinds of candidate:
 
 - Penalised splines on several axes and scales, listed in `SPLINES`, or in `PERIODIC` for a density on a circle.
 - Mixtures of one to three normals: see `normal_mixtures`.
@@ -108,6 +108,7 @@ class BinnedCounts(CandidateData):
     edges: Floats
     cells: Floats  # The edges of the cells, which include those of the bins.
     mean: float | None  # The mean of the density, if it is known.
+    dispersions: Floats  # Each bin's variance is its mean times this.
     first_fit: Candidate | None = None  # The other candidates start from this one.
 
     @cached_property
@@ -131,9 +132,14 @@ class BinnedCounts(CandidateData):
 
     @cached_property
     def heights(self) -> Floats:
-        """The histogram's density at the nodes, with up to half a count added to every bin."""
-        padded = self.counts + min(0.5, self.counts.sum() / 20)
+        """The histogram's density at the nodes, with up to half an effective count added to every bin."""
+        padded = self.counts + np.minimum(0.5 * self.dispersions, self.counts.sum() / 20)
         return (padded / np.diff(self.edges) / padded.sum())[self.owner]
+
+    @cached_property
+    def noise(self) -> Floats:
+        """The variance of the histogram's density at the nodes, up to a factor for the width and the sample size."""
+        return self.heights * self.dispersions[self.owner]
 
     @cached_property
     def from_near_edge(self) -> tuple[Floats, float]:
@@ -171,21 +177,21 @@ class BinnedCounts(CandidateData):
 
     def fit(self, basis: Floats, root: Floats, scale: Scale = LOG, lam: float | None = None) -> Candidate:
         """Fit a penalised composite link model (Eilers 2007). See `fit_penalized` for the arguments."""
-        counts_at_nodes = self.start * self.weights * self.counts.sum()
+        counts_at_nodes = self.start * self.weights * self.counts.sum() / self.dispersions[self.owner]
         # The weights are capped, so that the starting curve is smoothed across the edges of the bins.
         start_weights = np.minimum(counts_at_nodes + 1e-3, 10)
         first_lam = self.first_fit.lam if self.first_fit else 1.0
         return fit_penalized(self, basis, root, scale, self.start, start_weights, lam, first_lam)
 
     @property
-    def observed(self) -> tuple[Floats, float]:
-        return self.counts, 1.0
+    def observed(self) -> tuple[Floats, Floats]:
+        return self.counts, 1 / self.dispersions
 
     def expected(self, values: Floats) -> Floats:
-        return self.to_counts @ values + _LEAST_EXPECTED
+        return self.to_counts @ values + _LEAST_EXPECTED * self.dispersions
 
     def standardized(self, expected: Floats, jacobian: Floats) -> Floats:
-        return self.to_counts @ jacobian / np.sqrt(expected)[:, None]
+        return self.to_counts @ jacobian / np.sqrt(expected * self.dispersions)[:, None]
 
     def score(self, values: Floats, root: Floats, edf: float) -> float:
         """Return the leave-one-bin-out error, plus penalties for the degrees of freedom and for the curve's variance.
@@ -200,7 +206,7 @@ class BinnedCounts(CandidateData):
         one_less_leverage = np.maximum(1 - leverages, 1e-7)
         deviances = self.deviances(self.expected(values))
         # The variance is integrated relative to the histogram's height, since a count's variance grows with its mean.
-        variance = self.weights @ (np.einsum("ij,ij->i", root, root) / self.heights)
+        variance = self.weights @ (np.einsum("ij,ij->i", root, root) / self.noise)
         left_out = np.sum(deviances / one_less_leverage - np.log(one_less_leverage))
         return float(left_out + edf + _LOG_VARIANCE_PENALTY * np.log(variance + 1e-300))
 
@@ -294,9 +300,7 @@ def density_ensemble(data: BinnedCounts, is_periodic: bool) -> Ensemble:
         candidates |= {} if is_periodic else normal_mixtures(started)
     # The runners-up are measured by the chi-square distance, which divides each squared error by the height. A plain
     # sum of squares would miss a runner-up that oscillates inside a wide, low bin.
-    return Ensemble(
-        candidates, partial(_fit, started, smoothest, spans), RunnersUp(splines, data.weights / data.heights)
-    )
+    return Ensemble(candidates, partial(_fit, started, smoothest, spans), RunnersUp(splines, data.weights / data.noise))
 
 
 def _candidate(data: BinnedCounts, spline: DensitySpline, spans: int, fit: Candidate | None) -> Candidate:
@@ -376,12 +380,12 @@ class _Mixture:
         """
         data, table = self.data, parameters.reshape(3, -1)
         by_normal = data.to_counts @ self._normals(parameters)[0]
-        expected = by_normal.sum(axis=1) + _LEAST_EXPECTED
-        residuals = (data.counts - expected) / np.sqrt(expected + 1)
+        expected = by_normal.sum(axis=1) + _LEAST_EXPECTED * data.dispersions
+        residuals = (data.counts - expected) / np.sqrt((expected + data.dispersions) * data.dispersions)
         # Each bin's squared residual is shared among the components, in proportion to their expected counts there.
         worst, peak = np.argmax(residuals**2 / expected @ by_normal), residuals.argmax()
         halves = table[:, [worst]] + _SPLIT * [[1], [np.exp(min(table[2, worst], 1))], [1]]
-        missing = max(data.counts[peak] - expected[peak], 1) / data.counts.sum()
+        missing = max(data.counts[peak] - expected[peak], data.dispersions[peak]) / data.counts.sum()
         added = [np.log(2 * missing), data.edges[peak : peak + 2].mean(), np.log(np.diff(data.edges)[peak])]
         starts = np.column_stack([np.delete(table, worst, axis=1), halves]), np.column_stack([table, added])
         trials = [
@@ -423,9 +427,8 @@ def as_tabulated(data: BinnedCounts) -> Candidate | None:
     basis, root = _trend_and_effects(data)
     shrunk = data.fit(basis, root)
     trend = np.exp(basis[:, len(root) :] @ shrunk.parameters[len(root) :])
-    if not _is_rough(data.counts, data.to_counts @ trend + _LEAST_EXPECTED) or not _allows_mean(
-        data, shrunk.values, data.mean
-    ):
+    is_rough = _is_rough(data.counts / data.dispersions, data.expected(trend) / data.dispersions)
+    if not is_rough or not _allows_mean(data, shrunk.values, data.mean):
         return None
     return replace(data.fit(basis, root, lam=_INTERPOLATING_LAM_SHARE * shrunk.lam), root=shrunk.root)
 
@@ -439,7 +442,8 @@ def _trend_and_effects(data: BinnedCounts) -> tuple[Floats, Floats]:
     bins = len(data.counts)
     effects = cubic_basis(data.rank, 2 * bins)
     trend = np.polynomial.legendre.legvander(2 * log_axis(*data.from_near_edge) - 1, _TREND_DEGREE)
-    padded = data.counts + data.counts.mean() / 10  # The effects in an empty bin must be penalised too.
+    counts = data.counts / data.dispersions
+    padded = counts + counts.mean() / 10  # The effects in an empty bin must be penalised too.
     sizes = np.interp(np.arange(-1, 2 * bins + 2) / 2, np.arange(bins) + 0.5, padded)
     return np.hstack([effects, trend]), np.pad(np.diag(np.sqrt(sizes)), ((0, 0), (0, _TREND_DEGREE + 1)))
 

@@ -18,6 +18,7 @@ from .._splines import bernstein
 from .._splines.arrays import Floats, running_sums, slice_sums
 from .._splines.space import SplineSpace, locate
 from .heaps import dispersion_about_fit, long_run_dispersion
+from .weights import in_bins
 
 _LEAST_EXPECTED = 1e-9  # Floor on the expected count of a cell, so that a stray count never has likelihood zero.
 _NEGLIGIBLE_SHARE = 0.002  # A smaller error in the cdf is never reported as a misfit, however large the sample.
@@ -32,11 +33,15 @@ class CountData:
 
     For a table, the cells are the bins and ``on_edges`` is None. For a sample, the edges are the distinct values
     together with 0 and 1, and ``on_edges`` holds the count of each value.
+
+    For sums of weights whose dispersion varies, the counts are effective ones, and ``dispersions`` holds the dispersion
+    of each of the histogram's bins, and their edges: see `weights`.
     """
 
     counts: Floats
     edges: Floats
     on_edges: Floats | None = None
+    dispersions: tuple[Floats, Floats] | None = None
 
     @classmethod
     def of_sample(cls, values: Floats, counts: Floats) -> CountData:
@@ -62,7 +67,10 @@ class CountData:
         by_window = stretches(failing_windows(cell_sums))
         by_cdf = self._kolmogorov_test(expected, dispersion)
         listed = by_window if by_window.number else by_cdf
-        shares = [slice_sums(each, listed.start, listed.stop) / self.counts.sum() for each in (self.counts, expected)]
+        sums = [self.counts, expected]
+        if self.dispersions:  # Report sums of weights, as the user gave them, and not effective counts.
+            sums = [each * in_bins(*self.dispersions, self.edges) for each in sums]
+        shares = [slice_sums(each, listed.start, listed.stop) / sums[0].sum() for each in sums]
         misfits = np.column_stack([self.edges[listed.start], self.edges[listed.stop], *shares, listed.p_value])
         return Check(misfits, not listed.number, by_cdf.sum_of_squares, dispersion)
 
@@ -128,8 +136,24 @@ class CountData:
         return window.take(np.array([p_value < TOTALS_LEVEL and excess > _NEGLIGIBLE_SHARE * total and start < stop]))
 
     def _expected(self, space: SplineSpace, coef: Floats) -> Floats:
-        """Return each cell's expected count: the total count times the spline's integral over the cell."""
-        partial = bernstein.antiderivative(space.to_bernstein(coef)) * space.widths
-        piece, tau = locate(space.breaks, self.edges)
-        below, within = np.append(0, np.cumsum(partial[-1]))[piece], bernstein.evaluate(partial[:, piece], tau)
-        return np.maximum(self.counts.sum() * (np.diff(below) + np.diff(within)), _LEAST_EXPECTED)
+        """Return each cell's expected count: the total count times the spline's integral over the cell.
+
+        Effective counts follow the density over the dispersion, scaled to unit mass.
+        """
+        if self.dispersions is None:
+            return np.maximum(self.counts.sum() * _integrals(space, coef, self.edges), _LEAST_EXPECTED)
+        # Cutting at the breakpoints too keeps the precision of a tail that is far below the peak.
+        cuts = np.unique(np.concatenate([self.edges, self.dispersions[1], space.breaks]))
+        parts = _integrals(space, coef, cuts, is_within_pieces=True) / in_bins(*self.dispersions, cuts)
+        shares = np.add.reduceat(parts, np.searchsorted(cuts, self.edges[:-1])).clip(0)
+        return np.maximum(self.counts.sum() * shares / shares.sum(), _LEAST_EXPECTED)
+
+
+def _integrals(space: SplineSpace, coef: Floats, edges: Floats, is_within_pieces: bool = False) -> Floats:
+    """Integrate the spline between consecutive ``edges``. If these include every breakpoint, no totals are needed."""
+    partial = bernstein.antiderivative(space.to_bernstein(coef)) * space.widths
+    piece, tau = locate(space.breaks, edges)
+    within = np.diff(bernstein.evaluate(partial[:, piece], tau))
+    if is_within_pieces:
+        return np.diff(piece) * partial[-1, piece[:-1]] + within
+    return np.diff(np.append(0, np.cumsum(partial[-1]))[piece]) + within

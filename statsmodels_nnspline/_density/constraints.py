@@ -91,16 +91,18 @@ def _extreme_density(space: SplineSpace, inequalities: tuple[Inequality, ...], c
     return found.x / (space.masses @ found.x)
 
 
-def slopes_shown_by_bins(counts: Floats, edges: Floats, space: SplineSpace, coef: Floats) -> tuple[Inequality, ...]:
+def slopes_shown_by_bins(
+    counts: Floats, edges: Floats, dispersions: Floats, space: SplineSpace, coef: Floats
+) -> tuple[Inequality, ...]:
     """Return inequalities that make the spline rise and fall where the heights of the bins clearly do.
 
     A bin that is clearly lower than one neighbour and clearly higher than the other is taken to hold no mode, so the
     density must be monotone across it. If the spline with coefficients ``coef`` has more modes than the table, some of
     them are spurious, and any difference between neighbours then counts as clear.
     """
-    # The square root of count / width has a variance of about 1 / (4 width), whatever the count.
-    root_heights, widths = np.sqrt(counts / np.diff(edges)), np.diff(edges)
-    z_scores = np.diff(root_heights) / np.sqrt(1 / widths[1:] + 1 / widths[:-1]) * 2
+    # The square root of count / width has a variance of about dispersion / (4 width), whatever the count.
+    root_heights, spreads = np.sqrt(counts / np.diff(edges)), dispersions / np.diff(edges)
+    z_scores = np.diff(root_heights) / np.sqrt(spreads[1:] + spreads[:-1]) * 2
     curve = space.evaluate(coef, knots.subdivide(space.breaks, np.full(space.pieces, 4)))
     has_spurious_modes = _count_modes(curve, _LEAST_PROMINENCE) > _count_modes(root_heights, 0)
     steps = np.sign(z_scores) * (np.abs(z_scores) > (0 if has_spurious_modes else _SIGNIFICANT_Z))

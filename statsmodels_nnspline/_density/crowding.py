@@ -27,7 +27,7 @@ _STEP_SHARE = 0.15
 _LEAST_CROWDING = 0.01  # Bins with no more crowding than this are not listed.
 
 
-def crowded_bins(counts: Floats, edges: Floats, is_periodic: bool) -> Floats:
+def crowded_bins(counts: Floats, edges: Floats, is_periodic: bool, dispersions: Floats) -> Floats:
     """Return a row of (left edge, right edge, crowding) for each crowded bin.
 
     The crowding is a product of weights between 0 and 1. They measure whether the bin holds a large share of the data,
@@ -35,8 +35,8 @@ def crowded_bins(counts: Floats, edges: Floats, is_periodic: bool) -> Floats:
     departure from the trend. The weights are continuous, so one more count never changes the crowding much.
     """
     widths = np.diff(edges)
-    # The extra count keeps a bin that is empty by chance from looking like a sharp drop.
-    heights = (counts + 1) / widths
+    # The extra effective count keeps a bin that is empty by chance from looking like a sharp drop.
+    heights = (counts + dispersions) / widths
     around = np.pad(heights, 1, mode="wrap" if is_periodic else "constant")
     lower, higher = np.minimum(around[:-2], around[2:]), np.maximum(around[:-2], around[2:])
     share_weight = -np.expm1(-((counts / counts.sum() / _LARGE_SHARE) ** 3))

@@ -13,6 +13,7 @@ from .._estimation.refinement import Correction
 from .._splines.arrays import TINY, Floats
 from .check import CountData
 from .crowding import crowded_bins
+from .weights import effective_counts, in_bins
 
 
 class Sample(NamedTuple):
@@ -20,8 +21,8 @@ class Sample(NamedTuple):
 
     values: Floats  # The values are sorted, and lie in [0, 1].
     counts: Floats  # The values' weights are scaled to the histogram's total count.
-    # A sum of unequal weights w has longer tails than a count, by the factor sum(w^3) / sum(w^2), or 1 if that is
-    # larger. The check divides the weights by this factor.
+    # A sum of unequal weights has longer tails than a count, by the factor sum(w^3) / sum(w^2), or 1 if that is
+    # larger. Here w is a weight over its bin's dispersion. The check divides the weights by this factor.
     skew_factor: float
 
 
@@ -39,17 +40,37 @@ class Histogram:
     is_periodic: bool = False
     is_size_given: bool = False  # True if the total count is an effective sample size that came in as `nobs`.
     is_mean_estimated: bool = False  # A mean taken from the sample is met exactly, but has a sampling error.
+    # Each bin's variance is its mean times its entry here, or times 1 if this is None: see `weights`.
+    varying_dispersions: Floats | None = None
+
+    @property
+    def dispersions(self) -> Floats:
+        return self.dispersions_in(self.edges)
+
+    def dispersions_in(self, edges: Floats) -> Floats:
+        """Return the dispersion of each bin between ``edges``, which subdivide the histogram's bins."""
+        return in_bins(self.varying_dispersions, self.edges, edges)
+
+    def dispersions_at(self, x: Floats) -> Floats:
+        """Return the dispersion as a continuous function of x, which is log-linear between the bins' centres."""
+        return np.exp(np.interp(x, (self.edges[1:] + self.edges[:-1]) / 2, np.log(self.dispersions)))
 
     def deviance(self, estimate: Estimate) -> float:
         """Return the deviance of the counts about the fitted density. Negative counts are taken as zero."""
-        expected = self.counts.sum() * estimate.space.integrate(estimate.solution.coef, self.edges)
-        return float(POISSON.deviances(np.maximum(self.counts, 0), np.maximum(expected, TINY)).sum())
+        shares = estimate.space.integrate(estimate.solution.coef, self.edges)
+        counts, expected = effective_counts(self.counts, shares, self.varying_dispersions)
+        return float(POISSON.deviances(np.maximum(counts, 0), np.maximum(expected, TINY)).sum())
 
     def cells(self) -> CountData:
         """Return the data as the check sees them: a sample value by value, and a table bin by bin."""
         if self.sample:
-            return CountData.of_sample(self.sample.values, self.sample.counts / self.sample.skew_factor)
-        return CountData(np.maximum(self.counts, 0), self.edges)
+            values, counts, skew_factor = self.sample
+            cells = CountData.of_sample(values, counts / self.dispersions_in(np.append(values, 1)) / skew_factor)
+        else:
+            cells = CountData(np.maximum(self.counts, 0) / self.dispersions, self.edges)
+        if self.varying_dispersions is None:
+            return cells
+        return replace(cells, dispersions=(self.varying_dispersions, self.edges))
 
     @property
     def may_be_heaped(self) -> bool:
@@ -68,7 +89,7 @@ class Histogram:
         """The rows of `crowded_bins`. A sample has none, since its values show what lies inside each bin."""
         if self.sample:
             return np.zeros((0, 3))
-        return crowded_bins(np.maximum(self.counts, 0), self.edges, self.is_periodic)
+        return crowded_bins(np.maximum(self.counts, 0), self.edges, self.is_periodic, self.dispersions)
 
     def divided_by(self, factor: float) -> Histogram:
         """Return the same histogram at a sample size that is smaller by ``factor``."""
@@ -83,7 +104,7 @@ class Histogram:
         if not bumps:
             return self
         values, counts = self.sample[:2] if self.sample else ((self.edges[1:] + self.edges[:-1]) / 2, self.counts)
-        remaining = np.histogram(values, self.edges, weights=counts * np.exp(-bumps(values)))[0]
+        remaining = self._binned(values, counts * np.exp(-bumps(values)), self.edges)
         return replace(self, counts=remaining, mean=None, sample=None)
 
     def split_at(self, places: Floats) -> Histogram:
@@ -96,4 +117,16 @@ class Histogram:
         values, counts, _ = self.sample
         above = np.searchsorted(values, places).clip(1, len(values) - 1)
         edges = np.union1d(self.edges, (values[above - 1] + values[above]) / 2)
-        return replace(self, counts=np.histogram(values, edges, weights=counts)[0], edges=edges)
+        if self.varying_dispersions is None:
+            return replace(self, counts=self._binned(values, counts, edges), edges=edges)
+        dispersions = self.dispersions_in(edges)
+        return replace(self, counts=self._binned(values, counts, edges), edges=edges, varying_dispersions=dispersions)
+
+    def _binned(self, values: Floats, counts: Floats, edges: Floats) -> Floats:
+        """Sum the ``counts`` of the ``values`` in each bin between ``edges``.
+
+        NumPy's histogram takes differences of running totals, which would lose tiny weights that follow large ones.
+        """
+        if self.varying_dispersions is None:
+            return np.histogram(values, edges, weights=counts)[0]
+        return np.bincount(np.searchsorted(edges[1:-1], values, side="right"), counts, len(edges) - 1)

@@ -15,8 +15,9 @@ import numpy as np
 import pandas as pd
 
 from .._base import inputs
+from .._base.axis import DURATION_CLOCK, Clock, format_place
 from .._base.data import Labels
-from .._base.inputs import Data, Support
+from .._base.inputs import Data, DataOrTimes, Duration, Time, TimeSupport
 from .._base.model import LOSSES, MAX_PIECES_WITH_PILOT, SplineModel
 from .._base.record import Record, Units
 from .._estimation.check import Check
@@ -26,10 +27,11 @@ from .._splines.arrays import Floats
 from .._splines.space import SplineSpace
 from .histogram import Histogram, Sample
 from .problem import DensitySquaresProblem, LikelihoodProblem
-from .reading import histograms, samples, tables
+from .reading import histograms, quantiles, samples, tables, times
 from .reading.histograms import closed, wrapped
 from .record import DensityData, DensityRecord
 from .results import NonnegSplineDensityResults
+from .weights import estimate_dispersions, in_bins, sample_dispersions
 
 # The record keeps the edges, for the intervals, of at most this many bins. With more bins, the unknown shape inside one
 # hardly adds to an interval.
@@ -43,12 +45,17 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
     Parameters
     ----------
     counts : array_like
-        The count in each bin. Sums of weights, shares and percentages need ``nobs``. The output of ``value_counts`` is
-        put in the order of its bins. Under ``loss="squares"`` some counts may be negative.
+        The count in each bin. Sums of weights, shares and percentages need ``nobs`` or ``variances``. The output of
+        ``value_counts`` is put in the order of its bins. Under ``loss="squares"`` some counts may be negative.
     edges : array_like
         The increasing edges of the bins, one more than there are counts. The first and last may be infinite.
+        They may be dates or durations, with NaT or None for an open end. The density is then per day, and ``support``,
+        ``mean``, ``knots`` and ``period`` take times too.
     nobs : float, optional
         The sample size, or the effective sample size, if it is not the sum of the counts.
+    variances : array_like, optional
+        The variance of each entry of ``counts``: for a sum of weights, the sum of their squares. Precise bins then
+        count for more. The variances also give the effective sample size, unless ``nobs`` overrules it.
     density : bool
         Whether ``counts`` holds heights, as from ``np.histogram(..., density=True)``.
     support : (float, float), optional
@@ -83,49 +90,64 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         *("degree", "knots", "shape", "nobs", "density", "support", "mean", "loss", "period"),
         *("_atoms", "_notes", "_is_mean_estimated"),
     )
-    _data_attributes = ("edges", "_sample")
+    _data_attributes = ("edges", "variances", "_sample", "_dispersions")
     _cached_data = ("_closed",)
     # These defaults also serve models loaded from older files, which lack the attributes.
     _atoms: Floats = np.zeros((0, 2))  # Each row holds an atom's value and its weight, in the units of the counts.
     _has_known_counts = False  # True if the values are known to be counts: see `_of_known_counts`.
     _is_mean_estimated = False  # A mean taken from the sample is met exactly, but has a sampling error.
     _notes: tuple[str, ...] = ()  # The summary shows these notes on how the data were read.
+    _clock: Clock | None = None  # If the user's x were times, this converted them to the days that the model holds.
+    _dispersions: Floats | None = None  # If the dispersion of sums of weights varies, this holds it for each bin.
 
     def __init__(
         self,
         counts: Data,
-        edges: Data,
+        edges: DataOrTimes,
         *,
         nobs: float | None = None,
+        variances: Data | None = None,
         density: bool = False,
-        support: Support | None = None,
-        mean: float | None = None,
+        support: TimeSupport | None = None,
+        mean: float | Time | None = None,
         loss: str = "likelihood",
         degree: int = 4,
-        knots: Data = "auto",
+        knots: DataOrTimes = "auto",
         shape: str | tuple[str, ...] | None = None,
         cumulative: bool = False,
-        period: float | None = None,
+        period: float | Duration | None = None,
     ) -> None:
+        clock, (places,), known = times.in_days({"support": support, "mean": mean, "period": period}, edges=edges)
+        if clock:
+            self._clock, places = clock, times.with_open_ends(places)
+        support, mean, period = known["support"], known["mean"], known["period"]
         self.loss, self.density = inputs.one_of(loss, "loss", LOSSES), inputs.flag(density, "density")
         self.support, self.shape = histograms.parse_support(support), inputs.shapes_of(shape)
         self.mean = None if mean is None else inputs.number(mean, "mean")
         self.nobs = None if nobs is None else inputs.number(nobs, "nobs", minimum=1)
         self.period = None if period is None else inputs.number(period, "period", positive=True)
-        counts = tables.as_series(counts)
+        counts = unordered = tables.as_series(counts)
         # Running totals are sorted by their edges later, unless they are indexed by intervals.
         is_reordered = not cumulative or tables.has_intervals(counts)
-        counts, warnings = tables.in_order_of_bins(counts, edges) if is_reordered else (counts, [])
-        given = counts, edges
+        counts, warnings = tables.in_order_of_bins(counts, places, self._clock) if is_reordered else (counts, [])
+        given = counts, places
         if inputs.flag(cumulative, "cumulative"):
             if self.density:
                 raise ValueError("cumulative=True takes running totals, and density=True heights: pass only one")
-            totals = histograms.from_running_totals(counts, edges, self.support[0], self.nobs)
+            if variances is not None:
+                raise ValueError("variances are for separate bins, not for cumulative=True: pass each bin's own count")
+            totals = histograms.from_running_totals(counts, places, self.support[0], self.nobs, self._clock)
             given, warnings = (totals.counts, totals.edges), warnings + totals.warnings
             self._atoms, self._notes = totals.atoms, tuple(totals.notes)
         values, self.edges = histograms.checked(*given, may_be_negative=self.loss == "squares")
         if self.density and not np.isfinite(self.edges).all():
             raise ValueError("density=True needs finite edges, since an open bin has no height: pass shares instead")
+        self.variances: Floats | None = None
+        if variances is not None:
+            self.variances = histograms.checked_variances(tables.in_same_order(variances, unordered, counts), values)
+            widths = np.diff(self.edges) if self.density else 1.0
+            sums = values * widths, self.variances * widths**2
+            self.nobs, self._dispersions = self.nobs or histograms.effective_size(*sums), estimate_dispersions(*sums)
         with_atoms = np.append(values[0] + self._atoms[:, 1].sum(), values[1:])
         is_size_needed = self.nobs is None and self.loss == "likelihood"
         if is_size_needed and not (self._has_known_counts and values.sum() >= 1):
@@ -141,7 +163,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
             self._warn(histograms.warnings_about_open_bins(values, self.edges))
         index = None if cumulative else inputs.common_index(counts=counts)
         x_name = inputs.name_of(index if isinstance(index, pd.IntervalIndex) else edges, "x")
-        labels = Labels(inputs.name_of(counts, "counts"), x_name, index, index is not None)
+        labels = Labels(inputs.name_of(counts, "counts"), x_name, index, index is not None, self._clock)
         clipped = np.clip(self.edges, limits[0], limits[-1])
         super().__init__(values, (clipped[1:] + clipped[:-1]) / 2, labels, degree, knots)
         self._set_domain(limits[0], limits[-1], MAX_PIECES_WITH_PILOT)
@@ -149,18 +171,19 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
 
     @classmethod
     def from_samples(
-        cls, sample: Data, weights: Data | None = None, support: Support | None = None, **options: Any
+        cls, sample: DataOrTimes, weights: Data | None = None, support: TimeSupport | None = None, **options: Any
     ) -> Self:
         """Make a model from raw observations, by binning them finely.
 
         Parameters
         ----------
         sample : array_like
-            The observations. Rounding, heaping and far outliers are allowed for. A value that is repeated very often,
-            such as zero, becomes one of the ``atoms``.
+            The observations, which may be dates or durations. Rounding, heaping and far outliers are allowed for. A
+            value that is repeated very often, such as zero, becomes one of the ``atoms``.
         weights : array_like, optional
             Whole numbers are read as frequencies if they average 10 at most, or if they tabulate distinct values on a
             grid. Other weights are relative, and give Kish's effective sample size. ``nobs`` overrules either size.
+            If relative weights change in size along x, the data count for more where their weights are small.
         support : (float, float), optional
             Known bounds, beyond which there is no mass; either may be None. Without a bound, the density ends where
             its tail has died out, and does not cross zero if the data have one sign. With ``period``, the lower bound
@@ -168,13 +191,16 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         **options
             Further arguments for the constructor.
         """
-        values, bounds = inputs.finite_vector(sample, "sample"), histograms.parse_support(support)
+        clock, (places,), options = times.in_days(options | {"support": support}, sample=sample)
+        values, bounds = inputs.finite_vector(places, "sample"), histograms.parse_support(options.pop("support"))
         masses = np.ones(len(values)) if weights is None else inputs.finite_vector(weights, "weights")
         inputs.require_same_length(sample=values, weights=masses)
         inputs.common_index(sample=sample, weights=weights)
         inputs.require_none(masses < 0, "weights", "negative", "use 0 to leave a value out")
         if options.get("cumulative"):
             raise ValueError("cumulative does not apply to from_samples, which takes raw values: leave it out")
+        if options.get("variances") is not None:
+            raise ValueError("variances does not apply to from_samples, which finds them from weights: leave it out")
         if is_periodic := options.get("period") is not None:
             values, bounds = wrapped(values, bounds, inputs.number(options["period"], "period", positive=True))
         inputs.require_none(
@@ -183,12 +209,12 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         values, masses = values[masses > 0], masses[masses > 0]
         if not len(values) or values.min() == values.max():
             raise ValueError("sample needs at least two distinct values with positive weight")
-        size = options.pop("nobs", None)
-        if size is None and not samples.are_repeats(values, masses):
+        size, are_relative = options.pop("nobs", None), not samples.are_repeats(values, masses)
+        if size is None and are_relative:
             relative = masses / masses.max()
             size = relative.sum() ** 2 / (relative @ relative)  # Kish's formula gives the effective sample size.
         with np.errstate(all="ignore"):
-            binned = samples.bin_sample(values, masses, bounds, is_periodic)
+            binned = samples.bin_sample(values, masses, bounds, is_periodic, clock)
         if (mean := options.get("mean")) is not None and len(binned.atoms):
             # The constructor sees only the bins, so it gets the mean of the part outside the atoms. The overall mean is
             # restored below.
@@ -196,11 +222,46 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
                 inputs.number(mean, "mean") * masses.sum() - binned.atoms.prod(axis=1).sum()
             ) / binned.counts.sum()
         edges = pd.Series(binned.edges, name=inputs.name_of(sample, "x"))
-        model = cls._of_known_counts(binned.counts, edges, size, options)
+        model = cls._of_known_counts(binned.counts, edges, size, options, clock)
         model._sample, model._atoms, model._notes, model.mean = binned.sample, binned.atoms, tuple(binned.notes), mean
         model._warn(binned.warnings)
+        if are_relative:
+            model._dispersions = sample_dispersions(binned.sample[0], binned.sample[1], binned.edges)
         if binned.are_small_counts and mean is None and not model.shape and "knots" not in options:
             model.mean, model._is_mean_estimated = float(np.average(values, weights=masses)), True
+        return model
+
+    @classmethod
+    def from_quantiles(cls, levels: Data, values: DataOrTimes, nobs: float, **options: Any) -> Self:
+        """Make a model from some quantiles of a sample, such as published deciles or percentiles of latency.
+
+        Parameters
+        ----------
+        levels : array_like
+            The probabilities, from 0 to 1, in any order. Beyond the outer ones the density gets fitted tails. The
+            levels 0 and 1 give the ends of the support instead.
+        values : array_like
+            The quantile at each level. They may be dates or durations. Tied values become one of the ``atoms``. If
+            all have one sign, no mass crosses zero unless ``support`` says so.
+        nobs : float
+            The size of the sample, or its effective size. The larger it is, the closer the fit keeps to the values.
+        **options
+            Further arguments for the constructor, such as ``support`` and ``mean``.
+        """
+        size = inputs.number(nobs, "nobs", minimum=1)
+        for name in "density", "cumulative", "variances":
+            if options.get(name) is not None and options[name] is not False:
+                raise ValueError(f"{name} does not apply to from_quantiles, which takes no counts: leave it out")
+        inputs.common_index(levels=levels, values=values)
+        clock, (places,), options = times.in_days(options, values=values)
+        bounds = histograms.parse_support(options.get("support"))
+        if options.get("period") is not None:
+            period = inputs.number(options["period"], "period", positive=True)
+            options["support"] = bounds = wrapped(inputs.finite_vector(places, "values"), bounds, period)[1]
+        bins = quantiles.bins_between(levels, places, bounds)
+        edges = pd.Series(bins.edges, name=inputs.name_of(values, "x"))
+        model = cls._of_known_counts(size * bins.shares, edges, size, options, clock, bins.atoms * [1, size])
+        model._notes += tuple(bins.notes)
         return model
 
     @classmethod
@@ -211,20 +272,25 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         ----------
         histogram : UHI histogram or Series
             A one-dimensional histogram from boost-histogram, hist or uproot; or a Series in any order, indexed by
-            intervals or by labels such as "Under 1", "1-4" and "85+" (or, with ``cumulative=True``, by upper bounds).
-            Underflow and overflow are left out, the variances of weighted bins set the effective sample size, and a
-            circular axis sets ``period``.
+            intervals, by periods such as months, or by labels such as "Under 1", "1-4" and "85+" (or, with
+            ``cumulative=True``, by upper bounds). Underflow and overflow are left out, weighted bins set ``variances``,
+            and a circular axis sets ``period``.
         **options
             Further arguments for the constructor.
         """
-        lowest = histograms.parse_support(options.get("support"))[0]
-        table = tables.read(histogram, options.get("nobs") is not None, bool(options.get("cumulative")), lowest)
+        is_size_given = options.get("nobs") is not None or options.get("variances") is not None
+        table = tables.read(histogram, is_size_given, bool(options.get("cumulative")), options.get("support"))
+        if options.get("variances") is not None:
+            options["variances"] = tables.in_same_order(options["variances"], histogram, table.counts)
+            table.options.pop("nobs", None)
         if options.get("shape") or options.get("mean") is not None:
             table.options.pop("period", None)  # A shape or a mean treats a circular axis as a line.
         options = table.options | {name: value for name, value in options.items() if value is not None}
         counts = table.counts
         if table.are_counts:
             model = cls._of_known_counts(counts, table.edges, options.pop("nobs", None), options)
+        elif not isinstance(counts, pd.Series):
+            model = cls(counts, table.edges, **options)
         else:
             # The index has been read already. Drop it, so that the constructor does not warn about it again.
             index = counts.index
@@ -236,14 +302,24 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         return model
 
     @classmethod
-    def _of_known_counts(cls, counts: Floats, edges: Data, nobs: float | None, options: dict[str, Any]) -> Self:
+    def _of_known_counts(
+        cls,
+        counts: Floats,
+        edges: Data,
+        nobs: float | None,
+        options: dict[str, Any],
+        clock: Clock | None = None,
+        atoms: Floats | None = None,
+    ) -> Self:
         """Make a model from values that are known to be counts.
 
         The constructor then gives no warning that they may be percentages or running totals, even if they sum to 100 or
-        happen to rise steadily.
+        happen to rise steadily. With a ``clock``, the edges and the options are in days already: see `times.in_days`.
+        ``atoms`` has a row of (value, count) for each atom.
         """
         model = cls.__new__(cls)
-        model._has_known_counts = True
+        model._has_known_counts, model._clock = True, clock
+        model._atoms = cls._atoms if atoms is None else atoms
         cls.__init__(model, counts, edges, nobs=nobs, **options)
         return model
 
@@ -281,30 +357,38 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         """The counts scaled to the sample size, their finite edges, and notes on how any open bins were closed."""
         masses = self._masses()
         counts = masses if self.nobs is None else masses / masses.sum() * self.nobs
+        clock = self._labels.clock if "_labels" in vars(self) else self._clock
         with np.errstate(all="ignore"):
-            counts, edges, notes = closed(counts, self.edges, self.support, self._smooth_mean())
+            counts, edges, notes = closed(
+                counts, self.edges, self.support, self._smooth_mean(), self._dispersions, clock
+            )
         if "_axis" in vars(self):
             # A loaded model keeps the ends at which its open bins were closed by the release that saved it.
             edges[[0, -1]] = self._axis.low, self._axis.high
         return counts, edges, notes
 
+    def _closed_dispersions(self) -> Floats | None:
+        """Return the dispersion of each of the `_closed_bins`, or None if it is 1 throughout."""
+        return None if self._dispersions is None else in_bins(self._dispersions, self.edges, self._closed_bins[1])
+
     def _check_mean_and_period(self, edges: Floats) -> None:
         if self.mean is not None and not edges[0] < self.mean < edges[-1]:
-            raise ValueError(
-                f"mean={self.mean:g} lies outside the support, {edges[0]:g} to {edges[-1]:g}: check its units"
-            )
+            mean, low, high = (format_place(each, self._clock) for each in (self.mean, edges[0], edges[-1]))
+            raise ValueError(f"mean={mean} lies outside the support, {low} to {high}: check its units")
         if self.period and (self.mean is not None or self.shape):
             raise ValueError("period does not go with mean or shape, which depend on where the circle is cut: drop one")
         if self.period and not abs(np.ptp(edges) / self.period - 1) < 1e-6:
+            period, span = (format_place(each, self._clock and DURATION_CLOCK) for each in (self.period, np.ptp(edges)))
             raise ValueError(
-                f"period={self.period:g}, but the edges span {np.ptp(edges):g}: give bins for exactly one period, "
+                f"period={period}, but the edges span {span}: give bins for exactly one period, "
                 "with 0 in the empty ones"
             )
 
     def _check_knots(self, edges: Floats) -> None:
         """Refuse knots that reach beyond the support, or that put too many pieces in one bin."""
         if self._axis.length > (1 + 1e-9) * (edges[-1] - edges[0]):
-            raise ValueError(f"knots must end where the support does, at {edges[0]:g} and {edges[-1]:g}: see support")
+            low, high = (format_place(end, self._clock) for end in edges[[0, -1]])
+            raise ValueError(f"knots must end where the support does, at {low} and {high}: see support")
         breaks = self._unit_knots()
         if breaks is not None:
             most = np.diff(np.searchsorted(breaks, self._axis.to_unit(edges))).max() * (self.degree - 2)
@@ -327,7 +411,8 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         if self._sample is not None:
             values, weights = self._sample
             scaled = weights * (counts.sum() / weights.sum())
-            skew_factor = 1.0 if self.nobs is None else max(np.sum(scaled**3) / np.sum(scaled**2), 1.0)
+            effective = scaled / in_bins(self._dispersions, self.edges, np.append(values, np.inf))
+            skew_factor = 1.0 if self.nobs is None else max(np.sum(effective**3) / np.sum(effective**2), 1.0)
             sample = Sample(axis.to_unit(values), scaled, skew_factor)
         origin, is_size_given = -axis.low / axis.length, self.nobs is not None
         return Histogram(
@@ -340,6 +425,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
             bool(self.period),
             is_size_given,
             self._is_mean_estimated,
+            self._closed_dispersions(),
         )
 
     @property
@@ -362,6 +448,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
             sample=self._sample,
             atom_weights=self._atoms[:, 1],
             closed_bins=lambda: self._closed_bins,
+            dispersions=self._closed_dispersions,
         )
 
     def _check_saved(self, space: SplineSpace, record: Record) -> Check | None:
@@ -389,4 +476,10 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
             "is_multinomial": self.loss == "likelihood" or self._is_size_known,
             "atoms": self._atoms / [1, self._total()],
         }
-        return self.nobs or self._total(), [*self._notes, *self._closed_bins[2]], own_fields
+        notes = [*self._notes, *self._closed_bins[2]]
+        if (dispersions := histogram.varying_dispersions) is not None:
+            notes.append(
+                f"The weights are {dispersions.max() / dispersions.min():.3g} times larger in some bins than in others, "
+                "so each bin counts by its own variance. The sample size is the effective one for the total."
+            )
+        return self.nobs or self._total(), notes, own_fields

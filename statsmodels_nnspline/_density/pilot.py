@@ -68,20 +68,24 @@ def split_wide_bins(histogram: Histogram) -> Bins:
     bins = Bins(histogram.counts, histogram.edges, np.zeros((len(histogram.counts), 0)))
     if histogram.is_periodic:
         return bins
-    bins = _with_tail(bins, histogram.origin, histogram.mean)
-    bins = _with_tail(bins.mirrored(), np.inf, None).mirrored()
+    first, last = histogram.dispersions[[0, -1]]
+    bins = _with_tail(bins, histogram.origin, histogram.mean, last)
+    bins = _with_tail(bins.mirrored(), np.inf, None, first).mirrored()
     if histogram.mean is not None:
         return _tilted_to(bins, histogram.mean)
-    return _with_exponential_rise(_with_exponential_rise(bins).mirrored()).mirrored()
+    return _with_exponential_rise(_with_exponential_rise(bins, last).mirrored(), first).mirrored()
 
 
-def _with_tail(bins: Bins, origin: float, mean: float | None) -> Bins:
-    """If the last bin is wide and occupied, split it according to the tail that the bins before it show."""
+def _with_tail(bins: Bins, origin: float, mean: float | None, dispersion: float) -> Bins:
+    """If the last bin is wide and occupied, split it according to the tail that the bins before it show.
+
+    ``dispersion`` is that of the last bin, and turns the counts near it into effective ones.
+    """
     counts, edges, _ = bins
     widths = np.diff(edges)
     if len(counts) < 2 or not counts[-1] or widths[-1] <= WIDE_BIN_RATIO * widths[-2] * (1 + 1e-9):
         return bins
-    tail = upper_tail(counts, edges, origin, mean)
+    tail = upper_tail(counts / dispersion, edges, origin, mean)
     if tail is None or tail.share_beyond(widths[-1]) > _MOST_CUT_OFF:
         return bins
     cuts, shares, roots = tail.parts(widths[-1])
@@ -90,14 +94,14 @@ def _with_tail(bins: Bins, origin: float, mean: float | None) -> Bins:
     return _split_last(bins, cuts, shares, roots)
 
 
-def _with_exponential_rise(bins: Bins) -> Bins:
+def _with_exponential_rise(bins: Bins, dispersion: float) -> Bins:
     """If the last bin is much taller than a sparse neighbour, split it so that the density rises exponentially.
 
     Such a bin has no neighbour to go by, and a fit on the log scale would pile all its mass against the end. The rise
     across the bin is the log ratio of the two heights, capped at the steepest that the neighbour's few counts can
     support. The cap grows with each count, so that no single count moves the estimate much.
     """
-    counts, widths = bins.counts, np.diff(bins.edges)
+    counts, widths = bins.counts / dispersion, np.diff(bins.edges)
     if len(counts) < 3 or counts[-1] < _FEW_COUNTS:
         return bins
     heights, steepest = counts[-2:] / widths[-2:], _BASE_RISE + counts[-2] / _FEW_COUNTS
@@ -163,16 +167,20 @@ def _tilted_to(bins: Bins, mean: float) -> Bins:
     return Bins(np.concatenate(counts), np.append(np.concatenate(edges), bins.edges[-1]), np.array(error_roots))
 
 
-def pooled(counts: Floats, edges: Floats) -> tuple[Floats, Floats]:
-    """Return the counts and edges, with adjacent bins pooled if they are too many for the candidates' dense fits."""
+def pooled(counts: Floats, edges: Floats, dispersions: Floats) -> tuple[Floats, Floats, Floats]:
+    """Pool adjacent bins if they are too many for the candidates' dense fits, and return the three arguments."""
     if len(counts) <= _MOST_GROUPS:
-        return counts, edges
+        return counts, edges, dispersions
     base = np.linspace(0, len(counts), _MOST_GROUPS // 2 + 1)
-    limits = group_limits(counts, np.diff(edges), poisson_block_likelihood, base, _MOST_GROUPS)
-    return np.add.reduceat(counts, limits[:-1]), edges[limits]
+    limits = group_limits(
+        counts / dispersions, np.diff(edges) / dispersions, poisson_block_likelihood, base, _MOST_GROUPS
+    )
+    # Variances add, so a group's dispersion is the average of its bins', weighted by their counts.
+    variances, sizes = (np.add.reduceat((counts + TINY) * each, limits[:-1]) for each in (dispersions, 1))
+    return np.add.reduceat(counts, limits[:-1]), edges[limits], variances / sizes
 
 
-def cell_edges(counts: Floats, edges: Floats) -> Floats:
+def cell_edges(counts: Floats, edges: Floats, dispersions: Floats) -> Floats:
     """Return the edges of cells that subdivide the bins finely enough for a spline to follow the density.
 
     A coarse table gets at least about `_FEWEST_PIECES` cells. There are more beside a jump in height, and beside a much
@@ -180,7 +188,8 @@ def cell_edges(counts: Floats, edges: Floats) -> Floats:
     """
     widths = np.diff(edges)
     parts = np.round(_FEWEST_PIECES * np.maximum(widths, 1 / len(widths)) + 1e-3).clip(1)
-    spread = 3 * np.sqrt(counts + 1)  # A jump must exceed three standard errors of each count, so noise makes none.
+    # A jump must exceed three standard errors of each count, so noise makes none.
+    spread = 3 * np.sqrt((counts + dispersions) * dispersions)
     low, high = (counts - spread) / widths, (counts + spread) / widths
     is_jump = np.pad((low[1:] > _JUMP_RATIO * high[:-1]) | (low[:-1] > _JUMP_RATIO * high[1:]), 1)
     return knots.graded(
@@ -210,11 +219,13 @@ class DensityPilot:
         self._range = low, high = np.where(is_cut & (not histogram.is_periodic), reach, [0, 1])
         inner = (edges > low + 1e-6 * (high - low) * (low > 0)) & (edges < high - 1e-6 * (high - low) * (high < 1))
         kept = np.r_[low, edges[inner], high]
-        counts, edges = pooled(counts[np.searchsorted(edges, (kept[1:] + kept[:-1]) / 2) - 1], self._to_range(kept))
+        owner, self._dispersions_at = np.searchsorted(edges, (kept[1:] + kept[:-1]) / 2) - 1, histogram.dispersions_at
+        dispersions = histogram.dispersions_in(edges)[owner]
+        counts, edges, dispersions = pooled(counts[owner], self._to_range(kept), dispersions)
         if len(counts) == 1 and mean is None:  # One bin says nothing of the slope, so take the density to be flat.
-            counts, edges = np.repeat(counts / 2, 2), np.array([0, 0.5, 1])
+            counts, edges, dispersions = np.repeat(counts / 2, 2), np.array([0, 0.5, 1]), np.repeat(dispersions, 2)
         local_mean = None if mean is None else (mean - low) / (high - low)
-        self._data = BinnedCounts(counts, edges, cell_edges(counts, edges), local_mean)
+        self._data = BinnedCounts(counts, edges, cell_edges(counts, edges, dispersions), local_mean, dispersions)
         self.ensemble = density_ensemble(self._data, histogram.is_periodic)
         self._automatic = self._data.interpolant(self.ensemble.automatic.values)
         self.cells = knots.graded(np.union1d([0, 1], np.append(low + (high - low) * self._data.cells[:-1], high)))
@@ -246,12 +257,13 @@ class DensityPilot:
     def floor(self, space: SplineSpace) -> Floats:
         """Return positive coefficients that are too small for the data to tell from zero.
 
-        Their total mass is at most a tenth of a count, and at most 0.1%. It is shared equally among the B-splines,
-        except that the shares decay outside the candidates' range.
+        Their total mass is at most a tenth of an effective count, and at most 0.1%. It is shared equally among the
+        B-splines, except that the shares decay outside the candidates' range.
         """
         low, high = self._range
         outside = np.maximum(np.maximum(low - space.greville, space.greville - high), 0) / (high - low)
-        return min(0.1 / self._data.counts.sum(), 1e-3) / (space.size * space.masses) / (1 + outside) ** _FLOOR_DECAY
+        mass = np.minimum(0.1 * self._dispersions_at(space.greville) / self._data.counts.sum(), 1e-3)
+        return mass / (space.size * space.masses) / (1 + outside) ** _FLOOR_DECAY
 
     def _error_inside_bins(self, pilot: ModelAverage) -> Floats:
         """Return an estimate of the error in the pilot's shape inside the bins, at the candidates' nodes.

@@ -6,14 +6,16 @@ from the quantiles.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._base.reporting import plots
+from .._base.reporting import plots, time_axis
 from .._base.reporting.plots import Canvas, Style
 from .._splines.arrays import TINY, Floats
 from .distribution import Distribution
+from .reading import times
 from .record import DensityData
 
 # The fences lie this many interquartile ranges beyond the quartiles. A linear axis can reach them and still show the
@@ -28,7 +30,13 @@ _LEVELS = np.linspace(0, 1, 401)  # The quantiles at these levels give points th
 
 def plot(fit: plots.PlottedFit[DensityData], distribution: Distribution, ax: Any, style: Style) -> Any:
     """Draw the density and its band, with the histogram, the atoms and any misfits. Return the figure."""
-    canvas = Canvas(ax, fit.data.labels.x, "density", style)
+    clock = fit.data.labels.clock
+    shift = time_axis.shift_of(clock)  # Adding this to an x gives its place on the axes.
+    if clock and style.xlim is not None:
+        style = replace(
+            style, xlim=tuple(None if end is None else times.one_time(clock, end, "xlim") + shift for end in style.xlim)
+        )
+    canvas = Canvas(ax, fit.data.labels.x, "density (per day)" if clock else "density", style)
     low, high = view = _x_view(fit, distribution, canvas)
     axis, quantiles = fit.data.axis, distribution.smooth.ppf(_LEVELS)
     x = np.unique(np.r_[fit.curve.grid(), quantiles, np.linspace(low, high, 400)].clip(axis.low, axis.high))
@@ -40,14 +48,19 @@ def plot(fit: plots.PlottedFit[DensityData], distribution: Distribution, ax: Any
     is_log = canvas.is_log("y", top > _LARGEST_HEIGHT_RATIO * np.median(heights))
     canvas.scale("y", is_log)
 
-    colour = plots.draw_curve(canvas, x, band)
+    colour = plots.draw_curve(canvas, x + shift, band)
     if fit.data.has_values:
         top = max(top, _draw_bins(fit, distribution, canvas.ax, x, band["mean"].to_numpy(), colour, view, is_log))
-    _draw_atoms(canvas.ax, np.column_stack([distribution.values, distribution.masses]), view)
-    plots.mark_misfits(canvas.ax, fit.misfits)
+    _draw_atoms(
+        canvas.ax, np.column_stack([distribution.values + shift, distribution.masses]), (low + shift, high + shift)
+    )
+    plots.mark_misfits(canvas.ax, fit.misfits + shift)
     _note_hidden(distribution, canvas.ax, view)
     bottom = max(np.quantile(heights, 0.01) / 5, 1e-12 * top) if is_log else min(0.0, seen["mean"].min())
-    return canvas.finish(_with_margin(canvas, view), (bottom, plots.padded(bottom, top, is_log)[1]))
+    time_axis.label(canvas.ax, clock)
+    return canvas.finish(
+        _with_margin(canvas, (low + shift, high + shift)), (bottom, plots.padded(bottom, top, is_log)[1])
+    )
 
 
 def plot_residuals(fit: plots.PlottedFit[DensityData], distribution: Distribution, ax: Any, residuals: Floats) -> Any:
@@ -56,9 +69,10 @@ def plot_residuals(fit: plots.PlottedFit[DensityData], distribution: Distributio
     view, (counts, edges, _) = _x_view(fit, distribution, canvas), fit.data.closed_bins()
     smooth = distribution.smooth
     middles = smooth.ppf((smooth.cdf(edges[1:]) + smooth.cdf(edges[:-1])) / 2).clip(edges[:-1], edges[1:])
-    plots.draw_residuals(canvas, middles, residuals, fit.misfits)
-    shown = middles[counts > 0]
-    return canvas.finish(_with_margin(canvas, (min(view[0], shown.min()), max(view[1], shown.max()))))
+    shift, shown = time_axis.shift_of(fit.data.labels.clock), middles[counts > 0]
+    plots.draw_residuals(canvas, middles + shift, residuals, fit.misfits + shift)
+    time_axis.label(canvas.ax, fit.data.labels.clock)
+    return canvas.finish(_with_margin(canvas, (min(view[0], shown.min()) + shift, max(view[1], shown.max()) + shift)))
 
 
 def _x_view(fit: plots.PlottedFit[DensityData], distribution: Distribution, canvas: Canvas) -> tuple[float, float]:
@@ -67,7 +81,10 @@ def _x_view(fit: plots.PlottedFit[DensityData], distribution: Distribution, canv
     start, lowest, first, third, highest, end = smooth.ppf(np.array([0, _TAIL_SHARE, 0.25, 0.75, 1 - _TAIL_SHARE, 1]))
     fences = first - _FENCE * (third - first), third + _FENCE * (third - first)
     is_heavy = 1 - np.diff(smooth.cdf(np.array(fences)))[0] > _MOST_HIDDEN
-    is_log = canvas.is_log("x", is_heavy and not fit.data.axis.is_periodic)
+    clock = fit.data.labels.clock
+    if (is_dated := bool(clock and clock.is_dated)) and canvas.style.logx:
+        raise ValueError("logx does not apply to dates, which have no zero: leave it out")
+    is_log = not is_dated and canvas.is_log("x", is_heavy and not fit.data.axis.is_periodic)
     if is_log:
         low, high = float(smooth.ppf(np.array([5 * _TAIL_SHARE]))[0]), highest
     else:
@@ -80,7 +97,8 @@ def _x_view(fit: plots.PlottedFit[DensityData], distribution: Distribution, canv
     canvas.scale("x", is_log, 10 ** np.ceil(np.log10(near_zero + TINY)) if low <= 0 else 0.0)
     if (asked := canvas.style.xlim) is None:
         return low, high
-    return low if asked[0] is None else asked[0], high if asked[1] is None else asked[1]
+    shift = time_axis.shift_of(clock)
+    return low if asked[0] is None else asked[0] - shift, high if asked[1] is None else asked[1] - shift
 
 
 def _with_margin(canvas: Canvas, view: tuple[float, float]) -> tuple[float, float]:
@@ -107,13 +125,15 @@ def _draw_bins(
     """
     data, (counts, edges, _) = fit.data, fit.data.closed_bins()
     shares = distribution.share * counts / counts.sum()
-    heights = shares / np.diff(edges)
+    heights, shift = shares / np.diff(edges), time_axis.shift_of(data.labels.clock)
     for end, inner, sign in (0, edges[1], -1), (-1, edges[-2], 1):
         if shares[end] and np.isinf(data.edges[end]) and np.isinf(data.support[end]):
             heights[end], label = 0, f"open bin ({shares[end]:.1%})"
             hatch = {"facecolor": "none", "edgecolor": colour, "hatch": "///", "linewidth": 0}
-            ax.fill_between(x, density, where=sign * (x - inner) >= 0, label=label, **hatch)
-    ax.stairs(heights, edges, baseline=TINY if is_log else 0, fill=True, color="0.85", label="histogram", zorder=0.5)
+            ax.fill_between(x + shift, density, where=sign * (x - inner) >= 0, label=label, **hatch)
+    ax.stairs(
+        heights, edges + shift, baseline=TINY if is_log else 0, fill=True, color="0.85", label="histogram", zorder=0.5
+    )
     return float(heights[(edges[1:] > view[0]) & (edges[:-1] < view[1])].max(initial=0))
 
 

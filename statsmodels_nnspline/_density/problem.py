@@ -30,6 +30,7 @@ from .._optimization.objective import Squares
 from .._optimization.region import Inequality, Region
 from .._splines import knots
 from .._splines.arrays import TINY, Floats, Mask
+from .._splines.banded import band_to_sparse
 from .._splines.minima import lowest_value
 from .._splines.space import SplineSpace, locate
 from .check import CountData
@@ -74,7 +75,9 @@ class LikelihoodProblem(RefinableProblem[DensityPilot]):
         solve = _LikelihoodFit(histogram.split_at(correction.nodes), pilot, correction, self.request)
         estimate = solve.estimate(may_add_slopes=not self.is_plain)
         estimate = replace(estimate, notes=[*notes, *estimate.notes], adaptive_steps=steps + estimate.adaptive_steps)
-        return _with_free_mean(estimate, histogram)
+        if histogram.is_mean_estimated or histogram.varying_dispersions is not None:
+            return replace(estimate, compute_uncertainty=partial(_likelihood_uncertainty, estimate, histogram))
+        return estimate
 
     def residuals(self, space: SplineSpace, coef: Floats) -> CountResiduals:
         return self._fitted_cells.residuals(space, coef)
@@ -100,7 +103,8 @@ class LikelihoodProblem(RefinableProblem[DensityPilot]):
         """
         if not self.request.is_automatic:
             return _Adapted(self.histogram)
-        histogram = self.histogram.divided_by(max(self.histogram.counts.sum() / _LARGEST_SIZE, 1))
+        size = np.sum(self.histogram.counts / self.histogram.dispersions)
+        histogram = self.histogram.divided_by(max(size / _LARGEST_SIZE, 1))
         return _Adapted(histogram) if self.is_plain else _without_overdispersion(histogram)
 
     @cached_property
@@ -122,7 +126,7 @@ class DensitySquaresProblem(Problem[None]):
     def solve(self, pilot: None) -> Estimate:
         histogram, request = self.histogram, self.request
         counts, edges = np.maximum(histogram.counts, 0), histogram.edges
-        breaks = cell_edges(*pooled(counts, edges)) if request.breaks is None else request.breaks
+        breaks = cell_edges(*pooled(counts, edges, histogram.dispersions)) if request.breaks is None else request.breaks
         space, heights = request.space_on(breaks), histogram.counts / histogram.counts.sum() / np.diff(edges)
         loss = Squares(space.integrals(edges).scale_rows(1 / np.diff(edges)), heights)
         if len(counts) == 1:  # One bin says nothing of the slope, so take the density to be flat.
@@ -142,7 +146,7 @@ class DensitySquaresProblem(Problem[None]):
         """Return the sandwich covariance, with allowances for bias and for crowded bins.
 
         Apart from its inequalities, the fit is linear in the bins' shares p. With J the Jacobian of the coefficients
-        and n the sample size, their covariance is ``J (diag(p) - p p') J' / n``.
+        and n the sample size, their covariance is ``J (I - p 1') diag(dispersions * p) (I - 1 p') J' / n``.
         """
         space, posterior, region = estimate.space, estimate.posterior, estimate.solution.region
         edges, counts = self.histogram.edges, np.abs(self.histogram.counts)
@@ -157,16 +161,18 @@ class DensitySquaresProblem(Problem[None]):
         jacobian = 2 * posterior.factor.solve(right_sides) - posterior.equality_root @ (
             posterior.equality_root.T @ right_sides
         )
-        root = (jacobian - jacobian @ group_shares[:, None]) * np.sqrt(group_shares / size)
+        group_variances = np.bincount(group, shares * self.histogram.dispersions) / size
+        root = (jacobian - jacobian @ group_shares[:, None]) * np.sqrt(group_variances)
 
         # The Bayesian covariance of the penalised fit allows for bias and for the unknown shape inside a bin. It is
-        # scaled by the local variance of a bin's height, density / (n * width).
-        heights = np.maximum(estimate.solution.coef, 0) + 1 / size
+        # scaled by the local variance of a bin's height, dispersion * density / (n * width).
+        dispersions = self.histogram.dispersions_at(space.greville)
+        heights = np.maximum(estimate.solution.coef, 0) + dispersions / size
         # A fit that nearly interpolates has treated the heights as exact, and its prior is only as wide as its
         # residuals. So the factor 1 / (n * width) is capped at the residual variance.
         residual_variance = estimate.loss / max(len(counts) - 1 - posterior.edf, 1)
         variances = np.minimum(1 / (size * widths[locate(edges, space.greville)[0]]), residual_variance)
-        scales = np.sqrt(_BIAS_SHARE * heights * variances)
+        scales = np.sqrt(_BIAS_SHARE * heights * variances * dispersions)
         crowded = tilts_within_bins(self.histogram.crowded, space.greville, space.masses * heights) * heights[:, None]
         region = without_mean(region) if self.histogram.is_mean_estimated else region
         return posterior.uncertainty(region, scales, np.hstack([root, crowded]))
@@ -175,16 +181,19 @@ class DensitySquaresProblem(Problem[None]):
         return self.histogram.cells().check(estimate.space, estimate.solution.coef) if self.is_size_known else None
 
 
-def _with_free_mean(estimate: Estimate, histogram: Histogram) -> Estimate:
-    """If the mean was taken from the sample, leave its constraint out of the covariance.
+def _likelihood_uncertainty(estimate: Estimate, histogram: Histogram) -> Uncertainty:
+    """Return the covariance of a fit that took an estimated mean, or an estimated total, for a known one.
 
-    Such a mean constrains the fit, but it has a sampling error that the intervals must show.
+    A mean from the sample constrains the fit, but has a sampling error, so its constraint is left out here.
+
+    Where the dispersion varies, even a precise bin's share has the relative error of the total, 1 / sqrt(n). That error
+    reaches the fit as far as the fit follows the counts: by ``2 H^-1 F``, for the Hessian H and the information F.
     """
-    if not histogram.is_mean_estimated:
-        return estimate
-    return replace(
-        estimate, compute_uncertainty=partial(estimate.posterior.uncertainty, without_mean(estimate.solution.region))
-    )
+    posterior, region, of_total = estimate.posterior, estimate.solution.region, None
+    if histogram.varying_dispersions is not None:
+        error = estimate.solution.coef[:, None] / np.sqrt(histogram.counts.sum())
+        of_total = 2 * posterior.factor.solve(band_to_sparse(posterior.information) @ error)
+    return posterior.uncertainty(without_mean(region) if histogram.is_mean_estimated else region, more=of_total)
 
 
 class _Adapted(NamedTuple):
@@ -207,12 +216,16 @@ def _without_overdispersion(histogram: Histogram) -> _Adapted:
     if not histogram.may_be_heaped:
         return _Adapted(histogram)
     inner = inner_bins(histogram.counts, histogram.edges)
-    counts, widths = histogram.counts[inner], np.diff(histogram.edges)[inner]
+    # An effective count is Poisson, with a mean in proportion to the density times its bin's width over its dispersion.
+    counts, widths = ((each / histogram.dispersions)[inner] for each in (histogram.counts, np.diff(histogram.edges)))
     if (dispersion := dispersion_of_counts(counts, widths)) == 1:
         return _Adapted(histogram)
     scatter = f"Neighbouring bins scatter {dispersion:.3g} times more than counts would"
     if histogram.sample or not is_white(counts, widths):
-        smoothed = replace(histogram, counts=without_heaps(histogram.counts, histogram.edges))
+        dispersions = histogram.dispersions
+        smoothed = replace(
+            histogram, counts=without_heaps(histogram.counts / dispersions, histogram.edges) * dispersions
+        )
         moved = np.abs(np.cumsum(smoothed.counts - histogram.counts)).max() / histogram.counts.sum()
         note = (
             f"{scatter}, as with heaping or rounding. The fit keeps the sample size and smooths over the heaps, which "
@@ -269,7 +282,8 @@ class _LikelihoodFit:
             return ()
         if not request.is_automatic or request.options.method == "unconstrained":
             return ()
-        return slopes_shown_by_bins(self.pilot.bins.counts, self.pilot.bins.edges, self._space, coef)
+        counts, edges, _ = self.pilot.bins
+        return slopes_shown_by_bins(counts, edges, histogram.dispersions_in(edges), self._space, coef)
 
     def _violates(self, slopes: tuple[Inequality, ...], coef: Floats) -> bool:
         """Whether the spline with coefficients ``coef`` breaks any of these inequalities at any x."""
@@ -283,13 +297,18 @@ class _LikelihoodFit:
     def _fit(self, region: Region) -> Estimate:
         """Maximise the penalised likelihood over ``region``, with departures from the pilot scaled by the noise."""
         space, histogram = self._space, self.histogram
-        likelihood = Multinomial(space.integrals(histogram.edges).scale_rows(histogram.counts.sum()), histogram.counts)
+        rows, dispersions, total = space.integrals(histogram.edges), histogram.dispersions, histogram.counts.sum()
+        if histogram.varying_dispersions is not None:
+            # The sum of the counts is as noisy as its heaviest weights, and would make the precise bins seem too high
+            # or too low. The total is instead its maximum likelihood estimate, given the pilot.
+            total = np.sum(histogram.counts / dispersions) / np.sum(rows @ self._automatic_spline.coef / dispersions)
+        likelihood = Multinomial(rows.scale_rows(total / dispersions), histogram.counts / dispersions)
         # A shape may require mass where the pilot has none, so the level gets a little of the anchor.
         level = self._level + (1e-3 * region.anchor if histogram.shapes else 0)
         # The spline cannot reach a centre below zero. Raise the level there, or the penalty for missing the centre
         # would swamp the counts.
         level = np.maximum(level, -self._automatic_spline.coef)
-        spread = _noise(level, space.masses * space.size)
+        spread = _noise(level * histogram.dispersions_at(space.greville), space.masses * space.size)
         reshaping = 1.0 if histogram.shapes else _LIGHT_RESHAPING
         return PenalizedLikelihood(likelihood, region, self._pilot_spline, spread, reshaping).fit(self.request)
 
@@ -309,7 +328,10 @@ class _LikelihoodFit:
         space, projection = self._space, Projection(self._space)
 
         def noise(values: Floats) -> Floats:
-            return np.repeat(_noise(self._piece_levels(projection, values), space.widths), space.degree + 1)
+            dispersions = self.histogram.dispersions_at((space.breaks[1:] + space.breaks[:-1]) / 2)
+            return np.repeat(
+                _noise(self._piece_levels(projection, values) * dispersions, space.widths), space.degree + 1
+            )
 
         def within_crowded_bins(values: Floats) -> Floats:
             weights = space.quadrature(space.breaks, space.degree + 1)[1].ravel()
@@ -317,7 +339,17 @@ class _LikelihoodFit:
 
         spline = projection.pilot_spline(self.pilot, oversmoothing, self.correction, noise, within_crowded_bins)
         mass, equality_count = float(self._space.masses @ spline.coef), 1 + (self.histogram.mean is not None)
-        return replace(spline, coef=spline.coef / mass, edf=spline.edf - equality_count, scale=mass)
+        spline = replace(spline, coef=spline.coef / mass, edf=spline.edf - equality_count, scale=mass)
+        if self.histogram.varying_dispersions is None:
+            return spline
+
+        # Scaling to unit mass spreads an error in the mass in proportion to the density. The equality constraint alone
+        # does so only if the dispersion is constant, and would otherwise leave it all in the noisy bins.
+        def roots() -> tuple[Floats, Floats]:
+            within, between = (root - np.outer(spline.coef, space.masses @ root) for root in spline.roots())
+            return within / mass, between / mass
+
+        return replace(spline, roots=roots)
 
     @cached_property
     def _space(self) -> SplineSpace:
@@ -349,11 +381,15 @@ class _LikelihoodFit:
         mass far away.
         """
         space, level = projection.space, self._piece_levels(projection, values)
-        level = level + _NEGLIGIBLE_HEIGHT * self.pilot.height((space.breaks[1:] + space.breaks[:-1]) / 2)
-        noise = _noise(level, space.widths)
+        centres = (space.breaks[1:] + space.breaks[:-1]) / 2
+        level = level + _NEGLIGIBLE_HEIGHT * self.pilot.height(centres)
+        noise = _noise(level * self.histogram.dispersions_at(centres), space.widths)
         return projection.error(values, np.repeat(noise, space.degree + 1)) * noise > _PROJECTION_ERROR * level
 
 
 def _noise(level: Floats, width: Floats) -> Floats:
-    """Return the standard error of a density's average over a stretch of this width, up to a common factor."""
+    """Return the standard error of a density's average over a stretch of this width, up to a common factor.
+
+    ``level`` is the density times the dispersion.
+    """
     return np.sqrt(level / width)

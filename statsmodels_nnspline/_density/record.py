@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from .._base.axis import format_place
 from .._base.data import ModelData
 from .._base.record import Record
 from .._splines.arrays import Floats
@@ -27,6 +28,15 @@ class DensityData(ModelData):
     atom_weights: Floats  # The atoms' weights are in the units of `endog`.
     # This function returns the counts, the finite edges, and notes on how open bins were closed.
     closed_bins: Callable[[], tuple[Floats, Floats, list[str]]]
+    # This function returns the dispersions of the closed bins, or None if they are all 1: see `weights`.
+    dispersions: Callable[[], Floats | None]
+
+    def read_levels(self, levels: Any, name: str) -> tuple[Floats, Any]:
+        """Read the argument ``name`` as `read_x` does, but as probabilities, which are numbers even if x is a time."""
+        return replace(self, labels=replace(self.labels, clock=None)).read_x(levels, name=name)
+
+    def format_x(self, x: float) -> str:
+        return format_place(x, self.labels.clock, self.axis.length) if self.labels.clock else super().format_x(x)
 
     @property
     def masses(self) -> Floats:

@@ -7,17 +7,19 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
+from scipy.interpolate import BSpline
 
 from .._base import inputs
+from .._base.axis import DURATION_CLOCK, Clock
 from .._base.data import labelled
-from .._base.inputs import Array, Data, Places, Seed, Values
+from .._base.inputs import Array, Data, DataOrTimes, Places, Seed, Values
 from .._base.piecewise import prominent
-from .._base.prediction import Prediction
+from .._base.prediction import Prediction, TimePrediction
 from .._base.reporting.plots import Style
 from .._base.reporting.report import Estimates, ModelReport
 from .._base.reporting.summary import Pairs
@@ -28,7 +30,9 @@ from . import plot
 from .crowding import NOTABLE
 from .distribution import Distribution, SplineDistribution
 from .intervals import Intervals
+from .reading import times
 from .record import DensityData, DensityRecord
+from .weights import effective_counts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,14 +48,23 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
     """The result of `NonnegSplineDensity.fit`.
 
     ``predict`` gives the density, and ``fittedvalues`` are in the same units as ``counts``.
+
+    If x held dates or durations, the density is per day. Values of x, such as quantiles, the mean and the modes, are
+    then given back as times, and `std` as a duration.
     """
 
     _which_values = ("mean", "integral", "cdf", "ppf")
 
     @property
-    def support(self) -> tuple[float, float]:
+    def support(self) -> tuple[Any, Any]:
         """The interval that holds all the mass; for a periodic density, its first period."""
-        return self._distribution.low, self._distribution.high
+        return self._as_x(self._distribution.low), self._as_x(self._distribution.high)
+
+    @property
+    def spline(self) -> BSpline:
+        """The curve as a SciPy spline, NaN outside the knots. Datetimes count as days since the first knot."""
+        spline = super().spline
+        return type(spline)(spline.t - spline.t[0], spline.c, spline.k, False) if self._is_dated else spline
 
     @property
     def atoms(self) -> pd.DataFrame:
@@ -59,7 +72,8 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
 
         `pdf`, `logpdf` and `modes` leave the atoms out. Every other method counts them.
         """
-        return pd.DataFrame(self._record.atoms.copy(), columns=["value", "mass"])
+        values, masses = self._record.atoms.T
+        return pd.DataFrame({"value": self._as_x(values), "mass": masses}, copy=True)
 
     @property
     def deviance(self) -> float:
@@ -71,7 +85,7 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
         """The residual degrees of freedom: the number of bins, less 1, less `edf`."""
         return max(self._record.bins - 1 - self.edf, 0.0)
 
-    def pdf(self, x: Data) -> Values:
+    def pdf(self, x: Places) -> Values:
         """The density at ``x``. It is 0 outside the support, unless it is periodic.
 
         It integrates to 1 less the mass of the atoms.
@@ -79,54 +93,58 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
         points, index = self._data.read_x(x)
         return labelled(self._pdf(points), index, "pdf")
 
-    def logpdf(self, x: Data) -> Values:
+    def logpdf(self, x: Places) -> Values:
         """The log of the density."""
         points, index = self._data.read_x(x)
         with np.errstate(divide="ignore", invalid="ignore"):
             return labelled(np.log(self._pdf(points)), index, "logpdf")
 
-    def cdf(self, x: Data) -> Values:
+    def cdf(self, x: Places) -> Values:
         """The probability of a value up to ``x``."""
         points, index = self._data.read_x(x)
         return labelled(by_chunks(self._distribution.cdf, points), index, "cdf")
 
-    def sf(self, x: Data) -> Values:
+    def sf(self, x: Places) -> Values:
         """The probability of a value above ``x``, accurate in the far tail."""
         points, index = self._data.read_x(x)
         return labelled(by_chunks(self._distribution.sf, points), index, "sf")
 
-    def ppf(self, q: Data) -> Values:
+    def ppf(self, q: Data) -> Any:
         """The least x with ``cdf(x) >= q``; NaN for ``q`` outside [0, 1]."""
         self._require_nonnegative()
-        levels, index = self._data.read_x(q, name="q")
-        return labelled(by_chunks(self._distribution.ppf, levels), index, "ppf")
+        levels, index = self._data.read_levels(q, "q")
+        quantiles = self._as_x(by_chunks(self._distribution.ppf, levels)[()])
+        return quantiles if index is None else pd.Series(quantiles, index, name="ppf")
 
-    def rvs(self, size: int | tuple[int, ...] | None = None, rng: Seed = None) -> np.float64 | Array:
+    def rvs(self, size: int | tuple[int, ...] | None = None, rng: Seed = None) -> Any:
         """Random draws. ``rng`` is a seed, a ``Generator`` or a ``RandomState``; NumPy's global state is not used."""
         try:
             levels = np.asarray(inputs.generator(rng).random(size))
         except (TypeError, ValueError) as error:
             raise ValueError(f"size must be a count or a shape, and rng a seed or a Generator ({error})") from error
-        return np.reshape(self.ppf(levels.ravel()), levels.shape)[()]
+        self._require_nonnegative()
+        return self._as_x(by_chunks(self._distribution.ppf, levels.ravel()).reshape(levels.shape)[()])
 
-    def mean(self) -> float:
+    def mean(self) -> Any:
         """The mean."""
-        return self._distribution.mean()
+        return self._as_x(self._distribution.mean())
 
-    def median(self) -> float:
+    def median(self) -> Any:
         """The median."""
-        return float(self.ppf(0.5))
+        return self.ppf(0.5) if self._data.labels.clock else float(self.ppf(0.5))
 
     def var(self) -> float:
-        """The variance."""
-        return self._distribution.moment(2, self.mean())
+        """The variance, in squared days if x held times."""
+        return self._distribution.moment(2, self._distribution.mean())
 
-    def std(self) -> float:
+    def std(self) -> Any:
         """The standard deviation."""
-        return float(np.sqrt(self.var()))
+        deviation = np.sqrt(self.var())
+        return DURATION_CLOCK.to_shaped_times(deviation) if self._data.labels.clock else float(deviation)
 
     def moment(self, k: int) -> float:
-        """The expectation of ``x ** k``."""
+        """The expectation of ``x ** k``. Durations count in days."""
+        self._require_zero()
         return self._distribution.moment(inputs.integer(k, "k", 0, 200))
 
     def gini(self) -> float:
@@ -137,29 +155,35 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
     def lorenz(self, p: Data) -> Values:
         """The share of the total that the lowest share ``p`` of the population holds; NaN outside [0, 1]."""
         self._require_positive_mean()
-        levels, index = self._data.read_x(p, name="p")
+        levels, index = self._data.read_levels(p, "p")
         return labelled(self._distribution.lorenz(levels), index, "lorenz")
 
-    def modes(self, prominence: float = 0.01) -> Array:
+    def modes(self, prominence: float = 0.01) -> Any:
         """The places of the density's peaks, in increasing order. A peak may lie at an end of the support.
 
         A peak must rise above its valleys by ``prominence`` times the greatest height.
         """
+        return self._as_x(self._modes(inputs.number(prominence, "prominence", minimum=0)))
+
+    def _modes(self, prominence: float = 0.01) -> Floats:
         x, values = self._curve.turning_points()
-        least = inputs.number(prominence, "prominence", minimum=0) * values.max()
+        least = prominence * values.max()
         if self._data.axis.is_periodic:  # Cut the circle at its lowest point, which cannot be a mode.
             x, values = (np.roll(each[:-1], -values[:-1].argmin()) for each in (x, values))
             found = np.sort(x[prominent(np.append(values, values[0]), least)[0]])
             return found if len(found) else x[[values.argmax()]]
         return x[prominent(np.pad(values, 1, constant_values=min(values.min(), 0)), least)[0] - 1]
 
-    def rebin(self, edges: Data) -> Array:
+    def rebin(self, edges: DataOrTimes) -> Array:
         """The fitted counts in new bins, which are nonnegative.
 
         Over the whole support they have the same total as ``counts``, or the total ``nobs`` if ``counts`` held heights.
         As in ``np.histogram``, an atom on an edge counts in the bin above it, if there is one.
         """
-        limits = inputs.as_vector(edges, "edges")
+        clock = self._data.labels.clock
+        limits = inputs.as_vector(
+            times.with_open_ends(times.to_days(clock, edges, "edges")) if clock else edges, "edges"
+        )
         if len(limits) < 2 or not np.all(limits[1:] > limits[:-1]):
             raise ValueError("edges must be at least two strictly increasing values")
         values, masses = self._record.atoms.T
@@ -167,15 +191,37 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
         return self._record.total * (self._distribution.share * self._shares(limits) + of_atoms)
 
     def to_scipy(self) -> rv_frozen:
-        """A frozen ``scipy.stats`` distribution, for ``kstest``, ``sm.ProbPlot`` and the like."""
-        return SplineDistribution.of(self, self._distribution).freeze()
+        """A frozen ``scipy.stats`` distribution, for ``kstest``, ``sm.ProbPlot`` and the like.
+
+        It takes numbers: durations in days, and datetimes as days since the start of `support`.
+        """
+        if not self._data.labels.clock:
+            return SplineDistribution.of(self, self._distribution).freeze()
+        data = replace(self._data, labels=replace(self._data.labels, clock=None))
+        in_days = type(self)(replace(self._link, data=data), self._record, self._deferred_uncertainty, self._measures)
+        frozen = SplineDistribution.of(in_days, self._distribution)
+        return frozen.freeze(loc=-self._distribution.low) if self._is_dated else frozen.freeze()
+
+    @property
+    def _is_dated(self) -> bool:
+        return bool(self._data.labels.clock and self._data.labels.clock.is_dated)
+
+    def _as_x(self, x: Any) -> Any:
+        """Return values of x in the user's form: as times if the data were times, and otherwise unchanged."""
+        return self._data.labels.clock.to_shaped_times(x) if self._data.labels.clock else x
+
+    def _as_x_prediction(self, prediction: Prediction, clock: Clock | None = None) -> Prediction:
+        """Do as `_as_x` does for a prediction. Any ``clock`` takes the place of the data's own."""
+        own = self._data.labels.clock
+        return TimePrediction.of(prediction, clock or own) if own else prediction
 
     def _plot(self, ax: Axes | None, style: Style) -> Figure:
         return plot.plot(self._plotted(), self._distribution, ax, style)
 
     def _plot_residuals(self, ax: Axes | None) -> Figure:
         counts, edges, _ = self._data.closed_bins()
-        expected = np.maximum(counts.sum() * self._shares(edges), TINY)
+        counts, expected = effective_counts(counts, self._bin_shares(edges), self._data.dispersions())
+        expected = np.maximum(expected, TINY)
         residuals = signed_deviance_roots(POISSON.deviances(np.maximum(counts, 0), expected), counts - expected)[0]
         return plot.plot_residuals(self._plotted(), self._distribution, ax, residuals)
 
@@ -201,8 +247,9 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
         """Return a note for each bin that is notably crowded."""
         return [
             f"The bins are too coarse from {self._data.format_x(low)} to {self._data.format_x(high)}: that bin holds "
-            f"{np.diff(self.cdf([low, high]))[0]:.0%} of the data, and the counts cannot show where in it they lie. "
-            "Estimates there are guesses, and their intervals reach towards its edges. Use finer bins or from_samples."
+            f"{np.diff(self._distribution.cdf(np.array([low, high])))[0]:.0%} of the data, and the counts cannot show "
+            "where in it they lie. Estimates there are guesses, and their intervals reach towards its edges. Use finer "
+            "bins or from_samples."
             for low, high, crowding in self._record.crowded
             if crowding > NOTABLE
         ]
@@ -210,10 +257,12 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
     def _predict_functional(self, x: Places, which: str, transform: bool) -> Prediction:
         if which == "integral":
             return super()._predict_functional(x, which, transform)
-        points, index = self._data.read_x(x, name="x" if which == "cdf" else "q")
-        if which == "ppf":
-            self._require_nonnegative()
-        return replace(getattr(self._intervals, which)(points.ravel()), row_labels=index)
+        if which == "cdf":
+            points, index = self._data.read_x(x)
+            return replace(self._intervals.cdf(points.ravel()), row_labels=index)
+        levels, index = self._data.read_levels(x, "q")
+        self._require_nonnegative()
+        return self._as_x_prediction(replace(self._intervals.ppf(levels.ravel()), row_labels=index))
 
     def _integrals(self, edges: Floats) -> Prediction:
         return self._intervals.shares(edges)
@@ -237,14 +286,21 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
         return self.edf + len(self._record.atoms)
 
     def _compute_measures(self) -> dict[str, float]:
-        """Return the log-likelihood: that of the values for a sample, and the multinomial one for a table."""
+        """Return the log-likelihood: that of the values for a sample, and the multinomial one for a table.
+
+        If the dispersion varies, a table's likelihood is that of its effective counts.
+        """
         data, atom_masses = self._data, self._record.atoms[:, 1]
         if data.sample is not None:
             values, weights = data.sample
             logs = weights @ np.log(self._pdf(values) + TINY) + data.atom_weights @ np.log(atom_masses)
             return {"llf": float(logs * self.nobs / data.total)}
         counts, edges, _ = data.closed_bins()
-        shares = np.append(self._distribution.share * self._shares(edges), atom_masses)
+        shares = self._bin_shares(edges)
+        if (dispersions := data.dispersions()) is not None:
+            counts, expected = effective_counts(counts, shares, dispersions)
+            shares = expected / expected.sum()
+        shares = np.append(self._distribution.share * shares, atom_masses)
         outside_atoms = float(data.masses.sum()) / data.total if data.is_size_given else 1
         counts = np.append(np.maximum(counts, 0) * outside_atoms, self.nobs * atom_masses)
         log_multinomial_coefficient = special.gammaln(counts.sum() + 1) - special.gammaln(counts + 1).sum()
@@ -258,10 +314,15 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
         if self.min_value < 0:
             raise ValueError("this unconstrained fit goes negative, so it has no quantiles: use the default method")
 
+    def _require_zero(self) -> None:
+        if self._is_dated:
+            raise ValueError("dates have no zero, and so no moments or shares of a total: subtract a date from them")
+
     def _require_positive_mean(self) -> None:
         self._require_nonnegative()
-        if not self.mean() > 0:
-            raise ValueError(f"shares of a total need a positive mean, not {self.mean():g}: fit positive amounts")
+        self._require_zero()
+        if not (mean := self._distribution.mean()) > 0:
+            raise ValueError(f"shares of a total need a positive mean, not {mean:g}: fit positive amounts")
 
     def _pdf(self, x: Floats) -> Floats:
         """Evaluate the density, with 0 rather than NaN outside the support."""
@@ -273,8 +334,18 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
         below = self._distribution.smooth.cdf(edges)
         return np.diff(below if self.min_value < 0 else np.maximum.accumulate(below))
 
+    def _bin_shares(self, edges: Floats) -> Floats:
+        """Return `_shares` for the data's own bins.
+
+        Sums of weights can measure shares that are lost in a difference of the cdf, so their bins are integrated singly.
+        """
+        if self._data.dispersions() is None:
+            return self._shares(edges)
+        shares = self._space.integrate(self._record.coef, self._data.axis.to_unit(edges).clip(0, 1))
+        return shares if self.min_value < 0 else np.maximum(shares, 0)
+
     def _fitted(self) -> Floats:
-        masses = self._data.masses.sum() * self._shares(self._data.edges)
+        masses = self._data.masses.sum() * self._bin_shares(self._data.edges)
         return masses / np.diff(self._data.edges) if self._data.are_heights else masses
 
     def _noise(self, x: Floats, mean: Floats) -> Floats | float:
@@ -287,24 +358,26 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
         return np.sqrt(record.loss / df_resid * np.maximum(mean / record.y_scale, 1 / record.bins))
 
     def _data_rows(self) -> Pairs:
+        length = self._data.axis.length
         return [
             ("Sample size", f"{self.nobs:.12g}" if self.nobs % 1 == 0 else f"{self.nobs:.1f}"),
             ("Bins", str(self._record.bins)),
-            ("Support", " to ".join(map(self._data.format_x, self.support))),
+            ("Support", " to ".join(map(self._data.format_x, (self._distribution.low, self._distribution.high)))),
             ("Loss", str(self._data.loss)),
-            ("Period", f"{self._data.axis.length:g}")
+            ("Period", DURATION_CLOCK.format(length, 0) if self._data.labels.clock else f"{length:g}")
             if self._data.axis.is_periodic
             else ("Shape", ", ".join(self._data.shapes) or "any"),
         ]
 
     def _estimates(self) -> Estimates:
         intervals, is_given = self._intervals, self._data.is_mean_given
-        rows: Estimates = [(["Mean (given)" if is_given else "Mean"], intervals.mean(is_given))]
-        rows.append((["Std. deviation"], intervals.deviation()))
+        rows: Estimates = [(["Mean (given)" if is_given else "Mean"], self._as_x_prediction(intervals.mean(is_given)))]
+        rows.append((["Std. deviation"], self._as_x_prediction(intervals.deviation(), DURATION_CLOCK)))
         if self.min_value >= 0:
-            rows.append(([*_QUANTILES], intervals.ppf(np.array([*_QUANTILES.values()]))))
-        rows.append((["Highest mode"], self._peak_locations(np.array([max(self.modes(), key=self.pdf)]))))
-        values, masses = self.atoms.nlargest(_MOST_LISTED_ATOMS, "mass").sort_values("value").to_numpy().T
+            rows.append(([*_QUANTILES], self._as_x_prediction(intervals.ppf(np.array([*_QUANTILES.values()])))))
+        modes, atoms = self._modes(), self._record.atoms
+        rows.append((["Highest mode"], self._as_x_prediction(self._peak_locations(modes[[self._pdf(modes).argmax()]]))))
+        values, masses = atoms[np.sort(np.argsort(-atoms[:, 1], kind="stable")[:_MOST_LISTED_ATOMS])].T
         return [*rows, ([f"Mass at {self._data.format_x(value)}" for value in values], intervals.masses(masses))]
 
     def _report(self) -> ModelReport:

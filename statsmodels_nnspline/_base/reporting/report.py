@@ -13,8 +13,9 @@ import numpy as np
 from ..._estimation.check import LEVEL
 from ..._optimization.outcome import is_out_of_rounds
 from ..._splines.arrays import Floats
+from ..axis import DURATION_CLOCK
 from ..data import ModelData
-from ..prediction import Prediction
+from ..prediction import Prediction, TimePrediction
 from ..record import Record, solver_in_words
 from .summary import Pairs, Section, SplineSummary, two_columns
 
@@ -90,6 +91,9 @@ def failure_message(record: Record) -> str:
 def _estimates_section(estimates: Estimates, alpha: float) -> Section:
     rows = [["", "Estimate", "Std. error", f"{100 * (1 - alpha):g}% interval"]]
     for names, each in estimates:
+        if isinstance(each, TimePrediction):
+            rows += _rows_of_times(names, each, alpha)
+            continue
         for name, value, error, limits in zip(
             names, each.predicted_mean, each.se_mean, each.conf_int(alpha), strict=True
         ):
@@ -101,6 +105,16 @@ def _estimates_section(estimates: Estimates, alpha: float) -> Section:
             low, high = (_format_number(limit, digits) for limit in limits)
             rows.append([name, _format_number(value, digits), _format_number(error, 3), f"[{low}, {high}]"])
     return "Estimates", rows
+
+
+def _rows_of_times(names: Sequence[str], times: TimePrediction, alpha: float) -> list[list[str]]:
+    """Return the rows of estimates that are times, each shown finely enough for a tenth of its standard error."""
+    rows, days = [], times.in_days
+    for name, value, error, limits in zip(names, days.predicted_mean, days.se_mean, days.conf_int(alpha), strict=True):
+        shown, low, high = (times.clock.format(each, error / 10) for each in (value, *limits))
+        spread = ["", ""] if np.isnan(error) else [DURATION_CLOCK.format(error, error), f"[{low}, {high}]"]
+        rows.append([name, shown, *spread])
+    return rows
 
 
 def _format_number(value: float, digits: int) -> str:

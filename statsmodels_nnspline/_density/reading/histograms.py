@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._base import inputs
-from ..._base.axis import start_of_period
+from ..._base.axis import Clock, format_place, start_of_period
 from ..._splines.arrays import Floats
 from ..heaps import dispersion_of_counts, inner_bins, without_heaps
 from ..tails import HAZARDS, upper_tail
+from ..weights import in_bins
 
 _FEWEST_TOTALS = 5  # It takes this many counts to suspect running totals, since fewer often rise steadily by chance.
 _LEVELLING_RATIO = 0.5  # Rising counts level off if their last step is under this share of their largest.
@@ -53,6 +54,26 @@ def checked(counts: Any, edges: Any, may_be_negative: bool) -> tuple[Floats, Flo
     return values, limits
 
 
+def checked_variances(variances: Any, counts: Floats) -> Floats:
+    """Return the variances as an array of floats, or raise a ValueError if they cannot be those of the ``counts``."""
+    values = inputs.finite_vector(variances, "variances", "use 0 for an empty bin")
+    inputs.require_same_length(counts=counts, variances=values)
+    inputs.require_none(values < 0, "variances", "negative", "pass each bin's sum of squared weights")
+    cure = "only an empty bin can have no variance; pass each bin's sum of squared weights"
+    inputs.require_none((values == 0) & (counts != 0), "variances", "zero", cure)
+    return values
+
+
+def effective_size(sums: Floats, variances: Floats) -> float:
+    """Return Kish's effective sample size for sums of weights, (sum of w)^2 / (sum of w^2). It must be at least 1."""
+    size = float(sums.sum() ** 2 / variances.sum())
+    if not 1 - 1e-9 <= size < np.inf:
+        raise ValueError(
+            f"variances make the counts worth {size:.3g} observations: they must be in the units of the counts, squared"
+        )
+    return max(size, 1.0)
+
+
 class Differenced(NamedTuple):
     """The histogram that a set of running totals describes."""
 
@@ -63,7 +84,7 @@ class Differenced(NamedTuple):
     warnings: list[str]  # The warnings appear in the summary, and are also issued.
 
 
-def from_running_totals(totals: Any, edges: Any, lowest: float, nobs: float | None) -> Differenced:
+def from_running_totals(totals: Any, edges: Any, lowest: float, nobs: float | None, clock: Clock | None) -> Differenced:
     """Turn running totals into counts and edges.
 
     There is one total for each edge, or for each edge but the first. ``lowest`` is the lower bound of the support, or
@@ -88,7 +109,9 @@ def from_running_totals(totals: Any, edges: Any, lowest: float, nobs: float | No
             atoms = np.array([[limits[0], counts[0]]]) if counts[0] else atoms
             counts = counts[1:]
     if len(atoms) and not counts.any():
-        raise ValueError(f"counts puts every observation exactly at {atoms[0, 0]:g}, so there is no density to fit")
+        raise ValueError(
+            f"counts puts every observation exactly at {format_place(atoms[0, 0], clock)}, so there is no density to fit"
+        )
 
     # Totals that do not end at nobs are shares or percentages, and should end at 1 or 100.
     warnings = []
@@ -97,7 +120,7 @@ def from_running_totals(totals: Any, edges: Any, lowest: float, nobs: float | No
     if are_shares and values[-1] < _NEARLY_ALL * whole and np.isfinite(limits[-1]):
         warnings.append(
             f"counts, as running totals, stop at {values[-1]:g} of {whole:g}, and the last was taken for the whole. "
-            f"If the rest lies above {limits[-1]:g}, add a total of {whole:g} at the edge inf."
+            f"If the rest lies above {format_place(limits[-1], clock)}, add a total of {whole:g} at the edge inf."
         )
     return Differenced(counts, limits, atoms, notes, warnings)
 
@@ -197,14 +220,19 @@ def parse_support(support: Any) -> tuple[float, float]:
 
 
 def closed(
-    counts: Floats, edges: Floats, support: tuple[float, float], mean: float | None
+    counts: Floats,
+    edges: Floats,
+    support: tuple[float, float],
+    mean: float | None,
+    dispersions: Floats | None = None,
+    clock: Clock | None = None,
 ) -> tuple[Floats, Floats, list[str]]:
     """Return the counts and finite edges of the bins within the support, and a note on each open bin that was closed.
 
     Bins are trimmed to a known bound, or an empty bin is added to reach it. An end bin that is still open is closed
-    where its extrapolated tail ends.
+    where its extrapolated tail ends. ``dispersions`` are those of sums of weights, and ``clock`` words the notes.
     """
-    low, high = support
+    (low, high), given_edges = support, edges
     inside = (edges[1:] > low) & (edges[:-1] < high)
     inputs.require_none(~inside & (counts != 0), "counts", "nonzero, outside support,", "widen support")
     counts, edges = counts[inside], np.clip(np.append(edges[:-1][inside], edges[1:][inside][-1]), low, high)
@@ -216,15 +244,16 @@ def closed(
     if is_open.any():
         if np.isfinite(edges).sum() < 2:
             raise ValueError("edges has no closed bin to give the open ones a scale: pass support=(low, high)")
-        tail_counts = np.maximum(counts, 0)
-        if mean is None and _is_rough(tail_counts, edges):  # A tail must continue the trend, not the last heap.
-            tail_counts = without_heaps(tail_counts, edges)
+        tail_counts, scales = np.maximum(counts, 0), in_bins(dispersions, given_edges, edges)
+        if mean is None and _is_rough(tail_counts, edges, scales):  # A tail must continue the trend, not the last heap.
+            tail_counts = without_heaps(tail_counts / scales, edges) * scales
         # The lower tail is the upper tail of the mirrored histogram.
-        low_end = -_tail_end(tail_counts[::-1], -edges[::-1], np.inf, None if mean is None else -mean)
-        ends = low_end, _tail_end(tail_counts, edges, 0.0, mean)
+        low_end = -_tail_end(tail_counts[::-1] / scales[0], -edges[::-1], np.inf, None if mean is None else -mean)
+        ends = low_end, _tail_end(tail_counts / scales[-1], edges, 0.0, mean)
         edges[[0, -1]] = ends
         notes = [
-            f"The open {side} bin was closed at {end:.6g}, where the tail that its neighbours show has died out."
+            f"The open {side} bin was closed at {format_place(end, clock, np.ptp(edges))}, where the tail that its "
+            "neighbours show has died out."
             for side, end, open_end in zip(("first", "last"), ends, is_open, strict=True)
             if open_end
         ]
@@ -250,10 +279,10 @@ def wrapped(values: Floats, support: tuple[float, float], period: float) -> tupl
     return start + (values - start) % period, (start, start + period)
 
 
-def _is_rough(counts: Floats, edges: Floats) -> bool:
+def _is_rough(counts: Floats, edges: Floats, dispersions: Floats) -> bool:
     """Return whether the inner bins are overdispersed: rougher than a simple random sample's, as with heaps."""
     inner = inner_bins(counts, edges)
-    return dispersion_of_counts(counts[inner], np.diff(edges)[inner]) > 1
+    return dispersion_of_counts((counts / dispersions)[inner], (np.diff(edges) / dispersions)[inner]) > 1
 
 
 def _tail_end(counts: Floats, edges: Floats, origin: float, mean: float | None) -> float:

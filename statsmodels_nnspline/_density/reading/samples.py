@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._base.axis import DURATION_CLOCK, Clock, format_place
 from ..._splines.arrays import Floats, Mask
 from .histograms import narrowest_widths
 from .ties import Grid, are_zeros_exact, common_step, grid_of, heaps_of, piles, snapped
@@ -76,14 +77,21 @@ def are_repeats(sample: Floats, weights: Floats) -> bool:
     return bool(len(values) == len(sample) and common_step(values) > np.median(np.diff(values)) / 2)
 
 
-def bin_sample(sample: Floats, weights: Floats, support: tuple[float, float], is_periodic: bool) -> Binned:
-    """Split a weighted sample into atoms and a histogram. An unknown bound of ``support`` is infinite."""
+def bin_sample(
+    sample: Floats, weights: Floats, support: tuple[float, float], is_periodic: bool, clock: Clock | None = None
+) -> Binned:
+    """Split a weighted sample into atoms and a histogram.
+
+    An unknown bound of ``support`` is infinite. If the values are days on a ``clock``, the notes speak of times.
+    """
     if sample.max() <= 0 and not is_periodic:  # Mirroring lets the rules for a floor at zero serve for a ceiling.
-        return _with_narrow_bins_merged(_binned(-sample, weights, (-support[1], -support[0]), False).mirrored())
-    return _with_narrow_bins_merged(_binned(sample, weights, support, is_periodic))
+        return _with_narrow_bins_merged(_binned(-sample, weights, (-support[1], -support[0]), False, clock).mirrored())
+    return _with_narrow_bins_merged(_binned(sample, weights, support, is_periodic, clock))
 
 
-def _binned(sample: Floats, weights: Floats, support: tuple[float, float], is_periodic: bool) -> Binned:
+def _binned(
+    sample: Floats, weights: Floats, support: tuple[float, float], is_periodic: bool, clock: Clock | None
+) -> Binned:
     """Do the work of `bin_sample`, apart from mirroring the sample and merging bins that are too narrow."""
     # 1. Count the ties, which are the observations at each distinct value. Weights count only if they are repeats.
     values, value_index = np.unique(sample, return_inverse=True)
@@ -108,7 +116,7 @@ def _binned(sample: Floats, weights: Floats, support: tuple[float, float], is_pe
 
     # 4. Describe the rounding for the summary.
     is_partly_rounded = bool(grid and not grid.holds(rest).all())
-    notes = _rounding_notes(sample, grid, is_partly_rounded) if grid else []
+    notes = _rounding_notes(sample, grid, is_partly_rounded, clock) if grid else []
 
     # 5. Sort the rest. On a circle, first share the cell on the seam between the two ends of the period.
     if is_periodic and grid:
@@ -151,15 +159,16 @@ def _atoms_and_grid(values: Floats, ties: Floats) -> tuple[Mask, Grid | None]:
     return is_atom, grid_of(values, ties)
 
 
-def _rounding_notes(sample: Floats, grid: Grid, is_partly_rounded: bool) -> list[str]:
+def _rounding_notes(sample: Floats, grid: Grid, is_partly_rounded: bool, clock: Clock | None) -> list[str]:
     """Return the summary's notes on rounding that is partial, or coarse enough to matter to the cdf."""
     notes = []
+    step, half = (format_place(length, clock and DURATION_CLOCK) for length in (grid.step, grid.step / 2))
     if is_partly_rounded:
-        notes.append(f"The sample is partly rounded to steps of {grid.step:.6g}, so all of it was read at that step.")
+        notes.append(f"The sample is partly rounded to steps of {step}, so all of it was read at that step.")
     if grid.step > _COARSE_STEP * np.std(sample):
         notes.append(
-            f"The values were read as rounded to steps of {grid.step:.6g}, so the share up to and including a value v "
-            f"is cdf(v + {grid.step / 2:.6g})."
+            f"The values were read as rounded to steps of {step}, so the share up to and including a value v "
+            f"is cdf(v + {half})."
         )
     return notes
 

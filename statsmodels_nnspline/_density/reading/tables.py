@@ -14,7 +14,10 @@ import numpy as np
 import pandas as pd
 
 from ..._base import inputs
+from ..._base.axis import Clock, as_times
 from ..._splines.arrays import Floats
+from . import times
+from .histograms import parse_support
 from .labels import edges_of
 
 _CUT_DIGITS = 3  # By default, pd.cut keeps at least this many decimals of each edge.
@@ -42,24 +45,27 @@ class Table:
     """A histogram that has been read, with what its source says about how to fit it."""
 
     counts: Any
-    edges: Floats
+    edges: Any  # The edges are floats, or an index of times.
     options: dict[str, Any] = field(default_factory=dict)  # The model gets these arguments, unless the user gave them.
     are_counts: bool = False  # True if the source guarantees counts, and not percentages or running totals.
     warnings: list[str] = field(default_factory=list)  # The warnings appear in the summary, and are also issued.
     notes: list[str] = field(default_factory=list)  # The notes appear only in the summary.
 
 
-def read(histogram: Any, is_size_given: bool, is_cumulative: bool, lowest: float) -> Table:
+def read(histogram: Any, is_size_given: bool, is_cumulative: bool, support: Any) -> Table:
     """Read a UHI histogram or a Series.
 
-    ``is_size_given`` says whether the user passed ``nobs``. ``lowest`` is the lower bound of the support, or -inf if
-    that is unknown.
+    ``is_size_given`` says whether the user passed ``nobs`` or ``variances``. ``support`` is the user's argument.
     """
     histogram = as_series(histogram)
     if not isinstance(histogram, pd.Series):
-        return _from_uhi(histogram, is_size_given)
+        return _from_uhi(histogram, is_size_given, is_cumulative)
+    if _has_stretches_of_time(histogram):
+        return _from_stretches_of_time(histogram)
     if has_intervals(histogram):
         return from_intervals(histogram)
+    if is_cumulative and (ends := as_times(histogram.index)) is not None:
+        return Table(histogram, ends)
     if is_cumulative and (bounds := _upper_bounds(histogram.index)) is not None:
         return Table(histogram, bounds)
     if not any(isinstance(label, str) for label in histogram.index):
@@ -75,6 +81,7 @@ def read(histogram: Any, is_size_given: bool, is_cumulative: bool, lowest: float
     )
     table.warnings += _warnings_about_single_values(histogram.index)
     # A first class such as "Under 5" starts at 0, unless the support or its own label says otherwise.
+    lowest = parse_support(support)[0]
     if np.isinf(edges[0]) and edges[1] > 0 and np.isinf(lowest) and "-inf" not in labels[order[0]].lower():
         edges[0] = 0
         table.notes.append("The first class was taken to start at 0; pass support to set this.")
@@ -93,20 +100,20 @@ def as_series(counts: Any) -> Any:
     return counts
 
 
-def in_order_of_bins(counts: Any, edges: Any) -> tuple[Any, list[str]]:
+def in_order_of_bins(counts: Any, edges: Any, clock: Clock | None) -> tuple[Any, list[str]]:
     """Return the counts in the order of their bins, and any warnings.
 
     ``value_counts`` sorts counts by size. That is undone if the index shows the order of the bins, through intervals,
     ordered categories or labels that can be parsed. Counts that appear to be sorted by size, but whose index shows no
-    order, stay as they are and get a warning.
+    order, stay as they are and get a warning. ``clock`` is that of the edges, if they were times.
     """
     counts = as_series(counts)
     if has_intervals(counts):
-        return _matched_to_edges(counts, inputs.as_vector(edges, "edges"))
+        return _matched_to_edges(counts, inputs.as_vector(edges, "edges"), clock)
     if not isinstance(counts, pd.Series) or not (counts.is_monotonic_decreasing or counts.is_monotonic_increasing):
         return counts, []
     index = counts.index
-    if isinstance(index, pd.CategoricalIndex) and index.ordered:
+    if (isinstance(index, pd.CategoricalIndex) and index.ordered) or (clock and as_times(index) is not None):
         return counts.sort_index(), []
     if all(isinstance(label, str) for label in index):
         with contextlib.suppress(ValueError):
@@ -117,6 +124,17 @@ def in_order_of_bins(counts: Any, edges: Any) -> tuple[Any, list[str]]:
         "counts is sorted by size, as value_counts leaves it, and was matched to the edges in that order. If its bins "
         "have another order, use sort_index or reindex; if not, pass counts.to_numpy()."
     ]
+
+
+def in_same_order(variances: Any, given: Any, ordered: Any) -> Any:
+    """Return the ``variances``, which go with the counts as ``given``, in the order of the ``ordered`` counts."""
+    given, variances = as_series(given), as_series(variances)
+    inputs.common_index(counts=given, variances=variances)
+    values = inputs.as_vector(variances, "variances")
+    if not isinstance(given, pd.Series) or len(values) != len(given) or given.index.equals(ordered.index):
+        return values
+    position = {label: place for place, label in enumerate(given.index)}
+    return values[[position[label] for label in ordered.index]]
 
 
 def has_intervals(counts: Any) -> bool:
@@ -137,27 +155,49 @@ def from_intervals(series: pd.Series) -> Table:
     return table
 
 
-def _matched_to_edges(series: pd.Series, edges: Floats) -> tuple[pd.Series, list[str]]:
+def _has_stretches_of_time(series: pd.Series) -> bool:
+    """Return whether the Series is indexed by periods, such as months, or by intervals of times."""
+    return isinstance(series.index, pd.PeriodIndex) or (
+        has_intervals(series) and isinstance(series.index[0].left, pd.Timestamp | pd.Timedelta)
+    )
+
+
+def _from_stretches_of_time(series: pd.Series) -> Table:
+    """Read a Series indexed by periods or by intervals of times, which may come in any order but must meet."""
+    if isinstance(series.index, pd.PeriodIndex):
+        ordered = series.sort_index()
+        left, right = ordered.index.start_time, (ordered.index + 1).start_time
+    else:
+        ordered = series.set_axis(pd.IntervalIndex(list(series.index), name=series.index.name)).sort_index()
+        left, right = ordered.index.left, ordered.index.right
+    if not (left[1:] == right[:-1]).all():
+        raise ValueError("the intervals of histogram overlap or leave gaps: make them meet, with 0 in empty bins")
+    return Table(ordered, left.append(right[-1:]))
+
+
+def _matched_to_edges(series: pd.Series, edges: Floats, clock: Clock | None) -> tuple[pd.Series, list[str]]:
     """Sort a Series by its intervals, and return it with any warnings about the user's ``edges``.
 
     The edges differ from the intervals if an inner one is off by more than about half of the narrower bin beside it.
     """
-    ordered, left, right = _sorted_by_interval(series)
+    ordered, left, right = _sorted_by_interval(series, clock)
     if len(edges) != len(left) + 1 or not np.all(np.diff(edges) > 0):
         return ordered, []  # The model's constructor refuses these edges.
     widths, index_edges = np.diff(edges), np.append(left, right[-1])
     with np.errstate(invalid="ignore"):
         is_apart = np.abs(left[1:] - edges[1:-1]) > 0.51 * np.minimum(widths[1:], widths[:-1])
     if is_apart.any():
-        listed = _listed(index_edges)
-        return ordered, [f"edges differ from the intervals that index counts, {listed}: the edges were used."]
-    return ordered, _warnings_about_integers(series, index_edges) if np.array_equal(index_edges, edges) else []
+        listed = "" if clock else f", {_listed(index_edges)}"
+        return ordered, [f"edges differ from the intervals that index counts{listed}: the edges were used."]
+    are_same_numbers = not clock and np.array_equal(index_edges, edges)
+    return ordered, _warnings_about_integers(series, index_edges) if are_same_numbers else []
 
 
-def _sorted_by_interval(series: pd.Series) -> tuple[pd.Series, Floats, Floats]:
+def _sorted_by_interval(series: pd.Series, clock: Clock | None = None) -> tuple[pd.Series, Floats, Floats]:
     """Return the Series sorted by its intervals, and the left and right ends of those intervals."""
     intervals = pd.IntervalIndex(list(series.index), name=series.index.name)
-    left, right = (inputs.as_vector(side, "the index of histogram") for side in (intervals.left, intervals.right))
+    name, sides = "the index of histogram", (intervals.left, intervals.right)
+    left, right = (times.to_days(clock, side, name) if clock else inputs.as_vector(side, name) for side in sides)
     order = np.argsort(left, kind="stable")
     return series.iloc[order].set_axis(intervals[order]), left[order], right[order]
 
@@ -244,8 +284,8 @@ def _upper_bounds(index: pd.Index) -> Floats | None:
         return None
 
 
-def _from_uhi(histogram: Any, is_size_given: bool) -> Table:
-    """Read a one-dimensional UHI histogram, with its period and its effective sample size if it has them."""
+def _from_uhi(histogram: Any, is_size_given: bool, is_cumulative: bool) -> Table:
+    """Read a one-dimensional UHI histogram, with its period and its variances if it has them."""
     if not all(hasattr(histogram, name) for name in ("axes", "values", "variances")):
         raise ValueError(
             f"histogram must be a UHI histogram or a Series indexed by intervals or labels, not "
@@ -269,8 +309,15 @@ def _from_uhi(histogram: Any, is_size_given: bool) -> Table:
             "histogram was weighted or scaled without variances: pass nobs, or fill it with Weight storage"
         )
     if np.any(variances) and values.sum() > 0 and not np.array_equal(variances, values):
-        # The histogram is weighted, so use Kish's effective sample size, (sum of w)^2 / (sum of w^2).
-        table.options["nobs"] = float(values.sum() ** 2 / np.sum(variances))
+        # The histogram is weighted. Running totals, and bins that were set without a variance, have no variances that
+        # the model could use, and get only Kish's effective sample size, (sum of w)^2 / (sum of w^2).
+        if is_cumulative or not np.all(np.isfinite(variances) & ((variances > 0) | (values == 0))):
+            table.options["nobs"] = float(values.sum() ** 2 / np.sum(variances))
+        else:
+            table.options["variances"] = variances
+    elif not is_size_given and (np.any(values != np.round(values)) or values.sum() == 100):
+        # Values that were assigned, and not filled, may be shares or percentages, just as those of an array may.
+        table.are_counts = False
     if (dropped := _total_with_flow(histogram) - values.sum()) > 1e-9 * abs(values.sum()):
         table.notes.append(
             f"Underflow and overflow hold {dropped / (dropped + values.sum()):.2%} of the counts, and were left out: "

@@ -1,0 +1,65 @@
+"""Conversion of a sample's quantiles to a histogram.
+
+The quantiles at two levels bound a bin that holds the difference of the levels. As a function of the density, the
+likelihood of a few order statistics is nearly the multinomial likelihood of those bins. The shares beyond the outer
+quantiles fill open bins, and a bin of no width is an atom.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._base import inputs
+from ..._splines.arrays import Floats
+
+
+class QuantileBins(NamedTuple):
+    """The histogram and the atoms that a set of quantiles describes. Their shares sum to 1."""
+
+    shares: Floats
+    edges: Floats
+    atoms: Floats  # Each row holds the value and the share of one atom.
+    notes: list[str]
+
+
+def bins_between(levels: Any, values: Any, support: tuple[float, float]) -> QuantileBins:
+    """Validate the quantiles, which may come in any order, and return their bins. An unknown bound is infinite."""
+    levels, values = inputs.finite_vector(levels, "levels"), inputs.finite_vector(values, "values")
+    inputs.require_same_length(levels=levels, values=values)
+    cure = "they are probabilities, and come before the values; divide percentages by 100"
+    inputs.require_none((levels < 0) | (levels > 1), "levels", "negative or over-1", cure)
+    inputs.require_none((values < support[0]) | (values > support[1]), "values", "out-of-support", "widen support")
+    levels, values = np.array([levels, values])[:, np.argsort(levels)]
+    if np.any(is_repeated := np.diff(levels) == 0):
+        raise ValueError(f"levels holds {levels[is_repeated.argmax()]:g} more than once: give one value for each level")
+    if np.any(is_falling := np.diff(values) < 0):
+        first = is_falling.argmax()
+        raise ValueError(
+            f"values fall from the level {levels[first]:g} to {levels[first + 1]:g}, which quantiles cannot: check "
+            "their order, and for shares above each value pass 1 - levels"
+        )
+    if values[0] == values[-1]:
+        raise ValueError("values needs at least two distinct quantiles, to give the density a scale")
+
+    # Without a known bound, values of one sign do not cross zero.
+    low = support[0] if np.isfinite(support[0]) or values[0] < 0 else 0.0
+    high = support[1] if np.isfinite(support[1]) or values[-1] > 0 else 0.0
+    notes = []
+    if (low != support[0] and levels[0] > 0) or (high != support[1] and levels[-1] < 1):
+        notes.append("The quantiles have one sign, so no mass was let cross zero; pass support to set this.")
+    # The levels 0 and 1 leave nothing beyond them, and their values end the support.
+    shares, edges = np.diff(levels, prepend=0, append=1), np.r_[low, values, high]
+    first, stop = int(levels[0] == 0), len(shares) - int(levels[-1] == 1)
+    shares, edges = shares[first:stop], edges[first : stop + 1]
+
+    is_atom = np.diff(edges) == 0
+    places, owner = np.unique(edges[:-1][is_atom], return_inverse=True)
+    if len(places):
+        notes.append(
+            "Quantiles that equal each other or a bound were read as an atom, with the least mass that they allow. "
+            "Its true mass may reach to the next level on each side."
+        )
+    atoms = np.column_stack([places, np.bincount(owner, shares[is_atom])])
+    return QuantileBins(shares[~is_atom], np.unique(edges), atoms, notes)
