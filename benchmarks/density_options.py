@@ -3,6 +3,7 @@
 Run ``python -m benchmarks.density_options quantiles``, ``weights`` or ``times``, with a number of seeds if wanted.
 """
 
+import copy
 import sys
 import warnings
 
@@ -102,11 +103,9 @@ def weights(seed):
         for form, model in models.items():
             results = plain = model.fit(solver="banded")
             if varies := model._dispersions is not None:
-                model = NonnegSplineDensity.from_samples(x, w, support) if form == "sample" else model
-                if form == "table":
-                    model = NonnegSplineDensity(sums, edges, nobs=results.nobs)
-                model._dispersions = None
-                plain = model.fit(solver="banded")
+                peer = NonnegSplineDensity(sums, edges, nobs=results.nobs) if form == "table" else copy.copy(model)
+                peer._dispersions = None
+                plain = peer.fit(solver="banded")
             ours, theirs = (np.abs(np.log(each.pdf(grid) / truth.pdf(grid) + 1e-3)).mean() for each in (results, plain))
             row = coverage(results, truth) if support[1] is None else {"misfit": len(results.misfits) > 0}
             row["pdf"] = covered(results.get_prediction(grid), truth.pdf(grid))

@@ -17,7 +17,7 @@ _MOST_DAYS_IN_NANOSECONDS = 100_000
 
 DURATIONS = datetime.timedelta, np.timedelta64, str  # A length of one of these types carries its own unit of time.
 # Each unit in which a duration may be shown maps to its length in seconds.
-_UNITS = {"days": _SECONDS_PER_DAY, "h": 3600, "min": 60, "s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+_UNITS = {"d": _SECONDS_PER_DAY, "h": 3600, "min": 60, "s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 
 @dataclass(frozen=True)
@@ -162,8 +162,8 @@ DURATION_CLOCK = Clock(pd.Timedelta(0, "ns").as_unit("ns"))  # This clock keeps 
 
 
 def unit_of_duration(days: float) -> tuple[str, float]:
-    """Return the name of the longest unit that a duration holds at least twice, and that unit's length in days."""
-    name = next((name for name, seconds in _UNITS.items() if abs(days) * _SECONDS_PER_DAY >= 2 * seconds), "ns")
+    """Return the name of the longest unit that a duration fills, and that unit's length in days."""
+    name = next((name for name, seconds in _UNITS.items() if abs(days) * _SECONDS_PER_DAY > 0.9999 * seconds), "ns")
     return name, _UNITS[name] / _SECONDS_PER_DAY
 
 

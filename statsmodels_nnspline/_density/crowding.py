@@ -78,14 +78,16 @@ def tilts_within_bins(crowded: Floats, x: Floats, masses: Floats) -> Floats:
     return columns
 
 
-def moved_within_bins(crowded: Floats, x: Floats, direction: int, z_score: float) -> Floats:
+def moved_within_bins(crowded: Floats, x: Floats, direction: int, z_score: float, is_tapered: bool) -> Floats:
     """Move each x that lies in a crowded bin down (``direction=-1``) or up (1), but not past the bin's edge.
 
     For a 95% interval the distance is the crowding times the bin's width. For other levels it is in proportion to
-    ``z_score``.
+    ``z_score``. With ``is_tapered``, it falls from that at the bin's centre to 0 at its edges, as a parabola. That
+    suits edges that are quantiles: each is the place of an observation, and not a line drawn through a possible gap.
     """
     answer = x.copy()
     for low, high, crowding in crowded:
         inside = (x > low) & (x < high)
-        answer[inside] = np.clip(x[inside] + direction * crowding * (high - low) * z_score / 1.96, low, high)
+        reach = 4 * (x[inside] - low) * (high - x[inside]) / (high - low) if is_tapered else high - low
+        answer[inside] = np.clip(x[inside] + direction * crowding * reach * z_score / 1.96, low, high)
     return answer

@@ -31,6 +31,7 @@ class Intervals:
     # matter.
     edges: Floats
     crowded: Floats  # Each row holds the two edges and the crowding of a bin: see `crowded_bins`.
+    are_edges_quantiles: bool
 
     def shares(self, edges: Floats) -> Prediction:
         """Return the probability of each bin between ``edges``.
@@ -61,10 +62,7 @@ class Intervals:
             floor, ceiling = np.append(-np.inf, lower)[after], np.append(upper, np.inf)[after]
             limits = pointwise.conf_int(alpha)
             if len(self.crowded):
-                down, up = (
-                    self._cdf(moved_within_bins(self.crowded, x, way, _z_score(alpha))).conf_int(alpha)
-                    for way in (-1, 1)
-                )
+                down, up = (self._cdf(self._moved(x, way, alpha)).conf_int(alpha) for way in (-1, 1))
                 limits = np.column_stack([np.fmin(limits[:, 0], down[:, 0]), np.fmax(limits[:, 1], up[:, 1])])
             return _clipped(limits, floor, pointwise.predicted_mean, ceiling)
 
@@ -85,10 +83,7 @@ class Intervals:
             floor = np.append(-np.inf, self.edges)[np.searchsorted(np.minimum.accumulate(upper[::-1])[::-1], levels)]
             ceiling = np.append(self.edges, np.inf)[np.searchsorted(np.maximum.accumulate(lower), levels, "right")]
             low, high = self.distribution.ppf(on_logit_scale(levels, se, alpha)).T
-            low, high = (
-                moved_within_bins(self.crowded, low, -1, _z_score(alpha)),
-                moved_within_bins(self.crowded, high, 1, _z_score(alpha)),
-            )
+            low, high = self._moved(low, -1, alpha), self._moved(high, 1, alpha)
             return _clipped(np.column_stack([low, high]), floor, x, ceiling)
 
         return Prediction(x, np.diff(interval(_ONE_SIGMA))[:, 0] / 2, None, interval)
@@ -107,6 +102,9 @@ class Intervals:
     def masses(self, masses: Floats) -> Prediction:
         """Return these masses of atoms, with binomial standard errors."""
         return self._share_prediction(masses, np.sqrt(masses * (1 - masses) / self.nobs))
+
+    def _moved(self, x: Floats, direction: int, alpha: float) -> Floats:
+        return moved_within_bins(self.crowded, x, direction, _z_score(alpha), self.are_edges_quantiles)
 
     def _cdf(self, x: Floats) -> Prediction:
         """Return the cdf with pointwise intervals, before any allowance for edges or crowded bins."""

@@ -88,7 +88,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
     _record_class = DensityRecord
     _settings = (
         *("degree", "knots", "shape", "nobs", "density", "support", "mean", "loss", "period"),
-        *("_atoms", "_notes", "_is_mean_estimated"),
+        *("_atoms", "_notes", "_is_mean_estimated", "_are_edges_quantiles"),
     )
     _data_attributes = ("edges", "variances", "_sample", "_dispersions")
     _cached_data = ("_closed",)
@@ -96,6 +96,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
     _atoms: Floats = np.zeros((0, 2))  # Each row holds an atom's value and its weight, in the units of the counts.
     _has_known_counts = False  # True if the values are known to be counts: see `_of_known_counts`.
     _is_mean_estimated = False  # A mean taken from the sample is met exactly, but has a sampling error.
+    _are_edges_quantiles = False
     _notes: tuple[str, ...] = ()  # The summary shows these notes on how the data were read.
     _clock: Clock | None = None  # If the user's x were times, this converted them to the days that the model holds.
     _dispersions: Floats | None = None  # If the dispersion of sums of weights varies, this holds it for each bin.
@@ -261,7 +262,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         bins = quantiles.bins_between(levels, places, bounds)
         edges = pd.Series(bins.edges, name=inputs.name_of(values, "x"))
         model = cls._of_known_counts(size * bins.shares, edges, size, options, clock, bins.atoms * [1, size])
-        model._notes += tuple(bins.notes)
+        model._notes, model._are_edges_quantiles = (*model._notes, *bins.notes), True
         return model
 
     @classmethod
@@ -475,11 +476,15 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
             "crowded": np.column_stack([self._axis.from_unit(crowded[:, :2]), crowded[:, 2]]),
             "is_multinomial": self.loss == "likelihood" or self._is_size_known,
             "atoms": self._atoms / [1, self._total()],
+            "are_edges_quantiles": self._are_edges_quantiles,
+            "has_varying_dispersion": histogram.varying_dispersions is not None,
         }
         notes = [*self._notes, *self._closed_bins[2]]
         if (dispersions := histogram.varying_dispersions) is not None:
             notes.append(
-                f"The weights are {dispersions.max() / dispersions.min():.3g} times larger in some bins than in others, "
-                "so each bin counts by its own variance. The sample size is the effective one for the total."
+                f"The weights are {dispersions.max() / dispersions.min():.3g} times as large in some bins as in "
+                "others, so each bin counts by its own variance. The sample size is the effective one for the total."
             )
+        elif self.variances is not None:
+            notes.append("The variances are about in proportion to the counts, so one sample size serves all the bins.")
         return self.nobs or self._total(), notes, own_fields

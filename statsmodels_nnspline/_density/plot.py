@@ -33,9 +33,8 @@ def plot(fit: plots.PlottedFit[DensityData], distribution: Distribution, ax: Any
     clock = fit.data.labels.clock
     shift = time_axis.shift_of(clock)  # Adding this to an x gives its place on the axes.
     if clock and style.xlim is not None:
-        style = replace(
-            style, xlim=tuple(None if end is None else times.one_time(clock, end, "xlim") + shift for end in style.xlim)
-        )
+        low, high = (times.one_time(clock, end, "xlim") + shift for end in style.xlim)
+        style = replace(style, xlim=(None if np.isnan(low) else low, None if np.isnan(high) else high))
     canvas = Canvas(ax, fit.data.labels.x, "density (per day)" if clock else "density", style)
     low, high = view = _x_view(fit, distribution, canvas)
     axis, quantiles = fit.data.axis, distribution.smooth.ppf(_LEVELS)

@@ -190,10 +190,14 @@ def _likelihood_uncertainty(estimate: Estimate, histogram: Histogram) -> Uncerta
     reaches the fit as far as the fit follows the counts: by ``2 H^-1 F``, for the Hessian H and the information F.
     """
     posterior, region, of_total = estimate.posterior, estimate.solution.region, None
+    region = without_mean(region) if histogram.is_mean_estimated else region
     if histogram.varying_dispersions is not None:
         error = estimate.solution.coef[:, None] / np.sqrt(histogram.counts.sum())
         of_total = 2 * posterior.factor.solve(band_to_sparse(posterior.information) @ error)
-    return posterior.uncertainty(without_mean(region) if histogram.is_mean_estimated else region, more=of_total)
+        # The fit restores its equality constraints at the least cost, which is by moving the noisy bins.
+        moves = posterior.factor.solve(region.equalities.T)
+        of_total -= moves @ np.linalg.solve(region.equalities @ moves, region.equalities @ of_total)
+    return posterior.uncertainty(region, more=of_total)
 
 
 class _Adapted(NamedTuple):

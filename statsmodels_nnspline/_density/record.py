@@ -63,3 +63,5 @@ class DensityRecord(Record):
     crowded: Floats = field(default_factory=lambda: np.zeros((0, 3)))
     # True if the covariance is multinomial: under the likelihood, or under least squares with a known sample size.
     is_multinomial: bool = False
+    are_edges_quantiles: bool = False  # True for a model that `from_quantiles` made.
+    has_varying_dispersion: bool = False  # True if each bin counted by its own variance: see `weights`.

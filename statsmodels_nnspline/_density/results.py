@@ -188,7 +188,7 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
             raise ValueError("edges must be at least two strictly increasing values")
         values, masses = self._record.atoms.T
         of_atoms = np.histogram(values, limits, weights=masses)[0]
-        return self._record.total * (self._distribution.share * self._shares(limits) + of_atoms)
+        return self._record.total * (self._distribution.share * self._bin_shares(limits) + of_atoms)
 
     def to_scipy(self) -> rv_frozen:
         """A frozen ``scipy.stats`` distribution, for ``kstest``, ``sm.ProbPlot`` and the like.
@@ -227,8 +227,10 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
 
     @cached_property
     def _intervals(self) -> Intervals:
-        edges = self._record.edges
-        return Intervals(self._distribution, self._functionals, self.nobs, edges, self._record.crowded)
+        record = self._record
+        return Intervals(
+            self._distribution, self._functionals, self.nobs, record.edges, record.crowded, record.are_edges_quantiles
+        )
 
     def _preserved_sums(self) -> Floats:
         """Return a row of weights on the coefficients for the mass of each bin, which a draw must not distort.
@@ -245,11 +247,12 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
 
     def _notes(self) -> list[str]:
         """Return a note for each bin that is notably crowded."""
+        cure = "Give more quantiles there." if self._record.are_edges_quantiles else "Use finer bins or from_samples."
         return [
             f"The bins are too coarse from {self._data.format_x(low)} to {self._data.format_x(high)}: that bin holds "
             f"{np.diff(self._distribution.cdf(np.array([low, high])))[0]:.0%} of the data, and the counts cannot show "
-            "where in it they lie. Estimates there are guesses, and their intervals reach towards its edges. Use finer "
-            "bins or from_samples."
+            "where in it they lie. Estimates there are guesses, and their intervals reach towards its edges. "
+            f"{cure}"
             for low, high, crowding in self._record.crowded
             if crowding > NOTABLE
         ]
@@ -335,11 +338,11 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
         return np.diff(below if self.min_value < 0 else np.maximum.accumulate(below))
 
     def _bin_shares(self, edges: Floats) -> Floats:
-        """Return `_shares` for the data's own bins.
+        """Return `_shares`, but with each bin integrated singly if the dispersion varies.
 
-        Sums of weights can measure shares that are lost in a difference of the cdf, so their bins are integrated singly.
+        Sums of weights can measure shares so small that a difference of the cdf would lose them.
         """
-        if self._data.dispersions() is None:
+        if not self._record.has_varying_dispersion:
             return self._shares(edges)
         shares = self._space.integrate(self._record.coef, self._data.axis.to_unit(edges).clip(0, 1))
         return shares if self.min_value < 0 else np.maximum(shares, 0)

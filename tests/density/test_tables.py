@@ -86,7 +86,9 @@ def test_doubtful_counts_warn_and_say_so_in_the_summary(counts, message):
 
 def test_counts_that_are_known_to_be_counts_do_not_warn():
     assert NonnegSplineDensity.from_samples(VALUES[:100]).fit().nobs == 100
-    assert NonnegSplineDensity.from_histogram(bh.Histogram(bh.axis.Regular(9, 0, 300)).fill(VALUES[:100])).nobs is None
+    rising = bh.Histogram(bh.axis.Regular(5, 0, 5))
+    rising[:] = [10, 50, 80, 90, 92]
+    assert NonnegSplineDensity.from_histogram(rising).nobs is None
 
 
 @pytest.mark.parametrize(

@@ -70,7 +70,7 @@ def test_a_lopsided_mean_is_met_inside_the_occupied_bins(counts, mean):
 def test_an_isolated_end_bin_gets_no_spike(scale, monkeypatch):
     model = NonnegSplineDensity(scale * np.array([1, 3, 12, 30, 28, 4, 0, 9]), range(9))
     assert model.fit().pdf(8) < 3 * 9 / 87
-    monkeypatch.setattr(regrouping, "_with_exponential_rise", lambda bins: bins)
+    monkeypatch.setattr(regrouping, "_with_exponential_rise", lambda bins, dispersion: bins)
     assert model.fit().pdf(8) > 3 * 9 / 87
 
 

@@ -109,9 +109,8 @@ def from_running_totals(totals: Any, edges: Any, lowest: float, nobs: float | No
             atoms = np.array([[limits[0], counts[0]]]) if counts[0] else atoms
             counts = counts[1:]
     if len(atoms) and not counts.any():
-        raise ValueError(
-            f"counts puts every observation exactly at {format_place(atoms[0, 0], clock)}, so there is no density to fit"
-        )
+        place = format_place(atoms[0, 0], clock)
+        raise ValueError(f"counts puts every observation exactly at {place}, so there is no density to fit")
 
     # Totals that do not end at nobs are shares or percentages, and should end at 1 or 100.
     warnings = []

@@ -48,7 +48,7 @@ def bins_between(levels: Any, values: Any, support: tuple[float, float]) -> Quan
     high = support[1] if np.isfinite(support[1]) or values[-1] > 0 else 0.0
     notes = []
     if (low != support[0] and levels[0] > 0) or (high != support[1] and levels[-1] < 1):
-        notes.append("The quantiles have one sign, so no mass was let cross zero; pass support to set this.")
+        notes.append("The quantiles have one sign, so the density stops at zero; pass support to change that.")
     # The levels 0 and 1 leave nothing beyond them, and their values end the support.
     shares, edges = np.diff(levels, prepend=0, append=1), np.r_[low, values, high]
     first, stop = int(levels[0] == 0), len(shares) - int(levels[-1] == 1)
