@@ -14,6 +14,7 @@ from .._splines.arrays import EPS, Floats
 _SECONDS_PER_DAY = 86_400
 # A longer span is counted in microseconds, because 106,752 days overflow a 64-bit count of nanoseconds.
 _MOST_DAYS_IN_NANOSECONDS = 100_000
+_MOST_DAYS = 1e8  # A 64-bit count of microseconds overflows a little beyond this.
 
 DURATIONS = datetime.timedelta, np.timedelta64, str  # A length of one of these types carries its own unit of time.
 # Each unit in which a duration may be shown maps to its length in seconds.
@@ -140,9 +141,9 @@ class Clock:
         """Convert days to times, rounded to microseconds.
 
         Nanoseconds are kept if the origin has them and every time is within 30 days of it, where a float can still
-        resolve them. NaN becomes NaT.
+        resolve them. NaN becomes NaT, and so does a time that is too far off to be stored.
         """
-        is_known = np.isfinite(days)
+        is_known = np.abs(days) < _MOST_DAYS
         days = np.where(is_known, days, 0)
         unit, per_second = ("ns", 1e9) if self.origin.unit == "ns" and np.abs(days).max(initial=0) < 30 else ("us", 1e6)
         ticks = np.round(days * (_SECONDS_PER_DAY * per_second)).astype(np.int64)

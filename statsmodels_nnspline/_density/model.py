@@ -242,8 +242,8 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
             The probabilities, from 0 to 1, in any order. Beyond the outer ones the density gets fitted tails. The
             levels 0 and 1 give the ends of the support instead.
         values : array_like
-            The quantile at each level. They may be dates or durations. Tied values become one of the ``atoms``. If
-            all have one sign, no mass crosses zero unless ``support`` says so.
+            The quantile at each level. They may be dates or durations. Tied values become one of the ``atoms``,
+            unless rounding explains them. If all have one sign, no mass crosses zero unless ``support`` says so.
         nobs : float
             The size of the sample, or its effective size. The larger it is, the closer the fit keeps to the values.
         **options

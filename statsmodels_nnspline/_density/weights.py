@@ -14,22 +14,19 @@ bin's own error if it has few entries. `estimate_dispersions` therefore smooths 
 from __future__ import annotations
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
+from .._estimation.noise import squared_differences
 from .._splines.arrays import TINY, Floats
 
 # Bins are pooled into blocks of about this many effective entries. With fewer, the log of a ratio is biased downwards.
 _BLOCK_ENTRIES = 20
 _MOST_BLOCKS = 500  # The smoother's time grows with the square of the number of blocks.
-# A block's log ratio has one of these variances, divided by its effective entries. The value is near 0 for weights that
-# are a function of x, 1 for exponential weights, and 16 for lognormal ones whose log has the standard deviation 1.
-_NOISE_VARIANCES = np.geomspace(1e-3, 1e3, 43)
-# A few blocks cannot tell much noise from a true change, so variances above 1 have a half-normal prior on their log.
-_LOG_PRIOR = -((np.log(np.maximum(_NOISE_VARIANCES, 1)) / 1.5) ** 2) / 2
 _STEP_VARIANCES = np.geomspace(1e-6, 100, 49)  # The log dispersion's steps between blocks have one of these variances.
-# The dispersion is constant unless letting it vary raises the log marginal likelihood by this much for each unit of
-# the log of the number of blocks. More blocks give skewed weights more chances to look like a change.
-_LEAST_GAIN = 3.0
+# The dispersion is constant unless a chi-square test rejects that at this level. Skewed weights give the log ratios
+# long tails, so the statistic is first divided by the margin.
+_LEVEL, _MARGIN = 1e-3, 2.0
+_MOST_JUMPS = 4  # The estimate of the ratios' noise ignores this many jumps, as many as two narrow peaks make.
 
 
 def estimate_dispersions(sums: Floats, variances: Floats) -> Floats | None:
@@ -55,41 +52,41 @@ def estimate_dispersions(sums: Floats, variances: Floats) -> Floats | None:
         np.bincount(block, lengths / entries[owner] * values[owner]) for values in (sizes, variances, sizes * used)
     )
     ratios = block_variances / block_sizes
-    logs, likelihood = _smoothed(np.log(ratios), block_sizes / ratios)
-    # With skewed weights, a small block usually lacks the large ones, and so has a low ratio that seems precise. If the
-    # dispersion is constant, its entries are better counted by the overall ratio, plus 1 for the block's own.
-    counted = block_sizes / ratios, block_sizes * (sizes.sum() / variances.sum()) + 1
-    if likelihood < max(_likelihood_of_constant(np.log(ratios), each) for each in counted) + _LEAST_GAIN * np.log(
-        count
-    ):
+    logs, entries = np.log(ratios), block_sizes / ratios
+    # With skewed weights, a small block usually lacks the large ones, and so has a low ratio that seems precise. The
+    # test therefore counts no more entries than the overall ratio implies, plus 1.
+    sure = np.minimum(entries, block_sizes * (sizes.sum() / variances.sum()) + 1)
+    statistic = sure @ (logs - np.average(logs, weights=sure)) ** 2 / max(_noise(logs, sure), 1)
+    if statistic < _MARGIN * special.chdtri(count - 1, _LEVEL):
         return None
+    logs = _smoothed(logs, _noise(logs, entries) / entries)
     dispersions = np.exp(np.interp(np.arange(len(sums)), moments / block_sizes, logs - logs.max()))
     return dispersions / np.average(dispersions, weights=np.abs(sums))
 
 
-def _smoothed(logs: Floats, entries: Floats) -> tuple[Floats, float]:
-    """Smooth the blocks' log ratios as a random walk plus noise. Return them with the log marginal likelihood.
+def _noise(logs: Floats, entries: Floats) -> float:
+    """Estimate the variance of a block's log ratio, times its effective entries, from the differences of neighbours.
 
-    The variances of the steps and of the noise maximise the likelihood of the first differences, which is REML. With D
-    the difference matrix, those have the covariance ``step * I + noise * D diag(1 / entries) D'``, which is diagonal in
-    the eigenvectors of its second term.
+    The value is near 0 for weights that are a function of x, and 1 for exponential weights. The largest differences are
+    left out, as they may be jumps. The estimate is capped at half the number of blocks, since a few blocks cannot tell
+    much noise from a true change.
     """
-    spreads = 1 / entries
-    eigenvalues, vectors = linalg.eigh_tridiagonal(spreads[1:] + spreads[:-1], -spreads[1:-1])
-    differences, steps = np.diff(logs) @ vectors, _STEP_VARIANCES
-    variances = steps[:, None, None] + _NOISE_VARIANCES[:, None] * np.maximum(eigenvalues, 1e-15 * eigenvalues.max())
-    likelihoods = _LOG_PRIOR - np.sum(np.log(variances) + differences**2 / variances, axis=2) / 2
-    step, noise = np.unravel_index(likelihoods.argmax(), likelihoods.shape)
-    # Subtract the best linear estimate of the noise, which is noise * diag(1 / entries) D' inv(covariance) D logs.
-    solved = vectors @ (differences / variances[step, noise])
-    return logs + _NOISE_VARIANCES[noise] * spreads * np.diff(solved, prepend=0, append=0), float(likelihoods.max())
+    squares = np.sort(squared_differences(logs, 1 / entries, 1))
+    return min(float(squares[: len(squares) - min(_MOST_JUMPS, len(squares) // 4)].mean()), len(logs) / 2)
 
 
-def _likelihood_of_constant(logs: Floats, entries: Floats) -> float:
-    """Return the log marginal likelihood that `_smoothed` would give if the walk took no steps."""
-    squares = entries @ (logs - np.average(logs, weights=entries)) ** 2
-    log_determinants = (len(logs) - 1) * np.log(_NOISE_VARIANCES) + np.log(entries.sum()) - np.log(entries).sum()
-    return float(np.max(_LOG_PRIOR - (log_determinants + squares / _NOISE_VARIANCES) / 2))
+def _smoothed(logs: Floats, variances: Floats) -> Floats:
+    """Smooth the blocks' log ratios as a random walk plus noise of these ``variances``.
+
+    The variance of the steps maximises the likelihood of the first differences, which is REML. With D the difference
+    matrix, those have the covariance ``step * I + D diag(variances) D'``, which is diagonal in the eigenvectors of its
+    second term.
+    """
+    eigenvalues, vectors = linalg.eigh_tridiagonal(variances[1:] + variances[:-1], -variances[1:-1])
+    differences, totals = np.diff(logs) @ vectors, _STEP_VARIANCES[:, None] + np.maximum(eigenvalues, 0)
+    best = totals[np.argmin(np.sum(np.log(totals) + differences**2 / totals, axis=1))]
+    # Subtract the best linear estimate of the noise, which is diag(variances) D' inv(covariance) D logs.
+    return logs + variances * np.diff(vectors @ (differences / best), prepend=0, append=0)
 
 
 def sample_dispersions(values: Floats, weights: Floats, edges: Floats) -> Floats | None:

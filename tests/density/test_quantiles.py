@@ -65,3 +65,10 @@ def test_ties_become_atoms_which_a_known_mean_counts():
 def test_bad_quantiles(arguments, options, message):
     with pytest.raises(ValueError, match=message):
         from_quantiles(*arguments, **options)
+
+
+def test_ties_from_rounding_are_not_atoms():
+    levels, truth = np.arange(1, 100) / 100, stats.gamma(9, scale=3)
+    results = from_quantiles(levels, truth.ppf(levels).round(), 5000).fit()
+    assert results.atoms.empty
+    assert_allclose(results.cdf(truth.ppf(levels)), levels, atol=0.005)

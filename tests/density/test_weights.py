@@ -140,3 +140,15 @@ def test_a_uhi_histogram_of_shares_is_treated_as_an_array_is():
     histogram.view()[:] = [10, 40, 30, 20]
     with pytest.warns(ValueWarning, match="exactly 100"):
         NonnegSplineDensity.from_histogram(histogram)
+
+
+def test_a_jump_in_the_weights_is_found_and_kept_sharp():
+    x = np.random.default_rng(3).gamma(3, size=5000)
+    found = sample_dispersions(x, np.where(x > 6, 1, 20.0), np.linspace(0, 14, 57))
+    assert_allclose(found[[4, 22]] / found[[40, 26]], 20, rtol=0.05)
+
+
+def test_a_sample_is_binned_finely_where_its_weights_are_light():
+    results = NonnegSplineDensity.from_samples(X, np.exp(-50 * X), (0, 1)).fit(solver="banded")
+    assert np.diff(results.model.edges).max() < 0.05
+    assert_allclose(results.pdf([0.1, 0.5, 0.9]), 50 * np.exp([-5, -25, -45]), rtol=0.1)

@@ -2,7 +2,7 @@
 
 The quantiles at two levels bound a bin that holds the difference of the levels. As a function of the density, the
 likelihood of a few order statistics is nearly the multinomial likelihood of those bins. The shares beyond the outer
-quantiles fill open bins, and a bin of no width is an atom.
+quantiles fill open bins, and a bin of no width is an atom, unless rounding explains the tie.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._base import inputs
 from ..._splines.arrays import Floats
+from .ties import common_step
 
 
 class QuantileBins(NamedTuple):
@@ -49,6 +50,10 @@ def bins_between(levels: Any, values: Any, support: tuple[float, float]) -> Quan
     notes = []
     if (low != support[0] and levels[0] > 0) or (high != support[1] and levels[-1] < 1):
         notes.append("The quantiles have one sign, so the density stops at zero; pass support to change that.")
+    merged = _without_rounding_ties(levels, values, (low, high))
+    if len(merged[0]) < len(levels):
+        notes.append("Quantiles that are tied through rounding were read as one, at the middle of their levels.")
+    levels, values = merged
     # The levels 0 and 1 leave nothing beyond them, and their values end the support.
     shares, edges = np.diff(levels, prepend=0, append=1), np.r_[low, values, high]
     first, stop = int(levels[0] == 0), len(shares) - int(levels[-1] == 1)
@@ -63,3 +68,17 @@ def bins_between(levels: Any, values: Any, support: tuple[float, float]) -> Quan
         )
     atoms = np.column_stack([places, np.bincount(owner, shares[is_atom])])
     return QuantileBins(shares[~is_atom], np.unique(edges), atoms, notes)
+
+
+def _without_rounding_ties(levels: Floats, values: Floats, bounds: tuple[float, float]) -> tuple[Floats, Floats]:
+    """Replace each run of tied values that rounding explains by one quantile, at the middle of the run's levels.
+
+    Rounding explains a tie if the values lie on a grid, and a point of the grid next to the tie is among them. A tie on
+    one of the ``bounds``, or with the level 0 or 1, is left to become an atom.
+    """
+    distinct, first, run = np.unique(values, return_index=True, return_inverse=True)
+    lowest, highest = levels[first], np.maximum.reduceat(levels, first)
+    is_next = np.pad(np.diff(distinct) < 1.5 * common_step(distinct), 1)
+    is_rounded = (is_next[1:] | is_next[:-1]) & ~np.isin(distinct, bounds) & (lowest > 0) & (highest < 1)
+    levels, kept = np.unique(np.where(is_rounded[run], ((lowest + highest) / 2)[run], levels), return_index=True)
+    return levels, values[kept]

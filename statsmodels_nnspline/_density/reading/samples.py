@@ -14,6 +14,7 @@ import numpy as np
 
 from ..._base.axis import DURATION_CLOCK, Clock, format_place
 from ..._splines.arrays import Floats, Mask
+from ..weights import sample_dispersions
 from .histograms import narrowest_widths
 from .ties import Grid, are_zeros_exact, common_step, grid_of, heaps_of, piles, snapped
 
@@ -136,7 +137,11 @@ def _binned(
     to_bin, bin_weights = rest, rest_weights
     if grid and is_partly_rounded:
         to_bin, bin_weights = _fully_rounded(rest, rest_weights, grid, limits)
-    edges = _edges(to_bin, bin_weights * (rest_size / rest_weights.sum()), grid, support, limits)
+    sizes = bin_weights * (rest_size / rest_weights.sum())
+    edges = _edges(to_bin, sizes, grid, support, limits)
+    if not is_repeated and sample_dispersions(to_bin, bin_weights, edges) is not None:
+        # Many light values can show detail where there is little mass, so the bins follow the rows as well as the mass.
+        edges = _edges(to_bin, (sizes + rest_size / len(sizes)) / 2, grid, support, limits)
     counts = np.bincount(np.searchsorted(edges[1:-1], to_bin, side="right"), bin_weights, len(edges) - 1)
 
     # 8. Flag small counts with an atom at zero, so that the model can keep their mean.
