@@ -85,9 +85,9 @@ def weighted_samples(seed):
         yield f"top 5% oversampled, {size}", truth, grid, x[is_kept], 1.1 / chances[is_kept]
         x = stats.gamma(3, scale=0.7).rvs(size, random_state=rng)
         yield f"tail undersampled, {size}", truth, grid, x, truth.pdf(x) / stats.gamma(3, scale=0.7).pdf(x)
-        for spread in 0.5, 1.0:
-            x, weights = truth.rvs(size, random_state=rng), rng.lognormal(0, spread, size)
-            yield f"survey weights, sd {spread}, {size}", truth, grid, x, weights
+        surveys = {f"sd {spread}": rng.lognormal(0, spread, size) for spread in (0.5, 1.0, 1.5)}
+        for name, weights in (surveys | {"3% heavy": np.where(rng.random(size) < 0.03, 22, 1.1)}).items():
+            yield f"survey weights, {name}, {size}", truth, grid, truth.rvs(size, random_state=rng), weights
 
 
 def weights(seed):

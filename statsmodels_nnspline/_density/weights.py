@@ -25,7 +25,9 @@ _MOST_BLOCKS = 500  # The smoother's time grows with the square of the number of
 _STEP_VARIANCES = np.geomspace(1e-6, 100, 49)  # The log dispersion's steps between blocks have one of these variances.
 # The dispersion is constant unless a chi-square test rejects that at this level. Skewed weights give the log ratios
 # long tails, so the statistic is first divided by the margin.
-_LEVEL, _MARGIN = 1e-3, 2.0
+_LEVEL, _MARGIN = 1e-3, 3.0
+# The test takes the ratios' noise to be at least this, so that it ignores changes too small to matter to the fit.
+_LEAST_NOISE = 0.5
 _MOST_JUMPS = 4  # The estimate of the ratios' noise ignores this many jumps, as many as two narrow peaks make.
 
 
@@ -56,7 +58,7 @@ def estimate_dispersions(sums: Floats, variances: Floats) -> Floats | None:
     # With skewed weights, a small block usually lacks the large ones, and so has a low ratio that seems precise. The
     # test therefore counts no more entries than the overall ratio implies, plus 1.
     sure = np.minimum(entries, block_sizes * (sizes.sum() / variances.sum()) + 1)
-    statistic = sure @ (logs - np.average(logs, weights=sure)) ** 2 / max(_noise(logs, sure), 1)
+    statistic = sure @ (logs - np.average(logs, weights=sure)) ** 2 / max(_noise(logs, sure), _LEAST_NOISE)
     if statistic < _MARGIN * special.chdtri(count - 1, _LEVEL):
         return None
     logs = _smoothed(logs, _noise(logs, entries) / entries)
