@@ -28,7 +28,7 @@ _STEP_VARIANCES = np.geomspace(1e-6, 100, 49)  # The log dispersion's steps betw
 _LEVEL, _MARGIN = 1e-3, 3.0
 # The test takes the ratios' noise to be at least this, so that it ignores changes too small to matter to the fit.
 _LEAST_NOISE = 0.5
-_MOST_JUMPS = 4  # The estimate of the ratios' noise ignores this many jumps, as many as two narrow peaks make.
+_MOST_JUMPS = 2  # The estimate of the ratios' noise ignores this many jumps, as many as one narrow peak makes.
 
 
 def estimate_dispersions(sums: Floats, variances: Floats) -> Floats | None:

@@ -59,7 +59,7 @@ def checked_variances(variances: Any, counts: Floats) -> Floats:
     values = inputs.finite_vector(variances, "variances", "use 0 for an empty bin")
     inputs.require_same_length(counts=counts, variances=values)
     inputs.require_none(values < 0, "variances", "negative", "pass each bin's sum of squared weights")
-    cure = "only an empty bin can have no variance; pass each bin's sum of squared weights"
+    cure = "only an empty bin can have no variance; sum the squared weights by np.bincount, which loses no small ones"
     inputs.require_none((values == 0) & (counts != 0), "variances", "zero", cure)
     return values
 
