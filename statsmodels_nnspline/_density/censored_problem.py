@@ -90,7 +90,9 @@ class CensoredProblem(Problem[DensityPilot]):
             shares = imputed.counts[parts] + TINY
             table[parts, parts] += table[start, end] * (shares / shares.sum())
             table[start, end] = 0
-        return CensoredCounts(imputed.counts, imputed.edges, imputed.cells, imputed.mean, runs=RunCounts(table))
+        return CensoredCounts(
+            imputed.counts, imputed.edges, imputed.cells, imputed.mean, imputed.dispersions, runs=RunCounts(table)
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

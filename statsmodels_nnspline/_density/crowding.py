@@ -27,7 +27,7 @@ _STEP_SHARE = 0.15
 _LEAST_CROWDING = 0.01  # Bins with no more crowding than this are not listed.
 
 
-def crowded_bins(counts: Floats, edges: Floats, is_periodic: bool) -> Floats:
+def crowded_bins(counts: Floats, edges: Floats, is_periodic: bool, dispersions: Floats) -> Floats:
     """Return a row of (left edge, right edge, crowding) for each crowded bin.
 
     The crowding is a product of weights between 0 and 1. They measure whether the bin holds a large share of the data,
@@ -35,8 +35,8 @@ def crowded_bins(counts: Floats, edges: Floats, is_periodic: bool) -> Floats:
     departure from the trend. The weights are continuous, so one more count never changes the crowding much.
     """
     widths = np.diff(edges)
-    # The extra count keeps a bin that is empty by chance from looking like a sharp drop.
-    heights = (counts + 1) / widths
+    # The extra effective count keeps a bin that is empty by chance from looking like a sharp drop.
+    heights = (counts + dispersions) / widths
     around = np.pad(heights, 1, mode="wrap" if is_periodic else "constant")
     lower, higher = np.minimum(around[:-2], around[2:]), np.maximum(around[:-2], around[2:])
     share_weight = -np.expm1(-((counts / counts.sum() / _LARGE_SHARE) ** 3))
@@ -78,14 +78,16 @@ def tilts_within_bins(crowded: Floats, x: Floats, masses: Floats) -> Floats:
     return columns
 
 
-def moved_within_bins(crowded: Floats, x: Floats, direction: int, z_score: float) -> Floats:
+def moved_within_bins(crowded: Floats, x: Floats, direction: int, z_score: float, is_tapered: bool) -> Floats:
     """Move each x that lies in a crowded bin down (``direction=-1``) or up (1), but not past the bin's edge.
 
     For a 95% interval the distance is the crowding times the bin's width. For other levels it is in proportion to
-    ``z_score``.
+    ``z_score``. With ``is_tapered``, it falls from that at the bin's centre to 0 at its edges, as a parabola. That
+    suits edges that are quantiles: each is the place of an observation, and not a line drawn through a possible gap.
     """
     answer = x.copy()
     for low, high, crowding in crowded:
         inside = (x > low) & (x < high)
-        answer[inside] = np.clip(x[inside] + direction * crowding * (high - low) * z_score / 1.96, low, high)
+        reach = 4 * (x[inside] - low) * (high - x[inside]) / (high - low) if is_tapered else high - low
+        answer[inside] = np.clip(x[inside] + direction * crowding * reach * z_score / 1.96, low, high)
     return answer

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from ..._base import inputs
+from ..._base.axis import Clock
 from ..._splines.arrays import TINY, Floats, Mask
 from ..censoring import RunCounts, runs_of
 from .samples import edges_for_sample, rounding_notes
@@ -80,7 +81,7 @@ def widened(rows: IntervalRows, step: float) -> IntervalRows:
     return IntervalRows(rows.low - half + step / 2 * is_tied, rows.high + half, rows.counts)
 
 
-def bin_rows(rows: IntervalRows, support: tuple[float, float]) -> Censored:
+def bin_rows(rows: IntervalRows, support: tuple[float, float], clock: Clock | None) -> Censored:
     rows, notes = _of_one_sign(rows)
     rows, atoms = _without_atoms(rows)
     for name, side in ("low", rows.low), ("high", rows.high):
@@ -92,7 +93,7 @@ def bin_rows(rows: IntervalRows, support: tuple[float, float]) -> Censored:
     values, ties = _exact_values(rows)
     grid = grid_of(values, ties) if len(values) > 1 else None
     step = grid.step if grid else 0.0
-    notes += rounding_notes(ends, grid, is_partly_rounded=False) if grid else []
+    notes += rounding_notes(ends, grid, False, clock) if grid else []
     # As in a sample, values of one sign keep to it, and a known bound takes the place of that rule.
     limits = (
         max(support[0], 0.0 if rows.low.min() >= 0 else -np.inf),
