@@ -13,7 +13,7 @@ spectrum. There are three kinds of candidate:
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -89,6 +89,9 @@ class Ordinates(CandidateData):
     power: Floats
     shapes: Floats  # The gamma shape of each ordinate, which is half its degrees of freedom.
     origin: float  # The place of zero frequency on the scale of the nodes. It is positive for a two-sided spectrum.
+    gaps: Floats = field(default_factory=lambda: np.zeros((0, 2)))  # Each row holds the ends of a gap: see `exclusion`.
+    # This flag is set if the first Fourier frequency was given all the power below it, as one series' periodogram is.
+    first_holds_slowest: bool = True
 
     @property
     def observed(self) -> tuple[Floats, Floats]:

@@ -4,7 +4,8 @@ It has two parts. The ratios of the ordinates to the curve are tested over windo
 `_estimation.check`), and the power in each octave is compared with that of the curve and its lines.
 
 The check does not use the fit's taper, pooling, masks or degrees of freedom. For a series it has its own periodogram,
-and for given ordinates it measures the noise anew, from their ratios to the curve.
+and for given ordinates it measures the noise anew, from their ratios to the curve. Bands that the user excluded are
+not tested.
 """
 
 from __future__ import annotations
@@ -16,10 +17,11 @@ from scipy import signal, special
 
 from .._estimation.check import TOTALS_LEVEL, Check, GammaResiduals, Windows, failing_windows, stretches
 from .._estimation.noise import robust_variance, squared_differences
-from .._splines.arrays import TINY, Floats, slice_sums
+from .._splines.arrays import TINY, Floats, Mask, slice_sums
 from .._splines.space import SplineSpace
 from .noise import cell_widths, noise_of_ordinates
 from .tapers import Blend, TaperedSeries
+from .trials import Average
 
 # A taper spreads a line, or the mean, over this many independent ordinates on each side.
 _MAIN_LOBE = 2.0
@@ -46,7 +48,9 @@ class GivenOrdinates:
     power: Floats
     dof: Floats
     origin: float  # Zero frequency lies at this point of the unit axis.
-    inflation: Floats | None = None  # The ordinates per independent one are known only for a series.
+    inflation: Floats | None = None  # The ordinates per independent one are known only for a series or trials.
+    is_excluded: Mask | np.bool_ = np.False_
+    tolerated_leakage: float = _TOLERATED_LEAKAGE
 
     @classmethod
     def of_series(cls, series: TaperedSeries, blend: Blend, unit: float) -> GivenOrdinates:
@@ -59,6 +63,15 @@ class GivenOrdinates:
         freqs, dof = 2 * np.arange(count) / len(series.values), np.full(count, 2.0 * series.observed)
         return cls(freqs, blend.power * (scale / unit * scale), dof, 0.0, blend.inflation)
 
+    @classmethod
+    def of_trials(cls, average: Average, unit: float) -> GivenOrdinates:
+        """Take the ordinates from the ``average`` of the trials as given. ``unit`` is as in `of_series`."""
+        trials, inflation, is_excluded = average.trials, average.inflation, average.shapes == 0
+        dof = 2 * np.where(is_excluded, 1, average.shapes * inflation)
+        # Averaging lowers the noise but not the leakage, so less of that can be tolerated.
+        tolerated = _TOLERATED_LEAKAGE / np.sqrt(trials.samples / trials.typical_length)
+        return cls(2 * trials.freqs, average.power / unit, dof, 0.0, inflation, is_excluded, tolerated)
+
     def check(self, space: SplineSpace, coef: Floats, lines: Floats) -> Check | None:
         """Test the spline and its lines against the ordinates. Return None if too few ordinates have any power.
 
@@ -67,7 +80,7 @@ class GivenOrdinates:
         """
         curve = np.maximum(space.evaluate(coef, self.freqs), 1e-12 * self.power + TINY)
         ratios, areas = np.maximum(self.power / curve, 1e-12), self._line_areas(lines)
-        is_inner = self._is_inner(1.0) & (self.power > 0)
+        is_inner = self._is_inner(1.0) & (self.power > 0) & ~self.is_excluded
         if is_inner.sum() < 3:
             return None
         dof, inflation = self.dof, self.inflation
@@ -81,7 +94,7 @@ class GivenOrdinates:
         shapes, leakage = dof / 2 / inflation, _leakage(areas, max(lobe, 1))
         is_inner &= self._is_inner(np.clip(inflation, 1, max(len(curve) / 16, 1)))
 
-        kept = np.flatnonzero(is_inner & (leakage < _TOLERATED_LEAKAGE * curve))
+        kept = np.flatnonzero(is_inner & (leakage < self.tolerated_leakage * curve))
         misfits, lost_totals, dispersion = np.zeros((0, 5)), 0.0, 1.0
         if len(kept):
             cell_sums, dispersion = cell_residuals(self.freqs[kept], ratios[kept], shapes[kept])

@@ -1,4 +1,4 @@
-"""`NonnegSplineSpectrum`, the model of a power spectrum from a periodogram or from a series.
+"""`NonnegSplineSpectrum`, the model of a power spectrum from a periodogram, a series or several trials.
 
 The spectrum is a nonnegative spline plus spectral lines. This file reads the arguments, converts between the user's
 units and the fit's, and describes the fit for its result. `separation` removes the lines, and `problem` has the steps
@@ -7,7 +7,7 @@ of the fit. See docs/spectrum.md.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any, Self
@@ -24,18 +24,19 @@ from .._estimation.check import Check
 from .._estimation.estimate import Request
 from .._estimation.least_squares import Points
 from .._estimation.pipeline import Fit
-from .._splines.arrays import Floats
+from .._splines.arrays import Floats, Mask
 from .._splines.knots import distinct
 from .._splines.space import SplineSpace
-from . import separation
+from . import exclusion, separation
 from .check import GivenOrdinates
 from .lines.detection import MOST_LINES, line_errors
 from .problem import SpectrumSquaresProblem, WhittleProblem
-from .reading import periodograms
+from .reading import bands, periodograms
 from .reading import series as records
 from .record import SpectrumData, SpectrumRecord
 from .results import NonnegSplineSpectrumResults
 from .tapers import Blend, TaperedSeries, blend_name, blended_periodogram
+from .trials import Average, Trials
 
 # The default sampling rate is a float object of its own, so that `is` can tell it from a 1.0 that the user passed.
 _DEFAULT_RATE = float("1")
@@ -61,6 +62,9 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         Whether to detect spectral lines and keep them out of the smooth part. Ignored under least squares.
     false_alarm : float
         The probability that the test finds a line, at any frequency, in noise that has a smooth spectrum.
+    exclude : list of (low, high), optional
+        Bands to leave out of the fit and its check, such as a notch filter's with its skirt. The curve bridges them,
+        with wider intervals, and no line is reported in them. A limit of None is the end of the frequencies.
     degree, knots
         As in `NonnegSpline`.
 
@@ -77,9 +81,10 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
 
     _results_class = NonnegSplineSpectrumResults
     _record_class = SpectrumRecord
-    _settings = ("degree", "knots", "fs", "loss", "lines", "false_alarm", "_notes")
-    _data_attributes = ("dof", "series")
-    _cached_data = ("_ordinates", "_series_ordinates", "_blend")
+    _settings = ("degree", "knots", "fs", "loss", "lines", "false_alarm", "exclude", "_notes")
+    _data_attributes = ("dof", "series", "_trials")
+    _cached_data = ("_ordinates", "_series_ordinates", "_blend", "_trial_ordinates", "_trial_average", "_is_excluded")
+    exclude: bands.Bands = ()  # Older saved files lack this setting.
     _notes: tuple[str, ...] = ()  # These notes tell the summary how the data were read.
 
     def __init__(
@@ -92,6 +97,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         loss: str = "likelihood",
         lines: bool = True,
         false_alarm: float = 0.01,
+        exclude: Sequence[tuple[float | None, float | None]] | Floats | None = None,
         degree: int = 4,
         knots: Data = "auto",
     ) -> None:
@@ -103,11 +109,18 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         if self.fs and np.ptp(f) > self.fs:
             raise ValueError(f"fs={self.fs:g} is less than the span of freqs, {np.ptp(f):g}: check their units")
         self.series: dict[str, Any] | None = None
+        self._trials: dict[str, Any] | None = None  # It holds the normalised `batches` of `Trials`, and their `scale`.
         labels = Labels(inputs.name_of(power, "power"), inputs.name_of(freqs, "frequency"), index, index is not None)
         super().__init__(p, f, labels, degree, knots)
         if self.loss == "likelihood" and not p.any():
             raise ValueError("power is all zero: there is no spectrum to estimate")
         self._set_band(*self._ordinates[0][[0, -1]])
+        self.exclude = bands.read(exclude, self._ordinates[0], self._is_folded)
+        left = self._ordinates[1][~exclusion.within(self._ordinates[0], self._bands)]
+        if len(left) < separation.FEWEST_ORDINATES + 2:
+            raise ValueError(f"exclude leaves only {len(left)} ordinates outside its bands: narrow them")
+        if self.loss == "likelihood" and not left.any():
+            raise ValueError("power is all zero outside the bands of exclude: there is no spectrum to estimate")
 
     @classmethod
     def from_series(
@@ -187,6 +200,48 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         return model
 
     @classmethod
+    def from_trials(cls, trials: Data | Iterable[Data], fs: float = 1.0, **options: Any) -> Self:
+        """Make a model of the one spectrum that several real series share, such as epochs or Markov chains.
+
+        Each trial loses its own mean, and counts in proportion to its length. A line has the same frequency in every
+        trial, but may have any amplitude and phase. A single trial gives the model that `from_series` does.
+
+        Parameters
+        ----------
+        trials : array_like or list of array_like
+            The rows of an array or a DataFrame, or a list of series of any lengths. Each needs at least 16 evenly
+            spaced values, with none missing.
+        fs : float
+            The sampling rate of all the trials.
+        **options
+            Passed to `NonnegSplineSpectrum`.
+        """
+        for name in sorted(options.keys() & {"dof", "window", "nfft", "detrend", "missing"}):
+            raise ValueError(
+                f"{name} does not apply to from_trials, which removes each trial's mean and chooses the tapers: "
+                "leave it out"
+            )
+        rate, batches = inputs.number(fs, "fs", positive=True), records.read_trials(trials)
+        if len(batches) == len(batches[0]) == 1:
+            return cls.from_series(batches[0][0], rate, **options)
+        scale = max(float(np.abs(batch).max()) for batch in batches)
+        if not 1e-70 < scale < 1e70:
+            raise ValueError(f"trials are of size {scale:g}, too extreme for their power: rescale them")
+        normalized = Trials([batch / scale for batch in batches])
+        with np.errstate(all="ignore"):
+            average = normalized.average(exclusion.NO_BANDS)
+        # Nyquist is halved, as in SciPy. The ordinates at the two ends have no shapes, and take their neighbours' dof.
+        freqs, is_used = normalized.freqs, average.shapes > 0
+        power = average.power * np.where(freqs == 0.5, 0.5, 1) * (scale**2 / rate)
+        dof = np.interp(freqs, freqs[is_used], (2 * average.shapes * average.inflation)[is_used])
+        model = cls(freqs * rate, power, dof=dof, fs=rate, **options)
+        model._trials = {"batches": normalized.batches, "scale": scale}
+        if not model.exclude:
+            model._trial_average = average
+        model._set_band(0, rate / 2)
+        return model
+
+    @classmethod
     def _from_columns(
         cls, y: pd.Series, x: pd.Series, frame: pd.DataFrame, subset: Any, options: dict[str, Any]
     ) -> Self:
@@ -231,22 +286,65 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         series = TaperedSeries(**self.series)
         return blended_periodogram(replace(series, length=len(series.values)).normalized())
 
+    @cached_property
+    def _trial_ordinates(self) -> separation.WhittleData:
+        """The usable ordinates and the lines of the normalised trials."""
+        return self._separate_trials(may_taper=True)
+
+    def _separate_trials(self, may_taper: bool) -> separation.WhittleData:
+        assert self._trials
+        assert self.fs
+        trials = Trials(self._trials["batches"])
+        return separation.from_trials(trials, self._bands / self.fs, self._line_false_alarm, may_taper)
+
+    @cached_property
+    def _trial_average(self) -> Average:
+        """The average of the normalised trials as given, for the check. `from_trials` may have filled this cache."""
+        assert self._trials
+        assert self.fs
+        return Trials(self._trials["batches"]).average(self._bands / self.fs)
+
+    @property
+    def _bands(self) -> Floats:
+        """The excluded bands, with a row for each, cut off at the ends of the axis."""
+        return np.reshape(self.exclude, (-1, 2)).clip(self._axis.low, self._axis.high)
+
+    @cached_property
+    def _is_excluded(self) -> Mask:
+        """Which of the `_ordinates` lie in an excluded band or, where the taper is known, within its reach of one."""
+        freqs = self._ordinates[0]
+        if not self.exclude:
+            return np.zeros(len(freqs), bool)
+        margins: Floats | float = 0.0
+        if self.fs and (self.series or self._trials):
+            count = len(self.series["values"]) if self.series else self._trial_average.trials.longest
+            inflation = (self._blend if self.series else self._trial_average).inflation
+            steps = np.interp(freqs * count / self.fs, np.arange(len(inflation)), inflation)
+            margins = exclusion.MAIN_LOBE * steps * self.fs / count
+        is_excluded = exclusion.within(freqs, self._bands, margins)
+        if np.sum(~is_excluded) < separation.FEWEST_ORDINATES:
+            raise ValueError(f"exclude leaves only {np.sum(~is_excluded)} ordinates clear of its bands: narrow them")
+        return is_excluded
+
     def _data_knots(self) -> Floats:
         return distinct(self._ordinates[0])[0]
 
     def _units(self) -> Units:
-        level = float(self.endog.mean()) or 1.0
+        power = self._ordinates[1][~self._is_excluded] if self.exclude else self.endog
+        level = float(power.mean()) or 1.0
         if not 1e-140 < level < 1e140:
             raise ValueError(f"power is of size {level:g}, too extreme for its square: rescale it")
         if self.loss == "likelihood":
             return Units(level)
-        return Units(float(self.endog.max()) or 1.0, float(self.endog.max() or 1.0) ** 2, self._axis.length**3)
+        return Units(float(power.max()) or 1.0, float(power.max() or 1.0) ** 2, self._axis.length**3)
 
     def _problem(self, request: Request) -> WhittleProblem | SpectrumSquaresProblem:
         data, axis, may_drop_knots = self._given_ordinates(), self._axis, self._may_drop_knots
         if self.loss == "likelihood":
-            return WhittleProblem(data, axis, self._whittle_data, request=request, may_drop_knots=may_drop_knots)
-        freqs, power, _ = self._ordinates
+            return WhittleProblem(
+                data, axis, self._whittle_data, self._bands, request=request, may_drop_knots=may_drop_knots
+            )
+        freqs, power, _ = (each[~self._is_excluded] for each in self._ordinates)
         points = Points.pooled(axis.to_unit(freqs), power / self._units().y, np.ones(len(freqs)))
         return SpectrumSquaresProblem(data, points, request=request, may_drop_knots=may_drop_knots)
 
@@ -255,19 +353,28 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         notes = ["The two-sided spectrum was symmetric, and was folded to one side."] if self._is_folded else []
         notes += self._notes
         # In a one-sided spectrum the ordinate at zero frequency may hold the mean, so the total power leaves it out.
-        widths = np.gradient(freqs) * ((freqs != 0) | (freqs[0] < 0))
+        widths = np.gradient(freqs) * ((freqs != 0) | (freqs[0] < 0)) * ~self._is_excluded
+        widths[1] *= 1.5 if self._trials else 1  # The first ordinate of trials stands for the frequencies below it too.
+        nobs = int(np.sum(~self._is_excluded))
         own_fields: dict[str, Any] = {
             "periodogram_power": float(power @ widths),
             "dof": float(np.median(dof)),
             "inflation": 1.0,
+            "excluded": self._bands,
+            "uncounted": exclusion.cells_of(freqs, self._is_excluded),
         }
         own_fields |= {"fs": self._sampling_rate(freqs), "lines": np.zeros((0, 2)), "line_errors": np.zeros((0, 2))}
         if self.series:
             tapered = TaperedSeries(**self.series)
             own_fields |= {"window": tapered.window, "variance": tapered.variance, "trend": tapered.trend}
             own_fields["trend_share"] = tapered.trend_share
+        if self._trials:
+            trials = Trials(self._trials["batches"])
+            own_fields["trials"] = trials.count, trials.batches[0].shape[1], trials.longest
+            own_fields["variance"] = trials.variance * self._trials["scale"] ** 2
+            own_fields["trend_share"] = trials.trend_share
         if not isinstance(fit.problem, WhittleProblem):
-            return len(freqs), notes, own_fields
+            return nobs, notes, own_fields
 
         usable = fit.problem.usable
         own_fields["is_plain"] = fit.problem.is_plain
@@ -296,13 +403,15 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         if usable.dof_by_width:
             own_fields["dof"] = float(np.median(2 * usable.shapes))
         own_fields["lines"] = usable.lines * [1, level]
+        if usable.line_errors is not None:
+            return nobs, notes, own_fields | {"line_errors": usable.line_errors * [1, level]}
         # The standard errors of the lines depend on the smooth spectrum beneath them. Lines that were fitted to a
         # series are not limited by the spacing of the ordinates.
         (places, powers), spacings = own_fields["lines"].T, np.gradient(usable.freqs)
         backgrounds = level * estimate.space.evaluate(estimate.solution.coef, axis.to_unit(places).clip(0, 1))
         bandwidth, spacing = np.median(spacings / usable.shapes), 0.0 if self.series else np.median(spacings)
         own_fields["line_errors"] = line_errors(powers, np.abs(backgrounds), bandwidth, spacing)
-        return len(freqs), notes, own_fields
+        return nobs, notes, own_fields
 
     def _whittle_data(self, is_plain: bool) -> separation.WhittleData:
         """Return the ordinates for the likelihood and the lines, with the user's frequencies and normalised power.
@@ -310,25 +419,37 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         The plain fit uses no automatic taper against leakage, and does not pool close ordinates.
         """
         level, false_alarm_rate = self._units().y, self._line_false_alarm
+        if self._trials and self.fs:
+            usable = self._separate_trials(may_taper=False) if is_plain else self._trial_ordinates
+            return usable.scaled(self._trials["scale"] ** 2 / level, self.fs).without(self._bands)
         if not (self.series and self.fs):
-            freqs, power, dof = self._ordinates
-            return separation.from_ordinates(
-                freqs, power / level, dof, false_alarm_rate, self.fs, may_pool=not is_plain
-            )
+            freqs, power, dof = (each[~self._is_excluded] for each in self._ordinates)
+            # If the top of the band is excluded, the last ordinate that is left must not be taken for Nyquist.
+            fs = self.fs or (2 * self._axis.high if self._is_excluded[-1] else None)
+            usable = separation.from_ordinates(freqs, power / level, dof, false_alarm_rate, fs, may_pool=not is_plain)
+            return usable.without(self._bands)
         usable = self._series_ordinates
         if is_plain:
             usable = separation.from_series(
                 TaperedSeries(**self.series).normalized(), false_alarm_rate, may_taper=False
             )
-        return usable.scaled(np.abs(self.series["values"]).max() ** 2 / level, self.fs)
+        # An independent ordinate spans the spacing of the ordinates times their inflation, which the shapes hold.
+        resolution = self.fs / self.series["length"] * self.series["observed"] / usable.shapes
+        usable = usable.scaled(np.abs(self.series["values"]).max() ** 2 / level, self.fs)
+        return usable.without(self._bands, exclusion.MAIN_LOBE * resolution)
 
     def _given_ordinates(self) -> GivenOrdinates:
         """Return the ordinates for the check, on the unit axis and with normalised power."""
         axis, level, origin = self._axis, self._units().y, -self._axis.low / self._axis.length
-        if not (self.series and self.fs and self.loss == "likelihood"):
+        if self._trials and self.fs:
+            data = GivenOrdinates.of_trials(self._trial_average, level * self.fs / self._trials["scale"] ** 2)
+        elif self.series and self.fs and self.loss == "likelihood":
+            data = GivenOrdinates.of_series(TaperedSeries(**self.series), self._blend, level * self.fs)
+            margins = exclusion.MAIN_LOBE * self._blend.inflation * data.freqs[1]
+            data = replace(data, is_excluded=exclusion.within(data.freqs, 2 * self._bands / self.fs, margins))
+        else:
             freqs, power, dof = self._ordinates
-            return GivenOrdinates(axis.to_unit(freqs), power / level, dof, origin)
-        data = GivenOrdinates.of_series(TaperedSeries(**self.series), self._blend, level * self.fs)
+            return GivenOrdinates(axis.to_unit(freqs), power / level, dof, origin, is_excluded=self._is_excluded)
         return replace(data, freqs=axis.to_unit(data.freqs * self.fs / 2), origin=origin)
 
     def _data_for_results(self, **shared: Any) -> SpectrumData:

@@ -22,6 +22,7 @@ from .._estimation.pilot import Ensemble, ModelAverage, interpolate_rows
 from .._estimation.refinement import Correction
 from .._splines import knots
 from .._splines.arrays import Floats, Ints
+from . import exclusion
 from .candidates import Ordinates, spectrum_ensemble
 
 # More ordinates than this are averaged in groups, since the time to fit the candidates grows in proportion.
@@ -95,7 +96,8 @@ def _group_limits(data: Ordinates) -> Ints:
     if count <= _MOST_ORDINATES:
         return np.arange(count + 1)
     base = np.concatenate([np.linspace(0, count, _EVEN_GROUPS + 1), np.geomspace(1, count, _LOW_GROUPS)])
-    return group_limits(data.shapes * data.power, data.shapes, gamma_block_likelihood, base, _DETAIL_GROUPS)
+    limits = group_limits(data.shapes * data.power, data.shapes, gamma_block_likelihood, base, _DETAIL_GROUPS)
+    return np.union1d(limits, np.searchsorted(data.nodes, data.gaps.mean(axis=1)))  # No group may span a gap.
 
 
 def grouped(data: Ordinates, limits: Ints) -> Ordinates:
@@ -105,7 +107,7 @@ def grouped(data: Ordinates, limits: Ints) -> Ordinates:
     nodes, power, shapes = (
         np.add.reduceat(data.shapes * values, limits[:-1]) for values in (data.nodes, data.power, 1)
     )
-    return Ordinates(nodes / shapes, power / shapes, shapes, data.origin)
+    return replace(data, nodes=nodes / shapes, power=power / shapes, shapes=shapes)
 
 
 def _interpolant(nodes: Floats, values: Floats) -> Akima1DInterpolator:
@@ -126,11 +128,12 @@ def _power_adjustment(
     """Return the function to add to a log spectrum that brings the power of each of its peaks near the data's.
 
     ``nodes`` must resolve the detail of ``log_curve``. Within a peak, the addition is in proportion to the height of
-    the spectrum itself above the valley, since a change of that form costs the least likelihood.
+    the spectrum itself above the valley, since a change of that form costs the least likelihood. The gaps of
+    excluded bands count neither for the curve nor for the data.
     """
     edges = np.concatenate([data.nodes[:1], (data.nodes[1:] + data.nodes[:-1]) / 2, data.nodes[-1:]])
     band = edges[[0, -1]]
-    if data.origin == 0 and 0 < data.nodes[0] < 1.01 * (data.nodes[1] - data.nodes[0]):
+    if data.first_holds_slowest and data.origin == 0 and 0 < data.nodes[0] < 1.01 * (data.nodes[1] - data.nodes[0]):
         # Removing the mean took away the data's power below the cell of the first Fourier frequency. The curve goes on
         # to zero frequency, so its power is counted from there.
         edges[0], band[0] = data.nodes[0] / 2, 0
@@ -140,15 +143,16 @@ def _power_adjustment(
     x = (cells[1:] + cells[:-1]) / 2
     logs = log_curve(x)
     limits = np.concatenate([[0], signal.find_peaks(-logs, prominence=_VALLEY_DEPTH)[0], [len(x)]])
-    powers, splits = data.power * np.diff(edges), np.searchsorted(data.nodes, cells[limits[1:-1]])
+    widths = exclusion.widths_outside(cells, data.gaps)
+    powers = data.power * exclusion.widths_outside(edges, data.gaps)
+    splits = np.searchsorted(data.nodes, cells[limits[1:-1]])
     valleys, rises, profiles = np.exp(np.r_[-np.inf, logs[limits[1:-1]], -np.inf]), [], []
     for number, peak_powers in enumerate(np.split(powers, splits)):
         peak = slice(limits[number], limits[number + 1])
         heights = np.exp(logs[peak])
         profiles.append(np.maximum(heights - valleys[number : number + 2].max(), 0) / heights.max())
-        rises.append(
-            _rise_of_peak(heights * np.diff(cells)[peak], profiles[-1], peak_powers.sum()) if len(peak_powers) else 0.0
-        )
+        has_data = peak_powers.any() and widths[peak].any()
+        rises.append(_rise_of_peak(heights * widths[peak], profiles[-1], peak_powers.sum()) if has_data else 0.0)
     if not np.any(rises):
         return np.zeros_like
     # The addition to each peak falls to zero at the level of its higher valley, so the sum has no jumps.

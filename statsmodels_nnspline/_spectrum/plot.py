@@ -20,8 +20,10 @@ _LOW_END = 0.04
 _DEEPEST = 1e-6
 
 
-def plot(fit: plots.PlottedFit[SpectrumData], line_frequencies: Floats, ax: Any, style: Style, db: bool) -> Any:
-    """Draw the periodogram, the curve with its confidence band, any misfits and the lines. Return the figure."""
+def plot(
+    fit: plots.PlottedFit[SpectrumData], line_frequencies: Floats, excluded: Floats, ax: Any, style: Style, db: bool
+) -> Any:
+    """Draw the periodogram, the curve with its confidence band, any misfits, excluded bands and lines."""
     canvas = Canvas(ax, fit.data.labels.x, "spectral density" + (" (dB)" if db else ""), style)
     is_log = not db and canvas.is_log("y", True)
     canvas.scale("y", is_log)
@@ -43,6 +45,7 @@ def plot(fit: plots.PlottedFit[SpectrumData], line_frequencies: Floats, ax: Any,
         floor = np.clip(np.quantile(power, 0.02) / 2, floor / 10, 5 * floor)
     plots.draw_curve(canvas, f, shown(band))
     plots.mark_misfits(canvas.ax, fit.misfits)
+    _mark_excluded(canvas.ax, excluded)
     _mark_lines(canvas.ax, line_frequencies)
     bottom, top = shown(floor) if db or is_log else 0.0, shown(np.fmax(top, 10 * floor))
     return canvas.finish(
@@ -50,13 +53,16 @@ def plot(fit: plots.PlottedFit[SpectrumData], line_frequencies: Floats, ax: Any,
     )
 
 
-def plot_residuals(fit: plots.PlottedFit[SpectrumData], ax: Any, freqs: Floats, ratios: Floats, dof: Floats) -> Any:
+def plot_residuals(
+    fit: plots.PlottedFit[SpectrumData], excluded: Floats, ax: Any, freqs: Floats, ratios: Floats, dof: Floats
+) -> Any:
     """Plot the quantile residuals: each ratio of an ordinate to the curve, as the normal deviate of equal tail area."""
     canvas = Canvas(ax, fit.data.labels.x, plots.RESIDUAL_LABEL)
     low, high = _x_view(fit, canvas)
     below, above = (chance.clip(1e-300) for chance in gamma_tails(ratios * dof / 2, dof / 2))
     scores = np.where(below < above, special.ndtri(below), -special.ndtri(above))
     plots.draw_residuals(canvas, freqs, scores, fit.misfits)
+    _mark_excluded(canvas.ax, excluded)
     return canvas.finish(plots.padded(low, high, canvas.ax.get_xscale() == "log", 0.02))
 
 
@@ -70,6 +76,12 @@ def _x_view(fit: plots.PlottedFit[SpectrumData], canvas: Canvas) -> tuple[float,
     lowest = float(np.abs(freqs[freqs != 0]).min())
     canvas.scale("x", is_log, 10 * lowest if axis.low < 0 else 0.0)
     return lowest if is_log and axis.low >= 0 else axis.low, axis.high
+
+
+def _mark_excluded(ax: Any, bands: Floats) -> None:
+    """Shade the excluded bands in grey. The outline keeps a narrow one visible."""
+    for low, high in bands:
+        ax.axvspan(low, high, color="0.5", alpha=0.2, linewidth=1, zorder=0, label="excluded")
 
 
 def _mark_lines(ax: Any, frequencies: Floats) -> None:

@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
-from scipy import fft
 
 from .._base.axis import Axis
 from .._estimation.check import Check, GammaResiduals
@@ -27,13 +26,14 @@ from .._estimation.pilot import Projection, knots_for
 from .._estimation.pipeline import Problem, RefinableProblem
 from .._estimation.refinement import NO_CORRECTION, Correction
 from .._splines import knots
-from .._splines.arrays import TINY, Floats, Mask
+from .._splines.arrays import Floats, Mask
 from .._splines.space import SplineSpace
+from . import exclusion
+from .bursts import level_variances
 from .candidates import Ordinates
 from .check import GivenOrdinates, cell_residuals
 from .pilot import SpectrumPilot, grouped
 from .separation import WhittleData
-from .tapers import TaperedSeries
 
 # Automatic knots start from this many pieces, which are halved until the spline can follow the pilot.
 _FIRST_PIECES = 64
@@ -41,9 +41,6 @@ _FIRST_PIECES = 64
 _WIDEST_RANGE = 1.0
 # The spline must follow the pilot to this relative error, which is far below the sampling error of any likely spectrum.
 _PROJECTION_ERROR = 0.005
-
-# A series is cut into this many blocks to detect bursts, so the intervals allow for bursts up to about a block long.
-_BLOCKS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +51,7 @@ class WhittleProblem(RefinableProblem[SpectrumPilot]):
     axis: Axis
     # This function takes `is_plain`, and returns the ordinates and the lines at the user's frequencies.
     separate: Callable[[bool], WhittleData]
+    excluded: Floats  # Each row holds the ends of an excluded band, at the user's frequencies.
 
     @cached_property
     def usable(self) -> WhittleData:
@@ -82,26 +80,41 @@ class WhittleProblem(RefinableProblem[SpectrumPilot]):
         return cell_residuals(ordinates.nodes, ordinates.power / curve, ordinates.shapes)[0]
 
     def check(self, estimate: Estimate) -> Check | None:
-        frequencies, powers = self.usable.lines.T
+        frequencies, powers = np.vstack([self.usable.lines, self.usable.excluded_lines]).T
         lines = np.column_stack([self.axis.to_unit(frequencies), powers / self.axis.length])
         return self.data.check(estimate.space, estimate.solution.coef, lines)
 
     def _uncertainty(self, estimate: Estimate) -> Uncertainty:
-        """Return the uncertainty of the estimate, with an allowance for a series that is not Gaussian.
+        """Return the uncertainty of the estimate, with the errors that the likelihood does not know of.
 
-        The allowance is one further error, in proportion to the whole spectrum: see `_level_variances`.
+        They are those of the bridges across excluded bands (see `exclusion`), the bias of short trials (see `trials`),
+        and one in proportion to the whole spectrum for data that are not Gaussian (see `bursts`).
         """
-        series, coef, region = self.usable.remainder, estimate.solution.coef, estimate.solution.region
-        if series is None:
-            return estimate.posterior.uncertainty(region)
-        gaussian, excess = _level_variances(series, lambda cycles: estimate.space.evaluate(coef, 2 * cycles))
-        uncertainty = estimate.posterior.uncertainty(region, more=np.sqrt(excess) * coef[:, None])
-        return replace(uncertainty, noise=ResidualNoise(beyond_gaussian=1 + excess / gaussian))
+        coef, x, gaps = estimate.solution.coef, estimate.space.greville.clip(0, 1), self._ordinates.gaps
+
+        def log_curve(places: Floats) -> Floats:
+            return np.log(np.maximum(estimate.space.evaluate(coef, places), 1e-3 * self.usable.power.min()))
+
+        def spectrum(cycles: Floats) -> Floats:
+            return np.where(exclusion.within(2 * cycles, gaps), np.inf, estimate.space.evaluate(coef, 2 * cycles))
+
+        errors, noise = [exclusion.bridge_errors(log_curve, x, gaps, self.data.origin)], ResidualNoise()
+        if self.usable.average:
+            errors.append(self.usable.average.blur(log_curve, x))
+        if tapered := self.usable.tapered_remainder():
+            gaussian, excess = level_variances(tapered, spectrum)
+            errors.append(np.full((len(x), 1), np.sqrt(excess)))
+            noise = ResidualNoise(beyond_gaussian=1 + excess / gaussian)
+        more = np.hstack(errors) * coef[:, None]
+        uncertainty = estimate.posterior.uncertainty(estimate.solution.region, more=more if more.size else None)
+        return replace(uncertainty, noise=noise)
 
     @cached_property
     def _ordinates(self) -> Ordinates:
         usable = self.usable
-        return Ordinates(self.axis.to_unit(usable.freqs).clip(0, 1), usable.power, usable.shapes, self.data.origin)
+        nodes = self.axis.to_unit(usable.freqs).clip(0, 1)
+        gaps = exclusion.gaps_among(nodes, self.axis.to_unit(self.excluded))
+        return Ordinates(nodes, usable.power, usable.shapes, self.data.origin, gaps, usable.average is None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +149,10 @@ def _penalized_likelihood(
     if breaks is None:
         first = knots.among(np.unique(np.concatenate([[0, 1], pilot.nodes])), _FIRST_PIECES)
         first = knots.merged(first, correction.nodes)
-        breaks = knots_for(log_pilot, knots.graded(first) if correction else first, request.degree, _is_rough)
+        if len(data.gaps):
+            first = knots.merged(first, exclusion.knots_in(data.gaps))
+        first = knots.graded(first) if correction or len(data.gaps) else first
+        breaks = knots_for(log_pilot, first, request.degree, _is_rough)
     space = request.space_on(breaks)
     projected = partial(Projection(space).pilot_spline, pilot, correction=correction, size_of=lambda values: values)
     level = np.exp(log_pilot(space.greville))
@@ -148,26 +164,3 @@ def _is_rough(projection: Projection, logs: Floats) -> Mask:
     """Mark the pieces over which the pilot varies too much, or which the spline cannot follow closely enough."""
     spread, values = projection.piece_maximum(logs) + projection.piece_maximum(-logs), np.exp(logs)
     return (spread > _WIDEST_RANGE) | (projection.error(values, values) > _PROJECTION_ERROR)
-
-
-def _level_variances(series: TaperedSeries, spectrum: Callable[[Floats], Floats]) -> tuple[float, float]:
-    """Return the relative variance that the whitened series' power would have if Gaussian, and the excess over that.
-
-    Whittle's likelihood takes the ordinates as independent, which holds for a Gaussian process. Heavy tails or bursts
-    move all the ordinates together. For a linear process, the relative covariance of any two ordinates is the excess
-    kurtosis of the innovations divided by the length of the series. Averaging over frequency does not reduce this
-    error, so it dominates the error of the power in a wide band.
-
-    ``spectrum`` is a function of frequency in cycles per sample. The variance is estimated both from single samples,
-    which shows heavy tails, and from sums over blocks, which also shows bursts. The larger estimate is used.
-    """
-    count, squared_taper = len(series.values), series.taper**2
-    transform = fft.rfft(series.taper * series.values) / np.sqrt(np.maximum(spectrum(fft.rfftfreq(count)), 1e-30))
-    transform[: series.first * count // series.length] = 0  # The taper mixes these frequencies with the mean.
-    squares = fft.irfft(transform, count) ** 2
-    # Each sample's share of the whitened power is compared with the share that the taper leads us to expect.
-    deviations = squares / (squares.sum() + TINY) - squared_taper / squared_taper.sum()
-    by_block = np.bincount(np.arange(count) * _BLOCKS // count, deviations)
-    measured = max(deviations @ deviations, by_block @ by_block * _BLOCKS / (_BLOCKS - 1))
-    gaussian = 2 * float(squared_taper @ squared_taper / squared_taper.sum() ** 2)
-    return gaussian, max(float(measured) - gaussian, 0.0)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -42,7 +42,12 @@ class SpectrumRecord(Record):
     is_plain: bool = False  # This flag is set if the result is the plain fit, without adaptive steps.
     is_doubtful: bool = False  # This flag is set if the ordinates scatter as amplitudes or decibels do.
 
-    # The remaining fields are set only by a fit to a series.
+    excluded: Floats = field(default_factory=lambda: np.zeros((0, 2)))  # Each row holds the ends of an excluded band.
+    # The ordinates that those bands took out of `periodogram_power` stand for these stretches of frequency.
+    uncounted: Floats = field(default_factory=lambda: np.zeros((0, 2)))
+
+    # The remaining fields are set only by a fit to a series or to trials.
+    trials: tuple[int, int, int] | None = None  # These are the number of trials, the least length and the most.
     window: str | None = None
     variance: float | None = None
     trend: str = ""  # The trend that was removed is "constant", "linear", or "" for neither.

@@ -22,7 +22,7 @@ from .._base.reporting.summary import Pairs
 from .._base.results import SplineResults
 from .._estimation.draws import lognormal_change
 from .._splines.arrays import TINY, Floats
-from . import plot, time_domain
+from . import exclusion, moments, plot, time_domain
 from .record import SpectrumData, SpectrumRecord
 from .separation import WhittleData
 
@@ -30,8 +30,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# The summary lists at most this many peaks, and this many lines.
-_MOST_PEAKS, _MOST_LINES = 4, 6
+# The summary lists at most this many peaks, lines and excluded bands.
+_MOST_PEAKS, _MOST_LINES, _MOST_BANDS = 4, 6, 6
 # The summary has a note if the variance of the total power is more than this multiple of a Gaussian series'.
 _NOTABLY_BURSTY = 3.0
 # The fit warns if a straight line explains more than this share of the variance, as for about 1 random walk in 100.
@@ -53,9 +53,14 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
 
     @property
     def power_share(self) -> float:
-        """The total power of the fit, lines included, divided by the total power of the periodogram."""
-        total = self._record.periodogram_power
-        return self.band_power() / total if total else np.nan
+        """The total power of the fit, lines included, divided by the total power of the periodogram.
+
+        Excluded bands count in neither.
+        """
+        axis, total = self._data.axis, self._record.periodogram_power
+        counted = np.concatenate([[-np.inf], self._record.uncounted.ravel(), [np.inf]]).reshape(-1, 2)
+        fitted = sum(self.band_power(low, high) for low, high in counted if low < axis.high and high > axis.low)
+        return fitted / total if total else np.nan
 
     def psd(self, f: Data) -> Values:
         """The smooth spectral density at the frequencies ``f``; NaN outside the fitted band."""
@@ -67,19 +72,48 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
 
         The default is the whole fitted band, and limits beyond it are moved to its ends. A line on the boundary between
         two bands counts in the upper one, and a line at the top of the fitted band counts in the band that ends there.
+        In an excluded band, the curve that bridges it counts.
         """
-        axis, (frequency, power) = self._data.axis, self._record.lines.T
-        low = -np.inf if low is None or low == -np.inf else inputs.number(low, "low")
-        high = np.inf if high is None or high == np.inf else inputs.number(high, "high")
-        if low > high:
-            raise ValueError(f"low must not exceed high, but {low:g} > {high:g}")
-        if low > axis.high or high < axis.low:
+        low, high, lines = self._band(low, high)
+        return self._curve.integral(low, high) + float(lines[:, 1].sum())
+
+    def moment(self, k: float, low: float | None = None, high: float | None = None) -> float:
+        """The spectral moment of order ``k``: the exact integral of ``f ** k * psd(f)``, plus the lines' share.
+
+        ``low`` and ``high`` are as in `band_power`, which is the moment of order 0. ``k`` may be fractional or
+        negative, from -20 to 20. At -1 or below, the moment is finite only over a band that leaves out zero frequency.
+        For an interval, compute the moment of each of the `draws`.
+        """
+        if abs(k := inputs.number(k, "k")) > moments.HIGHEST_ORDER:
+            raise ValueError(f"k must lie between -{moments.HIGHEST_ORDER} and {moments.HIGHEST_ORDER}, not {k:g}")
+        low, high, lines = self._band(low, high)
+        if k <= -1 and low <= 0 <= high:
             raise ValueError(
-                f"low and high lie outside the fitted band, {axis.low:g} to {axis.high:g}: check their units"
+                f"the moment of order k={k:g} is infinite over a band that includes zero frequency: pass a low above "
+                "0, such as the lowest frequency that the instrument records"
             )
-        return self._curve.integral(low, high) + float(
-            power[(frequency >= low) & ((frequency < high) | (high >= axis.high))].sum()
-        )
+        if low < 0 and not k.is_integer():
+            raise ValueError(f"k={k:g} is not whole, so negative frequencies have no such power: pass low=0")
+        if k < 0 and not lines[:, 0].all():
+            raise ValueError(f"the moment of order k={k:g} is infinite for the line at zero: pass a low above 0")
+        return moments.moment(self._curve, k, low, high) + float(lines[:, 0] ** k @ lines[:, 1])
+
+    def exponent(self, low: float, high: float) -> float:
+        """The exponent b of the power law ``1 / f ** b`` that is nearest to `psd` from ``low`` to ``high``.
+
+        It is minus the least-squares slope of ``log(psd)`` on ``log(f)``, with equal weight for every octave: 0 for
+        white noise, 1 for pink noise and 2 for a random walk. Lines do not count, but the peaks of `psd` do. For an
+        interval, compute the exponent of each of the `draws`.
+        """
+        low, high = inputs.number(low, "low", positive=True), inputs.number(high, "high", positive=True)
+        if low >= high:
+            raise ValueError(f"low must be below high, but {low:g} >= {high:g}")
+        axis = self._data.axis
+        if np.isnan(self._evaluate(np.array([low, high]))).any():
+            raise ValueError(f"low and high must lie in the fitted band, {axis.low:g} to {axis.high:g}")
+        if np.isnan(exponent := moments.exponent(self._curve, low, high)):
+            raise ValueError("psd reaches zero between low and high, so it has no log: fit with loss='likelihood'")
+        return exponent
 
     def peaks(self, prominence: float = 2.0) -> pd.DataFrame:
         """The ``frequency``, ``psd`` and ``prominence`` (in dB) of the smooth part's peaks, the highest first.
@@ -151,11 +185,26 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         ylim: Limits | None = None,
         **line: Any,
     ) -> Figure:
-        """Plot the spectrum over its periodogram, with the lines marked on the frequency axis.
+        """Plot the spectrum over its periodogram, with the lines marked and any excluded bands shaded.
 
         ``db=True`` draws decibels. The other arguments are the same as for the ``plot`` of every result.
         """
-        return plot.plot(self._plotted(), self._record.lines[:, 0], ax, Style(alpha, logx, logy, xlim, ylim, line), db)
+        style = Style(alpha, logx, logy, xlim, ylim, line)
+        return plot.plot(self._plotted(), self._record.lines[:, 0], self._record.excluded, ax, style, db)
+
+    def _band(self, low: float | None, high: float | None) -> tuple[float, float, Floats]:
+        """Validate the limits of a band. Return them, moved into the fitted band, and the lines that count in it."""
+        axis, lines = self._data.axis, self._record.lines
+        low = -np.inf if low is None or low == -np.inf else inputs.number(low, "low")
+        high = np.inf if high is None or high == np.inf else inputs.number(high, "high")
+        if low > high:
+            raise ValueError(f"low must not exceed high, but {low:g} > {high:g}")
+        if low > axis.high or high < axis.low:
+            raise ValueError(
+                f"low and high lie outside the fitted band, {axis.low:g} to {axis.high:g}: check their units"
+            )
+        is_within = (lines[:, 0] >= low) & ((lines[:, 0] < high) | (high >= axis.high))
+        return max(low, axis.low), min(high, axis.high), lines[is_within]
 
     def _plot_residuals(self, ax: Axes | None) -> Figure:
         freqs, power, _ = self._fitted_ordinates()
@@ -163,15 +212,15 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         dof = np.interp(freqs, given_freqs, given_dof) if np.ptp(given_dof) else self._record.dof
         if self._is_relative and self._whittle_data.marginal_dof is not None:
             dof = self._whittle_data.marginal_dof
-        return plot.plot_residuals(
-            self._plotted(), ax, freqs, power / np.maximum(self._evaluate(freqs), TINY), np.asarray(dof)
-        )
+        ratios = power / np.maximum(self._evaluate(freqs), TINY)
+        return plot.plot_residuals(self._plotted(), self._record.excluded, ax, freqs, ratios, np.asarray(dof))
 
     def _fitted_ordinates(self) -> tuple[Floats, Floats, Floats]:
         """Return the frequencies, the power and the gamma shapes (half the effective dof) that the fit used."""
         if not self._is_relative:
             freqs, power, dof = self._data.ordinates()
-            return freqs, power, dof / 2
+            kept = ~exclusion.within(freqs, self._record.uncounted)
+            return freqs[kept], power[kept], dof[kept] / 2
         usable = self._whittle_data
         return usable.freqs, usable.power * self._record.y_scale, usable.shapes
 
@@ -232,7 +281,12 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
 
     def _data_rows(self) -> Pairs:
         axis, record = self._data.axis, self._record
+        trials = []
+        if record.trials:
+            count, shortest, longest = record.trials
+            trials = [("Trials", f"{count} of {shortest}" + f" to {longest}" * (longest > shortest) + " values")]
         return [
+            *trials,
             ("Ordinates", str(self.nobs)),
             ("Band", f"{axis.low:.5g} to {axis.high:.5g}"),
             ("Dof per ordinate", f"{record.dof:.4g}"),
@@ -273,37 +327,56 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
                 "pass amplitude ** 2 or 10 ** (dB / 10)."
             )
         if record.trend_share > _MOST_TREND_SHARE:
+            cure = "apply scipy.signal.detrend to each trial" if record.trials else "pass detrend='linear'"
             warnings.append(
                 f"A straight line explains {record.trend_share:.1%} of the series' variance, so its spectrum mostly "
-                "describes that trend: pass detrend='linear', or fit the differences."
+                f"describes that trend: {cure}, or fit the differences."
             )
         elif (
             record.variance is not None
+            and not len(record.excluded)
             and not _POWER_RATIOS[0] <= (ratio := self.band_power() / record.variance) <= _POWER_RATIOS[1]
         ):
+            whose, cures = "series'", "detrend='linear', a longer record, or window='auto'"
+            if record.trials:
+                whose, cures = "trials'", "longer trials, or their differences"
             warnings.append(
-                f"The spectrum holds {ratio:.0%} of the series' variance, so do not rely on band_power. A trend, a few "
-                "slow cycles or a burst can do that: try detrend='linear', a longer record, or window='auto'."
+                f"The spectrum holds {ratio:.0%} of the {whose} variance, so do not rely on band_power. A trend, a few "
+                f"slow cycles or a burst can do that: try {cures}."
             )
         return warnings
 
     def _notes(self) -> list[str]:
+        record, notes = self._record, []
+        if len(record.excluded):
+            bands = [f"{low:.5g} to {high:.5g}" for low, high in record.excluded[:_MOST_BANDS]]
+            more = f" and {len(record.excluded) - len(bands)} more" * (len(record.excluded) > len(bands))
+            notes.append(
+                f"Excluded from the fit and the check: {', '.join(bands)}{more}. The curve there is only a bridge, "
+                "which the total power includes."
+            )
         if not self._is_relative:
-            return []
-        notes = []
+            return notes
+        if record.trials:
+            notes.append(
+                f"The trials resolve nothing finer or slower than {self._rate() / record.trials[2]:.3g}, however many "
+                "they are. The intervals allow for the blur that this gives to peaks and slopes."
+            )
         if self._record.variance is None:
             notes.append(
                 "The intervals assume a Gaussian process. Under heavy tails or bursts, those of a wide band's power "
                 "are too narrow: from_series allows for that."
             )
         elif (factor := self._uncertainty.noise.beyond_gaussian) > _NOTABLY_BURSTY:
+            subject = "The trials differ in level, or have" if record.trials else "The series has"
             notes.append(
-                "The series has heavier tails or stronger bursts than a Gaussian process. The intervals allow for "
+                f"{subject} heavier tails or stronger bursts than a Gaussian process. The intervals allow for "
                 f"that, and are up to {np.sqrt(factor):.1f} times as wide."
             )
         if (count := len(self.lines)) > _MOST_LINES:
             notes.append(f"The {_MOST_LINES} strongest of {count} lines are listed: the result's lines has them all.")
-        if self._record.variance is None and not _POWER_RATIOS[0] < self.power_share < _POWER_RATIOS[1]:
+        is_judged_by_variance = record.variance is not None and not len(record.excluded)
+        if not is_judged_by_variance and not _POWER_RATIOS[0] < self.power_share < _POWER_RATIOS[1]:
             notes.append(f"The fit holds {self.power_share:.0%} of the periodogram's power: do not rely on band_power.")
         return notes
 

@@ -3,17 +3,20 @@
 `from_series` subtracts fitted sinusoids from a series, and takes the periodogram of the remainder. `from_ordinates` has
 only a periodogram. It measures the noise, and then unmixes the lines if there was no taper, or else masks them. Both
 leave out the ordinates that the mean or the Nyquist frequency distorts, and down-weight correlated ordinates.
+`from_trials` does for several series what `from_series` does for one.
 
 Throughout, a ``false_alarm`` rate of 0 means that no lines are sought.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._splines.arrays import Floats, Mask
+from . import exclusion
+from .lines.across_trials import subtract_shared_lines
 from .lines.detection import UNTAPERED, Line, LineTest, Separated
 from .lines.kernel import remove_leakage
 from .lines.masking import mask_lines
@@ -29,7 +32,8 @@ from .noise import (
     resolution,
     spaced,
 )
-from .tapers import SMEARED, TAPERS, TaperedSeries, blended_periodogram
+from .tapers import SMEARED, TAPERS, TaperedSeries, blended_periodogram, window_of
+from .trials import Average, Trials
 
 # A periodogram needs this many ordinates besides its two ends, and half as many must be left once the lines are
 # removed.
@@ -62,11 +66,45 @@ class WhittleData:
     dof_by_width: bool = False  # This flag is set if the degrees of freedom were found to grow with the spacing.
     # Each ordinate taken alone has these degrees of freedom. None means that the stated or measured dof applies.
     marginal_dof: Floats | None = None
+    # These lines lie in excluded bands. They were subtracted to stop their leakage, but are no part of the fit.
+    excluded_lines: Floats = field(default_factory=lambda: np.zeros((0, 2)))
+    average: Average | None = None  # If there were trials, this is their average without the lines.
+    line_errors: Floats | None = None  # The standard errors of the lines are known in advance only for trials.
 
     def scaled(self, variance: float, rate: float) -> WhittleData:
         """Convert from cycles per sample to the sampling ``rate``, and multiply all power by ``variance``."""
         freqs, power = self.freqs * rate, self.power * (variance / rate)
-        return replace(self, freqs=freqs, power=power, lines=self.lines * [rate, variance])
+        errors = None if self.line_errors is None else self.line_errors * [rate, variance]
+        return replace(self, freqs=freqs, power=power, lines=self.lines * [rate, variance], line_errors=errors)
+
+    def without(self, bands: Floats, margins: Floats | float = 0.0) -> WhittleData:
+        """Leave out the lines in the ``bands``, and the ordinates in them or within their ``margins`` of them."""
+        if not len(bands):
+            return self
+        kept, is_excluded = ~exclusion.within(self.freqs, bands, margins), exclusion.within(self.lines[:, 0], bands)
+        if kept.sum() < FEWEST_ORDINATES:
+            raise ValueError(f"exclude leaves only {kept.sum()} ordinates clear of its bands: narrow them")
+        return replace(
+            self,
+            freqs=self.freqs[kept],
+            power=self.power[kept],
+            shapes=self.shapes[kept],
+            marginal_dof=None if self.marginal_dof is None else self.marginal_dof[kept],
+            lines=self.lines[~is_excluded],
+            excluded_lines=self.lines[is_excluded],
+            line_errors=None if self.line_errors is None else self.line_errors[~is_excluded],
+        )
+
+    def tapered_remainder(self) -> list[tuple[Floats, Floats, int]]:
+        """Return the series or the trials without their lines, as `bursts.level_variances` takes them, or nothing."""
+        if series := self.remainder:
+            return [(series.values[None], series.taper, series.first * len(series.values) // series.length)]
+        if not self.average:
+            return []
+        # This is the lightest taper that hardly leaks. The heavier it is, the more ordinates it mixes with the mean.
+        number = next(n for n in range(len(TAPERS)) if sum(self.taper_shares[n + 2 :]) < _LEAKING_SHARE)
+        batches = self.average.trials.batches
+        return [(batch, window_of(TAPERS[number], batch.shape[1], True), number + 1) for batch in batches]
 
     def with_line(self, frequency: float, power: float) -> WhittleData:
         return replace(self, lines=np.vstack([self.lines, [frequency, power]]))
@@ -138,6 +176,31 @@ def _blended(tapered: WhittleData, remainder: TaperedSeries, is_kept: Mask, may_
         marginal_dof=2 + 2 / 3 * weights[0],
         taper_shares=tuple(weights.mean(axis=1)),
         adaptive_steps=("a taper against leakage",) if is_tapered else (),
+    )
+
+
+def from_trials(trials: Trials, bands: Floats, false_alarm: float, may_taper: bool = True) -> WhittleData:
+    """Subtract the lines from the trials, and return them with the average periodogram of the remainder.
+
+    Frequencies are in cycles per sample. The average has no ordinates near the excluded ``bands``.
+    """
+    lines, errors, rest = subtract_shared_lines(trials, bands, false_alarm)
+    average = rest.average(bands, lines[:, 0], may_taper)
+    kept = average.shapes > 0
+    if kept.sum() < FEWEST_ORDINATES // 2:
+        raise ValueError("too few ordinates are left beside the lines and exclude: pass lines=False, or narrower bands")
+    shapes, inflation, weights = average.shapes[kept], average.inflation[kept], average.weights[:, kept]
+    return WhittleData(
+        trials.freqs[kept],
+        _floored(average.power[kept]),
+        shapes,
+        lines,
+        Scatter(float(np.median(inflation))),
+        adaptive_steps=("a taper against leakage",) if weights[0].min() < 0.5 else (),
+        taper_shares=tuple(weights.mean(axis=1)),
+        marginal_dof=(2 + 2 / 3 * weights[0]) * shapes * inflation,
+        average=average,
+        line_errors=errors,
     )
 
 

@@ -67,7 +67,7 @@ class TaperedSeries:
         flags = np.ones(len(self.values), bool) if self.intact is None else self.intact
         taper = np.zeros(len(flags))
         for start, stop in runs(flags):
-            taper[start:stop] = _window(window, stop - start, is_symmetric)
+            taper[start:stop] = window_of(window, stop - start, is_symmetric)
         name = (
             window
             if isinstance(window, str)
@@ -120,7 +120,7 @@ class TaperedSeries:
         return self.periodogram(values)[self.first : (self.length + 1) // 2 - self.first + 1]
 
 
-def _window(name: Any, length: int, is_symmetric: bool) -> Floats:
+def window_of(name: Any, length: int, is_symmetric: bool) -> Floats:
     """Return SciPy's periodic window, or a symmetric version, under which reversing the series changes nothing."""
     return signal.get_window(name, 2 * length)[1::2] if is_symmetric else signal.get_window(name, length)
 
@@ -152,11 +152,8 @@ def blended_periodogram(series: TaperedSeries, may_taper: bool = True) -> Blend:
 
     def share(bias: Floats, power: Floats) -> Floats:
         """Return the share that a periodogram takes of the weight that the lighter ones have left."""
-        # Power far above what leakage could explain comes from an event near an end of the series. The heaviest taper
-        # has cut that event away, so the reference is too low there.
-        level = np.maximum(reference, _smoothed(power[:count]) / _MOST_CHANCE_LEAKAGE)
-        leakage = np.clip(_smoothed(bias) / (level + TINY), 0, 1e6) * may_taper
-        return np.interp(places, np.arange(count), 1 / (1 + (leakage / _TOLERATED_LEAKAGE) ** 4))
+        shares = share_by_leakage(_smoothed(bias) * may_taper, reference, _smoothed(power[:count]))
+        return np.interp(places, np.arange(count), shares)
 
     squares = fft.dct(series.values, norm="ortho") ** 2
     # The reflection is not used at zero frequency and Nyquist, which keep SciPy's conventions. Nor is it used if there
@@ -170,6 +167,15 @@ def blended_periodogram(series: TaperedSeries, may_taper: bool = True) -> Blend:
     powers = [_reflected(squares, places), *(each.periodogram(each.values) for each in tapered)]
     inflations = np.array([series.length / count, *(each.inflation for each in tapered)])
     return Blend(np.sum(weights * powers, axis=0), inflations @ weights, weights)
+
+
+def share_by_leakage(bias: Floats, reference: Floats, power: Floats) -> Floats:
+    """Return the share of the open weight that a periodogram takes, if it has this ``bias`` under ``reference``."""
+    # Power far above what leakage could explain comes from an event near an end of the series. The heaviest taper has
+    # cut that event away, so the reference is too low there.
+    level = np.maximum(reference, power / _MOST_CHANCE_LEAKAGE)
+    leakage = np.clip(bias / (level + TINY), 0, 1e6)
+    return 1 / (1 + (leakage / _TOLERATED_LEAKAGE) ** 4)
 
 
 def blend_name(shares: Sequence[float]) -> str:
@@ -192,6 +198,12 @@ def _reflected(squares: Floats, places: Floats) -> Floats:
 def _on_half_steps(series: TaperedSeries) -> Floats:
     """Return the two-sided periodogram at the frequencies of the cosine transform, and at Nyquist."""
     return np.abs(fft.rfft(series.taper * series.values, 2 * len(series.values))) ** 2 / (series.taper @ series.taper)
+
+
+def expected_cosine_squares(covariance: Floats) -> Floats:
+    """Return the expected square of each cosine coefficient but the first, for a series with this autocovariance."""
+    spectrum = 2 * fft.rfft(covariance, 2 * len(covariance))[:-1].real - covariance[0]
+    return spectrum + _bias_of_reflection(covariance)
 
 
 def _bias_of_reflection(covariance: Floats) -> Floats:

@@ -147,16 +147,20 @@ class LineTest:
 
     def is_line(self, power: Floats, peak: int) -> bool:
         """Whether a peak that has not been subtracted from ``power`` is narrow, and ends with the taper's main lobe."""
+        margin = self.guard + round(_NEAREST * self.inflation) // 2
+        # The end of the band may have cut off one flank of a smooth peak.
+        return margin <= peak < len(power) - margin and self.is_alone(power[peak], power, peak)
+
+    def is_alone(self, height: float, power: Floats, peak: int) -> bool:
+        """Whether a peak of this ``height`` is narrow, and has no shoulders or flanks in ``power`` beyond a line's."""
         steps, span = np.arange(max(round(1.5 * self.inflation), 1)), round(_NEAREST * self.inflation)
-        if not self.guard + span // 2 <= peak < len(power) - self.guard - span // 2:
-            return False  # The end of the band may have cut off one flank of a smooth peak.
         near = ordinates_at(power, peak + np.outer([-1, 1], self.guard + steps).ravel())
         far = ordinates_at(power, peak + np.outer([-1, 1], self.guard + len(steps) + np.arange(2 * span)).ravel())
         shoulders = ordinates_at(power, peak + np.array([-1, 1]) * max(int(np.ceil(self.inflation)), 2))
         is_wide = len(far) and (
-            self._is_wider_than_a_line(power[peak], near, far) or self._has_shoulders(power[peak], shoulders, far)
+            self._is_wider_than_a_line(height, near, far) or self._has_shoulders(height, shoulders, far)
         )
-        return not is_wide and self.is_narrow(power[peak], power, peak, self.guard + 1)
+        return not is_wide and self.is_narrow(height, power, peak, self.guard + 1)
 
     def _is_wider_than_a_line(self, height: float, near: Floats, far: Floats) -> bool:
         """Whether the ``near`` ordinates exceed the ``far`` ones by more than a line of this ``height`` could leak."""

@@ -1,4 +1,4 @@
-"""Reading of the user's series: its values, its gaps and its sampling rate.
+"""Reading of the user's series, with its gaps and its sampling rate, or of several trials.
 
 A gap is a run of NaN, or of rows that the index skips. Under ``missing="drop"``, a short gap is filled by a draw from
 an autoregression, and a long one is left out. The samples outside the long gaps, filled ones included, are called
@@ -7,7 +7,7 @@ an autoregression, and a long one is left out. The samples outside the long gaps
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -109,6 +109,37 @@ def read(
     if np.ptp(detrended[intact]) <= 16 * EPS * np.abs(values).max():
         raise ValueError("series is constant once detrended, so it has no spectrum")
     return replace(untapered, values=detrended * intact)
+
+
+def read_trials(trials: Any) -> list[Floats]:
+    """Validate the trials and remove each one's mean. Return an array for each length, with a trial in each row.
+
+    The arrays and their rows are sorted, so that the order of the trials does not even affect the rounding.
+    """
+    rows = trials.to_numpy() if isinstance(trials, pd.DataFrame) else trials
+    if isinstance(rows, str | Mapping) or not np.iterable(rows):
+        raise ValueError(f"trials must be the rows of an array or a list of series, not a {type(trials).__name__}")
+    by_length: dict[int, list[Floats]] = {}
+    for number, row in enumerate(np.asarray(rows) if isinstance(rows, np.matrix) else rows):
+        name = f"trials[{number}]"
+        if not hasattr(row, "__len__"):
+            raise ValueError("trials must hold one series in each row: for a single series, use from_series")
+        if np.iscomplexobj(row):
+            raise ValueError(f"{name} is complex: pass the mean of the two-sided periodograms to NonnegSplineSpectrum")
+        values = inputs.finite_vector(row, name, "cut the trial at its gaps, and pass the parts as trials")
+        if isinstance(row, pd.Series | pd.DataFrame) and _steps_with_gaps(row.index) is not None:
+            raise ValueError(f"{name} has gaps in its index: pass the parts between them as trials, or its to_numpy()")
+        if len(values) < _SHORTEST_SERIES:
+            raise ValueError(
+                f"{name} has only {len(values)} values, and needs {_SHORTEST_SERIES}: leave it out, or transpose an "
+                "array whose trials are its columns"
+            )
+        if np.ptp(values) <= 16 * EPS * np.abs(values).max():
+            raise ValueError(f"{name} is constant, so it has no spectrum: leave it out")
+        by_length.setdefault(len(values), []).append(values - values.mean())
+    if not by_length:
+        raise ValueError("trials is empty")
+    return [np.array(sorted(by_length[length], key=np.ndarray.tobytes)) for length in sorted(by_length)]
 
 
 def under_window(series: TaperedSeries, window: Any) -> TaperedSeries:

@@ -1,0 +1,90 @@
+"""Bands of frequency that the user leaves out of a fit, and the uncertainty of the curve that bridges them.
+
+``bands`` is an array with a row (low, high) for each band. A *gap* is the stretch that a band leaves between the
+ordinates of the fit, or between the outermost one and the end of the axis. The pilot's interpolation bridges it: by a
+cubic in log power, or at a constant level towards an end. The data say nothing about a gap, so `bridge_errors` adds to
+the covariance there.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._splines.arrays import Floats, Mask
+from .tapers import runs
+
+NO_BANDS: Floats = np.zeros((0, 2))
+
+# A taper's main lobe reaches this many independent ordinates to each side, and carries a band's content that far.
+MAIN_LOBE = 1.5
+# A gap is cut into this many pieces of the spline, so that its errors can vary across it.
+_PIECES_PER_GAP = 4
+# Unseen detail is a Brownian motion in log power, with this standard deviation (about 2 dB) over the whole axis.
+_UNSEEN_DETAIL = 0.5
+# So many terms of that motion's Karhunen-Loeve series are used, which hold over 80% of its variance.
+_TERMS = 3
+# No error of a log spectrum is taken to exceed this. An interval then already spans 50 dB.
+LARGEST_LOG_ERROR = 3.0
+
+
+def within(freqs: Floats, bands: Floats, margins: Floats | float = 0.0) -> Mask:
+    """Mark the frequencies that lie in a band, ends included, or no further than their ``margins`` from one."""
+    margins = margins + 1e-9 * np.abs(freqs)  # An ordinate on the end of a band must not depend on rounding.
+    is_within = np.zeros(len(freqs), bool)
+    for low, high in bands:
+        is_within |= (freqs >= low - margins) & (freqs <= high + margins)
+    return is_within
+
+
+def cells_of(freqs: Floats, is_marked: Mask) -> Floats:
+    """Return the band that each run of marked ordinates stands for. It ends halfway to the next ordinate."""
+    return np.concatenate([[-np.inf], (freqs[1:] + freqs[:-1]) / 2, [np.inf]])[runs(is_marked)]
+
+
+def gaps_among(nodes: Floats, bands: Floats) -> Floats:
+    """Return the distinct gaps that the ``bands`` leave among the increasing ``nodes``, all on the unit axis."""
+    ends, after = np.concatenate([[0], nodes, [1]]), np.unique(np.searchsorted(nodes, bands.clip(0, 1).mean(axis=1)))
+    gaps = np.column_stack([ends[after], ends[after + 1]])
+    return gaps[gaps[:, 1] > gaps[:, 0]]
+
+
+def widths_outside(edges: Floats, gaps: Floats) -> Floats:
+    """Return the widths of the cells between successive ``edges``, less their overlap with the ``gaps``."""
+    return np.maximum(np.diff(edges) - sum(np.diff(edges.clip(*gap)) for gap in gaps), 0)
+
+
+def knots_in(gaps: Floats) -> Floats:
+    return np.unique(np.linspace(gaps[:, 0], gaps[:, 1], _PIECES_PER_GAP + 1))
+
+
+def bridge_errors(log_curve: Callable[[Floats], Floats], x: Floats, gaps: Floats, origin: float) -> Floats:
+    """Return a root of the covariance that the gaps add to the log spectrum, with a row for each ``x``.
+
+    Each gap has two kinds of error. One is the distance to another plausible bridge: the straight line between its
+    sides, or at an end of the axis the `continuation`. The other is unseen detail, a Brownian motion that is tied to
+    zero wherever the gap meets the data. Zero frequency lies at ``origin``.
+    """
+    columns = [np.zeros((len(x), 0))]
+    for gap in gaps:
+        (low, high), inside = gap, x.clip(*gap)
+        share, orders = (inside - low) / (high - low), np.arange(1.0, _TERMS + 1)
+        if low > 0 and high < 1:
+            other = np.interp(inside, gap, log_curve(gap)) - log_curve(inside)
+        else:
+            other = continuation(log_curve, inside, low or high, origin)
+            share, orders = share if low else 1 - share, orders - 0.5
+        detail = np.sqrt(2 * (high - low)) * np.sin(np.pi * np.outer(share, orders)) / (np.pi * orders)
+        columns += [other.clip(-LARGEST_LOG_ERROR, LARGEST_LOG_ERROR)[:, None], _UNSEEN_DETAIL * detail]
+    return np.hstack(columns)
+
+
+def continuation(log_curve: Callable[[Floats], Floats], x: Floats, edge: float, origin: float) -> Floats:
+    """Return how far the log spectrum would move from the ``edge`` of the data to ``x``, if it went on as before.
+
+    The curve is reflected through its point at the edge. A one-sided spectrum is reflected in log frequency, which
+    continues a power law exactly.
+    """
+    mirrored = 2 * edge - x if origin > 0 else origin + (edge - origin) ** 2 / np.maximum(x - origin, 1e-12)
+    return log_curve(np.array([edge])) - log_curve(mirrored.clip(0, 1))

@@ -1,0 +1,135 @@
+"""Removal of the spectral lines that several trials share, such as mains hum.
+
+A line has one frequency, but its own amplitude and phase in each trial. Lines are sought in the mean of the trials'
+periodograms under Hann's taper, and fitted to the trials by least squares with that taper as the weights.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from ..._splines.arrays import TINY, Floats
+from ..tapers import window_of
+from ..trials import Trials
+from .detection import MOST_LINES, LineTest, line_errors, ordinates_at
+
+# Under Hann's taper, this many Fourier steps make one independent ordinate, and a line's noise has this bandwidth.
+_INFLATION, _NOISE_BANDWIDTH = 35 / 18, 1.5
+# The search makes at most this many passes. A strong line can hide a weaker one until it is subtracted.
+_PASSES = 4
+
+
+class _Tone(NamedTuple):
+    """A sinusoid that was fitted to every trial."""
+
+    frequency: float
+    amplitudes: list[Floats]  # Each batch has a row for each trial, with the coefficients of the cosine and the sine.
+
+
+def subtract_shared_lines(trials: Trials, bands: Floats, false_alarm: float) -> tuple[Floats, Floats, Trials]:
+    """Return the lines as rows of frequency and power, their standard errors, and the trials without them.
+
+    What lies in the excluded ``bands`` does not count towards the degrees of freedom of the test.
+    """
+    freqs, step = trials.freqs[1:-1], 1 / trials.typical_length
+    count = trials.samples * step * trials.effective_share(bands)
+    test = LineTest(2 * count, _INFLATION * trials.longest * step, false_alarm)
+
+    def ordinates(each: Trials) -> Floats:
+        return each.mean_periodogram("hann", freqs) + TINY
+
+    tones: list[_Tone] = []
+    rest, power, tested = trials, ordinates(trials), np.zeros(len(freqs), bool)
+    for _ in range(_PASSES if false_alarm else 0):
+        known = len(tones)
+        for peak in test.find(power, tested)[0][: MOST_LINES - known]:
+            tested[max(peak - test.guard, 0) : peak + test.guard + 1] = True
+            tone = _best_tone(rest, freqs[peak], step)
+            without = _plus(rest, tone, -1)
+            residual = ordinates(without)
+            # A line leaves nothing beside it once it is subtracted, whereas a resonance leaves its flanks.
+            if test.is_alone(power[peak], residual, peak):
+                tones, rest, power = [*tones, tone], without, residual
+        if len(tones) == known:
+            break
+
+    tones.sort(key=lambda tone: tone.frequency)
+    around = np.outer([-1, 1], test.guard + np.arange(test.guard)).ravel()
+    backgrounds = np.array(
+        [ordinates_at(power, round(t.frequency * trials.longest) - 1 + around).mean() for t in tones]
+    )
+    # Each tone was fitted while the later ones were still there, so all are fitted once more.
+    for number, tone in enumerate(tones):
+        rest = _plus(_without_drift(rest, tone.frequency, backgrounds[number]), tone, 1)
+        tones[number] = _best_tone(rest, tone.frequency, step / 4)
+        rest = _plus(rest, tones[number], -1)
+
+    places = np.array([tone.frequency for tone in tones])
+    powers = np.array([_mean_power(trials, tone) for tone in tones])
+    # The noise within the taper's bandwidth adds to the power that is fitted to each trial.
+    powers = np.maximum(powers - backgrounds * _NOISE_BANDWIDTH * trials.count / trials.samples, 0)
+    errors = line_errors(powers, backgrounds, _NOISE_BANDWIDTH * step, 0.0) / np.sqrt(count)
+    return np.column_stack([places, powers]), errors, rest
+
+
+def _best_tone(trials: Trials, near: float, reach: float) -> _Tone:
+    """Fit a tone at the frequency within ``reach`` of ``near`` that leaves the least weighted sum of squares."""
+    tapers = [window_of("hann", batch.shape[1], True) for batch in trials.batches]
+
+    def fitted(offset: float) -> tuple[float, _Tone]:
+        frequency, explained, amplitudes = near + offset * reach, 0.0, []
+        for batch, taper in zip(trials.batches, tapers, strict=True):
+            waves = _waves(frequency, len(taper))
+            waves -= (waves @ taper / taper.sum())[:, None]  # Each trial has its own constant too.
+            # About the middle of a symmetric taper the cosine and the sine are orthogonal.
+            products = batch @ (waves * taper).T
+            amplitudes.append(products / (waves**2 @ taper + TINY))
+            explained += float(np.sum(products * amplitudes[-1]))
+        return explained, _Tone(frequency, amplitudes)
+
+    # The two waves vanish at zero frequency and Nyquist, so the search stays clear of both.
+    bounds = max(-1, -0.5 * near / reach), min(1, 0.5 * (0.5 - near) / reach)
+    best = optimize.minimize_scalar(lambda offset: -fitted(offset)[0], bounds=bounds, options={"xatol": 1e-7})
+    return fitted(best.x)[1]
+
+
+def _without_drift(trials: Trials, frequency: float, background: float) -> Trials:
+    """Remove what a subtracted tone leaves behind if its frequency varies a little, as that of the mains does.
+
+    To first order this is time multiplied by the two waves. Their coefficients are shrunk by the share of their mean
+    square that noise of the density ``background`` explains, so that a steady tone takes little more noise with it.
+    """
+    batches = []
+    for batch in trials.batches:
+        count = batch.shape[1]
+        taper, waves = window_of("hann", count, True), _waves(frequency, count) * np.linspace(-1, 1, count)
+        waves -= (waves @ taper / taper.sum())[:, None]
+        filters = waves * taper / (waves**2 @ taper)[:, None]
+        slopes, by_noise = batch @ filters.T, len(batch) * background / 2 * np.sum(filters**2)
+        drift = max(1 - by_noise / (np.sum(slopes**2) + TINY), 0) * slopes @ waves
+        batches.append(batch - drift + drift.mean(axis=1, keepdims=True))
+    return Trials(batches)
+
+
+def _plus(trials: Trials, tone: _Tone, sign: int) -> Trials:
+    """Add the tone to the trials, or subtract it if ``sign`` is -1. Their means stay at zero."""
+    batches = []
+    for batch, amplitudes in zip(trials.batches, tone.amplitudes, strict=True):
+        waves = _waves(tone.frequency, batch.shape[1])
+        batches.append(batch + sign * amplitudes @ (waves - waves.mean(axis=1, keepdims=True)))
+    return Trials(batches)
+
+
+def _mean_power(trials: Trials, tone: _Tone) -> float:
+    """Return the mean over all samples of half the tone's squared amplitude."""
+    pairs = zip(trials.batches, tone.amplitudes, strict=True)
+    return sum(batch.shape[1] * float(np.sum(amplitudes**2)) for batch, amplitudes in pairs) / (2 * trials.samples)
+
+
+def _waves(frequency: float, length: int) -> Floats:
+    """Return a row for the cosine and one for the sine, with time measured from the middle of the trial."""
+    angles = 2 * np.pi * frequency * (np.arange(length) - (length - 1) / 2)
+    return np.array([np.cos(angles), np.sin(angles)])
