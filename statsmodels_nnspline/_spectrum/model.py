@@ -378,6 +378,11 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
 
         usable = fit.problem.usable
         own_fields["is_plain"] = fit.problem.is_plain
+        if len(usable.excluded_lines):
+            # Such a line may leak far beyond its band, so the power is that of the periodogram without it.
+            remainder = np.interp(freqs, usable.freqs, usable.power) @ widths
+            is_counted = ~exclusion.within(usable.lines[:, 0], own_fields["uncounted"])
+            own_fields["periodogram_power"] = level * float(remainder + usable.lines[is_counted, 1].sum())
         if usable.taper_shares:
             own_fields["window"] = blend_name(usable.taper_shares)
         if usable.dof_by_width:

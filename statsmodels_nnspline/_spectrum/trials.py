@@ -229,7 +229,7 @@ class Average:
 def _weights(observed: Floats, expected: Floats, reference: Floats, smoothing: float, may_taper: bool) -> Floats:
     """Return the weights of a batch's four ``observed`` periodograms, by how much each would leak.
 
-    The true spectrum is taken to be ``reference``, under which they have the ``expected`` values. Leakage is only what a
+    The true spectrum is taken to be ``reference``, which gives them the ``expected`` values. Leakage is only what a
     heavier taper would remove. On the flank of a peak every periodogram is too high, and the heavier ones more so.
     """
     expected, observed, reference = (

@@ -9,17 +9,25 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from ..._splines.arrays import TINY, Floats
 from ..tapers import window_of
 from ..trials import Trials
-from .detection import MOST_LINES, LineTest, line_errors, ordinates_at
+from .detection import MOST_LINES, LineTest, line_errors
 
 # Under Hann's taper, this many Fourier steps make one independent ordinate, and a line's noise has this bandwidth.
 _INFLATION, _NOISE_BANDWIDTH = 35 / 18, 1.5
 # The search makes at most this many passes. A strong line can hide a weaker one until it is subtracted.
 _PASSES = 4
+# A subtracted tone takes a part of the noise within this many Fourier steps.
+_HOLE = 1.5
+# A peak is judged at these distances, in Fourier steps, on each side: at its shoulder, and then beyond it.
+_BESIDE = np.outer([-1, 1], [2, 4, 5, 6])
+# A Gaussian peak whose standard deviation is one Fourier step has this share of its height at the shoulders.
+_SHOULDER_SHARE = 0.22
+# The test against such a peak has this significance level.
+_SHOULDER_LEVEL = 0.01
 
 
 class _Tone(NamedTuple):
@@ -34,33 +42,36 @@ def subtract_shared_lines(trials: Trials, bands: Floats, false_alarm: float) -> 
 
     What lies in the excluded ``bands`` does not count towards the degrees of freedom of the test.
     """
-    freqs, step = trials.freqs[1:-1], 1 / trials.typical_length
+    freqs, step = trials.freqs[:-1], 1 / trials.typical_length
     count = trials.samples * step * trials.effective_share(bands)
     test = LineTest(2 * count, _INFLATION * trials.longest * step, false_alarm)
 
-    def ordinates(each: Trials) -> Floats:
-        return each.mean_periodogram("hann", freqs) + TINY
+    def ordinates(each: Trials, tones: list[_Tone]) -> Floats:
+        """Return the mean periodogram, bridged where the means and the ``tones`` took the noise with them."""
+        power = each.mean_periodogram("hann", freqs) + TINY
+        places = np.array([0, *(tone.frequency for tone in tones)])
+        is_clear = np.abs(freqs[:, None] - places).min(axis=1) > _HOLE * step
+        return np.interp(freqs, freqs[is_clear], power[is_clear]) if is_clear.any() else power
 
     tones: list[_Tone] = []
-    rest, power, tested = trials, ordinates(trials), np.zeros(len(freqs), bool)
+    rest, power, tested = trials, ordinates(trials, []), np.zeros(len(freqs), bool)
     for _ in range(_PASSES if false_alarm else 0):
         known = len(tones)
         for peak in test.find(power, tested)[0][: MOST_LINES - known]:
             tested[max(peak - test.guard, 0) : peak + test.guard + 1] = True
             tone = _best_tone(rest, freqs[peak], step)
             without = _plus(rest, tone, -1)
-            residual = ordinates(without)
+            residual = ordinates(without, [*tones, tone])
             # A line leaves nothing beside it once it is subtracted, whereas a resonance leaves its flanks.
-            if test.is_alone(power[peak], residual, peak):
+            if test.is_alone(power[peak], residual, peak) and _is_narrower_than_a_peak(
+                power[peak], np.interp(tone.frequency + step * _BESIDE, freqs, residual), test.dof
+            ):
                 tones, rest, power = [*tones, tone], without, residual
         if len(tones) == known:
             break
 
     tones.sort(key=lambda tone: tone.frequency)
-    around = np.outer([-1, 1], test.guard + np.arange(test.guard)).ravel()
-    backgrounds = np.array(
-        [ordinates_at(power, round(t.frequency * trials.longest) - 1 + around).mean() for t in tones]
-    )
+    backgrounds = np.array([np.interp(tone.frequency + step * _BESIDE, freqs, power).mean() for tone in tones])
     # Each tone was fitted while the later ones were still there, so all are fitted once more.
     for number, tone in enumerate(tones):
         rest = _plus(_without_drift(rest, tone.frequency, backgrounds[number]), tone, 1)
@@ -73,6 +84,17 @@ def subtract_shared_lines(trials: Trials, bands: Floats, false_alarm: float) -> 
     powers = np.maximum(powers - backgrounds * _NOISE_BANDWIDTH * trials.count / trials.samples, 0)
     errors = line_errors(powers, backgrounds, _NOISE_BANDWIDTH * step, 0.0) / np.sqrt(count)
     return np.column_stack([places, powers]), errors, rest
+
+
+def _is_narrower_than_a_peak(height: float, beside: Floats, dof: float) -> bool:
+    """Whether the shoulders are significantly lower than those of the narrowest peak that the trials resolve.
+
+    ``beside`` holds the ordinates at `_BESIDE`, each with ``dof`` degrees of freedom. Averaging makes even a low peak
+    significant, long before its shoulders are. So a peak is a line only on evidence that it lacks them.
+    """
+    shoulders, level = beside[:, 0].mean(), np.sqrt(beside[:, 1:].mean(axis=1).prod())
+    of_peak = level + _SHOULDER_SHARE * (height - level)
+    return bool(special.fdtr(2 * dof, 4 * dof, shoulders / of_peak) < _SHOULDER_LEVEL)
 
 
 def _best_tone(trials: Trials, near: float, reach: float) -> _Tone:
