@@ -429,8 +429,9 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
             return usable.scaled(self._trials["scale"] ** 2 / level, self.fs).without(self._bands)
         if not (self.series and self.fs):
             freqs, power, dof = (each[~self._is_excluded] for each in self._ordinates)
-            # If the top of the band is excluded, the last ordinate that is left must not be taken for Nyquist.
-            fs = self.fs or (2 * self._axis.high if self._is_excluded[-1] else None)
+            # Without fs, all the frequencies must tell where Nyquist is, and not only those that are left.
+            is_from_zero = 0 <= self._axis.low < 2.5 * (self._ordinates[0][1] - self._ordinates[0][0])
+            fs = self.fs or (2 * self._axis.high if self.exclude and is_from_zero else None)
             usable = separation.from_ordinates(freqs, power / level, dof, false_alarm_rate, fs, may_pool=not is_plain)
             return usable.without(self._bands)
         usable = self._series_ordinates

@@ -30,7 +30,7 @@ def test_a_notch_is_bridged_with_wider_intervals(make):
     results = make(notched, exclude=[(0.28, 0.32)]).fit()
     assert make(notched).fit().psd(0.3) < BROAD(0.3) / 3
     assert_allclose(results.psd(GRID), BROAD(GRID), rtol=0.2)
-    assert relative_errors(results, 0.3) > 1.5 * relative_errors(results, [0.26, 0.34]).max()
+    assert relative_errors(results, 0.3) > 1.5 * relative_errors(make(SERIES).fit(), 0.3)
     assert results.misfits.empty
     assert results.lines.empty
     assert results.power_share == pytest.approx(1, abs=0.05)
@@ -45,7 +45,8 @@ def test_bands_at_both_ends_are_held_level_and_give_no_note_on_power(make):
     assert "do not rely" not in str(results.summary())
     assert results.misfits.empty
     assert results.psd(0.0) == pytest.approx(results.psd(0.11), rel=0.1)
-    assert agreement(results, BROAD, GRID)["coverage"] > 0.85
+    assert agreement(results, BROAD, GRID[(GRID < 0.1) | (GRID > 0.4)])["coverage"] > 0.9
+    assert agreement(results, BROAD, GRID[(GRID > 0.12) & (GRID < 0.38)])["error"] < 0.4
 
 
 @pytest.mark.parametrize("name", ["series", "trials"])
@@ -69,6 +70,11 @@ def test_the_excluded_ordinates_have_no_effect(loss):
     assert (first.llf, first.power_share) == (second.llf, second.power_share)
     assert first.misfits.equals(second.misfits)
     assert first.nobs == np.sum(~is_in)
+
+
+@pytest.mark.parametrize(("band", "last"), [((0, 0.1), FREQS[-2]), ((0.25, 0.5), FREQS[FREQS < 0.25][-1])])
+def test_a_band_at_an_end_does_not_move_nyquist(band, last):
+    assert NonnegSplineSpectrum(FREQS, POWER, exclude=band).fit()._fitted_ordinates()[0][-1] == pytest.approx(last)
 
 
 def test_the_likelihood_is_that_of_the_ordinates_outside_the_band():

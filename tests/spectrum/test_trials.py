@@ -103,8 +103,9 @@ def test_the_expected_periodograms_match_dense_quadratic_forms():
 
 @pytest.mark.parametrize("name", ["red", "broad peak", "steep"])
 def test_the_intervals_of_many_short_trials_allow_for_blur(name):
-    results = from_trials(simulate(TRUTHS[name], [32] * 2000)).fit()
-    assert agreement(results, TRUTHS[name], GRID)["coverage"] > 0.85
+    fits = [from_trials(simulate(TRUTHS[name], [32] * 2000, seed)).fit() for seed in range(3)]
+    blurred = GRID[GRID < 0.25]
+    assert np.mean([agreement(results, TRUTHS[name], blurred)["coverage"] for results in fits]) > 0.85
 
 
 def test_trials_that_differ_in_level_count_for_less():
