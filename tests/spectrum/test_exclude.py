@@ -45,7 +45,7 @@ def test_bands_at_both_ends_are_held_level_and_give_no_note_on_power(make):
     assert "do not rely" not in str(results.summary())
     assert results.misfits.empty
     assert results.psd(0.0) == pytest.approx(results.psd(0.11), rel=0.1)
-    assert agreement(results, BROAD, GRID[(GRID < 0.1) | (GRID > 0.4)])["coverage"] > 0.9
+    assert relative_errors(results, [0, 0.5]).min() > 3 * relative_errors(results, 0.25)
     assert agreement(results, BROAD, GRID[(GRID > 0.12) & (GRID < 0.38)])["error"] < 0.4
 
 
