@@ -440,7 +440,8 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
                 TaperedSeries(**self.series).normalized(), false_alarm_rate, may_taper=False
             )
         # An independent ordinate spans the spacing of the ordinates times their inflation, which the shapes hold.
-        resolution = self.fs / self.series["length"] * self.series["observed"] / usable.shapes
+        series = TaperedSeries(**self.series)
+        resolution = self.fs / series.length * series.observed / usable.shapes
         usable = usable.scaled(np.abs(self.series["values"]).max() ** 2 / level, self.fs)
         return usable.without(self._bands, exclusion.MAIN_LOBE * resolution)
 
