@@ -5,6 +5,7 @@ from functools import partial
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
@@ -210,3 +211,15 @@ def test_it_warns_if_most_of_the_density_lies_beyond_the_study():
 def test_bad_input_is_named(arguments, options, message):
     with pytest.raises(ValueError, match=message):
         from_intervals(*arguments, **options)
+
+
+@pytest.mark.parametrize("origin", [pd.Timedelta(0), pd.Timestamp("2020-03-01")])
+def test_times_are_fitted_as_days_and_nat_leaves_a_row_open(origin):
+    rng = np.random.default_rng(5)
+    lifetimes, follow_up = rng.gamma(4, 10, 300), rng.uniform(10, 120, 300)
+    low, is_seen = np.minimum(lifetimes, follow_up), lifetimes <= follow_up
+    in_days = NonnegSplineDensity.from_intervals(low, np.where(is_seen, low, np.inf)).fit()
+    times = origin + pd.Series(pd.to_timedelta(low, unit="D"))
+    res = NonnegSplineDensity.from_intervals(times, times.where(is_seen)).fit()
+    assert (res.ppf(0.5) - origin) / pd.Timedelta(days=1) == pytest.approx(in_days.ppf(0.5), rel=0.01)
+    assert res.sf(origin + pd.Timedelta(days=60)) == pytest.approx(in_days.sf(60), abs=0.005)
