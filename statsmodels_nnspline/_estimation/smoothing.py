@@ -43,6 +43,7 @@ class Smoother:
     nullity: int  # Neither the penalty nor the equalities restrain this many directions.
     observations: float | None  # Their number is None if the loss is a deviance, whose noise variance is known.
     negligible: float = 1e-10  # A cost below this is too small to matter. The default suits a deviance.
+    variance: float = 1.0  # If `observations` is None, this is the known variance of the noise.
 
     def objective(self, lam: float) -> Quadratic:
         return Quadratic(self.loss, self.penalty, lam, self.negligible)
@@ -69,7 +70,7 @@ class Smoother:
             aic:   n log(loss) + 2 n (edf + 1) / (n - edf - 2)
 
         The determinant and the penalty's rank are taken on the null space of the equalities. If the noise variance is
-        known, the first term of REML is the cost itself, and both other criteria are ``loss + 2 edf``.
+        known, the first term of REML is ``cost / variance``, and both other criteria are ``loss / variance + 2 edf``.
         """
         lam, count = objective.lam, self.observations
         system = Bordered(objective.factor, self.equalities)
@@ -80,11 +81,11 @@ class Smoother:
             # For the same reason, the part of the penalty that could be rounding error is left out.
             cost = loss + max(lam * self.penalty.value(coef) - objective.resolution(coef), 0)
             rank = len(coef) - len(self.targets) - self.nullity
-            fit = cost if count is None else (count - self.nullity) * np.log(cost)
+            fit = cost / self.variance if count is None else (count - self.nullity) * np.log(cost)
             return float(fit + system.log_determinant() - rank * np.log(lam))
         edf = Posterior.of(objective, self.equalities).edf
         if count is None:
-            return loss + 2 * edf
+            return loss / self.variance + 2 * edf
         if criterion == "gcv":
             return float(count * np.log(loss / (1 - edf / count) ** 2)) if edf < 0.99 * count else np.inf
         # Plain AIC falls without bound as the fit nears interpolation, so use Hurvich, Simonoff and Tsai's correction.
