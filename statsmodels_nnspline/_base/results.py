@@ -30,9 +30,10 @@ from .._splines.minima import lowest_value
 from .._splines.space import SplineSpace, knot_vector
 from . import inputs
 from .data import ModelData, labelled
+from .extrapolation import continued_rows, read_extrapolate
 from .inputs import Array, Column, Data, Places, Seed, Values
 from .piecewise import HighDegreeSpline, Piecewise
-from .prediction import Functionals, Prediction, interval_offsets, symmetric
+from .prediction import Functionals, Prediction, interval_offsets, on_log_scale, symmetric
 from .record import Record, solver_in_words
 from .reporting import plots, report
 from .reporting.plots import Limits, Style
@@ -49,6 +50,10 @@ _MOST_DENSE_COEFFICIENTS = 10_000
 _DRAW_NOTE = (
     "This curve is a random draw. The agreement with the data, the standard errors and the certificate refer to the "
     "original fit."
+)
+_NOT_CONTINUED = (
+    "extrapolate goes only with which='mean' for a density or a spectrum, whose probability or power is not continued "
+    "beyond the fitted range: leave it out"
 )
 
 DataT = TypeVar("DataT", bound=ModelData)
@@ -221,6 +226,7 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         transform: bool = True,
         exog: Places | None = None,
         weights: Data | None = None,
+        extrapolate: str | None = None,
     ) -> Prediction:
         """Return estimates with their standard errors and pointwise intervals, as a `Prediction`.
 
@@ -234,17 +240,27 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
             and ``"ppf"`` are for densities, and ``"ppf"`` takes probabilities as ``x``.
         weights : array_like, optional
             The weights of the new observations that ``conf_int(obs=True)`` is for; for a Binomial, their numbers of
-            trials. The default is 1, or the data's own weights if ``x`` is left out.
+            trials; with ``exposure``, their exposures; with ``sigma``, ``1 / sigma**2``. The default is 1 or the
+            ``sigma`` that all rows share, or the data's own weights if ``x`` is left out.
+        extrapolate : {"constant", "linear"}, optional
+            How to continue the curve beyond the knots, as in `predict`. The intervals are for that continuation, and
+            do not allow for the truth bending away from it. Without it, a curve's area that reaches beyond the knots
+            is NaN, with a warning. A probability or a band's power is never continued.
         """
-        x, der = _x_or_exog(x, exog), inputs.integer(der, "der", 0)
-        if inputs.one_of(which, "which", self._which_values) != "mean":
+        x, der, extrapolate = _x_or_exog(x, exog), inputs.integer(der, "der", 0), read_extrapolate(extrapolate)
+        if (which := inputs.one_of(which, "which", self._which_values)) != "mean":
             if der or x is None or weights is not None:
                 raise ValueError(f"which={which!r} needs x, and takes neither der nor weights")
             self._require_full_covariance(f"which={which!r}")
-            return self._predict_functional(x, which.lower(), transform)
+            if extrapolate is None:
+                return self._predict_functional(x, which, transform)
+            if which != "integral":
+                raise ValueError(_NOT_CONTINUED)
+            edges, index = self._read_edges(x, transform)
+            return replace(self._continued_integrals(edges, extrapolate), row_labels=index)
         points, index = self._data.read_x(x, transform)
         points = self._data.axis.wrap(points.ravel())
-        prediction = replace(self._pointwise(points, der), row_labels=index)
+        prediction = replace(self._pointwise(points, der, extrapolate), row_labels=index)
         return prediction if der else self._with_observations(prediction, points, weights, x is None)
 
     def draws(self, n: int, rng: Seed = None) -> list[Self]:
@@ -555,16 +571,28 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         with np.errstate(all="ignore"):
             return np.clip(centre * np.exp(offsets / centre) if self._is_relative else centre + offsets, *self._limits)
 
+    def _interval_of_tangent(self, x: Floats, mean: Floats, se: Floats, alpha: float) -> Floats:
+        """Return what `_interval` does, for the linear continuation beyond the knots, which may reach zero."""
+        return on_log_scale(mean, se, alpha) if self._is_relative else self._interval(x, mean, se, alpha)
+
+    def _continued_integrals(self, edges: Floats, extrapolate: str) -> Prediction:
+        """Return what `_integrals` does, for the curve as continued beyond its knots. The default refuses."""
+        raise ValueError(_NOT_CONTINUED)
+
     def _predict_functional(self, x: Places, which: str, transform: bool) -> Prediction:
         """Return the `Prediction`, with its row labels, for any ``which`` in `_which_values` other than ``"mean"``.
 
         ``x`` is as the user passed it. The default handles ``"integral"``, and a density adds ``"cdf"`` and ``"ppf"``.
         """
-        edges, index = self._data.read_x(x, transform)
-        edges = edges.ravel()
-        if len(edges) < 2 or not np.all(edges[1:] >= edges[:-1]):
-            raise ValueError("x must be at least two increasing values for which='integral': the ends of the stretches")
-        return replace(self._integrals(edges), row_labels=None if index is None else index[:-1])
+        edges, index = self._read_edges(x, transform)
+        prediction = self._integrals(edges)
+        if np.isnan(prediction.predicted_mean).any():
+            axis, format_x = self._data.axis, self._data.format_x
+            inputs.warn(
+                f"x reaches beyond the fitted range, {format_x(axis.low)} to {format_x(axis.high)}, so an integral is "
+                "NaN: keep x within that range, or for a curve pass extrapolate='constant' or 'linear'."
+            )
+        return replace(prediction, row_labels=index)
 
     def _with_observations(self, prediction: Prediction, x: Floats, weights: Any, is_at_data: bool) -> Prediction:
         """Return ``prediction``, the curve at ``x``, with intervals for new observations if the model has them.
@@ -633,9 +661,9 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         axis, values = self._data.axis, curve(x)
         u = axis.to_unit(x)
         beyond = (u < 0) | (u > 1)
-        if extrapolate is None or extrapolate is False:
+        if (extrapolate := read_extrapolate(extrapolate)) is None:
             outside: Any = np.nan
-        elif inputs.one_of(extrapolate, "extrapolate", ("constant", "linear")) == "constant":
+        elif extrapolate == "constant":
             outside = 0.0 if der else values
         else:
             slope = self._derivative(1)(x)
@@ -644,6 +672,14 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
             outside = line if der == 0 else slope * (der == 1) * (line == np.clip(line, *self._limits))
         values = np.where(beyond, outside, values)
         return values if der else np.clip(values, *self._limits)
+
+    def _read_edges(self, x: Places, transform: bool) -> tuple[Floats, pd.Index | None]:
+        """Return the ends of the stretches for ``which="integral"``, and any labels of the stretches."""
+        edges, index = self._data.read_x(x, transform)
+        edges = edges.ravel()
+        if len(edges) < 2 or not np.all(edges[1:] >= edges[:-1]):
+            raise ValueError("x must be at least two increasing values for which='integral': the ends of the stretches")
+        return edges, None if index is None else index[:-1]
 
     def _with_row_labels(self, values: Floats) -> Column:
         return labelled(values, self._data.labels.index, self._data.labels.y)
@@ -677,31 +713,44 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         covariance = full_covariance.scaled(noise) if full_covariance and np.isfinite(noise).all() else None
         return Functionals(self._space, self._data.axis, record.coef, record.y_scale, covariance)
 
-    def _mean_and_error(self, x: Floats, der: int = 0) -> tuple[Floats, Floats]:
-        """Return the curve or a derivative at ``x``, and its standard error. Both are NaN beyond the knots.
+    def _mean_and_error(self, x: Floats, der: int = 0, extrapolate: str | None = None) -> tuple[Floats, Floats]:
+        """Return the curve or a derivative at ``x``, and its standard error. ``extrapolate`` is as in `predict`.
 
         The normalised variance is ``b' C b``, where b holds the B-splines or their derivatives at x. Only a band of the
         covariance C is needed, since few B-splines overlap.
         """
-        mean = self._evaluate(x, der)
+        mean = self._evaluate(x, der, extrapolate)
         if der > self.degree:
             return mean, 0 * mean
         uncertainty = self._uncertainty
         band = uncertainty.of_slopes if der and uncertainty.of_slopes is not None else uncertainty.covariance
-        variance = by_chunks(lambda part: self._space.rows_at(*self._curve.locate(part), der).quadratic_forms(band), x)
-        noise = self._noise(x, self._evaluate(x) if der else mean) / self._data.axis.length**der
+        variance = by_chunks(
+            lambda part: continued_rows(self._space, self._curve, part, der, extrapolate).quadratic_forms(band), x
+        )
+        # Beyond the knots, the errors are those of the coefficients at the nearer end, and so is the noise.
+        noise = (
+            self._noise(x, self._evaluate(x, 0, "constant") if der or extrapolate else mean)
+            / self._data.axis.length**der
+        )
         return mean, np.where(np.isnan(mean), np.nan, np.sqrt(np.maximum(variance, 0)) * noise)
 
-    def _pointwise(self, x: Floats, der: int = 0) -> Prediction:
+    def _pointwise(self, x: Floats, der: int = 0, extrapolate: str | None = None) -> Prediction:
         """Return the `Prediction` of the curve or a derivative at ``x``, without row labels."""
-        mean, se = self._mean_and_error(x, der)
+        mean, se = self._mean_and_error(x, der, extrapolate)
         if not der:
-            return Prediction(mean, se, None, partial(self._interval, x, mean, se))
+            interval = self._interval_with_tangents if extrapolate == "linear" else self._interval
+            return Prediction(mean, se, None, partial(interval, x, mean, se))
         # A shape constraint fixes the sign of a derivative, so the interval of that derivative is cut off at 0.
         shapes = [SHAPES[name] for name in self._data.shapes if name in SHAPES]
         signs = [each.sign for each in shapes if each.der == der and self.method != "unconstrained"]
         limits = 0.0 if 1 in signs else -np.inf, 0.0 if -1 in signs else np.inf
         return Prediction(mean, se, None, partial(symmetric, mean, se, dof=self._noise_dof, limits=limits))
+
+    def _interval_with_tangents(self, x: Floats, mean: Floats, se: Floats, alpha: float) -> Floats:
+        """Return the limits of `_interval` within the knots, and those of `_interval_of_tangent` beyond them."""
+        place = self._data.axis.to_unit(x)[:, None]
+        beyond, within = self._interval_of_tangent(x, mean, se, alpha), self._interval(x, mean, se, alpha)
+        return np.where((place < 0) | (place > 1), beyond, within)
 
     def _peak_locations(self, x: Floats) -> Prediction:
         """Return a `Prediction` of the locations of the curve's peaks, which lie at ``x``.

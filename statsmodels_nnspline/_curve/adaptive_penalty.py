@@ -89,13 +89,14 @@ def with_adaptive_penalty(unconstrained: UnconstrainedFit) -> tuple[Unconstraine
     """
     points, smoother, lam = unconstrained.points, unconstrained.smoother, unconstrained.choice.lam
     noiseless = (_NOISELESS * np.ptp(points.y)) ** 2 * np.median(points.weights)
-    if len(points.x) < FEWEST_POINTS or _overall_variance(points) <= noiseless:
+    if len(points.x) < FEWEST_POINTS or (points.variance or _overall_variance(points)) <= noiseless:
         return unconstrained, None
     # The penalty is chosen without the gross outliers, each of which would get a peak of its own. An outlier that is
-    # alone at its x is replaced by linear interpolation between its neighbours.
+    # alone at its x is replaced by linear interpolation between its neighbours. If the errors are known, a point
+    # that lies far beyond its own is signal.
     spikes = points.y - median_filter(points.y, MEDIAN_WINDOW, mode="mirror")
     outliers = gross_outliers(points.x, points.y, spikes, 1 / np.sqrt(points.weights), 0.0)[0]
-    if len(outliers := outliers[points.counts[outliers] == 1]):
+    if not points.variance and len(outliers := outliers[points.counts[outliers] == 1]):
         points = replace(points, y=np.interp(points.x, np.delete(points.x, outliers), np.delete(points.y, outliers)))
         loss = weighted_squares(unconstrained.design, points.y, points.weights)
         smoother = replace(smoother, loss=loss, observations=len(points.x))
@@ -138,7 +139,7 @@ class _Trial(NamedTuple):
     coef: Floats
     leverages: Floats  # The fit spends these degrees of freedom on each piece.
     roughness: Floats  # The integrals of s''^2 are not weighted.
-    variance: float  # The noise variance is REML's estimate, or 1 if the loss is a deviance of known dispersion.
+    variance: float  # The noise variance is REML's estimate, unless it is known.
     score: float  # The REML score includes the prior's normalising constant.
 
 
@@ -158,6 +159,8 @@ class PenaltySearch:
         start = min([plain, *by_spacing, *self._at_missed_peaks(plain)], key=lambda trial: trial.score)
         squares, middles = difference_squares(points), self.space.breaks[:-1] + self.space.widths / 2
         local = local_variances(squares) if squares.any() else np.full(len(squares), _overall_variance(points))
+        if points.variance:
+            squares = local = np.full(len(squares), points.variance)
         windowed = self._schall_iteration(start, plain.score, np.interp(middles, points.x, local))
         contenders = [(trial, _LEAST_GAIN) for trial in by_spacing]
         required_gain = _complexity_penalty(windowed) * self._overdispersion(windowed, plain, points, squares)
@@ -275,7 +278,7 @@ class PenaltySearch:
             coef,
             np.bincount(rows.start // self.space.stride, row_leverages, pieces),
             np.sum((self.smoother.penalty.rows @ coef).reshape(pieces, -1) ** 2, axis=1),
-            1.0 if count is None else objective.value(coef) / (count - smoother.nullity),
+            smoother.variance if count is None else objective.value(coef) / (count - smoother.nullity),
             smoother.score_of("reml", objective) - self._log_determinant(weights),
         )
 

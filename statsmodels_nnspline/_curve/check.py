@@ -2,8 +2,8 @@
 
 Each distinct x is a cell, and a window is a run of cells. A window's statistic is the weighted sum of its residuals,
 which is tested by Student's t. Its variance comes from second differences of neighbouring residuals, which measure the
-noise and are hardly affected by a smooth misfit. Outcomes of 0 or 1 are tested by binomial tails instead. The check
-also tests the weighted total of y, and lists any gross outliers.
+noise and are hardly affected by a smooth misfit. Outcomes of 0 or 1 are tested by binomial tails instead, and rows
+with known standard errors by normal tails. The check also tests the weighted total of y, and lists any gross outliers.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 from scipy.ndimage import convolve1d
 
-from .._estimation.check import TOTALS_LEVEL, CellResiduals, Check, Windows, failing_windows, stretches
+from .._estimation.check import LEVEL, TOTALS_LEVEL, CellResiduals, Check, Windows, failing_windows, stretches
 from .._estimation.families import binomial_tail
 from .._estimation.least_squares import Points
 from .._estimation.noise import squared_differences
@@ -46,17 +46,27 @@ class CurveRows:
     y: Floats
     weights: Floats
     observations: Observations | None = None  # If the user gave a family, this holds the same rows with it.
+    variance: float | None = None  # If the user gave the standard errors, a row of weight 1 has this variance.
+
+    def pooled(self) -> Points:
+        """Return the rows with ties pooled into their weighted means."""
+        return replace(Points.pooled(self.x, self.y, self.weights), variance=self.variance)
 
     def check(self, space: SplineSpace, coef: Floats) -> Check:
         """Test the spline with these coefficients against the rows."""
         fitted = space.evaluate(coef, self.x)
         residuals, variances = self.y - fitted, self._variance_function(fitted)
         negligible = _NEGLIGIBLE_ERROR * float(np.ptp(self.y)) + 1e-9
-        outliers, p_values = gross_outliers(self.x, self.y, residuals, np.sqrt(variances / self.weights), negligible)
+        weights = self._weights_at(fitted)
+        outliers, p_values = gross_outliers(self.x, self.y, residuals, np.sqrt(variances / weights), negligible)
+        if self.variance:  # A row within its own error is no outlier, however close the others lie.
+            scores = np.abs(residuals[outliers]) * np.sqrt(weights[outliers] / self.variance)
+            is_far = 2 * len(self.x) * special.ndtr(-scores) < LEVEL
+            outliers, p_values = outliers[is_far], p_values[is_far]
 
         # An outlier is reported as a misfit of its own. It is left out of the windows, whose noise it would inflate.
         kept = np.delete(np.arange(len(self.x)), outliers)
-        x, y, weights, fitted_kept = self.x[kept], self.y[kept], self.weights[kept], fitted[kept]
+        x, y, weights, fitted_kept = self.x[kept], self.y[kept], weights[kept], fitted[kept]
         cells = Points.pooled(x, y - fitted_kept, weights)
         firsts = np.append(0, np.cumsum(cells.counts))
         sums = self._cell_sums(cells, variances[kept][firsts[:-1]], fitted_kept[firsts[:-1]], negligible)
@@ -80,7 +90,14 @@ class CurveRows:
         rows = self.observations
         if rows is None:
             return np.ones(len(fitted))
-        return rows.family.variance(rows.inside(rows.unit * fitted)) / rows.unit**2
+        return rows.typical_family.variance(rows.inside(rows.unit * fitted)) / rows.unit**2
+
+    def _weights_at(self, fitted: Floats) -> Floats:
+        """Return the weights that go with `_variance_function`. They allow for a family that varies with exposure."""
+        rows = self.observations
+        if rows is None or rows.exposure is None:
+            return self.weights
+        return rows.precisions(rows.unit * fitted) * self._variance_function(fitted) * rows.unit**2
 
     def _cell_sums(self, cells: Points, variances: Floats, fitted: Floats, negligible: float) -> CellResiduals:
         """Return each cell's statistic and its variance, in a form that can be summed over windows.
@@ -88,6 +105,11 @@ class CurveRows:
         ``cells`` hold the mean residual at each distinct x. ``variances`` and ``fitted`` hold the variance function and
         the curve there. An error smaller than ``negligible`` is never a misfit.
         """
+        if self.variance:
+            sizes = cells.weights * self.variance
+            return _ResidualSums(
+                cells.x, cells.x, cells.weights * cells.y, sizes, 0 * sizes, cells.weights * negligible, np.inf
+            )
         deviations = np.sqrt(variances)
         pearson = replace(cells, y=cells.y / deviations, scatters=cells.scatters / variances)
         squares, counts, dof = _noise_squares(pearson)
@@ -121,7 +143,7 @@ class CurveRows:
 
 @dataclass(frozen=True, eq=False)
 class _ResidualSums(CellResiduals):
-    """Cells whose noise is estimated from the residuals.
+    """Cells whose noise is estimated from the residuals, or is known and has infinite degrees of freedom.
 
     ``seen`` is the weighted sum of the residuals at one x, and ``size`` is its variance under the local noise.
     """

@@ -63,7 +63,8 @@ def correlated_noise(
         return None
     points = unconstrained.points
     # The intervals have assumed independent noise of this variance.
-    assumed_variance = (residuals @ residuals + points.scatter) / (count * (1 - edf_share) + points.replicates)
+    residual_variance = (residuals @ residuals + points.scatter) / (count * (1 - edf_share) + points.replicates)
+    assumed_variance = points.variance or residual_variance
     inflation = best.variance * _mean_spectrum_in_passband(best.correlation, edf_share) / assumed_variance
     return Correlation(best.correlation, best.edf, max(float(inflation), 1.0))
 

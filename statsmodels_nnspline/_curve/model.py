@@ -7,7 +7,8 @@ the fit are in `problem`, and docs/smoothing.md describes the method.
 from __future__ import annotations
 
 from datetime import timedelta
-from typing import Any, Self
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -23,20 +24,32 @@ from .._estimation.check import Check
 from .._estimation.estimate import Request
 from .._estimation.families import Family
 from .._estimation.pipeline import Fit
-from .._splines.arrays import Floats
+from .._optimization.outcome import Options
+from .._splines.arrays import Floats, Mask
 from .._splines.knots import TIE_TOLERANCE, distinct
 from .._splines.space import SplineSpace
-from .check import CurveRows
+from . import reading
 from .constraints import Constraints, contradicted
-from .observations import Observations
+from .noise import excess_scatter
+from .overdispersion import estimate_alpha, rough_alpha, with_alpha
 from .problem import CurveSquaresProblem, FamilyProblem
 from .reading import family_from_saved, family_to_saved, require_possible, shares_of, variance_family
 from .record import CurveData, CurveRecord
 from .results import NonnegSplineResults
+from .robust import final_weights, first_weights
+from .sample import Sample
 
 _DURATIONS = timedelta, np.timedelta64, str  # A period of one of these types carries its own unit of time.
 _DAY_AND_WEEK = 1.0, 7.0  # People usually mean these periods, in days, by the local clock and not in elapsed time.
 _CALENDAR_CYCLES = 1 / 24, 1.0, 7.0, 365.25  # These are an hour, a day, a week and a year, in days.
+
+
+class _Prepared(NamedTuple):
+    """The rows as they are fitted, and what had to be estimated to make them so."""
+
+    sample: Sample
+    alpha: float | None  # It is None unless the negative binomial's alpha was estimated.
+    robustness: Floats | None  # Under ``robust=True``, each row in use has a robustness weight.
 
 
 class NonnegSpline(SplineModel[NonnegSplineResults]):
@@ -64,14 +77,23 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
         every x.
     upper : float, optional
         A ceiling, such as 1 for proportions.
-    family : statsmodels family, optional
+    family : statsmodels family or "negative binomial", optional
         ``Poisson()``, ``NegativeBinomial(alpha=...)``, ``Gamma()``, ``InverseGaussian()``, ``Tweedie(var_power=...)``
         or ``Binomial()``, whose deviance replaces the sum of squares. Only its variance function is used: the curve
         is the mean itself, whatever the link. Binomial takes shares with the trials as ``weights``, or two columns of
-        successes and failures.
+        successes and failures. ``"negative binomial"`` estimates alpha too, and gives it as ``results.family.alpha``.
     period : float or timedelta, optional
         The length of a cycle, for angles, times of day and seasons. x is taken modulo the period, and the curve is C2
         where its ends meet. If x holds times, a number counts days. A period cannot be combined with ``shape``.
+    sigma : float or array_like, optional
+        The known standard errors of y, in place of ``weights`` or a family. The noise is then not estimated: the
+        smoothing, the intervals and the check all take these errors at their word.
+    exposure : float or array_like, optional
+        The time, population or area behind each count, under a Poisson or negative binomial family. The curve is then
+        the rate, while ``fittedvalues``, ``resid`` and ``llf`` are those of the counts.
+    robust : bool
+        Whether to discount gross mistakes: single rows, or pairs of them, that lie over 4 standard deviations from
+        what the others predict. The summary names them.
 
     Examples
     --------
@@ -83,10 +105,25 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
 
     _results_class = NonnegSplineResults
     _record_class = CurveRecord
-    _settings = ("degree", "knots", "shape", "upper", "period", "_family")
-    _data_attributes = ("weights",)
-    # The user's family is kept as its name, parameter and link. Older files lack it, and get this default.
+    _settings = (
+        "degree",
+        "knots",
+        "shape",
+        "upper",
+        "period",
+        "_family",
+        "robust",
+        "_estimates_alpha",
+        "_has_exposure",
+        "_has_sigma",
+        "_common_sigma",
+    )
+    _data_attributes = ("weights", "sigma", "exposure")
+    _cached_data = ("_estimated",)
+    # The user's family is kept as its name, parameter and link. Older files lack these settings, and get the defaults.
     _family: tuple[str, float, str] | None = None
+    robust = _estimates_alpha = _has_exposure = _has_sigma = False
+    _common_sigma: float | None = None
 
     def __init__(
         self,
@@ -99,10 +136,16 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
         missing: str = "raise",
         shape: str | tuple[str, ...] | None = None,
         upper: float | None = None,
-        family: families.Family | None = None,
+        family: families.Family | str | None = None,
         period: float | timedelta | None = None,
+        sigma: Data | None = None,
+        exposure: Data | None = None,
+        robust: bool = False,
     ) -> None:
         self._family = None if family is None else family_to_saved(family)
+        reading.require_compatible(self._variance_family, weights, sigma, exposure)
+        self.robust, self._estimates_alpha = inputs.flag(robust, "robust"), isinstance(family, str)
+        self._has_sigma, self._has_exposure = sigma is not None, exposure is not None
         if self._family and self._family[0] == "Binomial" and np.ndim(endog) == 2 and np.shape(endog)[1] == 2:
             endog, weights = shares_of(endog, weights)
         drop = inputs.one_of(missing, "missing", ("raise", "drop", "none")) == "drop"
@@ -112,8 +155,11 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
         columns = {"endog": y, "exog": x}
         if weights is not None:
             columns["weights"] = inputs.as_vector(weights, "weights")
+        for name, given in ("sigma", sigma), ("exposure", exposure):
+            if given is not None:
+                columns[name] = reading.per_row(given, name, len(y))
         inputs.require_same_length(**columns)
-        index = inputs.common_index(endog=endog, exog=exog, weights=weights)
+        index = inputs.common_index(endog=endog, exog=exog, weights=weights, sigma=sigma, exposure=exposure)
         complete = np.ones(len(y), bool)
         for name, values in columns.items():
             inputs.require_none(np.isinf(values), name, "infinite", "remove or replace them")
@@ -123,14 +169,26 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
             complete &= ~np.isnan(values)
         if not complete.any():
             raise ValueError("every row of endog and exog has a missing value: there is nothing to fit")
+        self.sigma, self.exposure = (
+            columns[name][complete] if name in columns else None for name in ("sigma", "exposure")
+        )
+        if self.sigma is not None:
+            columns["weights"] = reading.weights_of_errors(columns["sigma"])
+            self._common_sigma = None if np.ptp(self.sigma) else float(self.sigma[0])
         self.weights = columns.get("weights", np.ones(len(y)))[complete]
         inputs.require_none(self.weights < 0, "weights", "negative", "use 0 to leave a row out")
         if not self.weights.any():
             raise ValueError("weights are all zero: at least two distinct x need a positive weight")
+        if self.exposure is not None:
+            reading.require_exposed(y[complete] * (self.weights > 0), self.exposure)
+            if not self._is_used.any():
+                raise ValueError("exposure is zero in every row: at least two distinct x need a positive one")
         self.shape = inputs.shapes_of(shape)
         self.upper = None if upper is None else inputs.number(upper, "upper", positive=True)
         if self._variance_family:
             require_possible(y[complete][self.weights > 0], self._variance_family)
+        if self._estimates_alpha:
+            reading.require_whole(y[complete] * self._is_used)
         self.period = None if period is None else _read_period(period, clock)
         if self.period and self.shape:
             raise ValueError("period does not go with shape, which depends on where the circle is cut: drop one")
@@ -145,7 +203,7 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
             index = index[complete]
         labels = Labels(inputs.name_of(endog, "y"), inputs.name_of(exog, "x"), index, index is not None, clock)
         super().__init__(y[complete], x[complete], labels, degree, knots)
-        used = self.exog[self.weights > 0, 0]
+        used = self.exog[self._is_used, 0]
         if used.min() == used.max():
             raise ValueError("exog has only one distinct value with positive weight: a curve needs at least two")
         if self.period:
@@ -154,24 +212,19 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
             self._set_domain(used.min(), used.max())
 
     @property
-    def family(self) -> families.Family | None:
-        """The family, with the identity link that the fit uses."""
+    def family(self) -> families.Family | str | None:
+        """The family, with the identity link that the fit uses; or its name, if the fit is to estimate its alpha."""
+        if self._estimates_alpha:
+            return reading.ESTIMATED_FAMILY
         return self._family and family_from_saved(*self._family[:2])
 
     @classmethod
     def _from_columns(
         cls, y: pd.Series, x: pd.Series, frame: pd.DataFrame, subset: Any, options: dict[str, Any]
     ) -> Self:
-        """Make the model for `from_formula`. ``weights`` may name a column, and the ``subset`` applies to it."""
-        weights = options.get("weights")
-        if isinstance(weights, str):
-            if weights not in frame:
-                raise ValueError(f"weights names {weights!r}, which is not a column of data")
-            weights = frame[weights]
-        if weights is not None and subset is not None and len(weights) == len(frame):
-            column = weights if isinstance(weights, pd.Series) else pd.Series(np.ravel(weights), frame.index)
-            weights = column.loc[subset]
-        return cls(y, x, **{"missing": "drop", **options, "weights": weights})
+        """Make the model for `from_formula`. An argument with a value for each row may name a column."""
+        by_row = {name: _column(options.get(name), name, frame, subset) for name in ("weights", "sigma", "exposure")}
+        return cls(y, x, **{"missing": "drop", **options, **by_row})
 
     def _set_period(self, x: Floats, period: float) -> None:
         """Make the domain one period long. If an array of knots was given, the period starts at the first knot."""
@@ -197,9 +250,14 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
             filter(None, [self.upper, self._variance_family.ceiling if self._variance_family else None]), default=None
         )
 
+    @property
+    def _is_used(self) -> Mask:
+        """A mask of the rows that have a positive weight and exposure."""
+        return (self.weights > 0) & (True if self.exposure is None else self.exposure > 0)
+
     def _places(self) -> Floats:
         """Return the x of the rows of positive weight, wrapped into the first period if there is a period."""
-        x = self.exog[self.weights > 0, 0]
+        x = self.exog[self._is_used, 0]
         if not self.period:
             return x
         x = self._axis.wrap(x)
@@ -210,53 +268,70 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
         return distinct(np.sort(np.append(self._places(), ends)))[0]
 
     def _units(self) -> Units:
-        """Return the user's units over the normalised ones. The unit of ``lam`` includes the cube of x's range."""
-        used = self.weights > 0
-        y_scale, weight = float(np.abs(self.endog[used]).max()) or 1.0, float(self.weights.max())
-        if not 1e-140 < y_scale < 1e140:
-            raise ValueError(f"endog is of size {y_scale:g}, too extreme for its square: rescale it")
-        if rows := self._observations():
-            return Units(rows.unit, rows.cost_unit, rows.cost_unit / rows.unit**2 * self._axis.length**3)
-        return Units(y_scale, weight * y_scale**2, weight * self._axis.length**3)
+        """Return the units of the rows that are fitted. A discounted mistake, however large, does not set them."""
+        return self._prepared.sample.units(self._axis.length)
 
-    def _observations(self) -> Observations | None:
-        """Return the rows of positive weight with their family, or None for least squares."""
-        used, x = self.weights > 0, self._axis.to_unit(self._places())
-        return (
-            Observations.of(self._variance_family, x, self.endog[used], self.weights[used])
-            if self._variance_family
-            else None
-        )
+    def _sample(self) -> Sample:
+        """Return the rows in use, as they were given."""
+        used, x = self._is_used, self._axis.to_unit(self._places())
+        y, weights = self.endog[used], self.weights[used]
+        if self.exposure is None:
+            return Sample(x, y, weights, self._variance_family, is_noise_known=self._has_sigma)
+        exposure = self.exposure[used]
+        return Sample(x, y / exposure, weights * exposure, self._variance_family, exposure)
 
-    def _rows(self) -> CurveRows:
-        """Return the rows of positive weight, sorted by x and in normalised units."""
-        if observations := self._observations():
-            return CurveRows(observations.x, observations.y / observations.unit, observations.weights, observations)
-        used, x = self.weights > 0, self._axis.to_unit(self._places())
-        order = np.argsort(x, kind="stable")
-        y, weights = self.endog[used] / self._units().y, self.weights[used] / self.weights.max()
-        return CurveRows(x[order], y[order], weights[order])
+    @cached_property
+    def _estimated(self) -> tuple[float | None, Floats | None]:
+        """The estimates of alpha and of the robustness weights, if asked for. No option of ``fit`` changes them."""
+        sample, robustness = self._sample(), None
+        request = Request(self.degree, None, "reml", None, Options(), self._axis.is_periodic)
+        if self.robust:
+            robustness = first_weights(sample, request.is_periodic)
+            if self._estimates_alpha and robustness.min() < 1:
+                sample = with_alpha(sample, estimate_alpha(sample.discounted(robustness), request))
+            robustness = final_weights(sample, request, robustness)
+            sample = sample.discounted(robustness)
+        return estimate_alpha(sample, request) if self._estimates_alpha else None, robustness
+
+    @property
+    def _prepared(self) -> _Prepared:
+        sample, (alpha, robustness) = self._sample(), self._estimated
+        sample = sample if alpha is None else with_alpha(sample, alpha)
+        return _Prepared(sample if robustness is None else sample.discounted(robustness), alpha, robustness)
 
     def _problem(self, request: Request) -> CurveSquaresProblem | FamilyProblem:
-        data = self._rows()
-        constraints = Constraints(self.shape, self._ceiling and self._ceiling / self._units().y)
-        if data.observations:
+        rows, unit = self._prepared.sample.normalised(), self._units().y
+        # The check gets the rows without robustness weights, and with an alpha that owes nothing to a fit.
+        given = self._sample()
+        data = (with_alpha(given, rough_alpha(given)) if self._estimates_alpha else given).normalised(unit)
+        constraints = Constraints(self.shape, self._ceiling and self._ceiling / unit)
+        if rows.observations:
             return FamilyProblem(
-                data, constraints, data.observations, request=request, may_drop_knots=self._may_drop_knots
+                data, constraints, rows.observations, request=request, may_drop_knots=self._may_drop_knots
             )
-        return CurveSquaresProblem(data, constraints, request=request, may_drop_knots=self._may_drop_knots)
+        return CurveSquaresProblem(data, constraints, rows, request=request, may_drop_knots=self._may_drop_knots)
 
     def _record_parts(self, fit: Fit, units: Units) -> tuple[float, list[str], dict[str, Any]]:
         assert isinstance(fit.problem, CurveSquaresProblem | FamilyProblem)
         assert fit.check
-        data, estimate = fit.problem.data, fit.estimate
-        own_fields: dict[str, Any] = {"outliers": fit.check.outliers}
+        (sample, alpha, robustness), estimate = self._prepared, fit.estimate
+        rows = sample.normalised()
+        own_fields: dict[str, Any] = {"outliers": fit.check.outliers, "alpha": alpha}
         if self.shape or self.upper:
-            own_fields["contradicted"] = contradicted(estimate, data.x, data.y, data.weights, fit.problem.constraints)
-        if data.observations:
-            residuals = data.y - estimate.space.evaluate(estimate.solution.coef, data.x)
-            own_fields["ssr"] = float(data.weights @ residuals**2) * units.y**2
-        return len(data.x), [], own_fields
+            own_fields["contradicted"] = contradicted(estimate, rows.x, rows.y, rows.weights, fit.problem.constraints)
+        if rows.observations:
+            residuals, exposure = (
+                rows.y - estimate.space.evaluate(estimate.solution.coef, rows.x),
+                rows.observations.exposure,
+            )
+            weights = rows.weights if exposure is None else rows.weights * exposure  # The sum is that of the counts.
+            own_fields["ssr"] = float(weights @ residuals**2) * units.y**2
+        if rows.variance:
+            own_fields["excess_scatter"] = excess_scatter(rows.pooled())
+        if robustness is not None:
+            columns = np.arange(len(robustness)), self.exog[self._is_used, 0], self.endog[self._is_used], robustness
+            own_fields["discounted"] = np.column_stack(columns)[robustness < 1]
+        return len(rows.x), [], own_fields
 
     def _data_for_results(self, **shared: Any) -> CurveData:
         return CurveData(
@@ -268,11 +343,27 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
             family_as_saved=self._family,
             family=self._variance_family,
             places=self._places,
-            observations=self._observations,
+            sample=self._sample,
+            exposure=self.exposure,
+            has_exposure=self._has_exposure,
+            has_sigma=self._has_sigma,
+            common_sigma=self._common_sigma,
+            is_robust=self.robust,
         )
 
     def _check_saved(self, space: SplineSpace, record: Record) -> Check:
-        return self._rows().check(space, record.coef)
+        return self._sample().normalised().check(space, record.coef)
+
+
+def _column(values: Any, name: str, frame: pd.DataFrame, subset: Any) -> Any:
+    """Return the argument ``name`` of `from_formula`, looked up if it names a column, and cut to the ``subset``."""
+    if isinstance(values, str):
+        if values not in frame:
+            raise ValueError(f"{name} names {values!r}, which is not a column of data")
+        values = frame[values]
+    if subset is None or not np.ndim(values) or len(values) != len(frame):
+        return values
+    return (values if isinstance(values, pd.Series) else pd.Series(np.ravel(values), frame.index)).loc[subset]
 
 
 def _warn_if_period_counts_steps(period: float, days: Floats) -> None:

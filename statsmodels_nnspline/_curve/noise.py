@@ -12,11 +12,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 from scipy.ndimage import median_filter
 
 from .._estimation.check import LEVEL
 from .._estimation.least_squares import Points, UnconstrainedFit
-from .._estimation.noise import MEDIAN_OF_CHI_SQUARE, squared_divided_differences
+from .._estimation.noise import MEDIAN_OF_CHI_SQUARE, robust_variance, squared_divided_differences
 from .._splines.arrays import TINY, Floats, Ints
 
 MEDIAN_WINDOW = 15  # A running median spans this many points.
@@ -34,6 +35,11 @@ _NOTABLE_RATIO = 1.3
 # A model of the variance must lower the deviance by this much, after the penalty for its parameters. Noise of constant
 # variance does so about 1 time in 500.
 _LEAST_GAIN = 6.0
+
+# Data scatter far more than their given errors if the variance is this many times too large, significantly so.
+_EXCESS_RATIO, _EXCESS_LEVEL = 2.0, 1e-3
+# High differences overlap, and a median wastes some of them, so each counts as only this many degrees of freedom.
+_DOF_PER_HIGH_DIFFERENCE = 0.15
 
 _GROSS_JUMP_RATIO = (
     6.0  # A gross outlier's jump is more than this many times the root mean square of the other rows' jumps.
@@ -134,6 +140,25 @@ def local_variances(squares: Floats) -> Floats:
     A narrow peak hardly moves the median.
     """
     return median_filter(squares, MEDIAN_WINDOW, mode="mirror") / MEDIAN_OF_CHI_SQUARE
+
+
+def excess_scatter(points: Points) -> float | None:
+    """Return the standard deviation of the noise over the given errors if it is far larger, and otherwise None.
+
+    The residuals cannot show this, because a curve that trusts the errors follows the excess. It is measured within
+    ties, and by the median of high differences, which a smooth curve or a few peaks hardly move.
+    """
+    assert points.variance
+    estimates = [(points.scatter / points.replicates, float(points.replicates))] if points.replicates else []
+    if (order := min(_DIFFERENCE_ORDER, len(points.x) // 3)) > 1:
+        squares = squared_divided_differences(points.x, points.y, 1 / points.weights, order)
+        estimates.append((robust_variance(squares), _DOF_PER_HIGH_DIFFERENCE * len(squares) + 1))
+    ratios = [
+        ratio
+        for variance, dof in estimates
+        if (ratio := variance / points.variance) > _EXCESS_RATIO and special.chdtrc(dof, dof * ratio) < _EXCESS_LEVEL
+    ]
+    return float(np.sqrt(max(ratios))) if ratios else None
 
 
 def _residuals_of(unconstrained: UnconstrainedFit, information: Floats | float) -> _Residuals:

@@ -44,14 +44,41 @@ class Observations:
     unit: float  # The mean is the spline times this.
     # The deviance is divided by this rough dispersion, so that tolerances mean the same for any data.
     cost_unit: float = 1.0
+    exposure: Floats | None = None  # If there is one, the counts were divided by it, and the weights multiplied by it.
+    robustness: Floats | None = None  # The weights have been multiplied by these robustness weights.
 
     @classmethod
-    def of(cls, family: Family, x: Floats, y: Floats, weights: Floats) -> Observations:
+    def of(
+        cls,
+        family: Family,
+        x: Floats,
+        y: Floats,
+        weights: Floats,
+        exposure: Floats | None = None,
+        robustness: Floats | None = None,
+    ) -> Observations:
         """Sort the rows, and choose the units of the coefficients and of the deviance."""
         # Tied rows are sorted too, so that not even the rounding depends on the order in which they were given.
         order = np.lexsort((weights, y, x))
-        rows = cls(family, x[order], y[order], weights[order], family.ceiling or float(y.max()) or 1.0)
+        exposure, robustness = (None if each is None else each[order] for each in (exposure, robustness))
+        unit = family.ceiling or float(y.max()) or 1.0
+        rows = cls(family, x[order], y[order], weights[order], unit, exposure=exposure, robustness=robustness)
         return replace(rows, cost_unit=max(rows._rough_dispersion(), float(rows.are_counts)))
+
+    @cached_property
+    def row_family(self) -> Family:
+        """The family of ``y``, for arrays that have an entry for each row, since it may depend on the exposure."""
+        return self.family if self.exposure is None else self.family.of_rates(self.exposure)
+
+    @cached_property
+    def typical_family(self) -> Family:
+        """The family of ``y`` at the mean exposure, for any other array."""
+        return self.family if self.exposure is None else self.family.of_rates(float(self.exposure.mean()))
+
+    @cached_property
+    def given_weights(self) -> Floats:
+        """The weights without any robustness weights."""
+        return self.weights if self.robustness is None else self.weights / self.robustness
 
     @cached_property
     def resolution(self) -> float:
@@ -59,7 +86,7 @@ class Observations:
 
         It is a few events over the total weight, where an event is the smallest positive value of ``y * weights``.
         """
-        events = (self.y * self.weights)[self.y > 0]
+        events = (self.y * self.given_weights)[self.y > 0]
         one_event = min(float(events.min()), 1.0 if self.family.ceiling else np.inf) if len(events) else 1.0
         return min(_UNSEEN_EVENTS, len(self.y) / 10) * one_event / float(self.weights.sum())
 
@@ -71,7 +98,9 @@ class Observations:
     @cached_property
     def are_counts(self) -> bool:
         """Whether the family is discrete and the data are whole counts, or rates or shares made from counts."""
-        events = self.y * self.weights if self.family.ceiling or np.any(self.y % 1) else self.y
+        events = self.y * self.given_weights if self.family.ceiling or np.any(self.y % 1) else self.y
+        if self.exposure is not None:
+            events = self.y * self.exposure
         return self.family.is_discrete and bool(
             np.allclose(events, np.round(events), rtol=0, atol=0.01) and (events.max() > 0.5 or not events.any())
         )
@@ -87,7 +116,7 @@ class Observations:
 
     def precisions(self, mean: Floats) -> Floats:
         """Return each row's reciprocal variance at these means, for a dispersion of 1."""
-        return self.weights / self.family.variance(self.inside(mean))
+        return self.weights / self.row_family.variance(self.inside(mean))
 
     def informative(self, mean: Floats) -> float:
         """Return the effective sample size for the dispersion, which is the sum of the rows' `information`."""
@@ -99,7 +128,7 @@ class Observations:
         A row whose mean is 0 is always 0, and shows nothing. A row whose mean is well above the `resolution` counts
         fully.
         """
-        variance = self.family.variance
+        variance = self.typical_family.variance
         return np.minimum(variance(self.family.inside(mean, 0)) / variance(self.inside(mean)), 1)
 
     def dispersion(self, mean: Floats, edf: float) -> float:
@@ -116,7 +145,7 @@ class Observations:
 
     def residuals(self, mean: Floats) -> Floats:
         """Return the deviance residuals, which are nearly normal."""
-        deviances = self.weights * self.family.deviances(self.y, self.inside(mean))
+        deviances = self.weights * self.row_family.deviances(self.y, self.inside(mean))
         return np.copysign(np.sqrt(np.maximum(deviances, 0)), self.y - mean)
 
     def likelihood(self, space: SplineSpace) -> FamilyLikelihood:
@@ -127,13 +156,13 @@ class Observations:
 
         The estimate is too large where the curve is steep.
         """
-        cells = Points.pooled(self.x, self.y, self.weights)
+        cells, variance = Points.pooled(self.x, self.y, self.weights), self.typical_family.variance
         middles = self.inside((cells.y[1:] + cells.y[:-1]) / 2)
-        between = np.sum(squared_differences(cells.y, 1 / cells.weights, 1) / self.family.variance(middles))
-        within = np.sum(cells.scatters / self.family.variance(self.inside(cells.y)))
+        between = np.sum(squared_differences(cells.y, 1 / cells.weights, 1) / variance(middles))
+        within = np.sum(cells.scatters / variance(self.inside(cells.y)))
         # At this dispersion, a typical row's standard deviation would be a whole `unit`. A tiny share of it keeps the
         # estimate positive, and all of it stands in if y is constant.
-        widest = self.unit**2 / float(self.family.variance(np.array(self.level))) * float(self.weights.mean())
+        widest = self.unit**2 / float(variance(np.array(self.level))) * float(self.weights.mean())
         return float(between + within) / (len(self.y) - 1) + widest * (1e-9 if np.ptp(self.y) else 1)
 
 
@@ -145,7 +174,9 @@ class FamilyLikelihood(Likelihood):
 
     def deviance(self, expected: Floats) -> float:
         floored = self._floored(expected)
-        return float(self._weights @ (self.observations.family.deviances(self.data, floored) * (expected / floored)))
+        return float(
+            self._weights @ (self.observations.row_family.deviances(self.data, floored) * (expected / floored))
+        )
 
     def precision(self, expected: Floats) -> Floats:
         return self.observations.precisions(expected) / self.observations.cost_unit
@@ -153,7 +184,7 @@ class FamilyLikelihood(Likelihood):
     def model(self, expected: Floats) -> Squares:
         """Return Newton's quadratic model of the deviance, with any negative or tiny curvature raised to a floor."""
         observations, floored = self.observations, self._floored(expected)
-        family = observations.family
+        family = observations.row_family
         slope, curvature = family.derivatives(self.data, floored)
         slope = np.where(floored == expected, slope, family.deviances(self.data, floored) / floored / 2)
         least = _LEAST_CURVATURE / family.variance(observations.inside(np.maximum(expected, observations.level)))

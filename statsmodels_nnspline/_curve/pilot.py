@@ -226,7 +226,7 @@ class _PilotFitter:
 
     def _working_response(self, predictor: Floats) -> tuple[Floats, Floats]:
         """Return the working response and the weights of iteratively reweighted least squares."""
-        observations, family = self.observations, self.observations.family
+        observations, family = self.observations, self.observations.row_family
         mean = family.inside(family.inverse_link(predictor), 1e-6 * observations.resolution)
         rate = family.inverse_link_derivative(mean)
         weights = observations.weights * rate**2 / family.variance(mean)
@@ -252,7 +252,7 @@ class _PilotFitter:
         )
 
     def _deviance(self, predictor: Floats) -> float:
-        family = self.observations.family
+        family = self.observations.row_family
         return float(self.observations.weights @ family.deviances(self._offset_y, family.inverse_link(predictor)))
 
     def _predictor(self, coef: Floats) -> Floats:

@@ -17,20 +17,35 @@ from .record import CurveData
 _CROWDED = 0.05
 
 
-def plot(fit: plots.PlottedFit[CurveData], ax: Any, style: Style) -> Any:
-    """Draw the data, the curve, its confidence band and any misfits, and return the figure."""
+def plot(fit: plots.PlottedFit[CurveData], ax: Any, style: Style, discounted: Floats) -> Any:
+    """Draw the data, the curve, its confidence band and any misfits, and return the figure.
+
+    ``discounted`` holds the positions, among the rows in use, of those that get a cross.
+    """
     data, x = fit.data, fit.curve.grid()
-    canvas, band = _canvas(fit, ax, data.labels.y, style), fit.band(x, style.alpha)
-    y = band["mean"].to_numpy() if not data.has_values else data.endog
+    label = data.labels.y + " / exposure" * data.has_exposure
+    canvas, band = _canvas(fit, ax, label, style), fit.band(x, style.alpha)
+    places, y = _points(data) if data.has_values else (x, band["mean"].to_numpy())
     # A log y axis is suggested only with a family or a log x axis. Otherwise the noise is taken to be even, which suits
     # a linear axis.
     is_relative = data.family is not None or canvas.ax.get_xscale() != "linear"
     canvas.scale("y", canvas.is_log("y", is_relative and _suits_log_axis(y)))
     if data.has_values:
-        plots.draw_points(canvas.ax, _axis_values(fit, data.axis.wrap(data.x)), y, "data")
+        plots.draw_points(canvas.ax, _axis_values(fit, data.axis.wrap(places)), y, "data")
+        if len(rows := discounted.astype(int)):
+            crosses = _axis_values(fit, data.places()[rows]), data.sample().y[rows]
+            canvas.ax.plot(*crosses, "x", color="C3", label="discounted", zorder=4)
     plots.draw_curve(canvas, _axis_values(fit, x), band)
     plots.mark_misfits(canvas.ax, [_axis_values(fit, row) for row in fit.misfits])
     return _finish(fit, canvas, _y_view(y, band, canvas.ax.get_yscale() == "log"))
+
+
+def _points(data: CurveData) -> tuple[Floats, Floats]:
+    """Return the x and the y of the dots. With an exposure they are rates, which a row without exposure lacks."""
+    if data.exposure is None:
+        return data.x, data.endog
+    is_exposed = data.exposure > 0
+    return data.x[is_exposed], data.endog[is_exposed] / data.exposure[is_exposed]
 
 
 def _y_view(y: Floats, band: pd.DataFrame, is_log: bool) -> tuple[float, float] | None:

@@ -45,6 +45,7 @@ class CurveSquaresProblem(Problem[SquaresPilot]):
 
     data: CurveRows
     constraints: Constraints
+    rows: CurveRows  # These rows are fitted. They are the ``data``, except for any robustness weights.
 
     def pilot(self) -> SquaresPilot:
         """Choose the knots and ``lam``, and under REML any adaptive penalty, by fitting without constraints."""
@@ -86,13 +87,13 @@ class CurveSquaresProblem(Problem[SquaresPilot]):
     @cached_property
     def _points(self) -> Points:
         """The rows, with ties pooled into their weighted means."""
-        return Points.pooled(self.data.x, self.data.y, self.data.weights)
+        return self.rows.pooled()
 
     def _notes_on_ties(self) -> list[str]:
         """Return a note if values of x that differ slightly were pooled as ties."""
         if not self._points.replicates or self.request.is_periodic:
             return []
-        merged = len(np.unique(self.data.x)) - len(self._points.x)
+        merged = len(np.unique(self.rows.x)) - len(self._points.x)
         return [f"{merged} values of x within 1e-9 of its range from another were taken as ties."] if merged else []
 
 
@@ -102,7 +103,9 @@ class FamilyProblem(Problem[FamilyPilot | None]):
 
     data: CurveRows
     constraints: Constraints
-    observations: Observations
+    observations: (
+        Observations  # These are fitted. Unlike the ``data``, they have any robustness weights and fitted alpha.
+    )
 
     def pilot(self) -> FamilyPilot | None:
         """Fit the pilot on the log or logit scale, or return None if none is needed.

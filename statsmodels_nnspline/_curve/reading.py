@@ -9,7 +9,7 @@ import pandas as pd
 from statsmodels.genmod import families
 
 from .._base import inputs
-from .._estimation.families import Binomial, Family, NegativeBinomial, Power
+from .._estimation.families import Binomial, Family, Power, negative_binomial
 from .._splines.arrays import Floats
 
 # In these families, the variance is a fixed power of the mean.
@@ -17,13 +17,19 @@ _POWERS = {"Gaussian": 0.0, "Poisson": 1.0, "Gamma": 2.0, "InverseGaussian": 3.0
 # These families have a parameter, which statsmodels keeps under the name given here.
 _PARAMETERS = {"NegativeBinomial": "alpha", "Tweedie": "var_power"}
 _NAMES = (*_POWERS, *_PARAMETERS, "Binomial")
+ESTIMATED_FAMILY = "negative binomial"  # This name asks for the negative binomial family with an estimated alpha.
 
 
 def family_to_saved(family: Any) -> tuple[str, float, str]:
     """Return the family's name, parameter and link name, as plain data that any later release can read."""
+    if isinstance(family, str) and family.lower() == ESTIMATED_FAMILY:
+        return "NegativeBinomial", 0.0, "Identity"
     name = next((name for name in _NAMES if isinstance(family, getattr(families, name))), None)
     if name is None:
-        raise ValueError(f"family must be a statsmodels family, such as sm.families.Poisson(), not {family!r}")
+        raise ValueError(
+            f"family must be a statsmodels family, such as sm.families.Poisson(), or {ESTIMATED_FAMILY!r}, "
+            f"not {family!r}"
+        )
     parameter = _POWERS.get(name, 0.0)
     if name in _PARAMETERS:
         parameter = inputs.number(getattr(family, _PARAMETERS[name]), f"family's {_PARAMETERS[name]}", minimum=0)
@@ -43,7 +49,7 @@ def variance_family(name: str, parameter: float) -> Family | None:
     if name == "Binomial":
         return Binomial()
     if name == "NegativeBinomial":
-        return NegativeBinomial(parameter) if parameter else Power(1.0)
+        return negative_binomial(parameter)
     return Power(parameter) if parameter else None
 
 
@@ -75,6 +81,55 @@ def shares_of(outcomes: Any, weights: Any) -> tuple[Any, Any]:
     if isinstance(outcomes, pd.DataFrame):
         shares = pd.Series(shares, outcomes.index, name=outcomes.columns[0])
     return shares, trials if weights is None else trials * weights
+
+
+def require_compatible(family: Family | None, weights: Any, sigma: Any, exposure: Any) -> None:
+    """Raise a ValueError if the arguments that describe the noise contradict each other."""
+    if sigma is not None and weights is not None:
+        raise ValueError(
+            "sigma and weights both give the rows' precisions: pass sigma if the standard errors are known, or "
+            "weights if only their ratios are"
+        )
+    if sigma is not None and (family or exposure is not None):
+        raise ValueError(
+            f"sigma does not go with {'family' if family else 'exposure'}, which sets the variance too: drop one"
+        )
+    if exposure is not None and not (family and family.is_discrete and not family.ceiling):
+        raise ValueError(
+            f"exposure is for counts: pass family=sm.families.Poisson() or family={ESTIMATED_FAMILY!r}. "
+            "For other data, divide endog by it and pass it as weights"
+        )
+
+
+def per_row(values: Any, name: str, count: int) -> Floats:
+    """Return the argument as a vector. A single number stands for each of the ``count`` rows."""
+    vector = inputs.as_vector(values, name)
+    return vector if np.ndim(values) else np.repeat(vector, count)
+
+
+def weights_of_errors(sigma: Floats) -> Floats:
+    """Return ``1 / sigma^2``, after checking the standard errors. A missing one stays NaN."""
+    inputs.require_none(sigma <= 0, "sigma", "zero or negative", "a standard error must be above 0")
+    inputs.require_none((sigma < 1e-140) | (sigma > 1e140), "sigma", "extreme", "rescale it, and endog with it")
+    return 1 / sigma**2
+
+
+def require_exposed(counts: Floats, exposure: Floats) -> None:
+    """Raise a ValueError if an exposure is negative, or is zero where something was counted."""
+    inputs.require_none(exposure < 0, "exposure", "negative", "pass the exposure itself, and not its logarithm")
+    inputs.require_none(
+        (exposure == 0) & (counts > 0), "exposure", "zero", "their counts are not 0, so correct or remove those rows"
+    )
+
+
+def require_whole(counts: Floats) -> None:
+    """Raise a ValueError unless these are counts. Alpha cannot be estimated from amounts in an unknown unit."""
+    inputs.require_none(
+        np.abs(counts - np.round(counts)) > 1e-6,
+        "endog",
+        "fractional",
+        f"family={ESTIMATED_FAMILY!r} needs counts, so for rates pass the counts with their exposure",
+    )
 
 
 def require_possible(y: Floats, family: Family) -> None:

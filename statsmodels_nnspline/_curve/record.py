@@ -9,8 +9,8 @@ from typing import Any
 from .._base.data import ModelData
 from .._base.record import Record
 from .._estimation.families import Family
-from .._splines.arrays import Floats
-from .observations import Observations
+from .._splines.arrays import Floats, Mask
+from .sample import Sample
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -23,8 +23,17 @@ class CurveData(ModelData):
     family_as_saved: tuple[str, float, str] | None  # The user's family is kept as its name, parameter and link.
     family: Family | None  # Least squares has no family.
     places: Callable[[], Floats]  # This returns the x of the rows of positive weight, within the first period.
-    # This returns the same rows, sorted and with their family, or None if there is no family.
-    observations: Callable[[], Observations | None]
+    sample: Callable[[], Sample]  # This returns the same rows as they were given, with x on [0, 1].
+    exposure: Floats | None  # It is None if there is none, and after ``remove_data``.
+    has_exposure: bool
+    has_sigma: bool  # If so, the weights are ``1 / sigma^2``.
+    common_sigma: float | None  # Every row has this standard error, if they all have the same.
+    is_robust: bool
+
+    @property
+    def is_used(self) -> Mask:
+        """A mask of the rows that have a positive weight and exposure."""
+        return (self.weights > 0) & (True if self.exposure is None else self.exposure > 0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,3 +44,8 @@ class CurveRecord(Record):
     contradicted: str = ""  # The data flatly contradict this argument, "shape" or "upper", if either.
     # The weighted sum of squared residuals is set only under a family. Without one, it equals `loss`.
     ssr: float | None = None
+    alpha: float | None = None  # The negative binomial's alpha is set only if it was estimated.
+    excess_scatter: float | None = None  # The data scatter this many times as much as ``sigma``, if that is far more.
+    # Under ``robust=True``, each row holds a discounted row's position among those in use, its x and its y in the
+    # user's units, and its robustness weight.
+    discounted: Floats | None = None

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from statsmodels.genmod import families
 
 from .._base import inputs
+from .._base.extrapolation import continued_areas
 from .._base.prediction import Prediction, on_log_scale, on_logit_scale, symmetric
 from .._base.reporting.plots import Style
 from .._base.reporting.report import Estimates, ModelReport
@@ -15,10 +18,14 @@ from .._base.reporting.summary import Pairs
 from .._base.results import SplineResults
 from .._estimation.families import Family
 from .._estimation.noise import Correlation, ResidualNoise
-from .._splines.arrays import Floats
+from .._splines.arrays import Floats, Mask
+from .._splines.knots import TIE_TOLERANCE
 from . import intervals, plot, reading
 from .intervals import tightened_by_shapes
+from .overdispersion import with_alpha
 from .record import CurveData, CurveRecord
+from .robust import FULL_WEIGHT_WITHIN
+from .sample import Sample
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,6 +37,7 @@ _SHAPING_POINTS = 4000  # Confidence limits are tightened by the shapes on a gri
 _FEWEST_UNEVEN_DOF = 8.0
 
 _MOST_LISTED = 5  # The summary names at most this many outliers.
+_MOST_DISCOUNTED_LISTED = 20  # It names at most this many discounted rows.
 # The curve visibly follows correlated noise if its edf exceeds this multiple of the edf that REML would choose under
 # such noise.
 _FOLLOWS_NOISE = 1.5
@@ -37,6 +45,12 @@ _FOLLOWS_NOISE = 1.5
 
 class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
     """The result of `NonnegSpline.fit`."""
+
+    @property
+    def family(self) -> families.Family | None:
+        """The family, with the identity link. Under ``"negative binomial"``, its ``alpha`` is the estimate."""
+        saved = self._family_as_saved
+        return saved and reading.family_from_saved(*saved[:2])
 
     @property
     def ssr(self) -> float:
@@ -57,7 +71,8 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
     def scale(self) -> float:
         """The mean variance of an observation of weight 1, or a family's dispersion; NaN if the curve interpolates.
 
-        The dispersion is Pearson's. For counts it is 1, unless they clearly scatter more or less than that.
+        The dispersion is Pearson's. For counts it is 1, unless they clearly scatter more or less than that. With
+        ``sigma`` it is always 1.
         """
         if self._residual_noise.dispersion is not None:
             return self._residual_noise.dispersion
@@ -74,39 +89,68 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
         return 1 - self.deviance / total if total else np.nan
 
     def _plot(self, ax: Axes | None, style: Style) -> Figure:
-        return plot.plot(self._plotted(), ax, style)
+        return plot.plot(self._plotted(), ax, style, self._discounted[:, 0])
 
     def _plot_residuals(self, ax: Axes | None) -> Figure:
-        data = self._data
-        used, rows = data.weights > 0, data.observations()
-        x, mean = data.places(), self._fitted()[used]
-        if rows is None:
-            residuals = np.sqrt(data.weights[used]) * (data.endog[used] - mean)
-        else:
-            # The observations are sorted by x, so the fitted values must be sorted too.
-            order = np.argsort(x, kind="stable")
-            x, residuals = x[order], rows.residuals(mean[order])
+        x = self._data.places()
+        residuals = self._sample().residuals(self._evaluate(x))
         return plot.plot_residuals(self._plotted(), ax, x, residuals / np.sqrt(self._variances(x)))
 
+    def _fitted(self) -> Floats:
+        exposure = self._data.exposure
+        return super()._fitted() if exposure is None else super()._fitted() * exposure
+
     def _compute_measures(self) -> dict[str, float]:
-        """Return the log-likelihood, and the sum of squares or the deviance about the mean of y, as ``"total"``."""
-        data = self._data
-        used = data.weights > 0
-        y, weights, family = data.endog[used], data.weights[used], data.family
-        level = np.full(len(y), np.average(y, weights=weights))
+        """Return the log-likelihood, and the sum of squares or the deviance about the mean of y, as ``"total"``.
+
+        Both are taken with any robustness weights. With an exposure, the mean of y is that of a constant rate.
+        """
+        data, family = self._data, self._family
+        weights = data.weights * data.is_used
+        weights[np.flatnonzero(data.is_used)[self._discounted[:, 0].astype(int)]] *= self._discounted[:, 3]
+        used = weights > 0
+        y, weights = data.endog[used], weights[used]
+        exposure = np.ones(len(y)) if data.exposure is None else data.exposure[used]
+        level = exposure * np.average(y / exposure, weights=weights * exposure)
         if family is None:
-            llf = (np.log(weights).sum() - len(y) * (np.log(2 * np.pi * self.ssr / len(y)) + 1)) / 2
+            misfit = self.ssr if data.has_sigma else len(y) * (np.log(self.ssr / len(y)) + 1)
+            llf = (np.log(weights).sum() - len(y) * np.log(2 * np.pi) - misfit) / 2
             return {"llf": float(llf), "total": float(weights @ (y - level) ** 2)}
         mean, level = (family.inside(each, 1e-15 * (y.max() or 1)) for each in (self._fitted()[used], level))
-        assert data.family_as_saved
-        llf = reading.log_likelihood(
-            reading.family_from_saved(*data.family_as_saved[:2]),
-            y,
-            mean,
-            weights,
-            1.0 if family.is_discrete else self.scale,
-        )
-        return {"llf": llf, "total": float(weights @ family.deviances(y, level)) * bool(np.ptp(y))}
+        llf = reading.log_likelihood(self.family, y, mean, weights, 1.0 if family.is_discrete else self.scale)
+        return {"llf": llf, "total": float(weights @ family.deviances(y, level)) * bool(np.ptp(y / exposure))}
+
+    @property
+    def _parameter_count(self) -> float:
+        return self.edf + (self._record.alpha is not None)
+
+    @property
+    def _family_as_saved(self) -> tuple[str, float, str] | None:
+        """The family's name, parameter and link, with the estimate in place of the parameter if there is one."""
+        saved, alpha = self._data.family_as_saved, self._record.alpha
+        return saved if saved is None or alpha is None else (saved[0], alpha, saved[2])
+
+    @property
+    def _family(self) -> Family | None:
+        """Our own form of `family`, or None for least squares."""
+        saved = self._family_as_saved
+        return saved and reading.variance_family(*saved[:2])
+
+    @property
+    def _discounted(self) -> Floats:
+        """The rows of `CurveRecord.discounted`, of which there are none without ``robust=True``."""
+        return np.zeros((0, 4)) if self._record.discounted is None else self._record.discounted
+
+    def _are_discounted(self, x: Floats) -> Mask:
+        """Mark the x, given on [0, 1], at which a row was discounted."""
+        axis = self._data.axis
+        places = np.sort(axis.to_unit(axis.wrap(self._discounted[:, 1])))
+        return np.searchsorted(places, x - TIE_TOLERANCE) < np.searchsorted(places, x + TIE_TOLERANCE)
+
+    def _sample(self) -> Sample:
+        """Return the rows in use, with the user's weights and the fit's family."""
+        sample, alpha = self._data.sample(), self._record.alpha
+        return sample if alpha is None else with_alpha(sample, alpha)
 
     def _integrals(self, edges: Floats) -> Prediction:
         """Return the areas between consecutive ``edges``. Without a period, an area beyond the knots is NaN."""
@@ -114,20 +158,46 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
         if not self._data.axis.is_periodic:
             is_beyond = np.isnan(self._evaluate(edges))
             area, se = (np.where(is_beyond[:-1] | is_beyond[1:], np.nan, each) for each in (area, se))
+        return self._areas_with_intervals(edges, area, se)
+
+    def _continued_integrals(self, edges: Floats, extrapolate: str) -> Prediction:
+        inputs.require_none(np.isinf(edges), "x", "infinite", "the area of a continued curve needs finite ends")
+        if self._data.axis.is_periodic:
+            return self._integrals(edges)
+        return self._areas_with_intervals(edges, *continued_areas(self._functionals, edges, extrapolate, self._limits))
+
+    def _areas_with_intervals(self, edges: Floats, area: Floats, se: Floats) -> Prediction:
         low, high = self._limits
         limits = low, high if np.isinf(high) else high * np.diff(edges)[:, None]
         return Prediction(area, se, None, lambda alpha: symmetric(area, se, alpha, self._noise_dof, limits))  # type: ignore[arg-type]
 
     def _with_observations(self, prediction: Prediction, x: Floats, weights: Any, is_at_data: bool) -> Prediction:
-        """Add the prediction limits for new observations of these ``weights``, for ``conf_int(obs=True)``."""
-        default_weights = self._data.weights if is_at_data else np.ones(1)
-        weights = default_weights if weights is None else inputs.finite_vector(weights, "weights")
+        """Add the prediction limits for new observations of these ``weights``, for ``conf_int(obs=True)``.
+
+        If the fit had an exposure, the weights are the new exposures, and the limits are for the observed rates.
+        """
+        data = self._data
+        lacks_errors = weights is None and not is_at_data and data.has_sigma and not data.common_sigma
+        if weights is not None:
+            exposure = weights = inputs.finite_vector(weights, "weights")
+        elif is_at_data:
+            exposure = np.ones(1) if data.exposure is None else data.exposure
+            weights = data.weights * exposure
+        else:
+            exposure = weights = np.full(1, (data.common_sigma or 1.0) ** -2)
         inputs.require_none(weights < 0, "weights", "negative", "pass the weight of each new observation")
         if len(weights) > 1:
             inputs.require_same_length(x=x, weights=weights)
-        mean, se, family = prediction.predicted_mean, prediction.se_mean, self._data.family
+        mean, se, family = prediction.predicted_mean, prediction.se_mean, self._family
+        if family and data.has_exposure:
+            family = family.of_rates(exposure[:, None])
 
         def observed(alpha: float) -> Floats:
+            if lacks_errors:
+                raise ValueError(
+                    "obs=True needs the errors of the new observations, since sigma differs between rows: pass "
+                    "weights=1 / sigma**2 to get_prediction"
+                )
             with np.errstate(all="ignore"):
                 if family is None:
                     return symmetric(mean, np.sqrt(se**2 + self._variances(x) / weights), alpha, self._noise_dof)
@@ -190,6 +260,9 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
         lower, upper = (np.interp(x, grid, limit) for limit in limits)
         return np.column_stack([np.minimum(lower, mean), np.maximum(upper, mean)])
 
+    def _interval_of_tangent(self, x: Floats, mean: Floats, se: Floats, alpha: float) -> Floats:
+        return self._interval_without_shapes(x, mean, se, alpha)
+
     def _interval_without_shapes(self, x: Floats, mean: Floats, se: Floats, alpha: float) -> Floats:
         """Return limits that are symmetric about the curve, or under a family symmetric on the log or logit scale."""
         family = self._data.family
@@ -205,14 +278,18 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
     def _report(self) -> ModelReport:
         data = self._data
         given = [name for name, value in (("shape", data.shapes), ("upper", data.upper)) if value]
+        cures = [*(f"without the given {name}" for name in given), "without any outlying or negative values there"]
+        cures += ["with weights in place of sigma"] * data.has_sigma
+        if len(self._misfit_rows) and self._are_discounted(data.axis.to_unit(self._misfit_rows[:, :2])).all():
+            cures = ["without robust=True, unless those discounted rows are indeed mistakes"]
         return ModelReport(
             title="Nonnegative Spline Results",
             data_rows=self._data_rows(),
             estimates=self._estimates(),
             fit_rows=self._fit_rows(),
             notes=self._notes(),
-            cures=[*(f"without the given {name}" for name in given), "without any outlying or negative values there"],
-            is_convex=not data.family or data.family.is_convex,
+            cures=cures,
+            is_convex=not self._family or self._family.is_convex,
         )
 
     def _data_rows(self) -> Pairs:
@@ -220,9 +297,13 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
         upper = [] if data.ceiling is None else [f"<= {data.ceiling:g}"]
         asked = "none" if self.method == "unconstrained" else ", ".join([">= 0", *upper, *data.shapes])
         rows = [("No. Observations", str(self.nobs)), ("Constraints", asked)]
-        if data.family_as_saved:
+        if data.family_as_saved and self._record.alpha is not None:
+            rows += [("Family", data.family_as_saved[0]), ("alpha (estimated)", f"{self._record.alpha:.4g}")]
+        elif data.family_as_saved:
             name, parameter, _ = data.family_as_saved
             rows += [("Family", f"{name}({parameter:g})" if name in ("NegativeBinomial", "Tweedie") else name)]
+        rows += [("Curve", "rate per exposure")] * data.has_exposure + [("Noise", "known (sigma)")] * data.has_sigma
+        rows += [("Rows discounted", str(len(self._discounted)))] * data.is_robust
         return rows + (
             [("Period", f"{data.axis.length:g}" + " days" * bool(data.labels.clock))] if data.axis.is_periodic else []
         )
@@ -233,16 +314,23 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
             rows.insert(0, ("Deviance explained" if self._data.family else "R-squared", f"{self.rsquared:.4f}"))
         if self._data.family:
             return [*rows, ("Deviance", f"{self.deviance:.5g}"), ("Dispersion (scale)", f"{self.scale:.5g}")]
+        if self._data.has_sigma:
+            return [*rows, ("Chi-square", f"{self.ssr:.5g}")]
         return [*rows, ("Residual std. error", f"{np.sqrt(self.scale):.5g}")]
 
     def _warnings(self) -> list[str]:
-        return _notes_on_contradiction(self._record.contradicted, self._data.shapes, self._data.upper)
+        notes = _notes_on_contradiction(self._record.contradicted, self._data.shapes, self._data.upper)
+        return notes + _notes_on_excess_scatter(self._record.excess_scatter)
 
     def _notes(self) -> list[str]:
         data, noise = self._data, self._residual_noise
         # Newer files keep the outliers in the record, and older ones keep them with the residual noise.
         x, y = next(rows for rows in (self._record.outliers, noise.outliers, np.zeros((0, 2))) if rows is not None).T
-        notes = _notes_on_outliers([*map(self._data.format_x, data.axis.from_unit(x))], y * self._record.y_scale)
+        # An outlier that was discounted no longer pulls the curve, and has a note of its own.
+        pulls = ~self._are_discounted(x)
+        places = [*map(data.format_x, data.axis.from_unit(x[pulls]))]
+        notes = _notes_on_discounted(self._discounted, data.format_x, data.family is None and not data.has_sigma)
+        notes += _notes_on_outliers(places, y[pulls] * self._record.y_scale)
         notes += (
             _notes_on_uneven_noise(noise, data.family is not None)
             + _notes_on_correlation(noise.correlation, self.edf)
@@ -250,6 +338,8 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
         )
         if data.family_as_saved:
             notes += _notes_on_family(data.family_as_saved[2], data.family, self.scale)
+        if self._record.alpha == 0:
+            notes.append("The counts scatter no more than Poisson counts, so alpha is 0 and the fit is Poisson's.")
         return notes
 
 
@@ -259,6 +349,36 @@ def _notes_on_contradiction(argument: str, shape: tuple[str, ...], upper: float 
     if argument == "shape":
         return [f"The data flatly contradict shape={' and '.join(map(repr, shape))}: check it, or leave it out."]
     return []
+
+
+def _notes_on_excess_scatter(ratio: float | None) -> list[str]:
+    if ratio is None:
+        return []
+    return [
+        f"Neighbouring values scatter about {ratio:.3g} times as much as sigma says. The fit takes that for signal, so "
+        "unless it is, the curve is too rough and its intervals too narrow. If sigma gives only the ratios of the "
+        "errors, pass weights=1 / sigma**2 instead."
+    ]
+
+
+def _notes_on_discounted(rows: Floats, format_x: Callable[[float], str], lacks_family: bool) -> list[str]:
+    """Name the rows of `CurveRecord.discounted` that have the least weight, in order of x."""
+    if not len(rows):
+        return []
+    least = rows[np.lexsort((rows[:, 2], rows[:, 1], rows[:, 3]))[:_MOST_DISCOUNTED_LISTED]]
+    listed = ", ".join(
+        f"{y:.5g} at {format_x(x)}" + f" (weight {weight:.2f})" * bool(weight)
+        for _, x, y, weight in least[np.argsort(least[:, 1], kind="stable")]
+    )
+    more = f", and {len(rows) - len(least)} more" if len(rows) > len(least) else ""
+    return [
+        f"Discounted, as over {FULL_WEIGHT_WITHIN:g} standard deviations from what the other rows predict: {listed}"
+        f"{more}. Each is left out unless its weight is shown, so the curve does not keep the total of y."
+        + " If they are only the tail of skewed noise, pass a family."
+        * lacks_family,
+        "The certificate, the intervals and the measures of fit are those of the fit with these weights: they do not "
+        "show that the right rows were discounted. The check sees every row as given, so it may list them as misfits.",
+    ]
 
 
 def _notes_on_outliers(places: list[str], values: Floats) -> list[str]:

@@ -41,6 +41,9 @@ def uncertainty_of_squares(
 ) -> Uncertainty:
     """Return the uncertainty of a least-squares fit, with the covariance in units of the mean residual variance."""
     edf = _edf(unconstrained, posterior, solution)
+    if unconstrained.points.variance:  # The user gave the standard errors, so the residuals do not rescale them.
+        uncertainty = _uncertainty(unconstrained, adaptive_penalty, None, posterior, solution, edf, request)
+        return replace(uncertainty, noise=replace(uncertainty.noise, dispersion=1.0))
     return _uncertainty(
         unconstrained, adaptive_penalty, changing_noise(unconstrained), posterior, solution, edf, request
     )

@@ -43,6 +43,13 @@ class Family(ABC):
     def derivatives(self, y: Floats, mean: Floats) -> tuple[Floats, Floats]:
         """Return the first and second derivatives of half the unit deviance with respect to the mean."""
 
+    def of_rates(self, exposure: Floats | float) -> Family:
+        """Return the family of counts that are divided by their ``exposure``, and weighted by it.
+
+        Poisson counts keep their family.
+        """
+        return self
+
     def link(self, mean: Floats) -> Floats:
         """Apply the link function."""
         return np.log(mean)
@@ -100,8 +107,12 @@ class Power(Family):
 class NegativeBinomial(Family):
     """Overdispersed counts, with ``V(mean) = mean + alpha mean^2``."""
 
-    alpha: float
+    alpha: Floats | float  # Each observation may have its own.
     is_discrete = True
+
+    def of_rates(self, exposure: Floats | float) -> Family:
+        """A count with the mean ``e r``, divided by e, has the variance ``(r + alpha e r^2) / e``."""
+        return NegativeBinomial(self.alpha * exposure)
 
     def variance(self, mean: Floats) -> Floats:
         return mean * (1 + self.alpha * mean)
@@ -147,6 +158,11 @@ class Binomial(Family):
 
 
 POISSON, GAMMA = Power(1.0), Power(2.0)
+
+
+def negative_binomial(alpha: float) -> Family:
+    """Return the negative binomial family, or Poisson's, which is its limit at an ``alpha`` of 0."""
+    return NegativeBinomial(alpha) if alpha else POISSON
 
 
 def binomial_tail(successes: Floats, failures: Floats, chance: Floats) -> Floats:

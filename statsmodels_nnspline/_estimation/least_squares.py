@@ -60,6 +60,7 @@ class Points:
     weights: Floats
     counts: Ints  # Each x has this many rows.
     scatters: Floats  # The rows at each x have this weighted sum of squares about their mean.
+    variance: float | None = None  # A row of weight 1 has this variance, if the user gave the standard errors.
 
     @classmethod
     def pooled(cls, x: Floats, y: Floats, weights: Floats) -> Points:
@@ -169,6 +170,8 @@ class UnconstrainedFit:
         pooled = replace(loss, constant=loss.constant + points.scatter) if points.replicates else loss
         observations, spread = len(points.x) + points.replicates, float(np.ptp(points.y))
         whole = curve_smoother(pooled, observations, space, spread)
+        if points.variance:
+            whole = replace(whole, observations=None, variance=points.variance)
 
         # The choice of lam does not depend on the mean of y, but its rounding error would, so the mean is subtracted.
         # The centred loss is given a small floor, on the scale of the rounding error in y.
@@ -177,12 +180,14 @@ class UnconstrainedFit:
         centred_points, target = replace(points, y=points.y - design @ centre), loss.target - loss.rows @ centre
         centred = Squares(loss.rows, target, loss.constant + 1e3 * EPS**2 * total)
 
-        def chosen_by(loss: Squares, observations: int) -> UnconstrainedFit:
+        def chosen_by(loss: Squares, observations: int | None) -> UnconstrainedFit:
             smoother = replace(whole, loss=loss, observations=observations)
             return cls(
                 space, design, whole, centre, centred_points, smoother, choose_lam(smoother, request, space, refining)
             )
 
+        if points.variance:  # If the variance is known, the scatter within ties adds nothing to their means.
+            return chosen_by(centred, None)
         unconstrained = chosen_by(centred, len(points.x))
         # The criterion normally sees only the means of tied rows. It is given every row if the means are too few to
         # tell signal from noise, or if many replicates show that it has mistaken signal for noise.

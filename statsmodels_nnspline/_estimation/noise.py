@@ -69,7 +69,7 @@ class ResidualNoise:
     variances: Floats | None = None  # Uneven noise has these relative variances, one for each coefficient.
     follows_level: bool = False  # Those variances grow with the curve if true, and change along x if false.
     unevenness: float = 1.0  # The relative variances v have this value of mean(v^2) / mean(v)^2.
-    dispersion: float | None = None  # A family's dispersion is estimated from Pearson's statistic.
+    dispersion: float | None = None  # A family's dispersion is estimated from Pearson's statistic. Given errors have 1.
     are_counts: bool = False  # If the data are counts, so is a new observation in a prediction interval.
     notes: list[str] = field(default_factory=list)
 

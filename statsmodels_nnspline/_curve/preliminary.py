@@ -1,0 +1,43 @@
+"""The preliminary fit, from which the negative binomial's alpha and the robustness weights are estimated.
+
+It is the pilot of the default fit: smoothed by REML, on automatic knots, and free of the constraints. Alpha and the
+mistakes are properties of the data, so they must not change with the user's ``lam``, knots or shape.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._estimation.covariance import Posterior
+from .._estimation.estimate import Request
+from .._splines.arrays import Floats
+from .constraints import Constraints
+from .deviance import DevianceProblem
+from .problem import CurveSquaresProblem, FamilyProblem
+from .sample import Sample
+
+
+class PreliminaryFit(NamedTuple):
+    """The fit at some x, in the user's units."""
+
+    mean: Floats
+    variance: Floats  # The posterior variance of the mean is given for a dispersion of 1.
+
+
+def preliminary_fit(sample: Sample, request: Request, x: Floats) -> PreliminaryFit:
+    """Fit the ``sample``, and evaluate the fit at ``x``."""
+    rows, units, free = sample.normalised(), sample.units(), Constraints()
+    if rows.observations is None:
+        fit = CurveSquaresProblem(rows, free, rows, request=request).pilot().unconstrained
+        space, coef, posterior = fit.space, fit.centre + fit.fitted, fit.posterior
+    elif pilot := FamilyProblem(rows, free, rows.observations, request=request).pilot():
+        space, coef = pilot.space, pilot.coef
+        working = DevianceProblem(rows.observations, space, free, pilot).working(coef)
+        posterior = Posterior.of(working.objective(pilot.choice.lam), working.equalities)
+    else:  # A constant y has no pilot.
+        return PreliminaryFit(np.full(len(x), sample.y[0]), np.zeros(len(x)))
+    design = space.design(x)
+    variance = np.maximum(design.quadratic_forms(posterior.covariance), 0)
+    return PreliminaryFit(design @ coef * units.y, variance * units.y**2 / units.cost)

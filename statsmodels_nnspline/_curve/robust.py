@@ -1,0 +1,168 @@
+"""The robustness weights of ``robust=True``: a redescending M-estimate, by iterative reweighting from a running median.
+
+A row's weight is a function of its residual in standard deviations, which under a family is the deviance residual. The
+weight is exactly 1 up to 4 standard deviations, so that clean data keep their ordinary fit, and falls smoothly to 0 at
+6. The residuals are first taken from a repeated running median of five rows, which follows any feature three rows
+wide. They are then taken from the spline through the other rows, in the standard deviations of a prediction, which are
+large where the curve is sharp.
+
+Weights only rise from one round to the next. A row is therefore discounted only if it is far from both the median and
+the spline, and the rounds cannot wear a peak down from its tip.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+from scipy.ndimage import convolve1d, median_filter, percentile_filter
+
+from .._estimation.estimate import Request
+from .._splines import knots
+from .._splines.arrays import TINY, Floats, Ints, Mask, slice_sums
+from .preliminary import preliminary_fit
+from .sample import Sample
+
+FULL_WEIGHT_WITHIN, NO_WEIGHT_BEYOND = 4.0, 6.0  # These limits are in standard deviations.
+
+_MEDIAN_ROWS = 5  # The running median spans this many rows, and so ignores up to two mistakes in a row.
+_MEDIAN_PASSES = 3  # It is repeated, as Tukey does, so that three mistakes with good rows between them go too.
+# The median cuts the tip off a peak. A row may therefore lie beyond it by this multiple of the median's own bulge,
+# which is its height over the chord between the rows just outside its window.
+_TIP_PER_BULGE = 2.0
+# The first scale comes from this quantile of the absolute residuals. Their median would be too low, since many rows
+# are their own running median.
+_SCALE_QUANTILE = 0.75
+_NEIGHBOURS = 15  # The local noise comes from this many rows on each side.
+_MOST_ROUNDS = 10  # The spline is fitted at most this often.
+_TOLERANCE = 0.01  # The rounds stop once no weight rises by more than this.
+# The noise is at least this share of the curve's range, or under a family of its level, so that exact data have no
+# mistakes.
+_NEGLIGIBLE_NOISE = 1e-4
+
+
+def first_weights(sample: Sample, is_periodic: bool) -> Floats:
+    """Return each row's robustness weight, judged by its residual from the running median."""
+    weights = np.ones(len(sample.x))
+    are_binary = sample.observations and sample.observations.are_binary  # Neither outcome can be far from the curve.
+    if len(weights) < _MEDIAN_ROWS or are_binary or not np.ptp(sample.y):
+        return weights
+    mode = "wrap" if is_periodic else "mirror"
+    medians, tips = _running_median(sample, mode)
+    scales = np.maximum(_first_scales(sample, np.abs(sample.residuals(medians)), mode), _least_scale(sample, medians))
+    nearest = np.clip(sample.y, np.minimum(medians, tips), np.maximum(medians, tips))
+    found = _weight_function(np.abs(sample.residuals(nearest)) / scales)
+    return found if len(knots.distinct(np.sort(sample.x[found > 0]))[0]) > 1 else weights  # A curve needs two x.
+
+
+def final_weights(sample: Sample, request: Request, weights: Floats) -> Floats:
+    """Raise the `first_weights` of the rows that the spline through the other rows can explain."""
+    for _ in range(_MOST_ROUNDS):
+        if weights.min() == 1:
+            break
+        mean, variance = preliminary_fit(sample.discounted(weights), request, sample.x)
+        # With v the fit's variance over the row's, the leverage is h = weight * v. Leaving the row out divides both its
+        # residual and v by 1 - h, and the variance of that residual is 1 plus the new v.
+        relative = variance * sample.precisions(mean)
+        rest = np.maximum(1 - weights * relative, 1e-9)
+        residuals = sample.residuals(mean) / np.sqrt(rest * (rest + relative))
+        scales = np.maximum(_scales(sample, residuals, weights), _least_scale(sample, mean))
+        last, weights = weights, np.maximum(weights, _weight_function(np.abs(residuals) / scales))
+        if np.max(weights - last) < _TOLERANCE:
+            break
+    return weights
+
+
+def _weight_function(sizes: Floats) -> Floats:
+    """Return Tukey's biweight of the part of each size that lies beyond `FULL_WEIGHT_WITHIN`."""
+    excess = (sizes - FULL_WEIGHT_WITHIN) / (NO_WEIGHT_BEYOND - FULL_WEIGHT_WITHIN)
+    return (1 - excess.clip(0, 1) ** 2) ** 2
+
+
+def _running_median(sample: Sample, mode: str) -> tuple[Floats, Floats]:
+    """Return the running median at each row, and how far the tip of a peak or a trough could reach there.
+
+    ``mode`` says how the rows go on beyond the ends. A mirror makes a steep start count as half of a peak.
+    """
+    cells, reach = _Cells.of(sample.x), _MEDIAN_ROWS // 2 + 1
+    medians = cells.in_order(sample.y, 0.5)
+    for _ in range(_MEDIAN_PASSES):
+        medians = median_filter(medians, _MEDIAN_ROWS, mode=mode)
+    chords = convolve1d(medians, np.r_[0.5, np.zeros(2 * reach - 1), 0.5], mode=mode)
+    return cells.by_row(medians), cells.by_row(medians + _TIP_PER_BULGE * (medians - chords))
+
+
+def _first_scales(sample: Sample, sizes: Floats, mode: str) -> Floats:
+    """Return each row's standard deviation, from a quantile of the ``sizes``: overall, or nearby if that is larger."""
+    cells = _Cells.of(sample.x)
+    in_order = cells.in_order(sizes, _SCALE_QUANTILE)
+    nearby = percentile_filter(
+        in_order, 100 * _SCALE_QUANTILE, min(2 * _NEIGHBOURS + 1, (len(sizes) - 1) | 1), mode=mode
+    )
+    overall = np.quantile(sizes[_shows_noise(sample)], _SCALE_QUANTILE)
+    return np.maximum(cells.by_row(nearby), overall) / special.ndtri((1 + _SCALE_QUANTILE) / 2)
+
+
+def _scales(sample: Sample, residuals: Floats, weights: Floats) -> Floats:
+    """Return the standard deviation for each row: the larger of two weighted root mean squares of the other residuals.
+
+    One is over the nearby rows, which allows for uneven noise. The other is over all the residuals of the same sign,
+    which allows for the long tail of skewed noise.
+    """
+    weights = weights * _shows_noise(sample)
+    cell, firsts, counts = _Cells.of(sample.x)
+    # The window holds whole cells, so that the order of tied rows does not matter.
+    start = np.searchsorted(firsts + counts, firsts - _NEIGHBOURS, "right")
+    stop = np.searchsorted(firsts, firsts + counts + _NEIGHBOURS)
+    side = (residuals > 0).astype(int)
+
+    def sums_of_others(values: Floats) -> Floats:
+        nearby = slice_sums(np.bincount(cell, values), start, stop)[cell]
+        return np.maximum(np.array([nearby, np.bincount(side, values)[side]]) - values, 0)
+
+    return np.sqrt(np.max(sums_of_others(weights * residuals**2) / (sums_of_others(weights) + 1e-9), axis=0))
+
+
+def _shows_noise(sample: Sample) -> Mask:
+    """Mark the rows that count in a scale. Amounts that are mostly zero must be compared with each other."""
+    return sample.y != 0
+
+
+def _least_scale(sample: Sample, mean: Floats) -> Floats | float:
+    """Return a floor for the standard deviation of the residuals: 1 if it is known, or else that of the rounding."""
+    if sample.is_noise_known or (sample.observations and sample.observations.are_counts):
+        return 1.0
+    # Rounded data may be nearly all equal. Two distinct values alone do not show a step of rounding.
+    steps = np.diff(np.unique(sample.y))
+    rounding = max(steps.min() / np.sqrt(12) if len(steps) > 1 else 0.0, 1e-12 * np.abs(mean).max())
+    negligible = _NEGLIGIBLE_NOISE * (mean if sample.family else np.ptp(mean))
+    return np.maximum(rounding, negligible) * np.sqrt(sample.precisions(mean)) + TINY
+
+
+class _Cells(NamedTuple):
+    """The rows grouped by their distinct x, so that a running statistic does not depend on the order of tied rows."""
+
+    cell: Ints  # Each row's x has this rank among the distinct x.
+    firsts: Ints  # So many rows come before each distinct x.
+    counts: Ints  # So many rows lie at it.
+
+    @classmethod
+    def of(cls, x: Floats) -> _Cells:
+        order, cell = np.argsort(x, kind="stable"), np.empty(len(x), int)
+        firsts = knots.distinct(x[order])[1]
+        counts = np.diff(firsts, append=len(x))
+        cell[order] = np.repeat(np.arange(len(firsts)), counts)
+        return cls(cell, firsts, counts)
+
+    def in_order(self, values: Floats, level: float) -> Floats:
+        """Return the rows' ``values`` in order of x. Those of tied rows become their quantile at ``level``."""
+        ranked = values[np.lexsort((values, self.cell))]
+        quantiles = np.interp(self.firsts + level * (self.counts - 1), np.arange(len(ranked)), ranked)
+        return np.repeat(quantiles, self.counts)
+
+    def by_row(self, in_order: Floats) -> Floats:
+        """Return values that are in order of x to the order of the rows. Tied rows get the value at their middle."""
+        return (in_order[self.firsts + (self.counts - 1) // 2] + in_order[self.firsts + self.counts // 2])[
+            self.cell
+        ] / 2
