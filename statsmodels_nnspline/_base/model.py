@@ -107,8 +107,8 @@ class SplineModel(Model, Generic[ResultsT]):
         eval_env : int or patsy.EvalEnvironment
             How many frames above the caller's to look for names that are not columns.
         **options
-            Arguments for the constructor. For `NonnegSpline`, ``weights`` may name a column, and ``missing`` defaults
-            to ``"drop"``, as it does for every statsmodels formula.
+            Arguments for the constructor. For `NonnegSpline`, ``weights``, ``sigma`` and ``exposure`` may name a
+            column, and ``missing`` defaults to ``"drop"``, as it does for every statsmodels formula.
         """
         frame, rows = formulas.rows_of(data, subset)
         environment = patsy.EvalEnvironment([]) if eval_env == -1 else patsy.EvalEnvironment.capture(eval_env, 1)

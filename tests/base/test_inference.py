@@ -95,7 +95,8 @@ def test_integrals_agree_with_quadrature_and_the_dense_covariance():
     results, edges = NonnegSpline(2 + np.sin(X) + 0.2 * noise(60), X).fit(), np.array([0, 0.01, 3.3, 10, 11])
     basis = BSpline(results.spline.t, np.eye(len(results.params)), 4)
     rows = np.array([basis.integrate(*edges[k : k + 2]) for k in range(3)])
-    found = results.get_prediction(edges, which="integral")
+    with pytest.warns(UserWarning, match="beyond the fitted range"):
+        found = results.get_prediction(edges, which="integral")
     assert found.predicted_mean[1] == pytest.approx(integrate.quad(results.predict, 0.01, 3.3)[0])
     assert_allclose(found.se_mean, [*np.sqrt(np.diag(rows @ results.cov_params() @ rows.T)), np.nan])
 
