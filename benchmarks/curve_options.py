@@ -98,14 +98,14 @@ def with_mistakes(share, noise, name, n, seed):
         lost = np.zeros(n)
         lost[results._discounted[:, 0].astype(int)] = 1 - results._discounted[:, 3]
         kept_mean = np.average(y[~is_wrong], weights=1 - lost[~is_wrong])
-        found = {"% found": 100 * lost[is_wrong].mean()} if share else {}
+        found = {"% found": 100 * lost[is_wrong].mean(), "all found": lost[is_wrong].min() == 1} if share else {}
         return {
             **found,
             "% good lost": 100 * lost[~is_wrong].mean(),
             "% bias": 100 * (kept_mean / y[~is_wrong].mean() - 1),
         }
 
-    peers = {"good rows": NonnegSpline(y[~is_wrong], x[~is_wrong], family=family)}
+    peers = {"not robust": NonnegSpline(y, x, family=family)}
     return trial(NonnegSpline(y, x, family=family, robust=True), x, truth, peers, checks)
 
 

@@ -6,7 +6,8 @@ of leverage h has a working weight proportional to ``1 / (1 + alpha mean)``, so 
 
     sum(log-likelihood + h / 2 * log(1 + alpha mean))
 
-It is maximised in turn with the fit that gives the means and the leverages.
+It is maximised in turn with the fit that gives the means and the leverages. That fit has a dispersion of 1, since a
+free one would take the place of alpha.
 """
 
 from __future__ import annotations
@@ -24,9 +25,10 @@ from .._splines.arrays import Floats
 from .preliminary import preliminary_fit
 from .sample import Sample
 
-_MOST_ROUNDS = 8  # The curve is fitted at most this often.
+_MOST_ROUNDS = 20  # The curve is fitted at most this often.
 _TOLERANCE = 0.02  # The rounds stop once the variance of the largest count changes by less than this share.
 _LEAST_EXCESS = 1e-4  # Alpha is 0 if it would add less than this share to the variance of the largest count.
+_LEAST_MEAN = 1e-3  # A mean is at least this share of `Observations.resolution`, so that every count is possible.
 _LARGEST_ALPHA = 1e4  # The search ends here, where nearly every count is zero.
 
 
@@ -39,9 +41,9 @@ def estimate_alpha(sample: Sample, request: Request) -> float:
     alpha = rough_alpha(sample)
     for _ in range(_MOST_ROUNDS if np.ptp(sample.y) else 0):
         current = with_alpha(sample, alpha)
-        mean, variance = preliminary_fit(current, request, sample.x)
+        mean, variance = preliminary_fit(current, request, sample.x, is_dispersion_known=True)
         assert current.observations
-        expected = current.observations.inside(mean) * _exposure(sample)
+        expected = np.maximum(mean, _LEAST_MEAN * current.observations.resolution) * _exposure(sample)
         last, alpha = alpha, _best_alpha(sample, expected, np.minimum(variance * current.precisions(mean), 1))
         if abs(alpha - last) * expected.max() < _TOLERANCE * (1 + alpha * expected.max()):
             break

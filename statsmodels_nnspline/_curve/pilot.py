@@ -56,12 +56,16 @@ class FamilyPilot(NamedTuple):
     coef: Floats  # These are the coefficients of the pilot's mean, in the same units as those of the final spline.
 
 
-def family_pilot(observations: Observations, request: Request, may_adapt: bool) -> FamilyPilot:
+def family_pilot(
+    observations: Observations, request: Request, may_adapt: bool, is_dispersion_known: bool = False
+) -> FamilyPilot:
     """Fit the pilot. ``may_adapt`` allows an adaptive penalty, and more knots where that penalty needs them."""
     places = knots.distinct(observations.x)[0]
 
     def fit_on(breaks: Floats) -> FamilyPilot:
-        return _PilotFitter(observations, request.space_on(breaks), request, may_adapt).linearised()
+        return _PilotFitter(
+            observations, request.space_on(breaks), request, may_adapt, is_dispersion_known
+        ).linearised()
 
     return knots.add_while_needed(
         fit_on(first_breaks(observations, request)),
@@ -133,7 +137,7 @@ class _PilotFitter:
         Counts are first fitted with a free dispersion, since taking it as 1 would fit any overdispersion as signal.
         """
         observations = self.observations
-        if observations.are_binary:
+        if observations.are_binary or self.is_dispersion_known:
             return replace(self, is_dispersion_known=True).with_best_penalty(None)
         fit = self.with_best_penalty(None)
         smoother = self._working(self._predictor(fit.coef), fit.adaptive_penalty)

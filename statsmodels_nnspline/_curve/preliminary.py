@@ -15,7 +15,8 @@ from .._estimation.estimate import Request
 from .._splines.arrays import Floats
 from .constraints import Constraints
 from .deviance import DevianceProblem
-from .problem import CurveSquaresProblem, FamilyProblem
+from .pilot import family_pilot
+from .problem import CurveSquaresProblem
 from .sample import Sample
 
 
@@ -26,13 +27,14 @@ class PreliminaryFit(NamedTuple):
     variance: Floats  # The posterior variance of the mean is given for a dispersion of 1.
 
 
-def preliminary_fit(sample: Sample, request: Request, x: Floats) -> PreliminaryFit:
+def preliminary_fit(sample: Sample, request: Request, x: Floats, is_dispersion_known: bool = False) -> PreliminaryFit:
     """Fit the ``sample``, and evaluate the fit at ``x``."""
     rows, units, free = sample.normalised(), sample.units(), Constraints()
     if rows.observations is None:
         fit = CurveSquaresProblem(rows, free, rows, request=request).pilot().unconstrained
         space, coef, posterior = fit.space, fit.centre + fit.fitted, fit.posterior
-    elif pilot := FamilyProblem(rows, free, rows.observations, request=request).pilot():
+    elif np.ptp(sample.y):
+        pilot = family_pilot(rows.observations, request, True, is_dispersion_known)
         space, coef = pilot.space, pilot.coef
         working = DevianceProblem(rows.observations, space, free, pilot).working(coef)
         posterior = Posterior.of(working.objective(pilot.choice.lam), working.equalities)

@@ -92,8 +92,12 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
         return plot.plot(self._plotted(), ax, style, self._discounted[:, 0])
 
     def _plot_residuals(self, ax: Axes | None) -> Figure:
-        x = self._data.places()
-        residuals = self._sample().residuals(self._evaluate(x))
+        sample, x = self._sample(), self._data.places()
+        if sample.observations is None:
+            residuals = sample.residuals(self._evaluate(x))
+        else:
+            x = np.sort(x)  # The observations are sorted by x, so the fitted values must be sorted too.
+            residuals = sample.observations.residuals(self._evaluate(x))
         return plot.plot_residuals(self._plotted(), ax, x, residuals / np.sqrt(self._variances(x)))
 
     def _fitted(self) -> Floats:

@@ -48,11 +48,10 @@ def first_weights(sample: Sample, is_periodic: bool) -> Floats:
     are_binary = sample.observations and sample.observations.are_binary  # Neither outcome can be far from the curve.
     if len(weights) < _MEDIAN_ROWS or are_binary or not np.ptp(sample.y):
         return weights
-    mode = "wrap" if is_periodic else "mirror"
-    medians, tips = _running_median(sample, mode)
-    scales = np.maximum(_first_scales(sample, np.abs(sample.residuals(medians)), mode), _least_scale(sample, medians))
+    medians, tips = _running_median(sample, is_periodic)
+    scales = _first_scales(sample, np.abs(sample.residuals(medians)), is_periodic)
     nearest = np.clip(sample.y, np.minimum(medians, tips), np.maximum(medians, tips))
-    found = _weight_function(np.abs(sample.residuals(nearest)) / scales)
+    found = _weight_function(np.abs(sample.residuals(nearest)) / np.maximum(scales, _least_scale(sample, medians)))
     return found if len(knots.distinct(np.sort(sample.x[found > 0]))[0]) > 1 else weights  # A curve needs two x.
 
 
@@ -67,9 +66,23 @@ def final_weights(sample: Sample, request: Request, weights: Floats) -> Floats:
         relative = variance * sample.precisions(mean)
         rest = np.maximum(1 - weights * relative, 1e-9)
         residuals = sample.residuals(mean) / np.sqrt(rest * (rest + relative))
-        scales = np.maximum(_scales(sample, residuals, weights), _least_scale(sample, mean))
-        last, weights = weights, np.maximum(weights, _weight_function(np.abs(residuals) / scales))
+        found = _weights_at_own_scale(sample, residuals, _least_scale(sample, mean), request.is_periodic)
+        last, weights = weights, np.maximum(weights, found)
         if np.max(weights - last) < _TOLERANCE:
+            break
+    return weights
+
+
+def _weights_at_own_scale(sample: Sample, residuals: Floats, least: Floats | float, is_periodic: bool) -> Floats:
+    """Return the weights of these residuals, at the scale that those same weights give, which is at least ``least``.
+
+    The scale does not use the fit's weights. A run of mistakes that the fit has kept would raise it, and hide the rest.
+    """
+    sizes = np.abs(residuals)
+    weights = _weight_function(sizes / np.maximum(_first_scales(sample, sizes, is_periodic), least))
+    for _ in range(_MOST_ROUNDS):
+        last, weights = weights, _weight_function(sizes / np.maximum(_scales(sample, residuals, weights), least))
+        if np.abs(weights - last).max() < _TOLERANCE:
             break
     return weights
 
@@ -80,12 +93,12 @@ def _weight_function(sizes: Floats) -> Floats:
     return (1 - excess.clip(0, 1) ** 2) ** 2
 
 
-def _running_median(sample: Sample, mode: str) -> tuple[Floats, Floats]:
+def _running_median(sample: Sample, is_periodic: bool) -> tuple[Floats, Floats]:
     """Return the running median at each row, and how far the tip of a peak or a trough could reach there.
 
-    ``mode`` says how the rows go on beyond the ends. A mirror makes a steep start count as half of a peak.
+    Without a period the rows are mirrored at each end, so that a steep start counts as half of a peak.
     """
-    cells, reach = _Cells.of(sample.x), _MEDIAN_ROWS // 2 + 1
+    cells, reach, mode = _Cells.of(sample.x), _MEDIAN_ROWS // 2 + 1, "wrap" if is_periodic else "mirror"
     medians = cells.in_order(sample.y, 0.5)
     for _ in range(_MEDIAN_PASSES):
         medians = median_filter(medians, _MEDIAN_ROWS, mode=mode)
@@ -93,9 +106,9 @@ def _running_median(sample: Sample, mode: str) -> tuple[Floats, Floats]:
     return cells.by_row(medians), cells.by_row(medians + _TIP_PER_BULGE * (medians - chords))
 
 
-def _first_scales(sample: Sample, sizes: Floats, mode: str) -> Floats:
+def _first_scales(sample: Sample, sizes: Floats, is_periodic: bool) -> Floats:
     """Return each row's standard deviation, from a quantile of the ``sizes``: overall, or nearby if that is larger."""
-    cells = _Cells.of(sample.x)
+    cells, mode = _Cells.of(sample.x), "wrap" if is_periodic else "mirror"
     in_order = cells.in_order(sizes, _SCALE_QUANTILE)
     nearby = percentile_filter(
         in_order, 100 * _SCALE_QUANTILE, min(2 * _NEIGHBOURS + 1, (len(sizes) - 1) | 1), mode=mode

@@ -51,7 +51,12 @@ class Sample:
     def residuals(self, mean: Floats) -> Floats:
         """Return each row's residual from its ``mean`` at unit dispersion; under a family, the deviance residual."""
         rows = self._in_given_order
-        return rows.residuals(mean) if rows else np.sqrt(self.weights) * (self.y - mean)
+        if rows is None:
+            return np.sqrt(self.weights) * (self.y - mean)
+        # Only a mean near a bound is moved. Shifting them all would be large beside the noise of precise data.
+        inside = np.clip(mean, *rows.inside(np.array([0, rows.family.ceiling or np.inf])))
+        deviances = self.weights * rows.row_family.deviances(self.y, inside)
+        return np.copysign(np.sqrt(np.maximum(deviances, 0)), self.y - mean)
 
     def precisions(self, mean: Floats) -> Floats:
         """Return each row's reciprocal variance at its ``mean``, for a dispersion of 1."""

@@ -187,7 +187,13 @@ class UnconstrainedFit:
             )
 
         if points.variance:  # If the variance is known, the scatter within ties adds nothing to their means.
-            return chosen_by(centred, None)
+            known = chosen_by(centred, None)
+            if known.choice.edge != "rough":
+                return known
+            # The search stops short of interpolation, which would hide the noise. Small known errors may call for it.
+            lam, floor = known.choice.lam, LamLimits.of(known.smoother, space).floor
+            closer = known.smoother.choose(str(request.lam), max(1e-3 * lam, floor), 10 * lam)
+            return replace(known, choice=replace(closer, tried=sorted({*closer.tried, *known.choice.tried})))
         unconstrained = chosen_by(centred, len(points.x))
         # The criterion normally sees only the means of tied rows. It is given every row if the means are too few to
         # tell signal from noise, or if many replicates show that it has mistaken signal for noise.

@@ -63,6 +63,11 @@ def test_a_precise_point_is_followed():
     assert results.misfits.empty
 
 
+def test_tiny_errors_are_met():
+    results = fit(np.random.default_rng(0).normal(20 + 15 * np.sin(3 * X), 1e-4), X, sigma=1e-4)
+    assert results.ssr < 60
+
+
 def test_the_check_takes_sigma_at_its_word():
     y = np.random.default_rng(0).normal(LINE, 1)
     y[::10] += 3.5 * (-1) ** np.arange(6)
@@ -148,6 +153,10 @@ def test_counts_without_overdispersion_get_the_poisson_fit(y):
     assert results.family.alpha == 0
     assert results.llf == pytest.approx(fit(y, X, family=POISSON).llf)
     assert "alpha is 0" in str(results.summary())
+
+
+def test_the_slope_of_large_counts_is_not_taken_for_overdispersion():
+    assert fit(counts(1e4 * WAVE, 0), X, family=NB).family.alpha < 1e-5
 
 
 def test_order_direction_and_units_do_not_matter():

@@ -45,12 +45,12 @@ def test_the_summary_names_a_backlog_and_the_check_still_sees_it():
 
 def test_a_weight_falls_smoothly_and_the_fit_is_the_weighted_one():
     y, losses = np.random.default_rng(0).normal(10, 1, 80), []
-    for y[40] in 13, 14.5, 15, 15.5, 18:
+    for y[40] in 13, 15, 16, 16.5, 18:
         losses.append(1 - NonnegSpline(y, X, robust=True)._estimated[1][40])
     assert losses == sorted(losses)
     assert (losses[0], losses[-1]) == (0, 1)
     assert 0 < losses[2] < 1
-    y[40] = 15
+    y[40] = 16
     weighted = fit(y, weights=1 - losses[2] * (X == 40))
     assert_allclose(fit(y, robust=True).get_prediction().conf_int(), weighted.get_prediction().conf_int())
 
@@ -82,6 +82,18 @@ def test_mistakes_are_found_at_the_ends_among_ties_and_below_the_curve():
     y[wrong] = 600, 500, 400, 500, 0, 600
     assert discounted(y, family=POISSON) == discounted(y, X // 20) == wrong
     assert fit(y, robust=True).predict([0, 79]) == pytest.approx(100, rel=0.1)
+
+
+def test_a_mistake_is_judged_by_the_noise_of_large_counts():
+    y = np.random.default_rng(0).poisson(1e6, 80)
+    y[30] += 20_000
+    assert discounted(y, family=POISSON) == [30]
+
+
+def test_a_run_of_three_is_signal_and_does_not_hide_the_other_mistakes():
+    y = np.random.default_rng(0).poisson(20, 80)
+    y[[10, 40, 41, 42, 70]] = 150, 500, 150, 500, 150
+    assert discounted(y, family=POISSON) == [10, 70]
 
 
 @pytest.mark.parametrize(("y", "x"), [([1, 9], [0, 1]), ([3] * 9, range(9)), ([1, 1.1, 0.9, 1, 1, 50], [0] * 5 + [1])])
