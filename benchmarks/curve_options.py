@@ -66,7 +66,7 @@ def with_exposure(alpha, name, n, seed):
     y, new = (counts(rng, truth * exposure, alpha) for _ in range(2))
 
     def checks(results):
-        found = {"alpha / truth": results.family.alpha / alpha} if alpha else {}
+        found = {"alpha": results.family.alpha} if alpha else {}
         return {"new y": covers(results.get_prediction(), new / exposure, obs=True), **found}
 
     model = NonnegSpline(y, x, family=NB if alpha else families.Poisson(), exposure=exposure)
