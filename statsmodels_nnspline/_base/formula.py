@@ -76,8 +76,11 @@ class Regressor:
 
 def parse(
     formula: str, data: pd.DataFrame, environment: patsy.EvalEnvironment
-) -> tuple[pd.Series, pd.Series, Regressor]:
-    """Return the values of the response and of the regressor, and the `Regressor` that evaluates it on new data."""
+) -> tuple[pd.Series | pd.DataFrame, pd.Series, Regressor]:
+    """Return the values of the response and of the regressor, and the `Regressor` that evaluates it on new data.
+
+    The response of ``"successes + failures ~ x"`` is a DataFrame of those two columns.
+    """
     if not isinstance(formula, str):
         raise ValueError(f"formula must be a string such as 'y ~ np.log(x)', not {type(formula).__name__}")
     try:
@@ -88,9 +91,11 @@ def parse(
         [factor.code for term in terms for factor in term.factors]
         for terms in (description.lhs_termlist, description.rhs_termlist)
     ]
-    if [len(side) for side in sides] != [1, 1]:
+    if len(sides[0]) not in (1, 2) or len(sides[0]) != len(description.lhs_termlist) or len(sides[1]) != 1:
         raise ValueError(f"formula must have one variable on each side, as in 'y ~ np.log(x)', not {formula!r}")
-    (y, _), (x, regressor) = (_evaluate_side(formula, code, data, environment) for (code,) in sides)
+    responses = [_evaluate_side(formula, code, data, environment)[0] for code in sides[0]]
+    y = responses[0] if len(responses) == 1 else pd.concat(responses, axis=1)
+    x, regressor = _evaluate_side(formula, sides[1][0], data, environment)
     if _depends_on_other_rows(regressor, x, data):
         inputs.warn(
             f"{regressor.code!r} in formula depends on the other rows, so predict would work it out differently on new "

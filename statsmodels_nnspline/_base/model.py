@@ -101,6 +101,7 @@ class SplineModel(Model, Generic[ResultsT]):
         ----------
         formula : str
             A formula in patsy's syntax. An intercept is ignored, since the spline already includes a constant.
+            Under a binomial family, the left side may be ``successes + failures``.
         data : DataFrame or dict
         subset : array_like, optional
             Labels or a boolean mask of the rows to use.
@@ -220,7 +221,7 @@ class SplineModel(Model, Generic[ResultsT]):
 
     @classmethod
     def _from_columns(
-        cls, y: pd.Series, x: pd.Series, frame: pd.DataFrame, subset: Any, options: dict[str, Any]
+        cls, y: pd.Series | pd.DataFrame, x: pd.Series, frame: pd.DataFrame, subset: Any, options: dict[str, Any]
     ) -> Self:
         """Return a model of the two sides of a formula. Only a model that supports `from_formula` needs this.
 

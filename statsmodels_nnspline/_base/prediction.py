@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -20,7 +21,9 @@ from .._splines.space import SplineSpace
 from . import inputs
 from .axis import DURATION_CLOCK, Axis, Clock
 
-Interval = Callable[[float], Floats]  # An interval maps alpha to a row (lower, upper) for each estimate.
+# An interval maps alpha to a row (lower, upper) for each estimate. It must not be a local function, which cannot be
+# pickled.
+Interval = Callable[[float], Floats]
 
 # Each integral needs a dense row of weights on the coefficients. A batch of such rows holds about this many entries.
 _BATCH_ENTRIES = 2_000_000
@@ -29,6 +32,8 @@ _BATCH_ENTRIES = 2_000_000
 @dataclass(frozen=True, eq=False)
 class Prediction:
     """Estimates with their standard errors and intervals, as ``get_prediction`` returns them.
+
+    It can be pickled, to pass it between processes. For later releases to read, save the result or `summary_frame`.
 
     Attributes
     ----------
@@ -73,11 +78,13 @@ class TimePrediction(Prediction):
 
     @classmethod
     def of(cls, in_days: Prediction, clock: Clock) -> Self:
-        def interval(alpha: float) -> Any:
-            return clock.to_shaped_times(in_days.conf_int(alpha))
-
         times, errors = clock.to_times(in_days.predicted_mean), DURATION_CLOCK.to_times(in_days.se_mean)
+        interval = partial(_interval_in_times, in_days, clock)
         return cls(times, errors, in_days.row_labels, interval, in_days=in_days, clock=clock)
+
+
+def _interval_in_times(in_days: Prediction, clock: Clock, alpha: float) -> Any:
+    return clock.to_shaped_times(in_days.conf_int(alpha))
 
 
 def interval_offsets(se: Floats, alpha: float, dof: float = np.inf) -> Floats:

@@ -328,19 +328,19 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
     def llf(self) -> float:
         """The log-likelihood, without the penalty.
 
-        It is normal or the family's for a curve, multinomial for a table, the sum of `logpdf` for a sample, and
-        Whittle's for a spectrum, without the lines.
+        It is normal or the family's for a curve, multinomial for a table, and Whittle's for a spectrum, without
+        the lines. For a sample it is the sum of `logpdf`, with the log of an atom's mass for each value on that atom.
         """
         return self._measure("llf")
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, with `edf` as the number of parameters."""
+        """Akaike's criterion. The number of parameters is `edf`, plus 1 for each atom or for an estimated alpha."""
         return 2 * (self._parameter_count - self.llf)
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion, with `edf` as the number of parameters."""
+        """Schwarz's criterion, with the same number of parameters as `aic`."""
         return float(np.log(self.nobs)) * self._parameter_count - 2 * self.llf
 
     # ---- The check, the certificate and the reports.
@@ -411,7 +411,8 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         Parameters
         ----------
         ax : Axes, optional
-            Where to draw. Axes that already hold a plot keep their scales.
+            Where to draw. Axes that already hold a plot keep their scales, their direction and any dates of
+            pandas, and their limits only grow. So do axes that share an axis with another plot.
         logx, logy, xlim, ylim : optional
             The scales and limits of the axes. By default they are chosen from the fit.
         **line
@@ -477,6 +478,7 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
 
     def _compute_deferred(self) -> None:
         """Compute the uncertainty, the measures of fit and any late check, while their data are still there."""
+        # Reading each of these properties computes it, and the assignment keeps the value.
         self._checked_record = self._checked_record
         self._deferred_uncertainty, self._measures = self._uncertainty, self._measures
 
@@ -689,10 +691,11 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
     @property
     def _uncertainty(self) -> Uncertainty:
         """The uncertainty of the fit. It is computed on first use, since that can take as long as the fit itself."""
-        if callable(self._deferred_uncertainty):
+        uncertainty = self._deferred_uncertainty  # It is read once, since another thread may replace it meanwhile.
+        if callable(uncertainty):
             with np.errstate(all="ignore"):
-                self._deferred_uncertainty = self._deferred_uncertainty()
-        return self._deferred_uncertainty
+                uncertainty = self._deferred_uncertainty = uncertainty()
+        return uncertainty
 
     def _require_full_covariance(self, what: str) -> None:
         """Raise an error that names the feature ``what`` if only a band of the covariance was saved (format 1)."""

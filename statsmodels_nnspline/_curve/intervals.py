@@ -56,8 +56,8 @@ def new_value_limits(
 
     They are quantiles of a distribution with that mean, and with the variance
     ``dispersion * V(mean) / weights + se^2``, which adds the curve's error to the noise. The distribution is binomial
-    or beta for shares, negative binomial for counts, and otherwise gamma, with a mass at zero for a Tweedie power
-    between 1 and 2.
+    or beta for shares, and negative binomial for counts. Otherwise it is gamma, with a mass at zero for a Tweedie power
+    between 1 and 2, and turns into the inverse Gaussian between the powers 2 and 3.
     """
     mean, se, noise, weights = (each[:, None] for each in (mean, se, dispersion / weights, weights))
     levels, inside = np.array([alpha / 2, 1 - alpha / 2]), family.inside(mean, 1e-3 * se + 1e-30)
@@ -68,6 +68,8 @@ def new_value_limits(
         expected, overdispersion = inside * weights, variance * weights / inside - 1
         overdispersion = np.maximum(overdispersion, 1e-6)  # The limits are never narrower than Poisson's.
         return stats.nbinom.ppf(levels, expected / overdispersion, 1 / (1 + overdispersion)) / weights
+    if isinstance(family, Power) and family.power > 2:
+        return inside * _relative_limits(variance / inside**2, min(family.power - 2, 1), levels)
     zero_mass = np.zeros_like(mean)
     if isinstance(family, Power) and 1 < family.power < 2:  # This Tweedie distribution has a mass at zero.
         zero_mass = np.exp(-(inside ** (2 - family.power)) / (noise * (2 - family.power) + TINY)).clip(0, 1 - 1e-9)
@@ -76,6 +78,16 @@ def new_value_limits(
     positive_variance = np.maximum((variance + inside**2) / (1 - zero_mass) - positive_mean**2, 1e-30 * inside**2)
     above_zero = np.maximum(levels - zero_mass, 0) / (1 - zero_mass)
     return stats.gamma.ppf(above_zero, positive_mean**2 / positive_variance, scale=positive_variance / positive_mean)
+
+
+def _relative_limits(variance: Floats, weight: float, levels: Floats) -> Floats:
+    """Return quantiles for a mean of 1: the geometric mean of the inverse Gaussian's, with ``weight``, and gamma's."""
+    variance = np.maximum(variance, 1e-30)
+    gamma = stats.gamma.ppf(levels, 1 / variance, scale=variance)
+    # Below this variance the two distributions agree to six digits, and SciPy's inverse Gaussian loses its accuracy.
+    usable = np.maximum(variance, 1e-7)
+    inverse_gaussian = np.where(variance < usable, gamma, stats.invgauss.ppf(levels, usable, scale=1 / usable))
+    return inverse_gaussian**weight * gamma ** (1 - weight)
 
 
 def _share_limits(mean: Floats, variance: Floats, trials: Floats | None, levels: Floats) -> Floats:

@@ -15,7 +15,7 @@ import pandas as pd
 from statsmodels.genmod import families
 
 from .._base import inputs
-from .._base.axis import Axis, Clock, spans_a_clock_change, start_of_period
+from .._base.axis import DURATIONS, Axis, Clock, spans_a_clock_change, start_of_period
 from .._base.data import Labels
 from .._base.inputs import Data, DataOrTimes
 from .._base.model import SplineModel
@@ -39,7 +39,6 @@ from .results import NonnegSplineResults
 from .robust import final_weights, first_weights
 from .sample import Sample
 
-_DURATIONS = timedelta, np.timedelta64, str  # A period of one of these types carries its own unit of time.
 _DAY_AND_WEEK = 1.0, 7.0  # People usually mean these periods, in days, by the local clock and not in elapsed time.
 _CALENDAR_CYCLES = 1 / 24, 1.0, 7.0, 365.25  # These are an hour, a day, a week and a year, in days.
 
@@ -56,7 +55,7 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
     """A smoothing spline that is nonnegative at every x.
 
     The fit minimises ``sum(weights * (endog - s(exog)) ** 2) + lam * integral(s'' ** 2)`` over the C2 splines with
-    ``s >= 0``.
+    ``s >= 0``. By default REML chooses ``lam``, and lets it vary along x if the data clearly call for that.
 
     Parameters
     ----------
@@ -69,7 +68,8 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
     degree : int
         The degree of the polynomial pieces, from 3 to 10.
     knots : {"auto", "data"}, int or array_like
-        ``"data"`` puts a knot on every distinct x. A count includes both ends, and an array must cover the data.
+        ``"auto"`` starts with up to 200 pieces, and adds more where the curve needs them. ``"data"`` puts a knot on
+        every distinct x. A count includes both ends, and an array must cover the data.
     missing : {"raise", "drop"}
         What to do about rows with a NaN, NA or masked value. statsmodels' ``"none"`` raises too.
     shape : str or tuple of str, optional
@@ -81,7 +81,8 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
         ``Poisson()``, ``NegativeBinomial(alpha=...)``, ``Gamma()``, ``InverseGaussian()``, ``Tweedie(var_power=...)``
         or ``Binomial()``, whose deviance replaces the sum of squares. Only its variance function is used: the curve
         is the mean itself, whatever the link. Binomial takes shares with the trials as ``weights``, or two columns of
-        successes and failures. ``"negative binomial"`` estimates alpha too, and gives it as ``results.family.alpha``.
+        successes and failures, as in the formula ``"s + f ~ x"``. ``"negative binomial"`` estimates alpha too,
+        and gives it as ``results.family.alpha``.
     period : float or timedelta, optional
         The length of a cycle, for angles, times of day and seasons. x is taken modulo the period, and the curve is C2
         where its ends meet. If x holds times, a number counts days. A period cannot be combined with ``shape``.
@@ -118,7 +119,7 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
         "_has_sigma",
         "_common_sigma",
     )
-    _data_attributes = ("weights", "sigma", "exposure")
+    _data_attributes = ("weights", "sigma", "exposure", "_trials")
     _cached_data = ("_estimated",)
     # The user's family is kept as its name, parameter and link. Older files lack these settings, and get the defaults.
     _family: tuple[str, float, str] | None = None
@@ -146,8 +147,9 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
         reading.require_compatible(self._variance_family, weights, sigma, exposure)
         self.robust, self._estimates_alpha = inputs.flag(robust, "robust"), isinstance(family, str)
         self._has_sigma, self._has_exposure = sigma is not None, exposure is not None
+        trials = None
         if self._family and self._family[0] == "Binomial" and np.ndim(endog) == 2 and np.shape(endog)[1] == 2:
-            endog, weights = shares_of(endog, weights)
+            endog, trials = shares_of(endog)
         drop = inputs.one_of(missing, "missing", ("raise", "drop", "none")) == "drop"
         clock = Clock.of(exog)
         y = inputs.as_vector(endog, "endog")
@@ -177,6 +179,9 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
             self._common_sigma = None if np.ptp(self.sigma) else float(self.sigma[0])
         self.weights = columns.get("weights", np.ones(len(y)))[complete]
         inputs.require_none(self.weights < 0, "weights", "negative", "use 0 to leave a row out")
+        self._trials = None if trials is None else trials[complete]
+        if self._trials is not None:
+            self.weights = self.weights * self._trials
         if not self.weights.any():
             raise ValueError("weights are all zero: at least two distinct x need a positive weight")
         if self.exposure is not None:
@@ -192,7 +197,7 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
         self.period = None if period is None else _read_period(period, clock)
         if self.period and self.shape:
             raise ValueError("period does not go with shape, which depends on where the circle is cut: drop one")
-        if self.period and clock and not isinstance(period, _DURATIONS):
+        if self.period and clock and not isinstance(period, DURATIONS):
             _warn_if_period_counts_steps(self.period, x[complete])
         if self.period in _DAY_AND_WEEK and clock and spans_a_clock_change(exog):
             inputs.warn(
@@ -220,9 +225,14 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
 
     @classmethod
     def _from_columns(
-        cls, y: pd.Series, x: pd.Series, frame: pd.DataFrame, subset: Any, options: dict[str, Any]
+        cls, y: pd.Series | pd.DataFrame, x: pd.Series, frame: pd.DataFrame, subset: Any, options: dict[str, Any]
     ) -> Self:
         """Make the model for `from_formula`. An argument with a value for each row may name a column."""
+        if isinstance(y, pd.DataFrame) and not isinstance(options.get("family"), families.Binomial):
+            raise ValueError(
+                "formula must have one variable on each side, unless the left holds successes + failures: for those, "
+                "pass family=sm.families.Binomial()"
+            )
         by_row = {name: _column(options.get(name), name, frame, subset) for name in ("weights", "sigma", "exposure")}
         return cls(y, x, **{"missing": "drop", **options, **by_row})
 
@@ -338,6 +348,7 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
             **shared,
             shapes=self.shape,
             weights=self.weights,
+            trials=self._trials,
             upper=self.upper,
             ceiling=self._ceiling,
             family_as_saved=self._family,
@@ -386,7 +397,7 @@ def _warn_if_period_counts_steps(period: float, days: Floats) -> None:
 
 def _read_period(period: Any, clock: Clock | None) -> float:
     """Return the period as a positive number, which is in days if x holds times."""
-    if clock and isinstance(period, _DURATIONS):
+    if clock and isinstance(period, DURATIONS):
         try:
             period = pd.Timedelta(period) / pd.Timedelta(1, "D")
         except ValueError as error:

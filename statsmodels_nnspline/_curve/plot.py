@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base.reporting import plots
+from .._base.reporting import plots, time_axis
 from .._base.reporting.plots import Canvas, Style
 from .._splines.arrays import Floats
 from .record import CurveData
@@ -25,18 +25,19 @@ def plot(fit: plots.PlottedFit[CurveData], ax: Any, style: Style, discounted: Fl
     data, x = fit.data, fit.curve.grid()
     label = data.labels.y + " / exposure" * data.has_exposure
     canvas, band = _canvas(fit, ax, label, style), fit.band(x, style.alpha)
-    places, y = _points(data) if data.has_values else (x, band["mean"].to_numpy())
+    place = time_axis.placing(canvas.ax, data.labels.clock, fit.knots)
+    points, y = _points(data) if data.has_values else (x, band["mean"].to_numpy())
     # A log y axis is suggested only with a family or a log x axis. Otherwise the noise is taken to be even, which suits
     # a linear axis.
     is_relative = data.family is not None or canvas.ax.get_xscale() != "linear"
     canvas.scale("y", canvas.is_log("y", is_relative and _suits_log_axis(y)))
     if data.has_values:
-        plots.draw_points(canvas.ax, _axis_values(fit, data.axis.wrap(places)), y, "data")
+        plots.draw_points(canvas.ax, place(data.axis.wrap(points)), y, "data")
         if len(rows := discounted.astype(int)):
-            crosses = _axis_values(fit, data.places()[rows]), data.sample().y[rows]
+            crosses = place(data.places()[rows]), data.sample().y[rows]
             canvas.ax.plot(*crosses, "x", color="C3", label="discounted", zorder=4)
-    plots.draw_curve(canvas, _axis_values(fit, x), band)
-    plots.mark_misfits(canvas.ax, [_axis_values(fit, row) for row in fit.misfits])
+    plots.draw_curve(canvas, place(x), band)
+    plots.mark_misfits(canvas.ax, place(fit.misfits))
     return _finish(fit, canvas, _y_view(y, band, canvas.ax.get_yscale() == "log"))
 
 
@@ -65,7 +66,8 @@ def _y_view(y: Floats, band: pd.DataFrame, is_log: bool) -> tuple[float, float] 
 
 def plot_residuals(fit: plots.PlottedFit[CurveData], ax: Any, x: Floats, residuals: Floats) -> Any:
     canvas = _canvas(fit, ax, plots.RESIDUAL_LABEL, Style())
-    plots.draw_residuals(canvas, _axis_values(fit, x), residuals, [_axis_values(fit, row) for row in fit.misfits])
+    place = time_axis.placing(canvas.ax, fit.data.labels.clock, fit.knots)
+    plots.draw_residuals(canvas, place(x), residuals, place(fit.misfits))
     return _finish(fit, canvas)
 
 
@@ -82,7 +84,7 @@ def _canvas(fit: plots.PlottedFit[CurveData], ax: Any, y_label: str, style: Styl
 
 def _finish(fit: plots.PlottedFit[CurveData], canvas: Canvas, ylim: tuple[float, float] | None = None) -> Any:
     if _is_dated(fit):
-        plots.shorten_dates(canvas.ax, _axis_values(fit, fit.knots[:1]).tz)
+        time_axis.label(canvas.ax, fit.data.labels.clock)
     return canvas.finish(ylim=ylim)
 
 
@@ -94,10 +96,4 @@ def _suits_log_axis(values: Floats) -> bool:
 def _is_dated(fit: plots.PlottedFit[CurveData]) -> bool:
     """Whether x holds dates, as opposed to numbers or durations."""
     clock = fit.data.labels.clock
-    return bool(clock and isinstance(clock.origin, pd.Timestamp))
-
-
-def _axis_values(fit: plots.PlottedFit[CurveData], x: Floats) -> Any:
-    """Return ``x`` as the axis shows it: as dates if the data had dates, and otherwise unchanged."""
-    clock = fit.data.labels.clock
-    return clock.to_times(x) if clock and _is_dated(fit) else x
+    return bool(clock and clock.is_dated)

@@ -11,6 +11,7 @@ from statsmodels.genmod import families
 from .._base import inputs
 from .._estimation.families import Binomial, Family, Power, negative_binomial
 from .._splines.arrays import Floats
+from .tweedie import tweedie_log_density
 
 # In these families, the variance is a fixed power of the mean.
 _POWERS = {"Gaussian": 0.0, "Poisson": 1.0, "Gamma": 2.0, "InverseGaussian": 3.0}
@@ -53,11 +54,16 @@ def variance_family(name: str, parameter: float) -> Family | None:
     return Power(parameter) if parameter else None
 
 
-def log_likelihood(family: Any, y: Floats, mean: Floats, weights: Floats, dispersion: float) -> float:
-    """Return the log-likelihood as statsmodels' GLM defines it. This may modify the statsmodels ``family``."""
+def log_likelihood(family: Any, y: Floats, mean: Floats, weights: Floats, trials: Floats, dispersion: float) -> float:
+    """Return the log-likelihood as statsmodels' GLM defines it. This may modify the statsmodels ``family``.
+
+    Only the binomial uses ``trials``. Its ``weights`` are the trials times the weight of each row's log-likelihood.
+    """
     if isinstance(family, families.Binomial):
-        family.n, weights = weights, np.ones(len(y))
+        family.n, weights = trials, weights / trials
     if isinstance(family, families.Tweedie):
+        if 1 < family.var_power < 2:
+            return float(tweedie_log_density(y, mean, family.var_power, dispersion / weights).sum())
         # Above the power 2, statsmodels has no exact likelihood, so the extended quasi-likelihood is used.
         family.eql = family.var_power > 2
     if isinstance(family, families.NegativeBinomial) and not family.alpha:
@@ -65,22 +71,15 @@ def log_likelihood(family: Any, y: Floats, mean: Floats, weights: Floats, disper
     return float(family.loglike(y, mean, var_weights=weights, scale=dispersion))
 
 
-def shares_of(outcomes: Any, weights: Any) -> tuple[Any, Any]:
-    """Turn two columns, of successes and failures, into the shares of successes and their weights.
-
-    The weights are the numbers of trials, times any ``weights`` that were given.
-    """
+def shares_of(outcomes: Any) -> tuple[Any, Floats]:
+    """Turn two columns, of successes and failures, into the shares of successes and the numbers of trials."""
     counts = inputs.as_floats(outcomes, "endog")
     inputs.require_none(counts.min(axis=1) < 0, "endog", "negative", "pass counts of successes and of failures")
     trials = counts.sum(axis=1)
     shares: Any = counts[:, 0] / np.where(trials == 0, 1, trials)
-    if weights is not None:
-        inputs.common_index(endog=outcomes, weights=weights)
-        weights = inputs.as_vector(weights, "weights")
-        inputs.require_same_length(endog=trials, weights=weights)
     if isinstance(outcomes, pd.DataFrame):
         shares = pd.Series(shares, outcomes.index, name=outcomes.columns[0])
-    return shares, trials if weights is None else trials * weights
+    return shares, trials
 
 
 def require_compatible(family: Family | None, weights: Any, sigma: Any, exposure: Any) -> None:

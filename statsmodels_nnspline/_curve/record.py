@@ -18,6 +18,7 @@ class CurveData(ModelData):
     """The data and the settings that `NonnegSpline` hands to its results."""
 
     weights: Any  # The weights are an array, or None after ``remove_data``.
+    trials: Floats | None  # Only successes and failures have these. The weights have been multiplied by them.
     upper: float | None
     ceiling: float | None  # The ceiling is the lower of `upper` and the family's own bound.
     family_as_saved: tuple[str, float, str] | None  # The user's family is kept as its name, parameter and link.

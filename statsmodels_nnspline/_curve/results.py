@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 from statsmodels.genmod import families
@@ -92,12 +93,8 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
         return plot.plot(self._plotted(), ax, style, self._discounted[:, 0])
 
     def _plot_residuals(self, ax: Axes | None) -> Figure:
-        sample, x = self._sample(), self._data.places()
-        if sample.observations is None:
-            residuals = sample.residuals(self._evaluate(x))
-        else:
-            x = np.sort(x)  # The observations are sorted by x, so the fitted values must be sorted too.
-            residuals = sample.observations.residuals(self._evaluate(x))
+        x = self._data.places()
+        residuals = self._sample().residuals(self._evaluate(x))
         return plot.plot_residuals(self._plotted(), ax, x, residuals / np.sqrt(self._variances(x)))
 
     def _fitted(self) -> Floats:
@@ -121,7 +118,9 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
             llf = (np.log(weights).sum() - len(y) * np.log(2 * np.pi) - misfit) / 2
             return {"llf": float(llf), "total": float(weights @ (y - level) ** 2)}
         mean, level = (family.inside(each, 1e-15 * (y.max() or 1)) for each in (self._fitted()[used], level))
-        llf = reading.log_likelihood(self.family, y, mean, weights, 1.0 if family.is_discrete else self.scale)
+        # A share's trials are its weight, unless they were given as successes and failures.
+        trials = (data.weights if data.trials is None else data.trials)[used]
+        llf = reading.log_likelihood(self.family, y, mean, weights, trials, 1.0 if family.is_discrete else self.scale)
         return {"llf": llf, "total": float(weights @ family.deviances(y, level)) * bool(np.ptp(y / exposure))}
 
     @property
@@ -173,7 +172,7 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
     def _areas_with_intervals(self, edges: Floats, area: Floats, se: Floats) -> Prediction:
         low, high = self._limits
         limits = low, high if np.isinf(high) else high * np.diff(edges)[:, None]
-        return Prediction(area, se, None, lambda alpha: symmetric(area, se, alpha, self._noise_dof, limits))  # type: ignore[arg-type]
+        return Prediction(area, se, None, partial(symmetric, area, se, dof=self._noise_dof, limits=limits))  # type: ignore[arg-type]
 
     def _with_observations(self, prediction: Prediction, x: Floats, weights: Any, is_at_data: bool) -> Prediction:
         """Add the prediction limits for new observations of these ``weights``, for ``conf_int(obs=True)``.
@@ -192,25 +191,22 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
         inputs.require_none(weights < 0, "weights", "negative", "pass the weight of each new observation")
         if len(weights) > 1:
             inputs.require_same_length(x=x, weights=weights)
+        if lacks_errors:
+            return replace(prediction, _observed=_refuse_without_errors)
+        return replace(prediction, _observed=partial(self._observed_interval, prediction, x, weights, exposure))
+
+    def _observed_interval(
+        self, prediction: Prediction, x: Floats, weights: Floats, exposure: Floats, alpha: float
+    ) -> Floats:
+        """Return the ``1 - alpha`` limits for new observations at ``x``, where the curve has this ``prediction``."""
         mean, se, family = prediction.predicted_mean, prediction.se_mean, self._family
-        if family and data.has_exposure:
-            family = family.of_rates(exposure[:, None])
-
-        def observed(alpha: float) -> Floats:
-            if lacks_errors:
-                raise ValueError(
-                    "obs=True needs the errors of the new observations, since sigma differs between rows: pass "
-                    "weights=1 / sigma**2 to get_prediction"
-                )
-            with np.errstate(all="ignore"):
-                if family is None:
-                    return symmetric(mean, np.sqrt(se**2 + self._variances(x) / weights), alpha, self._noise_dof)
-                by_row = np.broadcast_to(weights, x.shape)
-                return intervals.new_value_limits(
-                    family, self._residual_noise.are_counts, mean, se, self._variances(x), by_row, alpha
-                )
-
-        return replace(prediction, _observed=observed)
+        with np.errstate(all="ignore"):
+            if family is None:
+                return symmetric(mean, np.sqrt(se**2 + self._variances(x) / weights), alpha, self._noise_dof)
+            if self._data.has_exposure:
+                family = family.of_rates(exposure[:, None])
+            are_counts, by_row = self._residual_noise.are_counts, np.broadcast_to(weights, x.shape)
+            return intervals.new_value_limits(family, are_counts, mean, se, self._variances(x), by_row, alpha)
 
     def _variances(self, x: Floats) -> Floats:
         """Return the variance of an observation of weight 1 at each x, or under a family the dispersion there."""
@@ -345,6 +341,13 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
         if self._record.alpha == 0:
             notes.append("The counts scatter no more than Poisson counts, so alpha is 0 and the fit is Poisson's.")
         return notes
+
+
+def _refuse_without_errors(alpha: float) -> NoReturn:
+    raise ValueError(
+        "obs=True needs the errors of the new observations, since sigma differs between rows: pass "
+        "weights=1 / sigma**2 to get_prediction"
+    )
 
 
 def _notes_on_contradiction(argument: str, shape: tuple[str, ...], upper: float | None) -> list[str]:

@@ -55,18 +55,8 @@ class Intervals:
         falls, so the limits are then kept between the lower limit at the edge before x and the upper limit at the edge
         after x.
         """
-        pointwise, after = self._cdf(x), np.searchsorted(self.edges, x)
-
-        def interval(alpha: float) -> Floats:
-            lower, upper = self._at_edges.conf_int(alpha).T
-            floor, ceiling = np.append(-np.inf, lower)[after], np.append(upper, np.inf)[after]
-            limits = pointwise.conf_int(alpha)
-            if len(self.crowded):
-                down, up = (self._cdf(self._moved(x, way, alpha)).conf_int(alpha) for way in (-1, 1))
-                limits = np.column_stack([np.fmin(limits[:, 0], down[:, 0]), np.fmax(limits[:, 1], up[:, 1])])
-            return _clipped(limits, floor, pointwise.predicted_mean, ceiling)
-
-        return replace(pointwise, _interval=interval)
+        pointwise = self._cdf(x)
+        return replace(pointwise, _interval=partial(self._interval_of_cdf, x, pointwise))
 
     def ppf(self, levels: Floats) -> Prediction:
         """Return the quantiles at ``levels``.
@@ -76,16 +66,7 @@ class Intervals:
         it. The standard error is half the width of the interval at `_ONE_SIGMA`.
         """
         x = self.distribution.ppf(levels)
-        se = self._cdf(x).se_mean
-
-        def interval(alpha: float) -> Floats:
-            lower, upper = self._at_edges.conf_int(alpha).T
-            floor = np.append(-np.inf, self.edges)[np.searchsorted(np.minimum.accumulate(upper[::-1])[::-1], levels)]
-            ceiling = np.append(self.edges, np.inf)[np.searchsorted(np.maximum.accumulate(lower), levels, "right")]
-            low, high = self.distribution.ppf(on_logit_scale(levels, se, alpha)).T
-            low, high = self._moved(low, -1, alpha), self._moved(high, 1, alpha)
-            return _clipped(np.column_stack([low, high]), floor, x, ceiling)
-
+        interval = partial(self._interval_of_quantiles, levels, x, self._cdf(x).se_mean)
         return Prediction(x, np.diff(interval(_ONE_SIGMA))[:, 0] / 2, None, interval)
 
     def mean(self, is_given: bool) -> Prediction:
@@ -102,6 +83,23 @@ class Intervals:
     def masses(self, masses: Floats) -> Prediction:
         """Return these masses of atoms, with binomial standard errors."""
         return self._share_prediction(masses, np.sqrt(masses * (1 - masses) / self.nobs))
+
+    def _interval_of_cdf(self, x: Floats, pointwise: Prediction, alpha: float) -> Floats:
+        (lower, upper), after = self._at_edges.conf_int(alpha).T, np.searchsorted(self.edges, x)
+        floor, ceiling = np.append(-np.inf, lower)[after], np.append(upper, np.inf)[after]
+        limits = pointwise.conf_int(alpha)
+        if len(self.crowded):
+            down, up = (self._cdf(self._moved(x, way, alpha)).conf_int(alpha) for way in (-1, 1))
+            limits = np.column_stack([np.fmin(limits[:, 0], down[:, 0]), np.fmax(limits[:, 1], up[:, 1])])
+        return _clipped(limits, floor, pointwise.predicted_mean, ceiling)
+
+    def _interval_of_quantiles(self, levels: Floats, x: Floats, se_of_cdf: Floats, alpha: float) -> Floats:
+        lower, upper = self._at_edges.conf_int(alpha).T
+        floor = np.append(-np.inf, self.edges)[np.searchsorted(np.minimum.accumulate(upper[::-1])[::-1], levels)]
+        ceiling = np.append(self.edges, np.inf)[np.searchsorted(np.maximum.accumulate(lower), levels, "right")]
+        low, high = self.distribution.ppf(on_logit_scale(levels, se_of_cdf, alpha)).T
+        low, high = self._moved(low, -1, alpha), self._moved(high, 1, alpha)
+        return _clipped(np.column_stack([low, high]), floor, x, ceiling)
 
     def _moved(self, x: Floats, direction: int, alpha: float) -> Floats:
         return moved_within_bins(self.crowded, x, direction, _z_score(alpha), self.are_edges_quantiles)
@@ -148,14 +146,13 @@ class Intervals:
     @staticmethod
     def _share_prediction(share: Floats, se: Floats) -> Prediction:
         """Return probabilities with intervals on the logit scale."""
+        return Prediction(share, se, None, partial(_interval_of_shares, share, se))
 
-        def interval(alpha: float) -> Floats:
-            # An integral over several periods, or of an unconstrained fit, can lie outside [0, 1]. Its interval is
-            # symmetric.
-            is_share = ((share >= 0) & (share <= 1))[:, None]
-            return np.where(is_share, on_logit_scale(share, se, alpha), symmetric(share, se, alpha))
 
-        return Prediction(share, se, None, interval)
+def _interval_of_shares(share: Floats, se: Floats, alpha: float) -> Floats:
+    # An integral over several periods, or of an unconstrained fit, can lie outside [0, 1]. Its interval is symmetric.
+    is_share = ((share >= 0) & (share <= 1))[:, None]
+    return np.where(is_share, on_logit_scale(share, se, alpha), symmetric(share, se, alpha))
 
 
 def _z_score(alpha: float) -> float:

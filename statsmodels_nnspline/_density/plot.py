@@ -31,12 +31,16 @@ _LEVELS = np.linspace(0, 1, 401)  # The quantiles at these levels give points th
 def plot(fit: plots.PlottedFit[DensityData], distribution: Distribution, ax: Any, style: Style) -> Any:
     """Draw the density and its band, with the histogram, the atoms and any misfits. Return the figure."""
     clock = fit.data.labels.clock
-    shift = time_axis.shift_of(clock)  # Adding this to an x gives its place on the axes.
-    if clock and style.xlim is not None:
-        low, high = (times.one_time(clock, end, "xlim") + shift for end in style.xlim)
-        style = replace(style, xlim=(None if np.isnan(low) else low, None if np.isnan(high) else high))
     canvas = Canvas(ax, fit.data.labels.x, "density (per day)" if clock else "density", style)
-    low, high = view = _x_view(fit, distribution, canvas)
+    place = time_axis.placing(canvas.ax, clock, fit.knots[:1])
+    asked: Any = (None, None) if style.xlim is None else style.xlim
+    if clock and style.xlim is not None:
+        days = [times.one_time(clock, end, "xlim") for end in asked]
+        asked = [None if np.isnan(end) else end for end in days]
+        left, right = (None if end is None else float(place(end)) for end in asked)
+        canvas.style = replace(style, xlim=(left, right))
+    low, high = _x_view(fit, distribution, canvas)
+    low, high = view = low if asked[0] is None else asked[0], high if asked[1] is None else asked[1]
     axis, quantiles = fit.data.axis, distribution.smooth.ppf(_LEVELS)
     x = np.unique(np.r_[fit.curve.grid(), quantiles, np.linspace(low, high, 400)].clip(axis.low, axis.high))
     band, is_seen = fit.band(x, style.alpha), (x >= low) & (x <= high)
@@ -47,19 +51,15 @@ def plot(fit: plots.PlottedFit[DensityData], distribution: Distribution, ax: Any
     is_log = canvas.is_log("y", top > _LARGEST_HEIGHT_RATIO * np.median(heights))
     canvas.scale("y", is_log)
 
-    colour = plots.draw_curve(canvas, x + shift, band)
+    colour = plots.draw_curve(canvas, place(x), band)
     if fit.data.has_values:
         top = max(top, _draw_bins(fit, distribution, canvas.ax, x, band["mean"].to_numpy(), colour, view, is_log))
-    _draw_atoms(
-        canvas.ax, np.column_stack([distribution.values + shift, distribution.masses]), (low + shift, high + shift)
-    )
-    plots.mark_misfits(canvas.ax, fit.misfits + shift)
+    _draw_atoms(canvas.ax, np.column_stack([place(distribution.values), distribution.masses]), place(view))
+    plots.mark_misfits(canvas.ax, place(fit.misfits))
     _note_hidden(distribution, canvas.ax, view)
     bottom = max(np.quantile(heights, 0.01) / 5, 1e-12 * top) if is_log else min(0.0, seen["mean"].min())
     time_axis.label(canvas.ax, clock)
-    return canvas.finish(
-        _with_margin(canvas, (low + shift, high + shift)), (bottom, plots.padded(bottom, top, is_log)[1])
-    )
+    return canvas.finish(_with_margin(canvas, place(view)), (bottom, plots.padded(bottom, top, is_log)[1]))
 
 
 def plot_residuals(fit: plots.PlottedFit[DensityData], distribution: Distribution, ax: Any, residuals: Floats) -> Any:
@@ -68,14 +68,14 @@ def plot_residuals(fit: plots.PlottedFit[DensityData], distribution: Distributio
     view, (counts, edges, _) = _x_view(fit, distribution, canvas), fit.data.closed_bins()
     smooth = distribution.smooth
     middles = smooth.ppf((smooth.cdf(edges[1:]) + smooth.cdf(edges[:-1])) / 2).clip(edges[:-1], edges[1:])
-    shift, shown = time_axis.shift_of(fit.data.labels.clock), middles[counts > 0]
-    plots.draw_residuals(canvas, middles + shift, residuals, fit.misfits + shift)
+    place, shown = time_axis.placing(canvas.ax, fit.data.labels.clock, fit.knots[:1]), middles[counts > 0]
+    plots.draw_residuals(canvas, place(middles), residuals, place(fit.misfits))
     time_axis.label(canvas.ax, fit.data.labels.clock)
-    return canvas.finish(_with_margin(canvas, (min(view[0], shown.min()) + shift, max(view[1], shown.max()) + shift)))
+    return canvas.finish(_with_margin(canvas, place([min(view[0], shown.min()), max(view[1], shown.max())])))
 
 
 def _x_view(fit: plots.PlottedFit[DensityData], distribution: Distribution, canvas: Canvas) -> tuple[float, float]:
-    """Set the scale of the x axis, and return the range to show. Unless ``xlim`` cuts it, it holds every atom."""
+    """Set the scale of the x axis, and return the range to show. It holds every atom."""
     smooth, atoms = distribution.smooth, distribution.values
     start, lowest, first, third, highest, end = smooth.ppf(np.array([0, _TAIL_SHARE, 0.25, 0.75, 1 - _TAIL_SHARE, 1]))
     fences = first - _FENCE * (third - first), third + _FENCE * (third - first)
@@ -94,13 +94,10 @@ def _x_view(fit: plots.PlottedFit[DensityData], distribution: Distribution, canv
     # A log axis that reaches zero or below needs a linear stretch around zero, which this quantile of |x| sets.
     near_zero = np.quantile(np.abs(smooth.ppf(_LEVELS[1:-1])), 0.1 if low >= 0 else 0.4)
     canvas.scale("x", is_log, 10 ** np.ceil(np.log10(near_zero + TINY)) if low <= 0 else 0.0)
-    if (asked := canvas.style.xlim) is None:
-        return low, high
-    shift = time_axis.shift_of(clock)
-    return low if asked[0] is None else asked[0] - shift, high if asked[1] is None else asked[1] - shift
+    return low, high
 
 
-def _with_margin(canvas: Canvas, view: tuple[float, float]) -> tuple[float, float]:
+def _with_margin(canvas: Canvas, view: Floats) -> tuple[float, float]:
     """Widen the view by a small margin, measured on the scale of the x axis."""
     scale = canvas.ax.xaxis.get_transform()
     low, high = scale.transform(np.array(view))
@@ -124,19 +121,19 @@ def _draw_bins(
     """
     data, (counts, edges, _) = fit.data, fit.data.closed_bins()
     shares = distribution.share * counts / counts.sum()
-    heights, shift = shares / np.diff(edges), time_axis.shift_of(data.labels.clock)
+    heights, place = shares / np.diff(edges), time_axis.placing(ax, data.labels.clock, fit.knots[:1])
     for end, inner, sign in (0, edges[1], -1), (-1, edges[-2], 1):
         if shares[end] and np.isinf(data.edges[end]) and np.isinf(data.support[end]):
             heights[end], label = 0, f"open bin ({shares[end]:.1%})"
             hatch = {"facecolor": "none", "edgecolor": colour, "hatch": "///", "linewidth": 0}
-            ax.fill_between(x + shift, density, where=sign * (x - inner) >= 0, label=label, **hatch)
+            ax.fill_between(place(x), density, where=sign * (x - inner) >= 0, label=label, **hatch)
     ax.stairs(
-        heights, edges + shift, baseline=TINY if is_log else 0, fill=True, color="0.85", label="histogram", zorder=0.5
+        heights, place(edges), baseline=TINY if is_log else 0, fill=True, color="0.85", label="histogram", zorder=0.5
     )
     return float(heights[(edges[1:] > view[0]) & (edges[:-1] < view[1])].max(initial=0))
 
 
-def _draw_atoms(ax: Any, atoms: Floats, view: tuple[float, float]) -> None:
+def _draw_atoms(ax: Any, atoms: Floats, view: Floats) -> None:
     """Draw each atom as a stem, and label it with its mass unless the label of a larger atom is too near.
 
     A mass has no height on the scale of a density, so the stems' heights are fractions of the height of the axes.

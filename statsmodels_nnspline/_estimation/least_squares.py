@@ -5,7 +5,8 @@ The problem is that of Arai and Kitahara (arXiv:2605.03711):
     minimise  sum_i w_i (y_i - s(x_i))^2 + lam * integral s''(x)^2 dx   subject to  s(x) >= 0 for every x
 
 `fit_unconstrained` chooses ``lam`` and the knots from the fit without constraints, and `solve_points` then imposes
-nonnegativity. `fit_squares` takes both steps, on given knots, for any other sum of squares.
+nonnegativity. A curve, which may have shapes too, does the second step in its own problem. `fit_squares` takes both
+steps, on given knots, for any other sum of squares.
 """
 
 from __future__ import annotations
@@ -156,7 +157,7 @@ class UnconstrainedFit:
     space: SplineSpace
     design: Rows
     whole: Smoother  # The final solve uses this problem, which has the data as given and counts every row.
-    centre: Floats  # These coefficients have no penalty. They are subtracted to reduce rounding error.
+    centre: Floats  # This is the constant spline at the mean of y, which is subtracted to reduce rounding error.
     points: Points  # Their y have the centre subtracted.
     smoother: Smoother  # This problem, for the centred points, is the one on which lam is chosen.
     choice: Choice
@@ -198,7 +199,8 @@ class UnconstrainedFit:
         # The criterion normally sees only the means of tied rows. It is given every row if the means are too few to
         # tell signal from noise, or if many replicates show that it has mistaken signal for noise.
         is_few, is_replicated = len(points.x) < _FEW_POINTS, points.replicates >= _MANY_REPLICATES * len(points.x)
-        if points.replicates and unconstrained.choice.tried and (is_few or (is_replicated and unconstrained.lacks_fit)):
+        is_searched = bool(unconstrained.choice.tried)
+        if points.has_scatter and is_searched and (is_few or (is_replicated and unconstrained.lacks_fit)):
             return chosen_by(replace(centred, constant=centred.constant + points.scatter), observations)
         return unconstrained
 

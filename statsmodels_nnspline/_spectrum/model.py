@@ -243,9 +243,11 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
 
     @classmethod
     def _from_columns(
-        cls, y: pd.Series, x: pd.Series, frame: pd.DataFrame, subset: Any, options: dict[str, Any]
+        cls, y: pd.Series | pd.DataFrame, x: pd.Series, frame: pd.DataFrame, subset: Any, options: dict[str, Any]
     ) -> Self:
         """Make a model from a formula's columns. The frequencies must be a column of the data, or a multiple of one."""
+        if isinstance(y, pd.DataFrame):
+            raise ValueError("formula must have one variable on each side, as in 'power ~ frequency'")
         frequencies = inputs.as_vector(x, "freqs")
         columns = (inputs.as_vector(column, "data") for _, column in frame.loc[x.index].select_dtypes("number").items())
         if x.name not in frame and not any(_is_proportional(frequencies, column) for column in columns):

@@ -2,17 +2,23 @@
 
 import csv
 import io
+import itertools
+import pickle
+import sys
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import signal
 
 from statsmodels_nnspline import NonnegSpline, NonnegSplineDensity, NonnegSplineSpectrum
 from statsmodels_nnspline._spectrum import time_domain
+from tests.samples import KINDS, POINTS, make
 
 
 def test_scipy_counts_the_atoms():
@@ -61,3 +67,49 @@ def test_a_long_simulation_has_the_spectrum_in_little_memory(is_two_sided, monke
     lags = np.array([0, 1, 2, 5, 50])
     measured = [np.mean(simulated[lag:] * simulated[: size - lag].conj()) for lag in lags]
     assert_allclose(measured, results.autocovariance(lags), atol=0.015 * results.band_power())
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_two_threads_may_be_the_first_to_read_the_uncertainty(kind):
+    """The second thread is held at each line of the property in turn, while the first one runs the whole of it."""
+    model, expected = make(kind), make(kind).fit().edf
+    for held_at in range(1, 5):
+        results, lines = model.fit(), itertools.count(1)
+
+        def hold(frame, event, argument, results=results, lines=lines, held_at=held_at):
+            if frame.f_code is not type(results)._uncertainty.fget.__code__:
+                return None
+            if event == "line" and next(lines) == held_at:
+                with ThreadPoolExecutor(1) as pool:
+                    assert pool.submit(lambda: results.edf).result() == expected
+            return hold
+
+        earlier = sys.gettrace()
+        sys.settrace(hold)
+        try:
+            assert results.edf == expected
+        finally:
+            sys.settrace(earlier)
+
+
+def predictions():
+    curve, density, spectrum = (make(kind).fit() for kind in KINDS)
+    dates = pd.date_range("2024", periods=6, freq="D")
+    return [
+        curve.get_prediction(),
+        curve.get_prediction(POINTS["curve"], der=1),
+        curve.get_prediction(POINTS["curve"], which="integral"),
+        curve.get_prediction([0.5, 40], extrapolate="linear"),
+        NonnegSpline([4, 1, 0, 2, 5, 9], range(6), family=sm.families.Poisson()).fit().get_prediction(),
+        *(density.get_prediction([0.2, 0.9], which=which) for which in ("mean", "cdf", "ppf", "integral")),
+        NonnegSplineDensity([5, 30, 40, 20, 4], dates).fit().get_prediction([0.5], which="ppf"),
+        *(spectrum.get_prediction([1, 3], which=which) for which in ("mean", "integral")),
+    ]
+
+
+def test_every_kind_of_prediction_pickles():
+    for number, prediction in enumerate(predictions()):
+        copied = pickle.loads(pickle.dumps(prediction))
+        pd.testing.assert_frame_equal(copied.summary_frame(0.2), prediction.summary_frame(0.2))
+        if number in (0, 4):
+            assert_allclose(copied.conf_int(obs=True), prediction.conf_int(obs=True))

@@ -105,3 +105,48 @@ def test_residuals_are_in_standard_deviations():
         NonnegSplineSpectrum.from_series(rng.normal(size=1000) + 9 * np.sin(np.arange(1000))),
     ):
         assert line(model.fit().plot_residuals().axes[0], "residual").get_ydata().std() == pytest.approx(1, abs=0.15)
+
+
+def test_shared_axes_show_every_fit():
+    wide = NonnegSplineDensity([5, 30, 40, 10], [0, 100, 200, 300, 400]).fit()
+    narrow = NonnegSplineDensity([5, 30, 40, 10], [0, 10, 20, 30, 40]).fit()
+    alone = narrow.plot().axes[0].get_ylim()[1]
+    for fits in [wide, narrow, narrow, wide], [narrow, wide, wide, narrow]:
+        axes = plt.subplots(1, 4, sharex=True, sharey=True, figsize=(26, 4.8))[1]
+        for each, ax in zip(fits, axes, strict=True):
+            each.plot(ax)
+        assert 400 < axes[0].get_xlim()[1] < 420
+        assert axes[0].get_ylim()[1] == pytest.approx(alone, rel=0.05)
+
+
+@pytest.mark.parametrize("method", ["plot", "plot_residuals"])
+def test_inverted_axes_stay_inverted(results, method):
+    upright, ax = getattr(results, method)().axes[0], plt.subplots(layout="constrained")[1]
+    ax.invert_xaxis()
+    ax.invert_yaxis()
+    for _ in range(2):
+        getattr(results, method)(ax)
+        assert ax.get_xlim() == pytest.approx(upright.get_xlim()[::-1])
+        assert ax.yaxis_inverted()
+
+
+@pytest.mark.filterwarnings("ignore:.*(BDay|PeriodDtype):FutureWarning")  # pandas warns of its own business days.
+@pytest.mark.parametrize(
+    ("frequency", "zone"),
+    [("MS", None), ("ME", None), ("B", None), ("W", None), ("YE", None), ("15min", None), ("h", "Asia/Tokyo")],
+)
+def test_a_curve_lands_on_the_time_series_that_pandas_drew(frequency, zone):
+    dates = pd.date_range("2020-01-01", periods=40, freq=frequency, tz=zone)
+    series = pd.Series(2 + np.sin(np.arange(40) / 5), dates)
+    ax = series.plot()
+    theirs, formatter = ax.lines[0].get_xydata()[:, 0], ax.xaxis.get_major_formatter()
+    results = NonnegSpline(series, dates).fit()
+    results.plot(ax)
+    step = theirs[1] - theirs[0]
+    np.testing.assert_allclose(line(ax, "data").get_xydata()[:, 0], theirs, rtol=0, atol=0.01 * step)
+    x, y = line(ax, "spline").get_xydata().T
+    np.testing.assert_allclose(np.interp(theirs, x, y), series, atol=0.03)
+    NonnegSplineDensity(np.full(39, 50), dates).fit().plot(ax)
+    results.plot_residuals(ax)
+    np.testing.assert_allclose(ax.get_xlim(), theirs[[0, -1]], rtol=0, atol=4 * step)
+    assert ax.xaxis.get_major_formatter() is formatter

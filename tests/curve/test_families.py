@@ -4,9 +4,10 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import integrate, stats
 
 from statsmodels_nnspline import NonnegSpline, from_state
+from statsmodels_nnspline._curve.tweedie import tweedie_log_density
 from tests import problems
 from tests.oracles import GridProblem, is_nonnegative
 from tests.samples import text
@@ -226,3 +227,60 @@ def test_a_dispersion_that_cannot_be_measured_gets_no_note():
     results = NonnegSpline([1.5, 2.3, 0.7, 4.1, 2.2], range(5), family=families.Poisson()).fit(lam=0)
     assert np.isnan(results.scale)
     assert "nan times" not in " ".join(str(results.summary()).split())
+
+
+@pytest.mark.parametrize("shape", [3, 3e4, 3e9])
+def test_a_new_value_has_the_quantiles_of_the_inverse_gaussian(shape):
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 4000)
+    results = NonnegSpline(rng.wald(3 + x, shape), x, family=families.InverseGaussian()).fit()
+    prediction = results.get_prediction([0.5])
+    expected = np.quantile(rng.wald(prediction.predicted_mean[0], 1 / results.scale, 10**6), [0.025, 0.975])
+    assert_allclose(prediction.conf_int(obs=True)[0] - 3.5, expected - 3.5, rtol=0.01)
+
+
+@pytest.mark.parametrize("power", [1.05, 1.5, 1.7])
+@pytest.mark.parametrize("dispersion", [1, 0.1, 1e-3, 1e-7])
+def test_the_tweedie_density_has_the_right_mass_mean_and_variance(power, dispersion):
+    mean, variance = 4.0, dispersion * 4.0**power
+    low, high = max(mean - 25 * variance**0.5, 1e-30), mean + 25 * variance**0.5
+    y = np.append(0, np.linspace(low**0.1, high**0.1, 4001) ** 10)
+    density = np.exp(tweedie_log_density(y, np.full(len(y), mean), power, np.full(len(y), dispersion)))
+    moments = [
+        integrate.simpson(density[1:] * (y[1:] - mean) ** k, x=y[1:]) + density[0] * (-mean) ** k for k in range(3)
+    ]
+    assert_allclose(np.divide(moments, [1, variance**0.5, variance]), [1, 0, 1], atol=1e-5)
+
+
+def test_tweedie_llf_of_precise_data_is_nearly_normal():
+    y = (50 + X) * (1 + 1e-3 * np.random.default_rng(0).normal(size=len(X)))
+    results = NonnegSpline(y, X, family=families.Tweedie(var_power=1.5)).fit()
+    deviations = np.sqrt(results.scale * results.fittedvalues**1.5)
+    assert results.llf == pytest.approx(stats.norm.logpdf(y, results.fittedvalues, deviations).sum(), abs=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.DomainWarning")
+def test_successes_and_failures_with_weights_have_the_llf_of_a_glm():
+    rng = np.random.default_rng(0)
+    trials = rng.integers(5, 30, len(X))
+    successes = rng.binomial(trials, 0.2 + 0.05 * X)
+    data = pd.DataFrame({"s": successes, "f": trials - successes, "x": X, "w": rng.uniform(0.5, 3, len(X))})
+    family = families.Binomial(families.links.Identity())
+    glm = sm.GLM(data[["s", "f"]], sm.add_constant(X), family, var_weights=data["w"]).fit()
+    for model in (
+        NonnegSpline(data[["s", "f"]], X, family=family, weights=data["w"]),
+        NonnegSpline.from_formula("s + f ~ x", data, family=family, weights="w"),
+    ):
+        results = from_state(model.fit().to_state()).model.fit(lam=1e12)
+        assert (results.llf, results.deviance) == pytest.approx((glm.llf, glm.deviance), rel=1e-6)
+        assert_allclose(results.predict([0, 10]), glm.predict([[1, 0], [1, 10]]), rtol=1e-4)
+    with pytest.raises(ValueError, match=r"successes \+ failures.*family=sm.families.Binomial"):
+        NonnegSpline.from_formula("s + f ~ x", data)
+    with pytest.raises(ValueError, match="one variable on each side"):
+        NonnegSpline.from_formula("s:f ~ x", data, family=family)
+
+
+def test_residuals_of_large_counts_are_centred():
+    x = np.arange(60)
+    counts = np.random.default_rng(0).poisson(1e5 + 300 * x)
+    residuals = NonnegSpline(counts, x, family=families.Poisson()).fit().plot_residuals().axes[0].lines[0].get_ydata()
+    assert 0.7 < np.sqrt(np.mean(residuals**2)) < 1.3

@@ -290,3 +290,9 @@ def test_data_knots_that_are_too_close_for_the_solve_are_left_out():
 def test_the_scipy_spline_of_a_high_degree_can_be_integrated():
     results = NonnegSpline([1, 3, 5, 7], range(4), degree=10).fit(1.0)
     assert results.spline.integrate(-1, 2) == pytest.approx(6)
+
+
+def test_copies_of_a_few_rows_are_not_taken_for_data_without_noise():
+    x, y = np.arange(8.0), np.array([1.2, 1.7, 3.4, 3.6, 5.3, 5.8, 7.4, 7.7])
+    copied = NonnegSpline(np.tile(y, 3), np.tile(x, 3)).fit()
+    np.testing.assert_allclose(copied.predict(x), NonnegSpline(y, x).fit().predict(x), rtol=1e-3)

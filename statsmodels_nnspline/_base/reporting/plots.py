@@ -72,15 +72,19 @@ class Style:
 class Canvas:
     """Matplotlib axes, new or the user's, with the rules for their scales, limits and legend.
 
-    Axes that already hold a plot keep their scales, and their limits only grow, unless the ``style`` says otherwise.
+    An axis that already shows a plot, of its own or on axes that share it, keeps its scale, and its limits only grow.
+    An inverted axis stays inverted. The ``style`` overrules all of that.
     """
 
     def __init__(self, ax: Axes | None, x_label: str, y_label: str, style: Style | None = None) -> None:
         self.ax: Any = pyplot().subplots(layout="constrained")[1] if ax is None else ax
-        self.style, self._was_used = style or Style(), self.ax.has_data()
-        if self._was_used:
-            # Leave out the strip that was added for an earlier legend, since `finish` adds a new one.
-            self._earlier_limits = self.ax.get_xlim(), self._stretched_upwards(self.ax.get_ylim(), 1 - self._headroom())
+        self.style = style or Style()
+        sharing = {axis: getattr(self.ax, f"get_shared_{axis}_axes")().get_siblings(self.ax) for axis in "xy"}
+        self._is_used = {axis: any(each.has_data() for each in sharing[axis]) for axis in "xy"}
+        self._is_inverted = {"x": self.ax.xaxis_inverted(), "y": self.ax.yaxis_inverted()}
+        # Leave out the strip that was added for an earlier legend, since `finish` adds a new one.
+        without_strip = self._stretched_upwards(self.ax.get_ylim(), 1 - max(map(_headroom, sharing["y"])))
+        self._earlier_limits = {"x": self.ax.get_xlim(), "y": without_strip}
         if ax is None:
             self.ax.ticklabel_format(axis="x", scilimits=(-3, 6))  # Tick labels as long as 0.00002 would overlap.
         self.ax.set_xlabel(x_label.replace("$", r"\$"))  # A $ in a column's name must not start mathtext.
@@ -93,7 +97,7 @@ class Canvas:
         only on empty axes.
         """
         asked, is_log_now = getattr(self.style, f"log{axis}"), getattr(self.ax, f"get_{axis}scale")() != "linear"
-        return bool(asked if asked is not None else is_log_now or (suggested and not self._was_used))
+        return bool(asked if asked is not None else is_log_now or (suggested and not self._is_used[axis]))
 
     def scale(self, axis: str, is_log: bool, linear_within: float = 0.0) -> None:
         """Set the scale of the axis "x" or "y", unless the axes hold a plot and the user asked for no scale.
@@ -102,7 +106,7 @@ class Canvas:
         """
         name = "linear" if not is_log else "symlog" if linear_within else "log"
         is_asked = getattr(self.style, f"log{axis}") is not None
-        if name != getattr(self.ax, f"get_{axis}scale")() and (is_asked or not self._was_used):
+        if name != getattr(self.ax, f"get_{axis}scale")() and (is_asked or not self._is_used[axis]):
             getattr(self.ax, f"set_{axis}scale")(name, **({"linthresh": linear_within} if name == "symlog" else {}))
 
     def finish(self, xlim: Limits | None = None, ylim: Limits | None = None) -> Any:
@@ -112,14 +116,12 @@ class Canvas:
         """
         ax = self.ax
         ax.autoscale()
-        views = xlim or ax.get_xlim(), ylim or ax.get_ylim()
-        if self._was_used:
-            views = tuple(
-                (min(*new, *old), max(*new, *old)) for new, old in zip(views, self._earlier_limits, strict=True)
-            )  # type: ignore[assignment]
-        ax.set(xlim=views[0], ylim=views[1])
+        for axis, view in ("x", xlim or ax.get_xlim()), ("y", ylim or ax.get_ylim()):
+            ends = [*view, *self._earlier_limits[axis]] if self._is_used[axis] else view
+            low, high = min(ends), max(ends)
+            getattr(ax, f"set_{axis}lim")((high, low) if self._is_inverted[axis] else (low, high))
         self._add_legend()
-        ax.set_ylim(self._stretched_upwards(ax.get_ylim(), 1 / (1 - self._headroom())))
+        ax.set_ylim(self._stretched_upwards(ax.get_ylim(), 1 / (1 - _headroom(ax))))
         ax.set(**{name: value for name in ("xlim", "ylim") if (value := getattr(self.style, name)) is not None})
         return ax.figure
 
@@ -136,18 +138,19 @@ class Canvas:
             if legend.get_window_extent().width < 0.95 * self.ax.bbox.width:
                 break
 
-    def _headroom(self) -> float:
-        """Return the share of the axes' height that our legend needs, or 0 if the axes have no legend of ours."""
-        legend = self.ax.get_legend()
-        if legend is None or legend.get_gid() != _OUR_LEGEND:
-            return 0.0
-        return float(min(1.25 * legend.get_window_extent().height / self.ax.bbox.height, _MOST_HEADROOM))
-
     def _stretched_upwards(self, limits: Limits, factor: float) -> Limits:
-        """Move the upper limit so that the range, measured on the y axis' own scale, is multiplied by ``factor``."""
+        """Move the limit at the top so that the range, on the y axis' own scale, is multiplied by ``factor``."""
         scale = self.ax.yaxis.get_transform()
         low, high = scale.transform(np.array(limits, float))
         return limits[0], float(scale.inverted().transform(np.array([low + factor * (high - low)]))[0])
+
+
+def _headroom(ax: Any) -> float:
+    """Return the share of the axes' height that our legend needs, or 0 if the axes have no legend of ours."""
+    legend = ax.get_legend()
+    if legend is None or legend.get_gid() != _OUR_LEGEND:
+        return 0.0
+    return float(min(1.25 * legend.get_window_extent().height / ax.bbox.height, _MOST_HEADROOM))
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,13 +207,6 @@ def padded(low: float, high: float, is_log: bool, share: float = 0.03) -> tuple[
         factor = (high / low) ** share
         return low / factor, high * factor
     return low - share * (high - low), high + share * (high - low)
-
-
-def shorten_dates(ax: Axes, zone: Any) -> None:
-    """Label the x axis with concise dates in the time zone ``zone``."""
-    from matplotlib.dates import ConciseDateFormatter
-
-    ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator(), tz=zone))
 
 
 def diagnostics(history: dict[str, list[float]], fig: Figure | None) -> Figure:
