@@ -1,18 +1,25 @@
 """Whole fits, timed beside independent solvers of the same problem, on one thread.
 
 python -m benchmarks.speed [ratios] [peers] [scaling] [zeros] [minima] [defaults] [many]
+
+The ratio to mgcv needs Rscript and mgcv on the PATH.
 """
 
+import os
 import resource
+import shutil
+import subprocess
 import sys
 import time
 import tracemalloc
-from functools import partial
+from functools import cache, partial
+from itertools import starmap
 from pathlib import Path
 
 import joblib
 import numpy as np
-from scipy import signal, stats
+from scipy import interpolate, signal, stats
+from statsmodels.genmod import families
 from threadpoolctl import threadpool_limits
 
 from benchmarks import accuracy, estimators, truths
@@ -136,35 +143,86 @@ def defaults():
         print(f"smoother, a million points, {cycles} humps  {timed(lambda y=y: NonnegSpline(y, x).fit())[1]:.2f}")
 
 
-def ratios():
-    print("our time over that of what stands beside it: the geometric mean of the cases, and the worst")
+def small_curves(count):
+    """Pairs of x and a truth on [0, 1] that touches zero, at 100 points."""
+    rng = np.random.default_rng(0)
+    shapes = (
+        lambda x: np.sin(3 * np.pi * x).clip(0) ** 2,
+        lambda x: np.exp(-0.5 * ((x - 0.4) / 0.08) ** 2),
+        lambda x: np.sin(2 * np.pi * x).clip(0),
+        lambda x: (2 * x - 1).clip(0) ** 2,
+    )
+    places = [np.linspace(0, 1, 100) if i % 3 else np.sort(rng.random(100)) for i in range(count)]
+    return [(x, shapes[i % 4](x), rng) for i, x in enumerate(places)]
 
-    def ratio(own, other, repeats):
-        """By turns, so that a slow spell of the machine falls on both."""
-        return np.divide(
-            *np.min([[timed(each, budget=1e-9)[1] for each in (own, other)] for _ in range(repeats)], axis=0)
+
+def seconds_of_mgcv(x, counts):
+    """R's own clock, for the best of ten runs of `gam`, so that starting R is not counted."""
+    program = (
+        f"suppressMessages(library(mgcv)); x <- c({','.join(map(str, x))}); y <- c({','.join(map(str, counts))}); "
+        "cat(min(replicate(10, {start <- Sys.time(); gam(y ~ s(x, k = 40), poisson(), method = 'REML'); "
+        "as.numeric(Sys.time() - start, units = 'secs')})))"
+    )
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    answer = subprocess.run(
+        ["Rscript", "-"], input=program, env=environment, capture_output=True, text=True, check=True
+    )
+    return float(answer.stdout)
+
+
+def ratios():
+    print("our time over that of what stands beside it: the geometric mean of the cases and the worst, for fit() and")
+    print("for fit().summary(); then the mean milliseconds of fit() and of the other")
+
+    def seconds(function, *arguments):
+        return timed(function, *arguments, budget=1e-9)[1]
+
+    def show(name, cases, repeats=10):
+        """Each case is a function that fits, and one that gives the other's seconds. They are timed by turns, so that a
+        slow spell of the machine falls on both."""
+        best = np.array(
+            [
+                np.min([[seconds(fit), seconds(lambda fit=fit: fit().summary()), other()] for _ in range(repeats)], 0)
+                for fit, other in cases
+            ]
+        )
+        found = best[:, :2] / best[:, 2:]
+        columns = (f"{stats.gmean(each):6.2f}{each.max():6.2f}" for each in found.T)
+        print(f"{name:66}", *columns, *(f"{1e3 * best[:, k].mean():7.1f}" for k in (0, 2)), flush=True)
+
+    def curve(x, truth, rng):
+        y = truth + 0.1 * rng.normal(size=len(x))
+        return lambda: NonnegSpline(y, x).fit(), partial(seconds, interpolate.make_smoothing_spline, x, y)
+
+    def poisson(x, truth, rng):
+        y = rng.poisson(20 * truth + 0.5)
+        return lambda: NonnegSpline(y, x, family=families.Poisson()).fit(), cache(partial(seconds_of_mgcv, x, y))
+
+    def spectrum(level):
+        series, f = accuracy.gaussian_series(level, 2048, np.random.default_rng(0)), np.fft.rfftfreq(2048)[1:-1]
+        return lambda: NonnegSplineSpectrum.from_series(series).fit(), partial(
+            seconds, estimators.log_whittle, series, f
         )
 
-    def show(name, pairs):
-        found = [ratio(*pair, repeats=10) for pair in pairs]
-        print(f"{name:72}{stats.gmean(found):5.1f}{max(found):5.1f}", flush=True)
+    def density(counts, edges):
+        peer = partial(seconds, estimators.composite_link, counts, edges, np.linspace(edges[0], edges[-1], 2400))
+        return lambda: NonnegSplineDensity(counts, edges).fit(), peer
 
-    def spectra(level):
-        series, f = accuracy.gaussian_series(level, 2048, np.random.default_rng(0)), np.fft.rfftfreq(2048)[1:-1]
-        return lambda: NonnegSplineSpectrum.from_series(series).fit().psd(f), partial(estimators.log_whittle, series, f)
+    def paper(x, y, **options):
+        return lambda: NonnegSpline(y, x, knots="data").fit(LAM, **options)
 
-    def densities(counts, edges):
-        grid = np.linspace(edges[0], edges[-1], 2400)
-        peer = partial(estimators.composite_link, counts, edges, grid)
-        return lambda: NonnegSplineDensity(counts, edges).fit().pdf(grid), peer
-
+    show("curve, 100 points that touch zero / SciPy's GCV spline", starmap(curve, small_curves(12)))
+    if shutil.which("Rscript"):
+        show("Poisson curve, 100 points / mgcv", starmap(poisson, small_curves(12)))
+    show("density, 40 bins / composite link", starmap(density, histograms(12)))
+    show("spectrum, 2,048 samples / log-Whittle", map(spectrum, truths.SPECTRA.values()))
+    for n in 1_000, 10_000:
+        samples = [peers.paper_data(n, seed) for seed in range(4)]
+        cases = [(paper(*each), partial(seconds, paper(*each, method="unconstrained"))) for each in samples]
+        show(f"the paper's data, {n:,} knots, degree 4 / unconstrained", cases)
     x, y = peers.paper_data(10_000, 0)
-    plain = partial(ours, x, y, 4)
-    show("spectrum, 2,048 samples / log-Whittle", map(spectra, truths.SPECTRA.values()))
-    runs = partial(ours, x, np.where(x // 100 % 2, -0.1, y), 4)
-    show("10,000 knots, degree 4, runs of negative values / the paper's data", [(runs, plain)])
-    show("the paper's data, 10,000 knots, degree 4 / unconstrained", [(plain, partial(plain, method="unconstrained"))])
-    show("density, 40 bins / composite link", (densities(*table) for table in histograms(12)))
+    runs = paper(x, np.where(x // 100 % 2, -0.1, y)), partial(seconds, paper(x, y))
+    show("10,000 knots, degree 4, runs of negative values / the paper's data", [runs], repeats=4)
 
 
 def many():

@@ -18,7 +18,7 @@ from ._base.inputs import Array, Data, Support
 from ._curve.model import NonnegSpline
 from ._density.model import NonnegSplineDensity
 from ._density.reading.histograms import parse_support, wrapped
-from ._density.reading.samples import are_repeats
+from ._density.reading.samples import MOST_MEAN_REPEATS, are_repeats
 from ._splines.arrays import Floats, Ints
 
 try:
@@ -128,6 +128,11 @@ class NonnegSplineRegressor(RegressorMixin, _OneFeatureEstimator):
         # Copies of a rate or a share would pass for data with very little noise, and the curve would interpolate them.
         if self.family is None and _are_whole(weights):
             rows = _repeated_rows(weights)
+            if weights.mean() > MOST_MEAN_REPEATS:
+                inputs.warn(
+                    f"sample_weight holds large whole numbers, which were read as {len(rows):,} repeated rows. If they "
+                    "are precisions or populations, the intervals are too narrow: divide them by their sum."
+                )
             x, y, weights = x[rows], np.asarray(y)[rows], np.ones(len(rows))
         model = NonnegSpline(
             y,

@@ -140,6 +140,7 @@ def test_predictions_beyond_the_training_range():
     assert_allclose(linear.predict(beyond), [20, 11, 0.5, 0], atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:sample_weight holds large whole numbers")
 @pytest.mark.parametrize("distinct", [6, 40])
 def test_whole_weights_of_a_curve_are_repeats(distinct):
     rng = np.random.default_rng(1)
@@ -310,3 +311,8 @@ def test_bad_data_are_refused_and_leave_the_estimator_unfitted(kind, X, weights,
 def test_bad_parameters_are_refused_by_fit(estimator, message):
     with pytest.raises(ValueError, match=message):
         estimator.fit(*curve())
+
+
+def test_the_regressor_warns_of_large_whole_weights():
+    with pytest.warns(ValueWarning, match="read as 6,000 repeated rows"):
+        NonnegSplineRegressor().fit(*curve(), sample_weight=np.full(60, 100))

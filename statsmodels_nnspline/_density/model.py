@@ -98,7 +98,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
     _cached_data = ("_closed_bins",)
     # These defaults also serve models loaded from older files, which lack the attributes.
     _atoms: Floats = np.zeros((0, 2))  # Each row holds an atom's value and its weight, in the units of the counts.
-    # A model from `from_intervals` keeps its "rows" as given, and the "step" to which exact values were rounded.
+    # A model from `from_intervals` keeps its "rows" as given, and as "fitted" after allowing for any rounding.
     _censored: dict[str, Any] | None = None
     _has_known_counts = False  # True if the values are known to be counts: see `_of_known_counts`.
     _is_mean_estimated = False  # A mean taken from the sample is met exactly, but has a sampling error.
@@ -281,7 +281,8 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         ----------
         low, high : array_like
             The limits of each row. ``-inf`` and ``inf`` leave a row open, and equal limits make it exact. They may be
-            dates or durations, among which NaT leaves a row open. Censoring must be independent of the values.
+            dates or durations, among which NaT leaves a row open. The limits must be independent of the values, so
+            all the rows must come from one distribution.
         counts : array_like, optional
             The number of values in each row; by default 1. Sums of weights and shares need ``nobs``.
         **options
@@ -298,14 +299,18 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         rows, name = censored.checked(lows, highs, counts, bounds), inputs.name_of(low, "x")
         if size is None and np.any(rows.counts != np.round(rows.counts)):
             raise ValueError("counts are not whole numbers, and the smoothing depends on the sample size: pass nobs")
+        warnings = [] if size else censored.warnings_about_weights(rows)
         if rows.is_exact.all():
             sample = pd.Series(clock.to_times(rows.low) if clock else rows.low, name=name)
-            return cls.from_samples(sample, rows.counts, **options | {"nobs": size or rows.counts.sum()})
+            model = cls.from_samples(sample, rows.counts, **options | {"nobs": size or rows.counts.sum()})
+            model._warn(warnings)
+            return model
         with np.errstate(all="ignore"):
             binned = censored.bin_rows(rows, bounds, clock)
         edges = pd.Series(binned.edges, name=name)
         model = cls._of_known_counts(binned.counts, edges, size, in_days, clock, binned.atoms)
-        model._censored = {"rows": np.array(binned.rows), "step": binned.step}
+        model._censored = {"rows": np.array(binned.rows), "fitted": np.array(binned.fitted_rows)}
+        model._warn(warnings + binned.warnings)
         model._notes += tuple(binned.notes)
         return model
 
@@ -505,12 +510,12 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         """Return any rows from `from_intervals` as they are fitted, with counts that sum as the histogram's do."""
         if not self._censored:
             return None
-        rows = censored.widened(censored.IntervalRows(*self._censored["rows"]), self._censored["step"])
+        rows = censored.IntervalRows(*self._censored["fitted"])
         return rows._replace(counts=rows.counts * (self.nobs / self._total() if self.nobs else 1))
 
     def _misfit_unit(self) -> float:
         """Return the factor that turns the check's shares of the total into counts."""
-        return self.nobs or 1.0 if self.density else float(self.endog.sum())
+        return (self.nobs or 1.0) if self.density else float(self.endog.sum())
 
     def _problem(self, request: Request) -> LikelihoodProblem | DensitySquaresProblem | CensoredProblem:
         """Return the problem for the chosen loss. No retry may drop knots, because narrow bins need theirs."""

@@ -194,7 +194,8 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
     def to_scipy(self) -> rv_frozen:
         """A frozen ``scipy.stats`` distribution, for ``kstest``, ``sm.ProbPlot`` and the like.
 
-        It takes numbers: durations in days, and datetimes as days since the start of `support`.
+        ``kstest`` does not apply if there are `atoms`. It takes numbers: durations in days, and datetimes as days since
+        the start of `support`.
         """
         if not self._data.labels.clock:
             return SplineDistribution.of(self, self._distribution).freeze()

@@ -102,7 +102,7 @@ def test_values_below_a_limit_of_detection_agree_with_the_censored_lognormal():
     results = from_intervals(np.where(values < limits, -INF, values), np.maximum(values, limits)).fit()
     data = stats.CensoredData.left_censored(np.maximum(values, limits), values < limits)
     peer = stats.lognorm(*stats.lognorm.fit(data, floc=0))
-    assert_allclose(results.ppf([0.25, 0.5, 0.9]), peer.ppf([0.25, 0.5, 0.9]), rtol=0.03)
+    assert_allclose(results.ppf([0.25, 0.5, 0.9]), peer.ppf([0.25, 0.5, 0.9]), rtol=0.05)  # Two standard errors.
     assert results.support[0] == 0
     assert "taken to start at 0" in text(results)
 
@@ -223,3 +223,46 @@ def test_times_are_fitted_as_days_and_nat_leaves_a_row_open(origin):
     res = NonnegSplineDensity.from_intervals(times, times.where(is_seen)).fit()
     assert (res.ppf(0.5) - origin) / pd.Timedelta(days=1) == pytest.approx(in_days.ppf(0.5), rel=0.01)
     assert res.sf(origin + pd.Timedelta(days=60)) == pytest.approx(in_days.sf(60), abs=0.005)
+
+
+def test_rounded_events_among_unrounded_censoring_times_give_no_comb():
+    times, limits = lifetimes(20_000)
+    low, high = right_censored(times / 2, limits / 2)
+    results = from_intervals(np.where(low == high, low.round(), low), high.round()).fit()
+    x = np.arange(2, 15, 0.25)
+    assert_allclose(results.pdf(x), stats.weibull_min(1.4, scale=10).pdf(x), rtol=0.08)
+
+
+@pytest.mark.parametrize(("unit", "digits"), [(1 / 12, 17), (0.1, 1), (30.44, 0), (1 / 12, 2)])
+def test_months_give_the_same_fit_in_any_unit(unit, digits):
+    low, high = right_censored(*np.ceil(np.divide(lifetimes(), 2)))
+    results, x = from_intervals((unit * low).round(digits), (unit * high).round(digits)).fit(), np.arange(1.5, 12)
+    assert_allclose(results.cdf(unit * x), from_intervals(low, high).fit().cdf(x), atol=0.003)
+    assert_allclose(results.cdf(unit * x), kaplan_meier(low, high).evaluate(x), atol=0.02)
+
+
+def test_a_few_tied_events_do_not_set_a_coarse_grid():
+    low = np.r_[5, 5, 17, np.arange(1.0, 31)]
+    model = from_intervals(low, np.where(np.arange(33) < 3, low, INF), support=(0, 400))
+    assert np.diff(model.edges)[np.searchsorted(model.edges, 17) - 1] < 2
+
+
+def test_limits_that_differ_by_rounding_error_are_one_edge():
+    low, high, counts = [0, 0.1 + 0.2, 0, 0.2], [0.3, 1, 0.2, 1], [40, 60, 20, 80]
+    assert_allclose(from_intervals(low, high, counts).edges, [0, 0.2, 0.3, 1])
+
+
+def test_a_limit_of_detection_gets_no_slivers_of_bins():
+    values = np.append(np.random.default_rng(0).lognormal(0, 1.5, 500), 1.00001)
+    assert np.diff(from_intervals(np.where(values < 1, 0, values), np.maximum(values, 1)).edges).min() > 0.01
+
+
+def test_what_the_rows_cannot_show_is_said():
+    times, limits = lifetimes(300)
+    with pytest.warns(ValueWarning, match="exact values equal 12. Censored rows may hold"):
+        from_intervals(*right_censored(np.where(np.arange(300) < 60, 12, times), limits))
+    weights = np.random.default_rng(0).integers(500, 5000, 300)
+    with pytest.warns(ValueWarning, match="survey weights"):
+        from_intervals(*right_censored(times, limits), weights)
+    assert "one distribution" in text(from_intervals([0, 1, 0, 2], [1, 3, 2, 3], [40, 60, 70, 30]).fit())
+    assert "one distribution" not in text(from_intervals(*right_censored(times, limits)).fit())

@@ -8,15 +8,16 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from ..._base import inputs
-from ..._base.axis import Clock
+from ..._base.axis import Clock, format_place
 from ..._splines.arrays import TINY, Floats, Mask
 from ..censoring import RunCounts, runs_of
-from .samples import edges_for_sample, rounding_notes
-from .ties import Grid, grid_of, piles
+from .samples import are_repeats, edges_for_sample, rounding_notes
+from .ties import NEARLY_ON_GRID, Grid, common_step, grid_of, nearly_even_grid, piles
 
 _MOST_ENDS = 120  # Up to this many distinct ends of intervals all become edges, and then no row is rounded.
 _MOST_COMMON_ENDS = 24  # Beyond that, this many of the commonest do, if each ends at least the share below of the rows.
 _COMMON_SHARE = 0.01
+_FEWEST_FOR_GRID = 5  # Fewer distinct exact values than this lie on some coarse grid by chance.
 _HAZARD_BANDWIDTH = 0.06  # The kernel that smooths the hazard has this standard deviation, as a share of the bins.
 _SMOOTHED_STEPS = 60
 
@@ -47,8 +48,11 @@ class Censored(NamedTuple):
     edges: Floats  # The outer ones may be infinite.
     atoms: Floats  # Each row holds a value and its count.
     rows: IntervalRows  # These are the rows outside the atoms, as given.
-    step: float  # Exact values were rounded to this step, or it is 0.
+    fitted_rows: (
+        IntervalRows  # These are the same rows, after any allowance for rounding: see `_allowing_for_rounding`.
+    )
     notes: list[str]
+    warnings: list[str]
 
 
 def checked(low: Floats, high: Floats, counts: Any, support: tuple[float, float]) -> IntervalRows:
@@ -69,40 +73,88 @@ def checked(low: Floats, high: Floats, counts: Any, support: tuple[float, float]
     return rows.take(np.lexsort((rows.counts, rows.high, rows.low)))
 
 
-def widened(rows: IntervalRows, step: float) -> IntervalRows:
-    """Replace each exact value by the interval of the values that are rounded to it.
-
-    As in Kaplan and Meier's estimate, a row that is censored at such a value has outlived all those that equal it.
-    """
-    if not step:
-        return rows
-    is_tied = np.isinf(rows.high) & Grid(step, rows.low[rows.is_exact][0]).holds(np.nan_to_num(rows.low, neginf=np.nan))
-    half = step / 2 * rows.is_exact
-    return IntervalRows(rows.low - half + step / 2 * is_tied, rows.high + half, rows.counts)
+def warnings_about_weights(rows: IntervalRows) -> list[str]:
+    """Return a warning if the counts of the exact rows look like survey weights, by the rule for a sample's weights."""
+    exact = rows.take(rows.is_exact)
+    if len(exact.low) < _FEWEST_FOR_GRID or are_repeats(exact.low, exact.counts):
+        return []
+    return [
+        f"counts were read as {rows.counts.sum():,.0f} separate values. If they are survey weights, the density is too "
+        "rough and its intervals too narrow: pass nobs=counts.sum()**2 / (counts**2).sum()."
+    ]
 
 
 def bin_rows(rows: IntervalRows, support: tuple[float, float], clock: Clock | None) -> Censored:
     rows, notes = _of_one_sign(rows)
-    rows, atoms = _without_atoms(rows)
+    rows, atoms, warnings = _without_atoms(rows, clock)
     for name, side in ("low", rows.low), ("high", rows.high):
         if np.isinf(side).all():
             raise ValueError(f"{name} is infinite in every row, so nothing bounds the values: pass support")
     ends = np.unique(np.r_[rows.low, rows.high])
     if len(ends := ends[np.isfinite(ends)]) < 2:
         raise ValueError("low and high need two distinct finite values to give the density a scale: pass support")
-    values, ties = _exact_values(rows)
-    grid = grid_of(values, ties) if len(values) > 1 else None
-    step = grid.step if grid else 0.0
-    notes += rounding_notes(ends, grid, False, clock) if grid else []
+    grid = _grid_of_exact_values(rows, ends)
+    notes += _notes_on_overlap(rows) + (rounding_notes(ends, grid, False, clock) if grid else [])
     # As in a sample, values of one sign keep to it, and a known bound takes the place of that rule.
     limits = (
         max(support[0], 0.0 if rows.low.min() >= 0 else -np.inf),
         min(support[1], 0.0 if rows.high.max() <= 0 else np.inf),
     )
-    as_fitted = widened(rows, step)
+    as_fitted = _allowing_for_rounding(rows, grid) if grid else rows
     as_fitted = as_fitted._replace(low=as_fitted.low.clip(*limits), high=as_fitted.high.clip(*limits))
+    as_fitted = _with_near_ties_equal(as_fitted)
     edges = _edges(rows, as_fitted, limits)
-    return Censored(_imputed_counts(as_fitted.in_bins(edges), edges), edges, atoms, rows, step, notes)
+    return Censored(_imputed_counts(as_fitted.in_bins(edges), edges), edges, atoms, rows, as_fitted, notes, warnings)
+
+
+def _grid_of_exact_values(rows: IntervalRows, ends: Floats) -> Grid | None:
+    """Return the grid that the exact values were rounded to, or None. ``ends`` holds all the distinct finite limits."""
+    values, ties = _exact_values(rows)
+    if len(values) < 2 or not (grid := grid_of(values, ties) or nearly_even_grid(values, ties)):
+        return None
+    if len(values) < _FEWEST_FOR_GRID:
+        step = common_step(ends)
+        return Grid(step, grid.origin) if step else None
+    return max(grid, nearly_even_grid(values, ties) or grid, key=lambda each: round(each.step / grid.step))
+
+
+def _allowing_for_rounding(rows: IntervalRows, grid: Grid) -> IntervalRows:
+    """Replace each exact value by its cell, which is the interval of the values that are rounded to it.
+
+    The other limits move to the nearest edge of a cell, as in a life table. Otherwise the likelihood would gain from
+    moving the mass within each cell to where more rows hold it, and the density would become a comb. Limits on the grid
+    have no nearest edge, and stay. The exception follows Kaplan and Meier: a row that is censored at such a value has
+    outlived all those that equal it. A row that is under two cells wide also stays as it is.
+    """
+    low, high = ((end - grid.origin) / grid.step for end in (rows.low, rows.high))  # These count steps.
+    is_wide, moved = high - low > 2, []
+    for given, steps, side in (rows.low, low, -0.5), (rows.high, high, 0.5):
+        nearest = np.round(steps)
+        is_on_grid = np.abs(steps - nearest) < NEARLY_ON_GRID
+        cases = [rows.is_exact, is_on_grid & np.isinf(high), is_wide & ~is_on_grid]
+        edge = np.select(cases, [nearest + side, nearest + 0.5, np.floor(steps) + 0.5], np.nan)
+        moved.append(np.where(np.isnan(edge), given, grid.origin + grid.step * edge))
+    return IntervalRows(moved[0], moved[1], rows.counts)
+
+
+def _with_near_ties_equal(rows: IntervalRows) -> IntervalRows:
+    """Give one value to limits that differ only by floating-point error, such as 0.3 and 0.1 + 0.2."""
+    ends, owner = np.unique(np.r_[rows.low, rows.high], return_inverse=True)
+    is_first = np.append(True, ~np.isclose(ends[1:], ends[:-1], rtol=1e-14, atol=0))
+    low, high = ends[is_first][np.cumsum(is_first) - 1][owner].reshape(2, -1)
+    return IntervalRows(low, high, rows.counts)
+
+
+def _notes_on_overlap(rows: IntervalRows) -> list[str]:
+    """Return a note if two closed intervals overlap and neither holds the other, as in two different histograms."""
+    closed = rows.take(~rows.is_exact & np.isfinite(rows.high - rows.low))  # The rows are sorted by their lower limit.
+    low, high = closed.low, closed.high
+    if not np.any((low[:-1] < low[1:]) & (low[1:] < high[:-1]) & (high[:-1] < high[1:])):
+        return []
+    return [
+        "All the rows are taken to come from one distribution, whatever their limits, and the check cannot test that. "
+        "Histograms of populations that differ must be fitted one by one."
+    ]
 
 
 def _of_one_sign(rows: IntervalRows) -> tuple[IntervalRows, list[str]]:
@@ -120,14 +172,23 @@ def _exact_values(rows: IntervalRows) -> tuple[Floats, Floats]:
     return values, np.bincount(owner, rows.counts[rows.is_exact], len(values))
 
 
-def _without_atoms(rows: IntervalRows) -> tuple[IntervalRows, Floats]:
-    """Set aside each pile of exact values that no interval could share in. The likelihood then factorises exactly."""
+def _without_atoms(rows: IntervalRows, clock: Clock | None) -> tuple[IntervalRows, Floats, list[str]]:
+    """Set aside each pile of exact values that no interval could share in. The likelihood then factorises exactly.
+
+    Return the other rows, the atoms, and a warning for each pile that has to stay in the density.
+    """
     values, ties = _exact_values(rows)
     is_atom = piles(values, ties) if len(values) else np.zeros(0, bool)
+    warnings = []
     for index in np.flatnonzero(is_atom):
-        is_atom[index] = not np.any((rows.low < values[index]) & (values[index] <= rows.high) & ~rows.is_exact)
+        if np.any((rows.low < values[index]) & (values[index] <= rows.high) & ~rows.is_exact):
+            is_atom[index] = False
+            warnings.append(
+                f"{ties[index]:.6g} exact values equal {format_place(values[index], clock)}. Censored rows may hold "
+                "that value too, so it cannot be an atom, and is spread to both sides: read the cdf away from it."
+            )
     in_atom = rows.is_exact & np.isin(rows.low, values[is_atom])
-    return rows.take(~in_atom), np.column_stack([values, ties])[is_atom]
+    return rows.take(~in_atom), np.column_stack([values, ties])[is_atom], warnings
 
 
 def _edges(rows: IntervalRows, as_fitted: IntervalRows, limits: tuple[float, float]) -> Floats:
@@ -136,6 +197,8 @@ def _edges(rows: IntervalRows, as_fitted: IntervalRows, limits: tuple[float, flo
     is_finite = np.isfinite(both)
     ends, owner = np.unique(both[is_finite], return_inverse=True)
     weights = np.bincount(owner, np.tile(rows.counts / 2, 2)[is_finite])
+    # A common end becomes an edge below. Its full weight would only have the bins beside it halved into slivers.
+    weights = np.minimum(weights, max(_COMMON_SHARE * weights.sum(), np.median(weights)))
     edges = edges_for_sample(ends, weights, None, (-np.inf, np.inf), limits)
 
     # The density goes on beyond the outermost exact value, as it does for a sample, but ends with a closed interval.

@@ -171,7 +171,7 @@ def warnings_about_open_bins(counts: Floats, edges: Floats) -> list[str]:
         return []
     return [
         f"{share:.0%} of the counts are in an open bin, so most of the density is extrapolated, and may lie outside "
-        "its intervals: pass mean if you know it, or find a table that goes further."
+        "its intervals: pass mean if you know it, or use data that go further."
     ]
 
 

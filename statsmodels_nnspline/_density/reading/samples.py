@@ -29,7 +29,7 @@ _LARGEST_SHARE = 0.04
 _LARGEST_COUNT = 20
 _MOST_HALVINGS = 100  # This many halvings span about 30 orders of magnitude.
 
-_MOST_MEAN_REPEATS = 10  # Whole weights whose mean is at most this are always read as numbers of repeats.
+MOST_MEAN_REPEATS = 10  # Whole weights whose mean is at most this are always read as numbers of repeats.
 _SMALL_MEAN = 4  # Counts are small if the mean of the values outside the atoms is under this many grid steps.
 # A rounding step of over this many standard deviations gets a note, since half of it moves the cdf by about 2% or more.
 _COARSE_STEP = 0.1
@@ -72,7 +72,7 @@ def are_repeats(sample: Floats, weights: Floats) -> bool:
     """
     if np.any(weights != np.round(weights)):
         return False
-    if weights.mean() <= _MOST_MEAN_REPEATS:
+    if weights.mean() <= MOST_MEAN_REPEATS:
         return True
     values = np.unique(sample)
     return bool(len(values) == len(sample) and common_step(values) > np.median(np.diff(values)) / 2)

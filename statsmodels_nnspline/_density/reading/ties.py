@@ -19,6 +19,10 @@ _GRID_TOLERANCE = 0.02  # A value or a gap fits a grid if it is within this many
 _SHARE_ON_GRID = 0.95  # Values count as rounded if over this share of their gaps fit the grid.
 _LONGEST_GAP = 50  # Gaps of this many steps or more are ignored, since they are near some multiple by chance.
 
+# Values that were rounded twice, such as months that are stored as whole days, lie within this many steps of a grid.
+NEARLY_ON_GRID = 0.1
+_FEWEST_NEARLY_ON_GRID = 6  # Fewer values than this could lie so near to a grid by chance.
+
 _COMMONEST = 8  # The grid of the heaps is found from the gaps between this many of the commonest values.
 _HEAP_RATIO = 1.5  # A typical heap is at least this multiple of the upper quartile of the counts off the heaps' grid.
 _FEWEST_IN_HEAP = 4  # A heap has at least this many ties.
@@ -55,6 +59,21 @@ def grid_of(values: Floats, counts: Floats) -> Grid | None:
     """
     step = common_step(values) if counts.sum() > len(values) + 0.5 else 0.0
     return Grid(step, float(values[counts.argmax()])) if step else None
+
+
+def nearly_even_grid(values: Floats, counts: Floats) -> Grid | None:
+    """Return the grid that tied values nearly lie on, with the median gap as its rough step, or None.
+
+    The grid is the least-squares line through the values against their numbers of steps.
+    """
+    if len(values) < _FEWEST_NEARLY_ON_GRID or counts.sum() < 2 * len(values):
+        return None
+    gaps = np.diff(values)
+    rough_step = gaps[np.round(gaps / np.median(gaps)) <= 1].mean()
+    numbers = np.append(0, np.cumsum(np.round(gaps / rough_step)))
+    step, offset = np.polyfit(numbers, values - values[0], 1)
+    is_near = np.abs(values - values[0] - offset - step * numbers).max() < NEARLY_ON_GRID * step
+    return Grid(float(step), float(values[0] + offset)) if is_near and np.diff(numbers).all() else None
 
 
 def common_step(values: Floats) -> float:
