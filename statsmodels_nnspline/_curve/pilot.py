@@ -9,6 +9,8 @@ The final spline is the mean itself, so that it is free to reach zero. It takes 
 pilot. For its coefficients c, the penalty is the roughness of the spline with the coefficients
 
     eta's coefficients + (c - the coefficients of the pilot's mean) / (d mean / d eta)
+
+Least squares has no such pilot. Its fit without constraints is in `problem`.
 """
 
 from __future__ import annotations
@@ -21,7 +23,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from .._estimation.estimate import Choice, Request
-from .._estimation.least_squares import Points, choose_lam, curve_smoother, fit_unconstrained, weighted_squares
+from .._estimation.least_squares import Points, automatic_breaks, choose_lam, curve_smoother, weighted_squares
 from .._estimation.newton import backtrack, capped
 from .._estimation.pilot import Projection
 from .._estimation.smoothing import Smoother
@@ -87,7 +89,7 @@ def first_breaks(observations: Observations, request: Request) -> Floats:
         observations.weights
     )
     points = Points.pooled(observations.x, transformed, observations.weights)
-    return fit_unconstrained(points, replace(request, lam="reml", edf=None, is_periodic=False)).space.breaks
+    return automatic_breaks(points, replace(request, lam="reml", edf=None, is_periodic=False))
 
 
 class _LinkFit(NamedTuple):

@@ -133,10 +133,7 @@ def fit_unconstrained(points: Points, request: Request) -> UnconstrainedFit:
     """
     if request.breaks is not None:
         return UnconstrainedFit.on(request.breaks, points, request)
-    places = np.r_[0, points.x[(points.x > knots.TIE_TOLERANCE) & (points.x < 1 - knots.TIE_TOLERANCE)], 1]
-    piece_counts = [max(_FIRST_PIECES, int(_PIECES_PER_EDF * (request.edf or 0)) + 1)]
-    while not request.edf and piece_counts[-1] < min(len(points.x) - 1, _MOST_PIECES):
-        piece_counts.append(min(4 * piece_counts[-1], _MOST_PIECES))
+    places, piece_counts = _knot_schedule(points, request)
     schedule = (knots.among(places, pieces) for pieces in piece_counts)
 
     def refit(breaks: Floats) -> UnconstrainedFit | None:
@@ -148,6 +145,23 @@ def fit_unconstrained(points: Points, request: Request) -> UnconstrainedFit:
     return knots.add_while_needed(
         first, lambda fit: next(schedule) if fit.needs_more_knots() else None, refit, len(piece_counts) - 1
     )
+
+
+def automatic_breaks(points: Points, request: Request) -> Floats:
+    """Return the breakpoints that `fit_unconstrained` would choose, without a fit if it has only one set to try."""
+    places, piece_counts = _knot_schedule(points, request)
+    if len(piece_counts) == 1:
+        return knots.among(places, piece_counts[0])
+    return fit_unconstrained(points, request).space.breaks
+
+
+def _knot_schedule(points: Points, request: Request) -> tuple[Floats, list[int]]:
+    """Return the places that automatic knots are taken from, and the numbers of pieces to try in turn."""
+    places = np.r_[0, points.x[(points.x > knots.TIE_TOLERANCE) & (points.x < 1 - knots.TIE_TOLERANCE)], 1]
+    piece_counts = [max(_FIRST_PIECES, int(_PIECES_PER_EDF * (request.edf or 0)) + 1)]
+    while not request.edf and piece_counts[-1] < min(len(points.x) - 1, _MOST_PIECES):
+        piece_counts.append(min(4 * piece_counts[-1], _MOST_PIECES))
+    return places, piece_counts
 
 
 @dataclass(frozen=True, eq=False)

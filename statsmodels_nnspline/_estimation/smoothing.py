@@ -9,19 +9,20 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy import optimize
 from scipy.linalg import lapack
 
-from .._optimization.objective import Bordered, Quadratic, Squares
+from .._optimization.objective import Bordered, Quadratic, QuadraticBatch, Squares
 from .._splines.arrays import EPS, TINY, Floats
 from .covariance import Posterior
 from .estimate import Choice
 
 _GRID_STEP = np.log(10) / 2  # By default, a `Smoother` tries two values of lam in each decade.
 _TIE = 1e-6  # Its scores count as equal if they differ by less than this much deviance.
+_MOST_BATCHED_SIZE = 1000  # With more coefficients than this, scoring many values of lam together saves no time.
 
 # A `Pencil` chooses from a grid of multiples of the current lam, with this step in log(lam).
 _MULTIPLE_STEP = 0.5
@@ -75,14 +76,10 @@ class Smoother:
         lam, count = objective.lam, self.observations
         system = Bordered(objective.factor, self.equalities)
         coef = system.minimize(objective, self.targets, refine=count is not None)
-        # An exact fit leaves only rounding error, which must not decide the choice, so the loss is given a floor.
-        loss = self.loss.value(coef) + 1e6 * EPS**2 * float(self.loss.gram[:, 0] @ coef**2) + TINY
+        loss = self._floored(self.loss.value(coef), coef)
         if criterion == "reml":
-            # For the same reason, the part of the penalty that could be rounding error is left out.
-            cost = loss + max(lam * self.penalty.value(coef) - objective.resolution(coef), 0)
-            rank = len(coef) - len(self.targets) - self.nullity
-            fit = cost / self.variance if count is None else (count - self.nullity) * np.log(cost)
-            return float(fit + system.log_determinant() - rank * np.log(lam))
+            penalty = lam * self.penalty.value(coef) - objective.resolution(coef)
+            return float(self._reml(lam, loss, penalty, system.log_determinant()))
         edf = Posterior.of(objective, self.equalities).edf
         if count is None:
             return loss / self.variance + 2 * edf
@@ -91,6 +88,32 @@ class Smoother:
         # Plain AIC falls without bound as the fit nears interpolation, so use Hurvich, Simonoff and Tsai's correction.
         return float(count * (np.log(loss) + 2 * (edf + 1) / (count - edf - 2))) if count - edf > 2 else np.inf
 
+    def scores(self, criterion: str, lams: Floats) -> Floats:
+        """Return the `score` at each of the increasing ``lams``.
+
+        On a small problem, the time goes to Python and not to arithmetic, so the values are scored together if they
+        can be.
+        """
+        may_batch = criterion == "reml" and not len(self.equalities) and self.loss.rows.size <= _MOST_BATCHED_SIZE
+        if not may_batch or len(lams) == 1:
+            return np.array([self.score(criterion, lam) for lam in lams.tolist()])
+        batch = QuadraticBatch.of(self.objective(0.0), lams)
+        coef = batch.minima(refine=self.observations is not None)
+        loss = self._floored(self.loss.values(coef), coef)
+        penalty = lams * self.penalty.values(coef) - batch.resolutions(coef)
+        return self._reml(lams, loss, penalty, batch.log_determinants())
+
+    def _floored(self, loss: Any, coef: Floats) -> Any:
+        """Add a floor to the loss, because an exact fit leaves only rounding error, which must not decide the choice."""
+        return loss + 1e6 * EPS**2 * (coef**2 @ self.loss.gram[:, 0]) + TINY
+
+    def _reml(self, lam: Any, loss: Any, penalty: Any, log_determinant: Any) -> Any:
+        """Return the REML score from its parts. The ``penalty`` includes ``lam``, and leaves out its rounding error."""
+        cost, count = loss + np.maximum(penalty, 0), self.observations
+        rank = self.loss.rows.size - len(self.targets) - self.nullity
+        fit = cost / self.variance if count is None else (count - self.nullity) * np.log(cost)
+        return fit + log_determinant - rank * np.log(lam)
+
     def choose(self, criterion: str, low: float, high: float, step: float = _GRID_STEP) -> Choice:
         """Minimise the criterion over ``lam`` from about ``low`` to ``high``.
 
@@ -98,27 +121,29 @@ class Smoother:
         Three parabolic interpolations then refine the best point. Their widths are fixed, so that rounding errors
         cannot steer the search as they can in Brent's method.
         """
-        tried: list[tuple[float, float]] = []
+        known: dict[float, float] = {}  # This maps each log(lam) that has been tried to its score.
 
-        @cache
-        def score(log_lam: float) -> float:
-            tried.append((float(np.exp(log_lam)), self.score(criterion, float(np.exp(log_lam)))))
-            return tried[-1][1]
+        def scores_at(*log_lams: float) -> Floats:
+            if new := sorted(set(log_lams) - known.keys()):
+                known.update(zip(new, self.scores(criterion, np.exp(new)).tolist(), strict=True))
+            return np.array([known[log_lam] for log_lam in log_lams])
+
+        def choice(log_lam: float, edge: str = "") -> Choice:
+            return Choice(float(np.exp(log_lam)), [(float(np.exp(each)), known[each]) for each in sorted(known)], edge)
 
         grid = np.log(high) - step * np.arange(max(int(np.log(high / low) / step), 1) + 2)
-        scores = np.array([score(log_lam) for log_lam in grid])
+        scores = scores_at(*grid)
         best = int(np.argmax(scores <= scores.min() + _TIE))
         if best == 0 or best == len(grid) - 1:
-            return Choice(float(np.exp(grid[best])), sorted(tried), "rough" if best else "smooth")
+            return choice(grid[best], "rough" if best else "smooth")
 
         # Move to the vertex of the parabola through three scores, but by no more than twice their spacing.
-        centre = grid[best]
+        centre, around = grid[best], grid[[best + 1, best, best - 1]]
         for width in step, step / 4, step / 16:
-            left, middle, right = score(centre - width), score(centre), score(centre + width)
+            left, middle, right = scores_at(*(around if width == step else (centre - width, centre, centre + width)))
             if np.isfinite(left + middle + right) and left + right - 2 * middle > _TIE:
                 centre += width * np.clip((left - right) / (2 * (left + right - 2 * middle)), -2, 2)
-        centre = centre if score(centre) <= scores[best] + _TIE else grid[best]
-        return Choice(float(np.exp(centre)), sorted(tried))
+        return choice(centre if scores_at(centre)[0] <= scores[best] + _TIE else grid[best])
 
 
 def lam_for_edf(edf: Callable[[float], float], wanted: float, low: float, high: float) -> Choice:

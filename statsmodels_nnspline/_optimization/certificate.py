@@ -125,7 +125,7 @@ def strong_convexity(factor: Factor, metric: Floats) -> float:
         1 / linalg.eigvalsh(metric_vectors.T @ factor.solve(metric_vectors), vectors.T @ metric_vectors)[-1]
     )
     hessian = factor.as_rows().gram()
-    if factor.rounding_error(hessian[:, 0]) > 1e-3:
+    if factor.rounding_errors(hessian[:, 0]) > 1e-3:
         return upper_bound * (1 - 1e-3)
     low, high = EPS * upper_bound, upper_bound
     while high > low * (1 + 1e-8):

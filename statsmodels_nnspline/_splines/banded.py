@@ -176,6 +176,12 @@ class Factor:
         return None if failed else cls(lower.T)
 
     @classmethod
+    def of_leading_blocks(cls, band: Floats, size: int) -> Factor:
+        """Factorise a block diagonal band, up to the first block of this ``size`` that is not positive definite."""
+        lower, failed = lapack.dpbtrf(band.T, lower=1)
+        return cls(lower.T[: (failed - 1) // size * size] if failed else lower.T)
+
+    @classmethod
     def from_rows(cls, rows: Rows) -> Factor:
         """Return the factor of ``A' A`` by QR factorisation of ``A``, which loses half as many digits as Cholesky's.
 
@@ -252,14 +258,15 @@ class Factor:
         """Return the log determinant of ``L L'``."""
         return 2 * float(np.log(np.maximum(self.band[:, 0], TINY)).sum())
 
-    def rounding_error(self, diagonal: Floats) -> float:
+    def rounding_errors(self, diagonal: Floats) -> Floats:
         """Estimate the relative error of a Cholesky solve with the matrix ``L L'``, whose ``diagonal`` is given.
 
         The estimate is machine epsilon times the condition number of the matrix scaled to a unit diagonal. That number
         is estimated by one solve with a vector of ones, because roughness penalties are weakest on smooth vectors.
+        If the matrix is block diagonal, ``diagonal`` may have a row for each block, which then gets its own estimate.
         """
         root = np.sqrt(diagonal)
-        return EPS * float(np.abs(root * self.solve(root)).max())
+        return EPS * np.abs(root * self.solve(root.ravel()).reshape(root.shape)).max(axis=-1)
 
     def inverse_band(self) -> Floats:
         """Return the entries of ``S = inv(L L')`` that lie within the band, by Takahashi's recurrence.
