@@ -26,7 +26,7 @@ from .axis import DURATION_CLOCK, Axis, Clock
 Interval = Callable[[float], Floats]
 
 # Each integral needs a dense row of weights on the coefficients. A batch of such rows holds about this many entries.
-_BATCH_ENTRIES = 2_000_000
+_BATCH_ENTRIES = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,9 +145,8 @@ class Functionals:
         values, errors = np.full((2, len(low)), np.nan)
         known = np.flatnonzero(np.isfinite(high - low) if self.axis.is_periodic else ~np.isnan(low) & ~np.isnan(high))
         for part in np.array_split(known, len(known) * self.space.size // _BATCH_ENTRIES + 1) if len(known) else ():
-            values[part], errors[part] = self._values_and_errors(
-                self._antiderivative_rows(high[part]) - self._antiderivative_rows(low[part])
-            )
+            ends = self._antiderivative_rows(np.concatenate([low[part], high[part]]))
+            values[part], errors[part] = self._values_and_errors(ends[len(part) :] - ends[: len(part)])
         return values, errors
 
     def moments(self, order: int, about: float) -> tuple[Floats, Floats]:

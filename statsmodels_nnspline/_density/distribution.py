@@ -16,7 +16,7 @@ from scipy import integrate, stats
 
 from .._base.piecewise import Piecewise
 from .._splines import bernstein
-from .._splines.arrays import EPS, Floats
+from .._splines.arrays import EPS, TINY, Floats
 
 _EXPECTATION_CUTS = np.array([1e-4, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 0.9999])
 
@@ -59,13 +59,13 @@ class SmoothPart:
     def ppf(self, q: Floats) -> Floats:
         """Return the least x with ``cdf(x) >= q``, or NaN for q outside [0, 1].
 
-        Within the piece that holds the quantile, Newton's method finds the local coordinate ``tau``. A step that would
-        leave the bracket around the root is replaced by bisection.
+        Within the piece that holds the quantile, Newton's method finds the local coordinate ``tau``, starting from
+        linear interpolation. A step that would leave the bracket around the root is replaced by bisection.
         """
         flat = np.clip(np.nan_to_num(q.ravel()), 0, 1)
         piece = np.clip(np.searchsorted(self.below, flat) - 1, 0, len(self.below) - 2)
         wanted, low, high = flat - self.below[piece], np.zeros(len(flat)), np.ones(len(flat))
-        tau, todo = np.full(len(flat), 0.5), np.arange(len(flat))
+        tau, todo = np.clip(wanted / (self.partial[-1, piece] + TINY), 0, 1), np.arange(len(flat))
         slopes = bernstein.derivative(self.partial)
         for _ in range(100):
             at = tau[todo]

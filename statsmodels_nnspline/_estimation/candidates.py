@@ -221,7 +221,8 @@ def fit_penalized(
             if not pencil or not pencil.serves(lam):
                 pencil = Pencil.of(information + ridge, penalty, lam, len(root))
             move = pencil.reml_move(lam, gradient + information @ coef) if pencil else 0.0
-            moved = float(np.clip(lam * np.exp(move if iteration < _UNDAMPED_STEPS else move / 2), *_LAM_RANGE))
+            moved = lam * float(np.exp(move if iteration < _UNDAMPED_STEPS else move / 2))
+            moved = min(max(moved, _LAM_RANGE[0]), _LAM_RANGE[1])
             lam, move = moved, np.log(moved / lam)
 
         # Take a scoring step, and halve it until it does not raise the penalised deviance.
@@ -264,9 +265,8 @@ def minimize_deviance(
         parameters = np.frombuffer(key)
         values, slopes = curve(parameters)
         residuals, chain_rule = data.deviance_residuals(values)
-        return np.append(residuals, prior_root @ (parameters - start)), lambda: np.vstack(
-            [chain_rule(slopes), prior_root]
-        )
+        of_prior = prior_root @ (parameters - start)
+        return np.concatenate([residuals, of_prior]), lambda: np.concatenate([chain_rule(slopes), prior_root])
 
     parameters, _, report, _, status = optimize.leastsq(
         lambda trial: evaluate(trial.tobytes())[0],

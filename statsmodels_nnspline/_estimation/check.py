@@ -186,13 +186,15 @@ def failing_windows(residuals: CellResiduals, is_lenient: bool = False) -> Windo
     With ``is_lenient``, fewer near misses suffice. The result then justifies trying a patch, which must pass a test of
     its own, but does not justify reporting a misfit.
     """
-    count, found = len(residuals.seen), []
+    count, found = len(residuals.seen), [Windows(*np.zeros((2, 0), int), *np.zeros((2, 0)))]
     tests = 2 * (max((count - 1).bit_length(), 1) + 1)  # There are two tests for each length.
     for length, start, seen, size in _window_sums(residuals):
         stop = np.minimum(start + length, count)
         seen = residuals.allowing_for_rounding(seen, size, start, stop)
         excess, as_extreme = residuals.excess(seen, size), np.full(len(start), np.inf)
         tested = np.abs(excess) > _LEAST_TESTED_EXCESS
+        if not tested.any():
+            continue
         # Bonferroni's p-value is the number of windows of this length that chance would make as extreme, on average
         # and counting both tails.
         as_extreme[tested] = 2 * len(start) * residuals.tail(seen[tested], size[tested], start[tested], stop[tested])

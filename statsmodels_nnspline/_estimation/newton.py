@@ -68,9 +68,10 @@ def maximize_likelihood(likelihood: Likelihood, first: Quadratic, region: Region
         is_settled = certificate.gap <= _TIGHT_GAP * scale + qp_gap or gain <= _NO_GAIN * scale
         # Until the steps settle, the banded solver may stop early, once its gap is small beside the fall in cost.
         to_beat = last_cost if qp_options.is_banded and not is_settled else -np.inf
-        # The last QP must be solved in full, and by the solver that was asked for.
+        # The last QP must be solved in full, and by the solver that was asked for. One without cuts needs no solver.
         if is_settled and solution.failure != STOPPED_EARLY:
-            if qp_options.solver == options.solver or solution.failure or not has_steps_left:
+            is_last = qp_options.solver == options.solver or not len(solution.cuts)
+            if is_last or solution.failure or not has_steps_left:
                 break
             qp_options = replace(qp_options, solver=options.solver)
         elif not has_steps_left:

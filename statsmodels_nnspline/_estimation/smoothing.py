@@ -104,7 +104,7 @@ class Smoother:
         return self._reml(lams, loss, penalty, batch.log_determinants())
 
     def _floored(self, loss: Any, coef: Floats) -> Any:
-        """Add a floor to the loss, because an exact fit leaves only rounding error, which must not decide the choice."""
+        """Add a floor to the loss, since an exact fit leaves only rounding error, which must not decide the choice."""
         return loss + 1e6 * EPS**2 * (coef**2 @ self.loss.gram[:, 0]) + TINY
 
     def _reml(self, lam: Any, loss: Any, penalty: Any, log_determinant: Any) -> Any:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from .._splines.arrays import Floats, Ints
-from .._splines.banded import band_to_sparse
+from .._splines.banded import band_to_sparse, scale_band
 from .cuts import Cuts, SolverFailure
 from .objective import Bordered, Quadratic
 from .region import Region
@@ -119,16 +119,17 @@ class CvxpySolver:
         """Create the CVXPY problem with the cuts ``matrix @ x >= bounds``, which may be parameters or constants."""
         self.x = cp.Variable(self.region.space.size)
         if self.objective.rounding_error < 1e-11:
-            scaling = sparse.diags_array(self.column_scales)
-            cost = cp.quad_form(self.x, scaling @ band_to_sparse(self.objective.hessian) @ scaling, assume_PSD=True)
+            half_hessian = band_to_sparse(scale_band(self.objective.hessian, self.column_scales) / 2).tocsc()
+            cost = cp.quad_form(self.x, half_hessian, assume_PSD=True)
         else:
             # A sum of squares doubles the number of variables, but takes the square root of the condition number.
-            cost = cp.sum_squares(self.objective.factor.as_rows().scale_columns(self.column_scales).matrix @ self.x)
+            root = self.objective.factor.as_rows().scale_columns(self.column_scales / np.sqrt(2))
+            cost = cp.sum_squares(root.matrix @ self.x)
         constraints = [matrix @ self.x >= bounds]
         if len(self.region.equalities):
             equalities = self.region.equalities * self.column_scales
             constraints.append(equalities / np.linalg.norm(equalities, axis=1, keepdims=True) @ self.x == 0)
-        self.problem = cp.Problem(cp.Minimize(cost / 2), constraints)
+        self.problem = cp.Problem(cp.Minimize(cost), constraints)
 
     def _run(self) -> tuple[Floats, Floats]:
         """Solve the problem and return ``x`` and the multipliers of the cuts, or raise `SolverFailure`."""

@@ -320,8 +320,10 @@ def scale_band(band: Floats, factors: Floats) -> Floats:
     return band * band_of_outer(factors[:, None], band.shape[1])
 
 
-def band_to_sparse(band: Floats) -> sparse.csc_array:
+def band_to_sparse(band: Floats) -> sparse.dia_array:
     """Return the whole symmetric matrix that a band stores."""
     size, width = band.shape
-    lower = sparse.dia_array((band.T, -np.arange(width)), shape=(size, size)).tocsc()
-    return sparse.csc_array(lower + sparse.tril(lower, -1).T)
+    # As `dia_array` stores them, the diagonals above the main one start with unused entries.
+    upper = [np.roll(band[:, offset], offset) for offset in range(1, width)]
+    offsets = np.append(-np.arange(width), np.arange(1, width))
+    return sparse.dia_array((np.vstack([band.T, *upper]), offsets), shape=(size, size))

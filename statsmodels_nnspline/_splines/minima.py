@@ -20,6 +20,8 @@ MAX_CLOSED_FORM_DEGREE = 5  # The derivative is then a quartic, the highest degr
 
 def minimize_pieces(coef: Floats, numeric: bool = False) -> tuple[Floats, Floats]:
     """Return the point ``tau`` of [0, 1] at which each polynomial is lowest, and its value there."""
+    if not coef.size:
+        return np.zeros(0), np.zeros(0)
     tau = critical_points(coef, numeric)
     values = bernstein.evaluate(coef, tau)
     lowest = values.argmin(axis=0), np.arange(coef.shape[1])

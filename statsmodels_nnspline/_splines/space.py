@@ -29,7 +29,7 @@ def knot_vector(breaks: Floats, degree: int) -> Floats:
 
 def locate(breaks: Floats, x: Floats) -> tuple[Ints, Floats]:
     """Return the piece that holds each ``x``, and the position ``tau`` within that piece, from 0 to 1."""
-    piece = np.clip(np.searchsorted(breaks, x, side="right") - 1, 0, len(breaks) - 2)
+    piece = np.searchsorted(breaks[1:-1], x, side="right")
     return piece, (x - breaks[piece]) / (breaks[piece + 1] - breaks[piece])
 
 
