@@ -177,12 +177,17 @@ def ratios():
     def seconds(function, *arguments):
         return timed(function, *arguments, budget=1e-9)[1]
 
+    def our_seconds(fit):
+        start, results, middle = time.perf_counter(), fit(), time.perf_counter()
+        results.summary()
+        return [middle - start, time.perf_counter() - start]
+
     def show(name, cases, repeats=10):
-        """Each case is a function that fits, and one that gives the other's seconds. They are timed by turns, so that a
-        slow spell of the machine falls on both."""
+        """Each case is a function that fits, and one that gives the other's seconds: without and with its summary, if it
+        has one. They are timed by turns, so that a slow spell of the machine falls on both."""
         best = np.array(
             [
-                np.min([[seconds(fit), seconds(lambda fit=fit: fit().summary()), other()] for _ in range(repeats)], 0)
+                np.min([[*our_seconds(fit), *np.resize(other(), 2)] for _ in range(repeats)], 0)
                 for fit, other in cases
             ]
         )
@@ -218,10 +223,10 @@ def ratios():
     show("spectrum, 2,048 samples / log-Whittle", map(spectrum, truths.SPECTRA.values()))
     for n in 1_000, 10_000:
         samples = [peers.paper_data(n, seed) for seed in range(4)]
-        cases = [(paper(*each), partial(seconds, paper(*each, method="unconstrained"))) for each in samples]
+        cases = [(paper(*each), partial(our_seconds, paper(*each, method="unconstrained"))) for each in samples]
         show(f"the paper's data, {n:,} knots, degree 4 / unconstrained", cases)
     x, y = peers.paper_data(10_000, 0)
-    runs = paper(x, np.where(x // 100 % 2, -0.1, y)), partial(seconds, paper(x, y))
+    runs = paper(x, np.where(x // 100 % 2, -0.1, y)), partial(our_seconds, paper(x, y))
     show("10,000 knots, degree 4, runs of negative values / the paper's data", [runs], repeats=4)
 
 

@@ -64,9 +64,8 @@ class CurveSquaresProblem(Problem[SquaresPilot]):
 
     def solve(self, pilot: SquaresPilot) -> Estimate:
         unconstrained, adaptive_penalty = pilot
-        objective = unconstrained.whole.objective(unconstrained.choice.lam)
+        objective, posterior = unconstrained.whole_objective, unconstrained.posterior
         solution = self.constraints.solve(partial(solve, objective), unconstrained.space, self.request.options)
-        posterior = Posterior.of(objective, unconstrained.whole.equalities)
         return Estimate(
             unconstrained.space,
             solution,

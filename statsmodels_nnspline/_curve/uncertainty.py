@@ -121,7 +121,7 @@ def _variance_ratios(unconstrained: UnconstrainedFit, variances: Floats) -> Floa
     """
     factor = unconstrained.posterior.factor
     at_coefficients = unconstrained.space.design(unconstrained.space.greville.clip(0, 1))
-    inverse = factor.inverse_band()
+    inverse = unconstrained.posterior.inverse_band
 
     def sandwich(relative: Floats) -> Floats:
         step = _FINITE_STEP / relative.max()

@@ -185,7 +185,7 @@ class BinnedCounts(CandidateData):
         first_lam = self.first_fit.lam if self.first_fit else 1.0
         return fit_penalized(self, basis, root, scale, self.start, start_weights, lam, first_lam)
 
-    @property
+    @cached_property
     def observed(self) -> tuple[Floats, Floats]:
         return self.counts, 1 / self.dispersions
 

@@ -73,8 +73,10 @@ class SmoothPart:
             low[todo], high[todo] = np.where(excess < 0, at, low[todo]), np.where(excess < 0, high[todo], at)
             with np.errstate(all="ignore"):
                 guess = at - excess / bernstein.evaluate(slopes[:, piece[todo]], at)
-            tau[todo] = np.where((guess >= low[todo]) & (guess <= high[todo]), guess, (low[todo] + high[todo]) / 2)
-            if not len(todo := todo[np.abs(tau[todo] - at) > 8 * EPS]):
+            is_newton = (guess >= low[todo]) & (guess <= high[todo])
+            tau[todo] = np.where(is_newton, guess, (low[todo] + high[todo]) / 2)
+            # The error after a Newton step is about the square of that step.
+            if not len(todo := todo[np.abs(tau[todo] - at) > 8 * EPS + 1e-9 * at * is_newton]):
                 break
         x = self.density.point(piece, tau).reshape(q.shape)
         return np.select([q == 0, q == 1, (q > 0) & (q < 1)], [self.axis.low, self.axis.high, x], np.nan)

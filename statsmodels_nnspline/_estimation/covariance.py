@@ -183,7 +183,7 @@ class Posterior:
         full_covariance = Covariance(
             self.factor, scales, pilot_root, self.patch_root or no_patches(size), region.equalities
         )
-        return Uncertainty(full_covariance.band(self._inverse_band), self.edf, ResidualNoise(), full_covariance, region)
+        return Uncertainty(full_covariance.band(self.inverse_band), self.edf, ResidualNoise(), full_covariance, region)
 
     def edf_given_cuts(self, cuts: Cuts, coef: Floats, equalities: Floats) -> float:
         """Return the effective degrees of freedom that are left when the cuts that bind at ``coef`` are allowed for.
@@ -201,7 +201,7 @@ class Posterior:
     @cached_property
     def covariance(self) -> Floats:
         """The band of the posterior covariance given the equalities, without the variance of the pilot or patches."""
-        return 2 * self._inverse_band - band_of_outer(self.equality_root, self.factor.band.shape[1])
+        return 2 * self.inverse_band - band_of_outer(self.equality_root, self.factor.band.shape[1])
 
     @cached_property
     def edf(self) -> float:
@@ -209,7 +209,8 @@ class Posterior:
         return max(trace_of_product(self.covariance, self.information) + self._from_pilot[1] * self.pilot_edf, 0.0)
 
     @cached_property
-    def _inverse_band(self) -> Floats:
+    def inverse_band(self) -> Floats:
+        """The band of the inverse Hessian."""
         return self.factor.inverse_band()
 
     @cached_property

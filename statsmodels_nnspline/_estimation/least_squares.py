@@ -266,7 +266,12 @@ class UnconstrainedFit:
 
     @cached_property
     def posterior(self) -> Posterior:
-        return Posterior.of(self._objective, self.smoother.equalities)
+        """The posterior, which the centring does not change."""
+        return Posterior.of(self.whole_objective, self.whole.equalities)
+
+    @cached_property
+    def whole_objective(self) -> Quadratic:
+        return self.whole.objective(self.choice.lam)
 
     @cached_property
     def residuals(self) -> Floats:

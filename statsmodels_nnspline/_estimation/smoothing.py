@@ -15,14 +15,15 @@ import numpy as np
 from scipy import optimize
 from scipy.linalg import lapack
 
-from .._optimization.objective import Bordered, Quadratic, QuadraticBatch, Squares
+from .._optimization.many_lams import ManyLams
+from .._optimization.objective import Bordered, Quadratic, Squares
 from .._splines.arrays import EPS, TINY, Floats
 from .covariance import Posterior
 from .estimate import Choice
 
 _GRID_STEP = np.log(10) / 2  # By default, a `Smoother` tries two values of lam in each decade.
 _TIE = 1e-6  # Its scores count as equal if they differ by less than this much deviance.
-_MOST_BATCHED_SIZE = 1000  # With more coefficients than this, scoring many values of lam together saves no time.
+_MOST_BATCHED_ENTRIES = 5000  # If the Hessian's band is larger, scoring many values of lam together saves no time.
 
 # A `Pencil` chooses from a grid of multiples of the current lam, with this step in log(lam).
 _MULTIPLE_STEP = 0.5
@@ -89,16 +90,11 @@ class Smoother:
         return float(count * (np.log(loss) + 2 * (edf + 1) / (count - edf - 2))) if count - edf > 2 else np.inf
 
     def scores(self, criterion: str, lams: Floats) -> Floats:
-        """Return the `score` at each of the increasing ``lams``.
-
-        On a small problem, the time goes to Python and not to arithmetic, so the values are scored together if they
-        can be.
-        """
-        may_batch = criterion == "reml" and not len(self.equalities) and self.loss.rows.size <= _MOST_BATCHED_SIZE
-        if not may_batch or len(lams) == 1:
+        """Return the `score` at each of the increasing ``lams``."""
+        if criterion != "reml" or len(lams) == 1 or self.loss.gram.size > _MOST_BATCHED_ENTRIES:
             return np.array([self.score(criterion, lam) for lam in lams.tolist()])
-        batch = QuadraticBatch.of(self.objective(0.0), lams)
-        coef = batch.minima(refine=self.observations is not None)
+        batch = ManyLams(self.objective(0.0), lams, self.equalities)
+        coef = batch.minima(self.targets, refine=self.observations is not None)
         loss = self._floored(self.loss.values(coef), coef)
         penalty = lams * self.penalty.values(coef) - batch.resolutions(coef)
         return self._reml(lams, loss, penalty, batch.log_determinants())

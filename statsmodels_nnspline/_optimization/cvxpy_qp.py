@@ -113,7 +113,9 @@ class CvxpySolver:
         all_values = np.zeros((self.bounds.size, values.shape[1]))
         all_bounds = np.full(self.bounds.size, -1e21 if self.name == "CLARABEL" else -1.0)
         all_values[slots], all_bounds[slots] = values, bounds
-        self.values.value, self.bounds.value = all_values.ravel(), all_bounds
+        # Setting ``value`` would validate the arrays, which takes a tenth as long as the solve.
+        self.values.project_and_assign(all_values.ravel())
+        self.bounds.project_and_assign(all_bounds)
 
     def _build(self, matrix: Any, bounds: Any) -> None:
         """Create the CVXPY problem with the cuts ``matrix @ x >= bounds``, which may be parameters or constants."""

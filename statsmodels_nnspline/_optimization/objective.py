@@ -6,7 +6,7 @@ still be evaluated accurately, and ``H`` can be factorised by QR.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -16,8 +16,8 @@ from .._splines.arrays import EPS, TINY, Floats
 from .._splines.banded import Factor, Rows, add_bands
 
 # If a Cholesky solve is expected to have this relative error or more, QR is used instead.
-_CHOLESKY_ERROR_LIMIT = 1e-6
-_SQUARED_ROUNDING = 100 * EPS**2  # A residual is taken to have a relative rounding error of 10 machine epsilons.
+CHOLESKY_ERROR_LIMIT = 1e-6
+SQUARED_ROUNDING = 100 * EPS**2  # A residual is taken to have a relative rounding error of 10 machine epsilons.
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +76,7 @@ class Quadratic:
 
         The first part is about the sum of the squared rounding errors of the residuals.
         """
-        return float(_SQUARED_ROUNDING * (self.hessian[:, 0] @ coef**2)) + self.negligible
+        return float(SQUARED_ROUNDING * (self.hessian[:, 0] @ coef**2)) + self.negligible
 
     def stiffness(self, rows: Rows, anchor: Floats, pieces: int) -> Floats:
         """Estimate the stiffness of each cut in ``rows``, which is the natural scale of its multiplier.
@@ -103,7 +103,7 @@ class Quadratic:
 
     @property
     def is_ill_conditioned(self) -> bool:
-        return not self.rounding_error < _CHOLESKY_ERROR_LIMIT
+        return not self.rounding_error < CHOLESKY_ERROR_LIMIT
 
     @cached_property
     def factor(self) -> Factor:
@@ -117,60 +117,6 @@ class Quadratic:
     @cached_property
     def _cholesky(self) -> Factor | None:
         return Factor.cholesky(self.hessian)
-
-
-@dataclass(frozen=True, eq=False)
-class QuadraticBatch:
-    """A `Quadratic` at several values of ``lam``, whose Hessians form the blocks of one long banded matrix.
-
-    One call of LAPACK then serves them all. Arrays of coefficients have a row for each ``lam``.
-    """
-
-    objective: Quadratic  # Its own lam is not used.
-    lams: Floats
-    diagonals: Floats  # Each row is the diagonal of one Hessian.
-    factor: Factor
-    is_ill_conditioned: bool  # This is true if any of the Hessians is.
-
-    @classmethod
-    def of(cls, objective: Quadratic, lams: Floats) -> QuadraticBatch:
-        """Factorise each Hessian as `Quadratic.factor` does. The ``lams`` must increase.
-
-        A heavy penalty defeats Cholesky's method, so any blocks after the first that it fails on are left to QR too.
-        """
-        loss, penalty = objective.loss.gram, objective.penalty.gram
-        size, width = len(loss), max(loss.shape[1], penalty.shape[1])
-        hessians = np.zeros((len(lams), size, width))
-        hessians[:, :, : penalty.shape[1]] = 2 * lams[:, None, None] * penalty
-        hessians[:, :, : loss.shape[1]] += 2 * loss
-        diagonals, errors = hessians[:, :, 0].copy(), np.full(len(lams), np.inf)
-        cholesky = Factor.of_leading_blocks(hessians.reshape(-1, width), size)
-        if count := len(cholesky.band) // size:
-            errors[:count] = cholesky.rounding_errors(diagonals[:count])
-        bands, need_qr = hessians, np.flatnonzero(~(errors < _CHOLESKY_ERROR_LIMIT))
-        bands[:count] = cholesky.band.reshape(count, size, width)
-        for index in need_qr:
-            bands[index] = replace(objective, lam=lams[index]).factor_by_qr().band
-        return cls(objective, lams, diagonals, Factor(bands.reshape(-1, width)), bool(len(need_qr)))
-
-    def minima(self, refine: bool) -> Floats:
-        """Return what `Bordered.minimize` does without equalities."""
-        loss, penalty, lams = self.objective.loss, self.objective.penalty, self.lams[:, None]
-        zero = np.zeros(self.diagonals.shape[1])
-        coef = -self._solve(loss.gradient(zero) + lams * penalty.gradient(zero))
-        for _ in range(2 if self.is_ill_conditioned else refine):
-            coef -= self._solve(loss.gradients(coef) + lams * penalty.gradients(coef))
-        return coef
-
-    def resolutions(self, coef: Floats) -> Floats:
-        """Return each `Quadratic.resolution`."""
-        return _SQUARED_ROUNDING * np.einsum("ij,ij->i", self.diagonals, coef**2) + self.objective.negligible
-
-    def log_determinants(self) -> Floats:
-        return 2 * np.log(np.maximum(self.factor.band[:, 0], TINY)).reshape(self.diagonals.shape).sum(axis=1)
-
-    def _solve(self, right: Floats) -> Floats:
-        return self.factor.solve(right.ravel()).reshape(right.shape)
 
 
 class Bordered:

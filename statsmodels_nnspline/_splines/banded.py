@@ -24,6 +24,8 @@ _CHUNK = 8192  # Rows are processed this many at a time, so that the temporary a
 _BLOCK = 32  # A dense LAPACK call handles this many columns. More would waste arithmetic, and fewer Python time.
 # Up to this ratio of size to width, a dense QR factorisation of two triangles is quicker than the banded one.
 _DENSE_QR_RATIO = 6
+# LAPACK's banded solve takes one column at a time. Up to this size, a dense solve is quicker for many columns.
+_MOST_DENSE_SOLVE = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,6 +241,8 @@ class Factor:
 
     def solve(self, right: Floats) -> Floats:
         """Solve ``L L' x = right``, for a vector or for each column of a matrix."""
+        if right.ndim == 2 and len(right) <= min(right.shape[1], _MOST_DENSE_SOLVE):
+            return lapack.dpotrs(self.as_dense(), right)[0]
         return lapack.dpbtrs(self.band.T, right, lower=1)[0]
 
     def solve_lower(self, right: Floats, transposed: bool = False) -> Floats:
