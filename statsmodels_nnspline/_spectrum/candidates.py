@@ -89,7 +89,8 @@ class Ordinates(CandidateData):
     power: Floats
     shapes: Floats  # The gamma shape of each ordinate, which is half its degrees of freedom.
     origin: float  # The place of zero frequency on the scale of the nodes. It is positive for a two-sided spectrum.
-    gaps: Floats = field(default_factory=lambda: np.zeros((0, 2)))  # Each row holds the ends of a gap: see `exclusion`.
+    # Each row holds the ends of a bridge across an excluded band: see `exclusion`.
+    bridges: Floats = field(default_factory=lambda: np.zeros((0, 2)))
     # This flag is set if the first Fourier frequency was given all the power below it, as one series' periodogram is.
     first_holds_slowest: bool = True
 

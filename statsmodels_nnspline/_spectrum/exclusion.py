@@ -1,9 +1,9 @@
 """Bands of frequency that the user leaves out of a fit, and the uncertainty of the curve that bridges them.
 
-``bands`` is an array with a row (low, high) for each band. A *gap* is the stretch that a band leaves between the
-ordinates of the fit, or between the outermost one and the end of the axis. The pilot's interpolation bridges it: by a
-cubic in log power, or at a constant level towards an end. The data say nothing about a gap, so `bridge_errors` adds to
-the covariance there.
+``bands`` is an array with a row (low, high) for each band. A *bridge* is the stretch that a band leaves between the
+ordinates of the fit, or between the outermost one and the end of the axis. The pilot's interpolation crosses it: by a
+cubic in log power, or at a constant level towards an end. The data say nothing about a bridge, so `bridge_errors` adds
+to the covariance there.
 """
 
 from __future__ import annotations
@@ -19,8 +19,8 @@ NO_BANDS: Floats = np.zeros((0, 2))
 
 # A taper's main lobe reaches this many independent ordinates to each side, and carries a band's content that far.
 MAIN_LOBE = 1.5
-# A gap is cut into this many pieces of the spline, so that its errors can vary across it.
-_PIECES_PER_GAP = 4
+# A bridge is cut into this many pieces of the spline, so that its errors can vary across it.
+_PIECES_PER_BRIDGE = 4
 # Unseen detail is a Brownian motion in log power, with this standard deviation (about 2 dB) over the whole axis.
 _UNSEEN_DETAIL = 0.5
 # So many terms of that motion's Karhunen-Loeve series are used, which hold over 80% of its variance.
@@ -43,35 +43,35 @@ def cells_of(freqs: Floats, is_marked: Mask) -> Floats:
     return np.concatenate([[-np.inf], (freqs[1:] + freqs[:-1]) / 2, [np.inf]])[runs(is_marked)]
 
 
-def gaps_among(nodes: Floats, bands: Floats) -> Floats:
-    """Return the distinct gaps that the ``bands`` leave among the increasing ``nodes``, all on the unit axis."""
+def bridges_among(nodes: Floats, bands: Floats) -> Floats:
+    """Return the distinct bridges that the ``bands`` leave among the increasing ``nodes``, all on the unit axis."""
     ends, after = np.concatenate([[0], nodes, [1]]), np.unique(np.searchsorted(nodes, bands.clip(0, 1).mean(axis=1)))
-    gaps = np.column_stack([ends[after], ends[after + 1]])
-    return gaps[gaps[:, 1] > gaps[:, 0]]
+    bridges = np.column_stack([ends[after], ends[after + 1]])
+    return bridges[bridges[:, 1] > bridges[:, 0]]
 
 
-def widths_outside(edges: Floats, gaps: Floats) -> Floats:
-    """Return the widths of the cells between successive ``edges``, less their overlap with the ``gaps``."""
-    return np.maximum(np.diff(edges) - sum(np.diff(edges.clip(*gap)) for gap in gaps), 0)
+def widths_outside(edges: Floats, bridges: Floats) -> Floats:
+    """Return the widths of the cells between successive ``edges``, less their overlap with the ``bridges``."""
+    return np.maximum(np.diff(edges) - sum(np.diff(edges.clip(*bridge)) for bridge in bridges), 0)
 
 
-def knots_in(gaps: Floats) -> Floats:
-    return np.unique(np.linspace(gaps[:, 0], gaps[:, 1], _PIECES_PER_GAP + 1))
+def knots_in(bridges: Floats) -> Floats:
+    return np.unique(np.linspace(bridges[:, 0], bridges[:, 1], _PIECES_PER_BRIDGE + 1))
 
 
-def bridge_errors(log_curve: Callable[[Floats], Floats], x: Floats, gaps: Floats, origin: float) -> Floats:
-    """Return a root of the covariance that the gaps add to the log spectrum, with a row for each ``x``.
+def bridge_errors(log_curve: Callable[[Floats], Floats], x: Floats, bridges: Floats, origin: float) -> Floats:
+    """Return a root of the covariance that the bridges add to the log spectrum, with a row for each ``x``.
 
-    Each gap has two kinds of error. One is the distance to another plausible bridge: the straight line between its
-    sides, or at an end of the axis the `continuation`. The other is unseen detail, a Brownian motion that is tied to
-    zero wherever the gap meets the data. Zero frequency lies at ``origin``.
+    Each bridge has two kinds of error. One is the distance to another plausible curve: the straight line between
+    its sides, or at an end of the axis the `continuation`. The other is unseen detail, a Brownian motion that is tied
+    to zero wherever the bridge meets the data. Zero frequency lies at ``origin``.
     """
     columns = [np.zeros((len(x), 0))]
-    for gap in gaps:
-        (low, high), inside = gap, x.clip(*gap)
+    for bridge in bridges:
+        (low, high), inside = bridge, x.clip(*bridge)
         share, orders = (inside - low) / (high - low), np.arange(1.0, _TERMS + 1)
         if low > 0 and high < 1:
-            other = np.interp(inside, gap, log_curve(gap)) - log_curve(inside)
+            other = np.interp(inside, bridge, log_curve(bridge)) - log_curve(inside)
         else:
             other = continuation(log_curve, inside, low or high, origin)
             share, orders = share if low else 1 - share, orders - 0.5

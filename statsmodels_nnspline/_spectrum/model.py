@@ -167,6 +167,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
             if fs is _DEFAULT_RATE and records.index_suggests_rate(series):
                 notes.append("The index was ignored, so frequencies are in cycles per sample: fs='index' would use it.")
         with np.errstate(all="ignore"):
+            # `tapered` is the detrended series, which gets its taper below. `length` includes any zero-padding.
             tapered, usable = records.read(series, detrend, nfft, drops_missing, sampling), None
             length = tapered.length
             tapered = replace(tapered, length=min(length, records.MOST_PADDING * len(tapered.values)))
@@ -174,11 +175,15 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
                 false_alarm = inputs.probability(options.get("false_alarm", 0.01), "false_alarm")
                 line_false_alarm = false_alarm if options.get("lines", True) else 0
                 unpadded = replace(tapered, length=len(tapered.values))  # Padding would only blur the lowest ordinates.
+                # The lines are found and subtracted here, since the choice of taper depends on what they leave.
+                # `usable` has the lines, and the ordinates without them. `normalized` is the whole series, lines
+                # included, under the chosen taper. The model keeps that taper with the values in the user's units.
                 normalized, usable = separation.under_lightest_taper(unpadded.normalized(), line_false_alarm)
                 tapered = replace(normalized, values=tapered.values)
             else:
                 tapered = records.under_window(tapered, window)
         # The model's `endog` is the periodogram with all the padding that was asked for, even if the fit uses less.
+        # Unlike `usable`, `blend` still holds the lines, since `endog` and the check must see the data as given.
         padded = replace(tapered, length=length)
         blend = blended_periodogram(padded.normalized()) if tapered.is_automatic else None
         power = (blend.power * np.abs(padded.values).max() ** 2 if blend else padded.periodogram(padded.values)) / rate

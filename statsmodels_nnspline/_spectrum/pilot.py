@@ -97,7 +97,7 @@ def _group_limits(data: Ordinates) -> Ints:
         return np.arange(count + 1)
     base = np.concatenate([np.linspace(0, count, _EVEN_GROUPS + 1), np.geomspace(1, count, _LOW_GROUPS)])
     limits = group_limits(data.shapes * data.power, data.shapes, gamma_block_likelihood, base, _DETAIL_GROUPS)
-    return np.union1d(limits, np.searchsorted(data.nodes, data.gaps.mean(axis=1)))  # No group may span a gap.
+    return np.union1d(limits, np.searchsorted(data.nodes, data.bridges.mean(axis=1)))  # No group may span a bridge.
 
 
 def grouped(data: Ordinates, limits: Ints) -> Ordinates:
@@ -128,7 +128,7 @@ def _power_adjustment(
     """Return the function to add to a log spectrum that brings the power of each of its peaks near the data's.
 
     ``nodes`` must resolve the detail of ``log_curve``. Within a peak, the addition is in proportion to the height of
-    the spectrum itself above the valley, since a change of that form costs the least likelihood. The gaps of
+    the spectrum itself above the valley, since a change of that form costs the least likelihood. The bridges across
     excluded bands count neither for the curve nor for the data.
     """
     edges = np.concatenate([data.nodes[:1], (data.nodes[1:] + data.nodes[:-1]) / 2, data.nodes[-1:]])
@@ -137,14 +137,14 @@ def _power_adjustment(
         # Removing the mean took away the data's power below the cell of the first Fourier frequency. The curve goes on
         # to zero frequency, so its power is counted from there.
         edges[0], band[0] = data.nodes[0] / 2, 0
-    # The curve is integrated by the midpoint rule, on cells a quarter as wide as the gaps between the nodes.
+    # The curve is integrated by the midpoint rule, on cells a quarter as wide as the spacing of the nodes.
     cells = knots.distinct(np.union1d(band, nodes.clip(*band)))[0]
     cells = knots.subdivide(cells, np.full(len(cells) - 1, 4))
     x = (cells[1:] + cells[:-1]) / 2
     logs = log_curve(x)
     limits = np.concatenate([[0], signal.find_peaks(-logs, prominence=_VALLEY_DEPTH)[0], [len(x)]])
-    widths = exclusion.widths_outside(cells, data.gaps)
-    powers = data.power * exclusion.widths_outside(edges, data.gaps)
+    widths = exclusion.widths_outside(cells, data.bridges)
+    powers = data.power * exclusion.widths_outside(edges, data.bridges)
     splits = np.searchsorted(data.nodes, cells[limits[1:-1]])
     valleys, rises, profiles = np.exp(np.r_[-np.inf, logs[limits[1:-1]], -np.inf]), [], []
     for number, peak_powers in enumerate(np.split(powers, splits)):

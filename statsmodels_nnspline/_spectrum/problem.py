@@ -90,15 +90,15 @@ class WhittleProblem(RefinableProblem[SpectrumPilot]):
         They are those of the bridges across excluded bands (see `exclusion`), the bias of short trials (see `trials`),
         and one in proportion to the whole spectrum for data that are not Gaussian (see `bursts`).
         """
-        coef, x, gaps = estimate.solution.coef, estimate.space.greville.clip(0, 1), self._ordinates.gaps
+        coef, x, bridges = estimate.solution.coef, estimate.space.greville.clip(0, 1), self._ordinates.bridges
 
         def log_curve(places: Floats) -> Floats:
             return np.log(np.maximum(estimate.space.evaluate(coef, places), 1e-3 * self.usable.power.min()))
 
         def spectrum(cycles: Floats) -> Floats:
-            return np.where(exclusion.within(2 * cycles, gaps), np.inf, estimate.space.evaluate(coef, 2 * cycles))
+            return np.where(exclusion.within(2 * cycles, bridges), np.inf, estimate.space.evaluate(coef, 2 * cycles))
 
-        errors, noise = [exclusion.bridge_errors(log_curve, x, gaps, self.data.origin)], ResidualNoise()
+        errors, noise = [exclusion.bridge_errors(log_curve, x, bridges, self.data.origin)], ResidualNoise()
         if self.usable.average:
             errors.append(self.usable.average.blur(log_curve, x))
         if tapered := self.usable.tapered_remainder():
@@ -113,8 +113,8 @@ class WhittleProblem(RefinableProblem[SpectrumPilot]):
     def _ordinates(self) -> Ordinates:
         usable = self.usable
         nodes = self.axis.to_unit(usable.freqs).clip(0, 1)
-        gaps = exclusion.gaps_among(nodes, self.axis.to_unit(self.excluded))
-        return Ordinates(nodes, usable.power, usable.shapes, self.data.origin, gaps, usable.average is None)
+        bridges = exclusion.bridges_among(nodes, self.axis.to_unit(self.excluded))
+        return Ordinates(nodes, usable.power, usable.shapes, self.data.origin, bridges, usable.average is None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,9 +149,9 @@ def _penalized_likelihood(
     if breaks is None:
         first = knots.among(np.unique(np.concatenate([[0, 1], pilot.nodes])), _FIRST_PIECES)
         first = knots.merged(first, correction.nodes)
-        if len(data.gaps):
-            first = knots.merged(first, exclusion.knots_in(data.gaps))
-        first = knots.graded(first) if correction or len(data.gaps) else first
+        if len(data.bridges):
+            first = knots.merged(first, exclusion.knots_in(data.bridges))
+        first = knots.graded(first) if correction or len(data.bridges) else first
         breaks = knots_for(log_pilot, first, request.degree, _is_rough)
     space = request.space_on(breaks)
     projected = partial(Projection(space).pilot_spline, pilot, correction=correction, size_of=lambda values: values)
