@@ -238,7 +238,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         # Nyquist is halved, as in SciPy. The ordinates at the two ends have no shapes, and take their neighbours' dof.
         freqs, is_used = normalized.freqs, average.shapes > 0
         power = average.power * np.where(freqs == 0.5, 0.5, 1) * (scale**2 / rate)
-        dof = np.interp(freqs, freqs[is_used], (2 * average.shapes * average.inflation)[is_used])
+        dof = np.interp(freqs, freqs[is_used], average.dof[is_used])
         model = cls(freqs * rate, power, dof=dof, fs=rate, **options)
         model._trials = {"batches": normalized.batches, "scale": scale}
         if not model.exclude:
@@ -378,7 +378,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         if self._trials:
             trials = Trials(self._trials["batches"])
             own_fields["trials"] = trials.count, trials.batches[0].shape[1], trials.longest
-            own_fields["variance"] = trials.variance * self._trials["scale"] ** 2
+            own_fields["variance"] = (trials.variance + trials.variance_between_short_ones) * self._trials["scale"] ** 2
             own_fields["trend_share"] = trials.trend_share
         if not isinstance(fit.problem, WhittleProblem):
             return nobs, notes, own_fields

@@ -189,16 +189,16 @@ def from_trials(trials: Trials, bands: Floats, false_alarm: float, may_taper: bo
     kept = average.shapes > 0
     if kept.sum() < FEWEST_ORDINATES // 2:
         raise ValueError("too few ordinates are left beside the lines and exclude: pass lines=False, or narrower bands")
-    shapes, inflation, weights = average.shapes[kept], average.inflation[kept], average.weights[:, kept]
+    shapes, dof, weights = average.shapes[kept], average.dof[kept], average.weights[:, kept]
     return WhittleData(
         trials.freqs[kept],
         _floored(average.power[kept]),
         shapes,
         lines,
-        Scatter(float(np.median(inflation))),
+        Scatter(float(np.median(dof / 2 / shapes))),
         adaptive_steps=("a taper against leakage",) if weights[0].min() < 0.5 else (),
         taper_shares=tuple(weights.mean(axis=1)),
-        marginal_dof=(2 + 2 / 3 * weights[0]) * shapes * inflation,
+        marginal_dof=(1 + weights[0] / 3) * dof,
         average=average,
         line_errors=errors,
     )

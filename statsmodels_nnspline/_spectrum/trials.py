@@ -62,6 +62,17 @@ class Trials:
         return sum(float(np.sum(batch**2)) for batch in self.batches) / self.samples
 
     @property
+    def variance_between_short_ones(self) -> float:
+        """What the short trials lost of `variance` with their means, although the `long_ones` show it in the spectrum.
+
+        With the autocovariance g of the long trials, a mean of n values has the variance ``sum((n - |t|) g(t)) / n^2``.
+        """
+        covariance = fft.irfft(self.long_ones.mean_periodogram("boxcar", _half_steps(self.longest)) / 2)
+        sums = np.cumsum(2 * np.cumsum(covariance) - covariance[0])
+        shapes = [batch.shape for batch in self.batches if 2 * batch.shape[1] < self.longest]
+        return float(sum(count * sums[length - 1] / length for count, length in shapes)) / self.samples
+
+    @property
     def trend_share(self) -> float:
         """The share of the variance that a straight line for each trial explains."""
         times = [np.linspace(-1, 1, batch.shape[1]) for batch in self.batches]
@@ -83,7 +94,11 @@ class Trials:
     @cached_property
     def long_ones(self) -> Trials:
         """The trials that are at least half as long as the longest. They are the least blurred."""
-        return Trials([batch for batch in self.batches if 2 * batch.shape[1] >= self.longest])
+        return self.of_lengths(self.longest / 2)
+
+    def of_lengths(self, shortest: float, longest: float = np.inf) -> Trials:
+        """Return the trials whose lengths lie in this range, ends included."""
+        return Trials([batch for batch in self.batches if shortest <= batch.shape[1] <= longest])
 
     def effective_share(self, bands: Floats) -> float:
         """Return the share of their degrees of freedom that the trials keep if they differ in level.
@@ -178,8 +193,21 @@ class Average:
 
     @cached_property
     def inflation(self) -> Floats:
-        """The number of ordinates per independent one."""
+        """The mean over the trials of their ordinates per independent one. It tells how far a line spreads."""
         return self._mean(_inflations(b.length) @ b.weights * self.trials.longest / b.length for b in self.blends)
+
+    @cached_property
+    def dof(self) -> Floats:
+        """The degrees of freedom of each ordinate taken alone, or zero where no trial may be used.
+
+        By Satterthwaite's approximation they are ``2 sum(w)^2 / sum(w^2)``, where w is each trial's weight. That is far
+        less than twice the number of trials if a few long ones have much of the weight.
+        """
+        sums = np.zeros((2, len(self.trials.freqs)))
+        for blend in self.blends:
+            weight = np.multiply(*blend.information(self.trials.freqs))
+            sums += [weight, weight**2 / blend.count]
+        return 2 * self.effective_share * sums[0] ** 2 / np.maximum(sums[1], TINY)
 
     @cached_property
     def weights(self) -> Floats:

@@ -1,7 +1,8 @@
 """Removal of the spectral lines that several trials share, such as mains hum.
 
-A line has one frequency, but its own amplitude and phase in each trial. Lines are sought in the mean of the trials'
-periodograms under Hann's taper, and fitted to the trials by least squares with that taper as the weights.
+A line has one frequency, but its own amplitude and phase in each trial. Lines are sought among trials of similar
+lengths, in the mean of their periodograms under Hann's taper. They are then fitted to all the trials by least squares,
+with that taper as the weights.
 """
 
 from __future__ import annotations
@@ -12,7 +13,6 @@ import numpy as np
 from scipy import optimize, special
 
 from ..._splines.arrays import TINY, Floats
-from ..tapers import window_of
 from ..trials import Trials
 from .detection import MOST_LINES, LineTest, line_errors
 
@@ -22,6 +22,8 @@ _INFLATION, _NOISE_BANDWIDTH = 35 / 18, 1.5
 _PASSES = 4
 # A subtracted tone takes a part of the noise within this many Fourier steps.
 _HOLE = 1.5
+# Two tones are resolved if they lie this many Fourier steps apart, where their main lobes no longer overlap.
+_RESOLVED = 4
 # A peak is judged at these distances, in Fourier steps, on each side: at its shoulder, and then beyond it.
 _BESIDE = np.outer([-1, 1], [2, 4, 5, 6])
 # A Gaussian peak whose standard deviation is one Fourier step has this share of its height at the shoulders.
@@ -42,6 +44,52 @@ def subtract_shared_lines(trials: Trials, bands: Floats, false_alarm: float) -> 
 
     What lies in the excluded ``bands`` does not count towards the degrees of freedom of the test.
     """
+    searched = _most_sensitive(trials)
+    found, backgrounds = _search(searched, bands, false_alarm)
+    rest, tones = trials, {}
+    for number, frequency in enumerate(found):
+        tones[number] = _tone_at(rest, frequency)[1]
+        rest = _plus(rest, tones[number], -1)
+
+    # Each tone was fitted while the later ones were still there, so all are fitted once more.
+    lines, errors = np.zeros((2, len(found), 2))
+    share = trials.effective_share(bands) if len(found) else 1.0
+    for row, number in enumerate(np.argsort(found)):
+        frequency, background = found[number], backgrounds[number]
+        rest = _plus(_without_drift(rest, frequency, background), tones[number], 1)
+        # A trial that cannot tell the tone from its own mean, from Nyquist or from another tone may give it any
+        # amplitude. It loses the tone like the rest, but has no say in the frequency or the power.
+        clearance = np.abs(np.r_[0, 0.5, np.delete(found, number)] - frequency).min()
+        resolving = rest.of_lengths(min(searched.batches[0].shape[1], _RESOLVED / (clearance + TINY)))
+        tone = _best_tone(resolving, frequency, 1 / searched.typical_length / 4)
+        rest = _plus(rest, _tone_at(rest, tone.frequency)[1], -1)
+
+        # The noise within the taper's bandwidth adds to the power that is fitted to each trial.
+        bandwidth = _NOISE_BANDWIDTH * resolving.count / resolving.samples
+        lines[row] = tone.frequency, max(_mean_power(resolving, tone) - background * bandwidth, 0)
+        step = 1 / resolving.typical_length
+        errors[row] = line_errors(lines[row, 1:], background, _NOISE_BANDWIDTH * step, 0.0)[0]
+        errors[row] /= np.sqrt(resolving.samples * step * share)
+    shortest = searched.batches[0].shape[1]
+    batches = [_without_all(batch, lines[:, 0]) if batch.shape[1] < shortest else batch for batch in rest.batches]
+    return lines, errors, Trials(batches)
+
+
+def _most_sensitive(trials: Trials) -> Trials:
+    """Return the trials, with lengths within a factor of two, among which a weak line would stand out most.
+
+    The test needs periodograms of about one resolution. In a mean with many short trials, the chance peaks of a long
+    one would pass for lines. A line's height grows with the length n, and the noise falls with the square root of the
+    number of trials, so the squared ratio of the two is in proportion to ``sum(n^2)``.
+    """
+    counts, lengths = np.array([batch.shape for batch in trials.batches], float).T
+    sums = np.append(0, np.cumsum(counts * lengths**2))
+    longest = lengths[np.argmax(sums[1:] - sums[np.searchsorted(lengths, lengths / 2)])]
+    return trials.of_lengths(longest / 2, longest)
+
+
+def _search(trials: Trials, bands: Floats, false_alarm: float) -> tuple[Floats, Floats]:
+    """Return the frequencies of the lines in trials of similar lengths, as they were found, and the noise at each."""
     freqs, step = trials.freqs[:-1], 1 / trials.typical_length
     count = trials.samples * step * trials.effective_share(bands)
     test = LineTest(2 * count, _INFLATION * trials.longest * step, false_alarm)
@@ -70,20 +118,8 @@ def subtract_shared_lines(trials: Trials, bands: Floats, false_alarm: float) -> 
         if len(tones) == known:
             break
 
-    tones.sort(key=lambda tone: tone.frequency)
-    backgrounds = np.array([np.interp(tone.frequency + step * _BESIDE, freqs, power).mean() for tone in tones])
-    # Each tone was fitted while the later ones were still there, so all are fitted once more.
-    for number, tone in enumerate(tones):
-        rest = _plus(_without_drift(rest, tone.frequency, backgrounds[number]), tone, 1)
-        tones[number] = _best_tone(rest, tone.frequency, step / 4)
-        rest = _plus(rest, tones[number], -1)
-
     places = np.array([tone.frequency for tone in tones])
-    powers = np.array([_mean_power(trials, tone) for tone in tones])
-    # The noise within the taper's bandwidth adds to the power that is fitted to each trial.
-    powers = np.maximum(powers - backgrounds * _NOISE_BANDWIDTH * trials.count / trials.samples, 0)
-    errors = line_errors(powers, backgrounds, _NOISE_BANDWIDTH * step, 0.0) / np.sqrt(count)
-    return np.column_stack([places, powers]), errors, rest
+    return places, np.array([np.interp(place + step * _BESIDE, freqs, power).mean() for place in places])
 
 
 def _is_narrower_than_a_peak(height: float, beside: Floats, dof: float) -> bool:
@@ -99,23 +135,25 @@ def _is_narrower_than_a_peak(height: float, beside: Floats, dof: float) -> bool:
 
 def _best_tone(trials: Trials, near: float, reach: float) -> _Tone:
     """Fit a tone at the frequency within ``reach`` of ``near`` that leaves the least weighted sum of squares."""
-    tapers = [window_of("hann", batch.shape[1], True) for batch in trials.batches]
-
-    def fitted(offset: float) -> tuple[float, _Tone]:
-        frequency, explained, amplitudes = near + offset * reach, 0.0, []
-        for batch, taper in zip(trials.batches, tapers, strict=True):
-            waves = _waves(frequency, len(taper))
-            waves -= (waves @ taper / taper.sum())[:, None]  # Each trial has its own constant too.
-            # About the middle of a symmetric taper the cosine and the sine are orthogonal.
-            products = batch @ (waves * taper).T
-            amplitudes.append(products / (waves**2 @ taper + TINY))
-            explained += float(np.sum(products * amplitudes[-1]))
-        return explained, _Tone(frequency, amplitudes)
-
     # The two waves vanish at zero frequency and Nyquist, so the search stays clear of both.
     bounds = max(-1, -0.5 * near / reach), min(1, 0.5 * (0.5 - near) / reach)
-    best = optimize.minimize_scalar(lambda offset: -fitted(offset)[0], bounds=bounds, options={"xatol": 1e-7})
-    return fitted(best.x)[1]
+    best = optimize.minimize_scalar(
+        lambda offset: -_tone_at(trials, near + offset * reach)[0], bounds=bounds, options={"xatol": 1e-7}
+    )
+    return _tone_at(trials, near + best.x * reach)[1]
+
+
+def _tone_at(trials: Trials, frequency: float) -> tuple[float, _Tone]:
+    """Fit a tone of this frequency to each trial. Return the weighted sum of squares that it explains, and the tone."""
+    explained, amplitudes = 0.0, []
+    for batch in trials.batches:
+        taper, waves = _hann(batch.shape[1]), _waves(frequency, batch.shape[1])
+        waves -= (waves @ taper / taper.sum())[:, None]  # Each trial has its own constant too.
+        # About the middle of a symmetric taper the cosine and the sine are orthogonal.
+        products = batch @ (waves * taper).T
+        amplitudes.append(products / (waves**2 @ taper + TINY))
+        explained += float(np.sum(products * amplitudes[-1]))
+    return explained, _Tone(frequency, amplitudes)
 
 
 def _without_drift(trials: Trials, frequency: float, background: float) -> Trials:
@@ -127,13 +165,23 @@ def _without_drift(trials: Trials, frequency: float, background: float) -> Trial
     batches = []
     for batch in trials.batches:
         count = batch.shape[1]
-        taper, waves = window_of("hann", count, True), _waves(frequency, count) * np.linspace(-1, 1, count)
+        taper, waves = _hann(count), _waves(frequency, count) * np.linspace(-1, 1, count)
         waves -= (waves @ taper / taper.sum())[:, None]
         filters = waves * taper / (waves**2 @ taper)[:, None]
         slopes, by_noise = batch @ filters.T, len(batch) * background / 2 * np.sum(filters**2)
         drift = max(1 - by_noise / (np.sum(slopes**2) + TINY), 0) * slopes @ waves
         batches.append(batch - drift + drift.mean(axis=1, keepdims=True))
     return Trials(batches)
+
+
+def _without_all(batch: Floats, frequencies: Floats) -> Floats:
+    """Subtract tones by one joint fit. Fitting them in turn leaves a part of any that the trials do not resolve."""
+    if len(frequencies) < 2:
+        return batch
+    count = batch.shape[1]
+    waves, root = np.vstack([np.ones(count), *(_waves(each, count) for each in frequencies)]), np.sqrt(_hann(count))
+    rest = batch - np.linalg.lstsq((waves * root).T, (batch * root).T, rcond=None)[0].T @ waves
+    return rest - rest.mean(axis=1, keepdims=True)
 
 
 def _plus(trials: Trials, tone: _Tone, sign: int) -> Trials:
@@ -155,3 +203,8 @@ def _waves(frequency: float, length: int) -> Floats:
     """Return a row for the cosine and one for the sine, with time measured from the middle of the trial."""
     angles = 2 * np.pi * frequency * (np.arange(length) - (length - 1) / 2)
     return np.array([np.cos(angles), np.sin(angles)])
+
+
+def _hann(length: int) -> Floats:
+    """Return the symmetric Hann taper. SciPy's takes too long to make for every step of the search."""
+    return np.sin(np.pi * (np.arange(length) + 0.5) / length) ** 2
