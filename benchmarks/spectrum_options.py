@@ -56,6 +56,7 @@ def trials(truth, rng):
         "500 of 128": [128] * 500,
         "12 of 30 to 600": rng.integers(30, 600, 12),
         "40 of 250, hum": [250] * 40,
+        "1 of 2000, 50 of 100": [2000] + [100] * 50,
     }
     for name, lengths in designs.items():
         data, has_hum = simulate(truth, lengths, rng), "hum" in name

@@ -12,7 +12,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._splines.arrays import Floats, Mask
+from .._base.piecewise import Piecewise
+from .._splines.arrays import TINY, Floats, Mask
 from .tapers import runs
 
 NO_BANDS: Floats = np.zeros((0, 2))
@@ -25,6 +26,8 @@ _PIECES_PER_BRIDGE = 4
 _UNSEEN_DETAIL = 0.5
 # So many terms of that motion's Karhunen-Loeve series are used, which hold over 80% of its variance.
 _TERMS = 3
+# The share of a moment that lies in the end bands is summed over at least this many cells in each stretch.
+_CELLS = 64
 # No error of a log spectrum is taken to exceed this. An interval then already spans 50 dB.
 LARGEST_LOG_ERROR = 3.0
 
@@ -50,6 +53,13 @@ def bridges_among(nodes: Floats, bands: Floats) -> Floats:
     return bridges[bridges[:, 1] > bridges[:, 0]]
 
 
+def end_bands(bands: Floats, freqs: Floats, low: float, high: float) -> Floats:
+    """Return the bands that lie beyond the increasing ``freqs``, extended to the axis' ends ``low`` and ``high``."""
+    below, above = bands[bands[:, 1] < freqs[0], 1], bands[bands[:, 0] > freqs[-1], 0]
+    ends = np.array([[low, below.max(initial=low)], [above.min(initial=high), high]])
+    return ends[ends[:, 1] > ends[:, 0]]
+
+
 def widths_outside(edges: Floats, bridges: Floats) -> Floats:
     """Return the widths of the cells between successive ``edges``, less their overlap with the ``bridges``."""
     return np.maximum(np.diff(edges) - sum(np.diff(edges.clip(*bridge)) for bridge in bridges), 0)
@@ -60,7 +70,7 @@ def knots_in(bridges: Floats) -> Floats:
 
 
 def bridge_errors(log_curve: Callable[[Floats], Floats], x: Floats, bridges: Floats, origin: float) -> Floats:
-    """Return a root of the covariance that the bridges add to the log spectrum, with a row for each ``x``.
+    """Return a root of the covariance that the bridges add to the relative error, with a row for each ``x``.
 
     Each bridge has two kinds of error. One is the distance to another plausible curve: the straight line between
     its sides, or at an end of the axis the `continuation`. The other is unseen detail, a Brownian motion that is tied
@@ -76,7 +86,7 @@ def bridge_errors(log_curve: Callable[[Floats], Floats], x: Floats, bridges: Flo
             other = continuation(log_curve, inside, low or high, origin)
             share, orders = share if low else 1 - share, orders - 0.5
         detail = np.sqrt(2 * (high - low)) * np.sin(np.pi * np.outer(share, orders)) / (np.pi * orders)
-        columns += [other.clip(-LARGEST_LOG_ERROR, LARGEST_LOG_ERROR)[:, None], _UNSEEN_DETAIL * detail]
+        columns += [np.expm1(other.clip(-LARGEST_LOG_ERROR, LARGEST_LOG_ERROR))[:, None], _UNSEEN_DETAIL * detail]
     return np.hstack(columns)
 
 
@@ -88,3 +98,29 @@ def continuation(log_curve: Callable[[Floats], Floats], x: Floats, edge: float, 
     """
     mirrored = 2 * edge - x if origin > 0 else origin + (edge - origin) ** 2 / np.maximum(x - origin, 1e-12)
     return log_curve(np.array([edge])) - log_curve(mirrored.clip(0, 1))
+
+
+def share_in_ends(density: Piecewise, lines: Floats, ends: Floats, order: float, low: float, high: float) -> float:
+    """Return roughly the share of an absolute moment from ``low`` to ``high`` that comes from the `end_bands` ``ends``.
+
+    There the curve is taken as fitted or as its `continuation`, whichever is higher. The level curve alone would make
+    the low end of a red spectrum look unimportant. ``lines`` are those in the range. All is in the user's units.
+    """
+    axis, limits = density.axis, np.union1d([low, high], ends.clip(low, high))
+    if not np.diff(ends.clip(low, high)).any():
+        return 0.0
+
+    def log_curve(x: Floats) -> Floats:
+        return np.log(np.maximum(density(axis.from_unit(x)), TINY))
+
+    cells = np.union1d(np.linspace(limits[:-1], limits[1:], _CELLS + 1), axis.from_unit(density.breaks).clip(low, high))
+    f = (cells[1:] + cells[:-1]) / 2
+    masses, in_ends = np.abs(f) ** order * density(f) * np.diff(cells), 0.0
+    for start, stop in ends:
+        inside, edge = (f > start) & (f < stop), stop if start == axis.low else start
+        rise = continuation(
+            log_curve, axis.to_unit(f[inside]), (edge - axis.low) / axis.length, -axis.low / axis.length
+        )
+        masses[inside] *= np.exp(rise.clip(0, LARGEST_LOG_ERROR))
+        in_ends += masses[inside].sum()
+    return float(in_ends / (masses.sum() + np.abs(lines[:, 0]) ** order @ lines[:, 1] + TINY))

@@ -65,6 +65,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
     exclude : list of (low, high), optional
         Bands to leave out of the fit and its check, such as a notch filter's with its skirt. The curve bridges them,
         with wider intervals, and no line is reported in them. A limit of None is the end of the frequencies.
+        ``power`` may be NaN in a band.
     degree, knots
         As in `NonnegSpline`.
 
@@ -116,6 +117,9 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
             raise ValueError("power is all zero: there is no spectrum to estimate")
         self._set_band(*self._ordinates[0][[0, -1]])
         self.exclude = bands.read(exclude, self._ordinates[0], self._is_folded)
+        is_excluded = exclusion.within(np.abs(f) if self._is_folded else f, self._bands)
+        cure = "drop those frequencies, or name their band in exclude"
+        inputs.require_none(np.isnan(p) & ~is_excluded, "power", "NaN or missing", cure)
         left = self._ordinates[1][~exclusion.within(self._ordinates[0], self._bands)]
         if len(left) < separation.FEWEST_ORDINATES + 2:
             raise ValueError(f"exclude leaves only {len(left)} ordinates outside its bands: narrow them")
@@ -227,6 +231,11 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
                 "leave it out"
             )
         rate, batches = inputs.number(fs, "fs", positive=True), records.read_trials(trials)
+        if records.has_time_on_rows(trials):
+            inputs.warn(
+                f"trials was read as {len(batches[0])} trials of {batches[0].shape[1]} values, one in each row, but "
+                "its index looks like time. If each column is a trial, pass trials.T; if not, pass trials.to_numpy()."
+            )
         if len(batches) == len(batches[0]) == 1:
             return cls.from_series(batches[0][0], rate, **options)
         scale = max(float(np.abs(batch).max()) for batch in batches)
@@ -269,12 +278,15 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
 
     @cached_property
     def _is_folded(self) -> bool:
-        return periodograms.is_mirrored(self.exog[:, 0], self.endog) if self.exog.min() < 0 else False
+        return bool(self.exog.min() < 0) and periodograms.is_mirrored(self.exog[:, 0], self.endog)
 
     @cached_property
     def _ordinates(self) -> tuple[Floats, Floats, Floats]:
-        """The frequencies, power and dof, in order of frequency. A symmetric spectrum is folded to one side."""
-        freqs, power, dof = self.exog[:, 0], self.endog, np.broadcast_to(self.dof, self.endog.shape)
+        """The frequencies, power and dof, in order of frequency. A symmetric spectrum is folded to one side.
+
+        Power that is NaN, which only an excluded band may hold, becomes zero.
+        """
+        freqs, power, dof = self.exog[:, 0], np.nan_to_num(self.endog), np.broadcast_to(self.dof, self.endog.shape)
         if self._is_folded:
             freqs, power, dof = periodograms.folded(freqs, power, dof)
         order = np.argsort(freqs, kind="stable")
@@ -380,6 +392,8 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
             own_fields["trials"] = trials.count, trials.batches[0].shape[1], trials.longest
             own_fields["variance"] = (trials.variance + trials.variance_between_short_ones) * self._trials["scale"] ** 2
             own_fields["trend_share"] = trials.trend_share
+        used = fit.problem.usable.freqs if isinstance(fit.problem, WhittleProblem) else freqs[~self._is_excluded]
+        own_fields["excluded_ends"] = exclusion.end_bands(self._bands, used, axis.low, axis.high)
         if not isinstance(fit.problem, WhittleProblem):
             return nobs, notes, own_fields
 
@@ -435,12 +449,13 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
             usable = self._separate_trials(may_taper=False) if is_plain else self._trial_ordinates
             return usable.scaled(self._trials["scale"] ** 2 / level, self.fs).without(self._bands)
         if not (self.series and self.fs):
-            freqs, power, dof = (each[~self._is_excluded] for each in self._ordinates)
+            freqs, power, dof = self._ordinates
             # Without fs, all the frequencies must tell where Nyquist is, and not only those that are left.
-            is_from_zero = 0 <= self._axis.low < 2.5 * (self._ordinates[0][1] - self._ordinates[0][0])
+            is_from_zero = 0 <= self._axis.low < 2.5 * (freqs[1] - freqs[0])
             fs = self.fs or (2 * self._axis.high if self.exclude and is_from_zero else None)
-            usable = separation.from_ordinates(freqs, power / level, dof, false_alarm_rate, fs, may_pool=not is_plain)
-            return usable.without(self._bands)
+            return separation.from_ordinates_outside(
+                self._bands, freqs, power / level, dof, false_alarm_rate, fs, may_pool=not is_plain
+            )
         usable = self._series_ordinates
         if is_plain:
             usable = separation.from_series(

@@ -43,6 +43,8 @@ class SpectrumRecord(Record):
     is_doubtful: bool = False  # This flag is set if the ordinates scatter as amplitudes or decibels do.
 
     excluded: Floats = field(default_factory=lambda: np.zeros((0, 2)))  # Each row holds the ends of an excluded band.
+    # These are the excluded bands that have data on one side only, each extended to its end of the axis.
+    excluded_ends: Floats = field(default_factory=lambda: np.zeros((0, 2)))
     # The ordinates that those bands took out of `periodogram_power` stand for these stretches of frequency.
     uncounted: Floats = field(default_factory=lambda: np.zeros((0, 2)))
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -59,7 +60,7 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         """
         axis, total = self._data.axis, self._record.periodogram_power
         counted = np.concatenate([[-np.inf], self._record.uncounted.ravel(), [np.inf]]).reshape(-1, 2)
-        fitted = sum(self.band_power(low, high) for low, high in counted if low < axis.high and high > axis.low)
+        fitted = sum(self._power(low, high) for low, high in counted if low < axis.high and high > axis.low)
         return fitted / total if total else np.nan
 
     def psd(self, f: Data) -> Values:
@@ -72,10 +73,11 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
 
         The default is the whole fitted band, and limits beyond it are moved to its ends. A line on the boundary between
         two bands counts in the upper one, and a line at the top of the fitted band counts in the band that ends there.
-        In an excluded band, the curve that bridges it counts.
+        In an excluded band, the curve that bridges it counts. There is a warning if most of the power may come from an
+        excluded band at an end of the frequencies.
         """
-        low, high, lines = self._band(low, high)
-        return self._curve.integral(low, high) + float(lines[:, 1].sum())
+        self._warn_of_ends("The power", 0, low, high)
+        return self._power(low, high)
 
     def moment(self, k: float, low: float | None = None, high: float | None = None) -> float:
         """The spectral moment of order ``k``: the exact integral of ``f ** k * psd(f)``, plus the lines' share.
@@ -96,6 +98,7 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
             raise ValueError(f"k={k:g} is not whole, so negative frequencies have no such power: pass low=0")
         if k < 0 and not lines[:, 0].all():
             raise ValueError(f"the moment of order k={k:g} is infinite for the line at zero: pass a low above 0")
+        self._warn_of_ends("The moment", k, low, high)
         return moments.moment(self._curve, k, low, high) + float(lines[:, 0] ** k @ lines[:, 1])
 
     def exponent(self, low: float, high: float) -> float:
@@ -113,6 +116,12 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
             raise ValueError(f"low and high must lie in the fitted band, {axis.low:g} to {axis.high:g}")
         if np.isnan(exponent := moments.exponent(self._curve, low, high)):
             raise ValueError("psd reaches zero between low and high, so it has no log: fit with loss='likelihood'")
+        ends = self._record.excluded_ends
+        if np.diff(ends.clip(low, high)).any():
+            inputs.warn(
+                f"low and high reach into an excluded end of the frequencies ({_listed(ends)}), where the curve is "
+                "extrapolated and its slope means nothing: keep them outside it."
+            )
         return exponent
 
     def peaks(self, prominence: float = 2.0) -> pd.DataFrame:
@@ -141,6 +150,7 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
             raise ValueError(
                 f"lags has {steps.size:,} values, over this fit's limit of {most:,}: ask for them in parts"
             )
+        self._warn_of_ends("The autocovariance", 0, None, None)
         values = time_domain.fourier(self._curve, lines, steps.ravel() / self._rate())
         return labelled(
             (values if self._data.axis.low < 0 else values.real).reshape(steps.shape), index, "autocovariance"
@@ -206,6 +216,26 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         is_within = (lines[:, 0] >= low) & ((lines[:, 0] < high) | (high >= axis.high))
         return max(low, axis.low), min(high, axis.high), lines[is_within]
 
+    def _power(self, low: float | None, high: float | None) -> float:
+        low, high, lines = self._band(low, high)
+        return self._curve.integral(low, high) + float(lines[:, 1].sum())
+
+    def _rests_on_ends(self, k: float, low: float | None, high: float | None) -> bool:
+        """Whether most of the moment of order ``k`` may come from excluded bands at the ends of the frequencies."""
+        low, high, lines = self._band(low, high)
+        return exclusion.share_in_ends(self._curve, lines, self._record.excluded_ends, k, low, high) > 0.5
+
+    def _about_ends(self, subject: str) -> str:
+        return (
+            f"{subject} may come mostly from an excluded end of the frequencies ({_listed(self._record.excluded_ends)})"
+            ", where the curve is extrapolated. It could be far off, even beyond its interval: rely only on a band "
+            "outside that end."
+        )
+
+    def _warn_of_ends(self, subject: str, k: float, low: float | None, high: float | None) -> None:
+        if self._rests_on_ends(k, low, high):
+            inputs.warn(self._about_ends(subject))
+
     def _plot_residuals(self, ax: Axes | None) -> Figure:
         freqs, power, _ = self._fitted_ordinates()
         given_freqs, _, given_dof = self._data.ordinates()
@@ -235,6 +265,13 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         return {"llf": -float(shapes @ (np.log(fitted) + power / fitted)) if fitted.min() > 0 else -np.inf}
 
     def _integrals(self, edges: Floats) -> Prediction:
+        if len(self._record.excluded_ends):
+            limits = np.unique(edges[~np.isnan(edges)].clip(self._data.axis.low, self._data.axis.high))
+            if any(self._rests_on_ends(0, low, high) for low, high in pairwise(limits)):
+                inputs.warn(self._about_ends("An integral"))
+        return self._powers(edges)
+
+    def _powers(self, edges: Floats) -> Prediction:
         """Return the power between successive ``edges``, with standard errors. Lines count as in `band_power`."""
         axis, (frequency, power) = self._data.axis, self._record.lines.T
         smooth, se = self._functionals.integrals(edges[:-1], edges[1:])
@@ -254,12 +291,15 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
     def _with_drawn_parts(
         self, record: SpectrumRecord, rng: np.random.Generator | np.random.RandomState
     ) -> SpectrumRecord:
-        """Return the record with its lines drawn at random: normal in frequency, and lognormal in power."""
+        """Return the record with its lines drawn at random: normal in frequency, and lognormal in power.
+
+        A draw does not repeat the result's warnings about excluded ends, which would come once for every draw.
+        """
         (frequency, power), errors, axis = record.lines.T, self._line_errors, self._data.axis
         scores = rng.standard_normal(errors.T.shape)
         frequency = np.clip(frequency + errors[:, 0] * scores[0], axis.low, axis.high)
         lines = np.column_stack([frequency, power * (1 + lognormal_change(errors[:, 1] / (power + TINY), scores[1]))])
-        return replace(record, lines=lines[np.argsort(frequency)])
+        return replace(record, lines=lines[np.argsort(frequency)], excluded_ends=exclusion.NO_BANDS)
 
     @property
     def _is_relative(self) -> bool:
@@ -310,7 +350,7 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
 
     def _estimates(self) -> Estimates:
         """Return the summary's estimates: the total power, the highest peaks and the strongest lines."""
-        rows: Estimates = [(["Total power"], self._integrals(np.array([-np.inf, np.inf])))]
+        rows: Estimates = [(["Total power"], self._powers(np.array([-np.inf, np.inf])))]
         for number, f in enumerate(self.peaks()["frequency"].to_numpy()[:_MOST_PEAKS, None], 1):
             rows.append(([f"Peak {number}: frequency (period {_period(f[0])})"], self._peak_locations(f)))
             rows.append(([f"Peak {number}: density"], self._pointwise(f)))
@@ -349,12 +389,14 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
     def _notes(self) -> list[str]:
         record, notes = self._record, []
         if len(record.excluded):
-            bands = [f"{low:.5g} to {high:.5g}" for low, high in record.excluded[:_MOST_BANDS]]
+            bands = record.excluded[:_MOST_BANDS]
             more = f" and {len(record.excluded) - len(bands)} more" * (len(record.excluded) > len(bands))
             notes.append(
-                f"Excluded from the fit and the check: {', '.join(bands)}{more}. The curve there is only a bridge, "
+                f"Excluded from the fit and the check: {_listed(bands)}{more}. The curve there is only a bridge, "
                 "which the total power includes."
             )
+        if self._rests_on_ends(0, None, None):
+            notes.append(self._about_ends("The total power"))
         if not self._is_relative:
             return notes
         if record.trials:
@@ -383,6 +425,10 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
 
 def _decibels(power: Any) -> Any:
     return 10 * np.log10(power)
+
+
+def _listed(bands: Floats) -> str:
+    return ", ".join(f"{low:.5g} to {high:.5g}" for low, high in bands)
 
 
 def _period(frequency: float) -> str:

@@ -69,6 +69,7 @@ class WhittleData:
     # These lines lie in excluded bands. They were subtracted to stop their leakage, but are no part of the fit.
     excluded_lines: Floats = field(default_factory=lambda: np.zeros((0, 2)))
     average: Average | None = None  # If there were trials, this is their average without the lines.
+    is_unmixed: bool = False  # This flag is set if the Dirichlet kernel of a line was fitted to given ordinates.
     line_errors: Floats | None = None  # The standard errors of the lines are known in advance only for trials.
 
     def scaled(self, variance: float, rate: float) -> WhittleData:
@@ -205,12 +206,19 @@ def from_trials(trials: Trials, bands: Floats, false_alarm: float, may_taper: bo
 
 
 def from_ordinates(
-    freqs: Floats, power: Floats, dof: Floats, false_alarm: float, fs: float | None = None, may_pool: bool = True
+    freqs: Floats,
+    power: Floats,
+    dof: Floats,
+    false_alarm: float,
+    fs: float | None = None,
+    may_pool: bool = True,
+    bands: Floats = exclusion.NO_BANDS,
 ) -> WhittleData:
     """Separate the lines from a given periodogram, whose frequencies are in increasing order.
 
     Two ordinates are left out. The one at zero frequency either holds the mean or has lost it by detrending, and the
     one at Nyquist is halved. If ``may_pool`` is true, an oversampled uneven grid is averaged down to its resolution.
+    The ordinates in the ``bands`` have no say in whether lines can be unmixed.
     """
     grid = even_grid(freqs)
     # The frequencies are put back on their grid, so that their last printed digit does not matter.
@@ -241,7 +249,7 @@ def from_ordinates(
         power, nyquist_area = _without_line_at_nyquist(power, replace(test, inflation=max(test.inflation, 2)), bool(fs))
     usable = None
     if false_alarm and grid and not grid.has_holes and np.all(dof == 2):
-        usable = _unmixed(freqs[kept], power[kept], reaches_nyquist, false_alarm)
+        usable = _unmixed(freqs[kept], power[kept], reaches_nyquist, false_alarm, bands)
     if not usable:
         # The taper mixes the two ordinates that were left out into their neighbours, which are left out too.
         if is_even:
@@ -251,6 +259,31 @@ def from_ordinates(
             )
         usable = _masked(freqs[kept], power[kept], dof[kept], scatter, false_alarm)
     return usable.with_line(freqs[-1], nyquist_area * step) if nyquist_area else usable
+
+
+def from_ordinates_outside(
+    bands: Floats, freqs: Floats, power: Floats, dof: Floats, false_alarm: float, fs: float | None, may_pool: bool
+) -> WhittleData:
+    """Do as `from_ordinates` does, but leave out the excluded ``bands``.
+
+    A line in a band leaks beyond it, so lines are first sought in the whole periodogram. If they can be unmixed, that
+    is the separation. Otherwise the masked skirts of those in the bands are left out too, and the rest is separated
+    afresh, so that the contents of the bands do not affect the measured scatter.
+    """
+    is_out, lines = exclusion.within(freqs, bands), np.zeros((0, 2))
+    if false_alarm and len(bands):
+        whole = from_ordinates(freqs, power, dof, false_alarm, fs, may_pool, bands)
+        if whole.is_unmixed:
+            return whole.without(bands)
+        lines = whole.lines[exclusion.within(whole.lines[:, 0], bands)]
+        # A line's skirt runs between the nearest ordinates that were not masked.
+        ends, after = np.r_[-np.inf, whole.freqs, np.inf], np.searchsorted(whole.freqs, lines[:, 0])
+        skirts = np.column_stack([ends[after], ends[after + 1]])
+        is_out |= exclusion.within(freqs, skirts, -np.diff(freqs).min() / 2)
+        if np.sum(~is_out) < FEWEST_ORDINATES + 2:
+            raise ValueError("too few ordinates are left beside the lines and exclude: pass narrower bands")
+    usable = from_ordinates(freqs[~is_out], power[~is_out], dof[~is_out], false_alarm, fs, may_pool).without(bands)
+    return replace(usable, excluded_lines=np.vstack([usable.excluded_lines, lines]))
 
 
 def lines_left_in(usable: WhittleData, dof: float, false_alarm: float) -> Floats:
@@ -288,11 +321,13 @@ def _without_line_at_nyquist(power: Floats, test: LineTest, is_halved: bool) -> 
     return np.append(below, np.full(len(lobe), level)), float(np.maximum(lobe - level, 0).sum())
 
 
-def _unmixed(freqs: Floats, power: Floats, reaches_nyquist: bool, false_alarm: float) -> WhittleData | None:
+def _unmixed(
+    freqs: Floats, power: Floats, reaches_nyquist: bool, false_alarm: float, bands: Floats
+) -> WhittleData | None:
     """Remove strong lines by fitting the Dirichlet kernel, or return None if that does not apply.
 
     It applies to a raw periodogram, with no taper, padding or averaging. The frequencies must be Fourier frequencies,
-    and the ordinates that are left must look independent, with about 2 degrees of freedom.
+    and the ordinates that are left outside the ``bands`` must look independent, with about 2 degrees of freedom.
     """
     first = freqs[0] / (freqs[1] - freqs[0])
     if not (first > 0 and abs(first - round(first)) < 1e-3):
@@ -300,9 +335,9 @@ def _unmixed(freqs: Floats, power: Floats, reaches_nyquist: bool, false_alarm: f
     unmixed = remove_leakage(power, round(first), reaches_nyquist, LineTest(2, 1, false_alarm))
     if not unmixed or np.mean(unmixed.weights > 0) < _LEAST_KEPT:
         return None
-    remaining_scatter = measure_scatter(unmixed.power[unmixed.weights > 0], 2)
+    remaining_scatter = measure_scatter(unmixed.power[(unmixed.weights > 0) & ~exclusion.within(freqs, bands)], 2)
     if (remaining_scatter.dof or 2) < 3 and remaining_scatter.inflation < UNTAPERED:
-        return _whittle_data(freqs, unmixed, np.full(len(freqs), 2.0), Scatter(1.0))
+        return replace(_whittle_data(freqs, unmixed, np.full(len(freqs), 2.0), Scatter(1.0)), is_unmixed=True)
     return None
 
 

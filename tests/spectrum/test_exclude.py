@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import signal, stats
+from scipy import integrate, signal, stats
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from benchmarks.spectrum_options import GRID, TRUTHS, agreement
 from statsmodels_nnspline import NonnegSplineSpectrum, from_state
@@ -41,7 +42,8 @@ def test_a_notch_is_bridged_with_wider_intervals(make):
 def test_bands_at_both_ends_are_held_level_and_give_no_note_on_power(make):
     filtered = signal.sosfilt(signal.butter(10, [0.1, 0.4], "band", fs=1, output="sos"), SERIES)
     results = make(filtered, exclude=[(0.385, None), (0, 0.115)]).fit()
-    assert results.band_power() > 1.25 * filtered.var()
+    with pytest.warns(ValueWarning, match="0 to 0.115, 0.385 to 0.5"):
+        assert results.band_power() > 1.25 * filtered.var()
     assert "do not rely" not in str(results.summary())
     assert results.misfits.empty
     assert results.psd(0.0) == pytest.approx(results.psd(0.11), rel=0.1)
@@ -57,6 +59,41 @@ def test_a_line_in_a_band_is_not_reported_and_does_not_leak(name):
     assert_allclose(results.psd(GRID), BROAD(GRID), rtol=0.15)
     assert results.misfits.empty
     assert "do not rely" not in str(results.summary())
+
+
+@pytest.mark.parametrize(
+    ("window", "bands"),
+    [("boxcar", [(0.29, 0.31)]), ("boxcar", [(0.1, 0.12)]), ("boxcar", [(0.25, None)]), ("hann", [(0.3, 0.3006)])],
+)
+def test_a_line_in_a_periodogram_leaves_no_skirt_whatever_is_excluded(window, bands):
+    (series,) = with_hum([SERIES], 0.30035, 30 if window == "boxcar" else 3000)
+    results = NonnegSplineSpectrum(*signal.periodogram(series, window=window), exclude=bands).fit()
+    f = np.linspace(0.01, 0.4 if bands[0][1] else 0.25, 500)
+    assert_allclose(results.psd(f), BROAD(f), rtol=0.25)
+    assert len(results.lines) == (bands[0][0] == 0.1)
+    assert results.power_share == pytest.approx(1, abs=0.05)
+
+
+def test_a_band_without_noise_does_not_stop_a_line_from_being_unmixed():
+    power = np.where(FREQS > 0.4, 1.0, signal.periodogram(with_hum([SERIES], 0.30035, 30)[0])[1])
+    results = NonnegSplineSpectrum(FREQS, power, exclude=[(0.29, 0.31), (0.4, None)]).fit()
+    assert results.psd(0.3) == pytest.approx(BROAD(0.3), rel=0.25)
+
+
+@pytest.mark.parametrize("is_one_sided", [True, False])
+def test_power_may_be_nan_only_in_a_band(is_one_sided):
+    freqs, power = signal.periodogram(SERIES[:1000], return_onesided=is_one_sided)
+    holed = np.where(np.abs(np.abs(freqs) - 0.2) < 0.02, np.nan, power)
+    results, expected = (NonnegSplineSpectrum(freqs, each, exclude=[(0.18, 0.22)]).fit() for each in (holed, power))
+    assert_allclose(results.params, expected.params)
+    assert (results.llf, results.power_share) == pytest.approx((expected.llf, expected.power_share))
+    assert (np.isnan(results.resid) == np.isnan(holed)).all()
+    loaded = from_state(results.to_state())
+    assert "nan" not in str(loaded.summary())
+    assert np.isfinite(loaded.plot().axes[0].get_ylim()).all()
+    for exclude in None, [(0.19, 0.22)]:
+        with pytest.raises(ValueError, match=r"power has NaN.*exclude"):
+            NonnegSplineSpectrum(freqs, holed, exclude=exclude)
 
 
 @pytest.mark.parametrize("loss", ["likelihood", "squares"])
@@ -90,6 +127,35 @@ def test_the_intervals_allow_for_a_power_law_that_goes_on_in_an_end_band():
     truth = TRUTHS["red"]
     results = NonnegSplineSpectrum.from_series(simulate(truth, [8192])[0], exclude=[(0, 0.05)]).fit()
     assert agreement(results, truth, np.linspace(0.005, 0.05, 20))["coverage"] > 0.9
+
+
+def test_what_rests_on_an_end_band_warns_and_has_an_interval_that_holds_a_power_law():
+    truth = TRUTHS["red"]
+    fitted = NonnegSplineSpectrum.from_series(simulate(truth, [8192])[0], exclude=[(None, 0.08)]).fit()
+    results = from_state(fitted.to_state())
+    with pytest.warns(ValueWarning, match="An integral may come mostly"):
+        ((lower, upper),) = results.get_prediction([0, 0.5], which="integral").conf_int()
+    assert lower < integrate.quad(truth, 0, 0.5)[0] < upper
+    for method, arguments in {
+        "band_power": (),
+        "moment": (-1, 0.01),
+        "autocovariance": (0,),
+        "exponent": (0.07, 0.3),
+    }.items():
+        with pytest.warns(ValueWarning, match=r"excluded end of the frequencies \(0 to 0.08\)"):
+            getattr(results, method)(*arguments)
+    assert "The total power may come mostly" in str(results.summary())
+
+    # Any warning from here on would fail the test.
+    results.band_power(0.08), results.moment(2), results.exponent(0.08, 0.3), results.draws(1, 0)[0].band_power()
+
+
+def test_a_band_that_leaves_only_zero_frequency_is_an_end_and_a_middle_one_is_not():
+    results = NonnegSplineSpectrum(FREQS, POWER, exclude=[(1e-5, 0.02), (0.2, 0.3)]).fit()
+    assert results.band_power(0.2, 0.3) == pytest.approx(integrate.quad(BROAD, 0.2, 0.3)[0], rel=0.2)
+    assert "may come mostly" not in str(results.summary())
+    with pytest.warns(ValueWarning, match="0 to 0.02"):
+        results.band_power(0, 0.02)
 
 
 def test_a_misfit_outside_the_bands_is_still_found():

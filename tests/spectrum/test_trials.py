@@ -81,6 +81,40 @@ def test_hum_of_any_phase_is_a_line_and_leaves_no_skirt(lengths, drift):
     assert results.misfits.empty
 
 
+@pytest.mark.parametrize("lengths", [[2000] + [100] * 50, [5000] + [20] * 300])
+def test_one_long_trial_among_short_ones_gives_no_false_lines_and_standard_residuals(lengths):
+    for seed in range(5):
+        results = from_trials(simulate(TRUTHS["red"], lengths, seed)).fit()
+        assert results.lines.empty
+    assert results.band_power() == pytest.approx(1 / (1 - 0.9**2), rel=0.2)
+    residuals = max((line.get_ydata() for line in results.plot_residuals().axes[0].lines), key=len)
+    assert np.std(residuals) == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("lengths", "frequencies", "amplitude"),
+    [([5000] + [20] * 100, [0.01], 10), ([2000] + [100] * 30, [0.2, 0.207], 10), ([600] + [250] * 100, [0.4], 0.2)],
+    ids=["too slow for the short trials", "too close for them", "too weak for the long one"],
+)
+def test_lines_are_measured_by_the_trials_that_resolve_them(lengths, frequencies, amplitude):
+    trials = simulate(BROAD, lengths)
+    for frequency in frequencies:
+        trials = with_hum(trials, frequency, amplitude)
+    results = from_trials(trials).fit()
+    assert_allclose(results.lines["frequency"], frequencies, atol=2e-4)
+    assert_allclose(results.lines["power"], amplitude**2 / 2, rtol=0.15)
+    assert_allclose(results.psd(GRID), BROAD(GRID), rtol=0.25)
+
+
+def test_a_frame_with_time_on_its_rows_gives_a_warning():
+    rows = np.random.default_rng(0).normal(size=(30, 20))
+    for times in pd.to_timedelta(np.arange(30), "ms"), np.arange(30) / 250:
+        with pytest.warns(ValueWarning, match=r"30 trials of 20 values.*trials\.T"):
+            from_trials(pd.DataFrame(rows, times))
+        from_trials(pd.DataFrame(rows, times).T)
+        from_trials(pd.DataFrame(rows, times, times[:20]))
+
+
 def test_a_low_narrow_peak_is_no_line():
     def truth(f):
         return 1 + 2 * np.exp(-0.5 * ((f - 0.2) * 128) ** 2)
@@ -148,6 +182,7 @@ NOISE = np.random.default_rng(0).normal(size=(3, 40))
         (NOISE.T, {}, r"trials\[0\] has only 3 values.*transpose"),
         ([], {}, "trials is empty"),
         (3.0, {}, "rows of an array"),
+        (pd.Series(NOISE.ravel()).groupby(np.arange(120) // 40), {}, "for a groupby"),
         ({"a": NOISE[0]}, {}, "not a dict"),
         ([NOISE[0], np.ones(40)], {}, r"trials\[1\] is constant"),
         ([NOISE[0], np.r_[NOISE[1], np.nan]], {}, r"trials\[1\] has NaN"),

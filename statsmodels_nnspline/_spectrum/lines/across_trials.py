@@ -46,7 +46,7 @@ def subtract_shared_lines(trials: Trials, bands: Floats, false_alarm: float) -> 
     """
     searched = _most_sensitive(trials)
     found, backgrounds = _search(searched, bands, false_alarm)
-    rest, tones = trials, {}
+    rest, tones, shortest = trials, {}, searched.batches[0].shape[1]
     for number, frequency in enumerate(found):
         tones[number] = _tone_at(rest, frequency)[1]
         rest = _plus(rest, tones[number], -1)
@@ -60,7 +60,7 @@ def subtract_shared_lines(trials: Trials, bands: Floats, false_alarm: float) -> 
         # A trial that cannot tell the tone from its own mean, from Nyquist or from another tone may give it any
         # amplitude. It loses the tone like the rest, but has no say in the frequency or the power.
         clearance = np.abs(np.r_[0, 0.5, np.delete(found, number)] - frequency).min()
-        resolving = rest.of_lengths(min(searched.batches[0].shape[1], _RESOLVED / (clearance + TINY)))
+        resolving = rest.of_lengths(min(shortest, _RESOLVED / (clearance + TINY)))
         tone = _best_tone(resolving, frequency, 1 / searched.typical_length / 4)
         rest = _plus(rest, _tone_at(rest, tone.frequency)[1], -1)
 
@@ -70,9 +70,12 @@ def subtract_shared_lines(trials: Trials, bands: Floats, false_alarm: float) -> 
         step = 1 / resolving.typical_length
         errors[row] = line_errors(lines[row, 1:], background, _NOISE_BANDWIDTH * step, 0.0)[0]
         errors[row] /= np.sqrt(resolving.samples * step * share)
-    shortest = searched.batches[0].shape[1]
-    batches = [_without_all(batch, lines[:, 0]) if batch.shape[1] < shortest else batch for batch in rest.batches]
-    return lines, errors, Trials(batches)
+
+    # Fitting the tones in turn leaves a part of any two that a trial does not resolve, so it gets a joint fit.
+    resolved = min(shortest, _RESOLVED / (np.diff(lines[:, 0]).min(initial=np.inf) + TINY))
+    pairs = zip(trials.batches, rest.batches, strict=True)
+    rest = Trials([_without_all(given, lines[:, 0]) if given.shape[1] < resolved else left for given, left in pairs])
+    return lines, errors, rest
 
 
 def _most_sensitive(trials: Trials) -> Trials:
@@ -175,9 +178,7 @@ def _without_drift(trials: Trials, frequency: float, background: float) -> Trial
 
 
 def _without_all(batch: Floats, frequencies: Floats) -> Floats:
-    """Subtract tones by one joint fit. Fitting them in turn leaves a part of any that the trials do not resolve."""
-    if len(frequencies) < 2:
-        return batch
+    """Subtract tones of these frequencies from each trial, by one weighted least-squares fit."""
     count = batch.shape[1]
     waves, root = np.vstack([np.ones(count), *(_waves(each, count) for each in frequencies)]), np.sqrt(_hann(count))
     rest = batch - np.linalg.lstsq((waves * root).T, (batch * root).T, rcond=None)[0].T @ waves

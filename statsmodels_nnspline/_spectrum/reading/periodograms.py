@@ -14,9 +14,11 @@ from ..separation import FEWEST_ORDINATES
 def checked(freqs: Any, power: Any, dof: Any) -> tuple[Floats, Floats, float | Floats]:
     """Return the frequencies, power and degrees of freedom as floats, or raise a ValueError if they are unusable.
 
-    ``dof`` is one number, or one for each ordinate. The order of the ordinates is kept.
+    ``dof`` is one number, or one for each ordinate. The order of the ordinates is kept. Power may still be NaN,
+    which the model allows in an excluded band.
     """
-    f, p = inputs.finite_vector(freqs, "freqs"), inputs.finite_vector(power, "power", "drop those frequencies")
+    f, p = inputs.finite_vector(freqs, "freqs"), inputs.as_vector(power, "power")
+    inputs.require_none(np.isinf(p), "power", "infinite", "drop those frequencies")
     inputs.require_same_length(freqs=f, power=p)
     if len(f) > 3 and _is_grid(p) and not _is_grid(f) and np.ptp(np.sign(np.diff(f))) > 0:
         raise ValueError("power is an even grid and freqs is not, so they look swapped: pass freqs first, then power")
@@ -42,7 +44,7 @@ def _is_grid(values: Floats) -> bool:
 def is_mirrored(freqs: Floats, power: Floats) -> bool:
     """Return whether the spectrum is two-sided and symmetric about zero frequency, as that of a real series is.
 
-    One side may have one more ordinate than the other, since Nyquist is listed only once.
+    One side may have one more ordinate than the other, since Nyquist is listed only once. Pairs with NaN are ignored.
     """
     order = np.argsort(np.abs(freqs), kind="stable")
     negative, positive = order[freqs[order] < 0], order[freqs[order] > 0]
@@ -50,8 +52,11 @@ def is_mirrored(freqs: Floats, power: Floats) -> bool:
     if not pairs or abs(len(negative) - len(positive)) > 1:
         return False
     negative, positive = negative[:pairs], positive[:pairs]
+    is_known = ~np.isnan(power[negative] + power[positive])
+    if not is_known.any():
+        return False
     return np.allclose(freqs[negative], -freqs[positive], rtol=1e-6, atol=0) and np.allclose(
-        power[negative], power[positive], rtol=1e-4, atol=1e-12 * power.max()
+        power[negative[is_known]], power[positive[is_known]], rtol=1e-4, atol=1e-12 * np.nanmax(power)
     )
 
 

@@ -124,7 +124,13 @@ def read_trials(trials: Any) -> list[Floats]:
         name = f"trials[{number}]"
         if not hasattr(row, "__len__"):
             raise ValueError("trials must hold one series in each row: for a single series, use from_series")
-        if np.iscomplexobj(row):
+        try:
+            is_complex = np.iscomplexobj(row)
+        except ValueError as error:  # NumPy cannot make an array of a pair (key, series).
+            raise ValueError(
+                f"{name} is not one series of numbers: for a groupby, pass [group for _, group in grouped]"
+            ) from error
+        if is_complex:
             raise ValueError(f"{name} is complex: pass the mean of the two-sided periodograms to NonnegSplineSpectrum")
         values = inputs.finite_vector(row, name, "cut the trial at its gaps, and pass the parts as trials")
         if isinstance(row, pd.Series | pd.DataFrame) and _steps_with_gaps(row.index) is not None:
@@ -180,6 +186,13 @@ def index_suggests_rate(series: Any) -> bool:
     """Return whether the series' index suggests a sampling rate: it holds times, or numbers whose step is not 1."""
     steps, is_time = _index_steps(series.index) if isinstance(series, pd.Series | pd.DataFrame) else (None, False)
     return steps is not None and (is_time or bool(np.median(steps) > 0 and not np.isclose(np.median(steps), 1)))
+
+
+def has_time_on_rows(trials: Any) -> bool:
+    """Return whether ``trials`` is a DataFrame whose index suggests a sampling rate, and whose columns do not."""
+    if not isinstance(trials, pd.DataFrame):
+        return False
+    return index_suggests_rate(trials) and not index_suggests_rate(pd.Series(0, trials.columns))
 
 
 def _trend_name(detrend: Any) -> str:
