@@ -186,10 +186,7 @@ def ratios():
         """Each case is a function that fits, and one that gives the other's seconds: without and with its summary, if it
         has one. They are timed by turns, so that a slow spell of the machine falls on both."""
         best = np.array(
-            [
-                np.min([[*our_seconds(fit), *np.resize(other(), 2)] for _ in range(repeats)], 0)
-                for fit, other in cases
-            ]
+            [np.min([[*our_seconds(fit), *np.resize(other(), 2)] for _ in range(repeats)], 0) for fit, other in cases]
         )
         found = best[:, :2] / best[:, 2:]
         columns = (f"{stats.gmean(each):6.2f}{each.max():6.2f}" for each in found.T)

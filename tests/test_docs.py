@@ -2,15 +2,16 @@
 
 import re
 import runpy
+from decimal import Decimal
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import statsmodels_nnspline
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NUMBER = re.compile(r"\d+\.?\d*(?:e[-+]\d+)?")
 
 
 def blocks(page):
@@ -26,10 +27,15 @@ def test_examples_run(script, tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning:distributed")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda path: path.name)
-def test_code_blocks_run(page, tmp_path, monkeypatch, capsys):
+def test_examples_in_the_manual_run_and_print_what_it_shows(page, tmp_path, monkeypatch):
+    """Numbers may differ by 5% or by 1 in their last digit, as they do between releases of the libraries."""
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks(page)), {"__name__": "__main__"})
-    assert capsys.readouterr().out
+    kept = page.read_text(encoding="utf-8")
+    fresh = runpy.run_path(str(ROOT / "docs" / "build_examples.py"))["build"](page, tmp_path)
+    for old, new in zip(NUMBER.findall(kept), NUMBER.findall(fresh), strict=True):
+        last_digit = 10.0 ** Decimal(old).as_tuple().exponent
+        assert old == new or float(new) == pytest.approx(float(old), rel=0.05, abs=1.01 * last_digit)
+    assert {each.name for each in tmp_path.glob("*.png")} >= set(re.findall(r"pictures/([^)]+)\)", kept))
 
 
 def test_links_lead_somewhere():
@@ -49,13 +55,3 @@ def test_the_api_reference_is_current():
 
 def test_the_citation_has_this_version():
     assert f"\nversion: {statsmodels_nnspline.__version__}\n" in (ROOT / "CITATION.cff").read_text()
-
-
-def test_the_gallery_is_built_from_its_code(tmp_path):
-    builder = runpy.run_path(str(ROOT / "docs" / "build_gallery.py"))
-    fresh, kept = (
-        np.array(re.findall(r"\d+\.?\d*", page), float)
-        for page in (builder["build"](tmp_path), builder["PAGE"].read_text())
-    )
-    np.testing.assert_allclose(fresh, kept, rtol=0.05, err_msg="run python docs/build_gallery.py")
-    assert len(list(tmp_path.glob("*.png"))) == 3

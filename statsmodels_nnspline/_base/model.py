@@ -200,7 +200,7 @@ class SplineModel(Model, Generic[ResultsT]):
         if options.criterion == "fixed" and not np.isclose(lam, options.lam, rtol=1e-9, atol=0):
             notes.append(f"lam={options.lam:g} was solved as {lam:.3g}, the nearest value that rounding allows.")
         criterion = options.criterion
-        if criterion == "gcv" and estimate.pilots:
+        if criterion == "gcv" and estimate.candidate_weights:  # Only a likelihood has candidates.
             criterion = "aic"
             notes.append("Under a likelihood the noise variance is known, so lam='gcv' is AIC.")
         record = self._record_class(

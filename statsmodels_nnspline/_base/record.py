@@ -119,5 +119,5 @@ def solve_fields(estimate: Estimate, units: Units) -> dict[str, Any]:
         "solver": solution.solver,
         "failure": solution.failure,
         "lam_path": np.reshape(estimate.choice.tried, (-1, 2)) * [units.lam, 1],
-        "pilots": estimate.pilots,
+        "pilots": estimate.candidate_weights,
     }

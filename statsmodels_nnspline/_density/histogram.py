@@ -73,7 +73,7 @@ class Histogram:
         return replace(cells, dispersions=(self.varying_dispersions, self.edges))
 
     @property
-    def may_be_heaped(self) -> bool:
+    def may_be_overdispersed(self) -> bool:
         """Whether the fit should look for heaps.
 
         A sample with few ties cannot be heaped, and a table that comes with its mean is fitted as it stands.

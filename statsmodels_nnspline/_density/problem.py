@@ -218,7 +218,7 @@ def _without_overdispersion(histogram: Histogram) -> _Adapted:
     A table that comes with its mean may describe a population, whose roughness is then kept: see
     `candidates.as_tabulated`.
     """
-    if not histogram.may_be_heaped:
+    if not histogram.may_be_overdispersed:
         return _Adapted(histogram)
     inner = inner_bins(histogram.counts, histogram.edges)
     # An effective count is Poisson, with a mean in proportion to the density times its bin's width over its dispersion.

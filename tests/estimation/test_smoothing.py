@@ -5,6 +5,9 @@ from scipy import optimize
 from scipy.interpolate import make_smoothing_spline
 
 from statsmodels_nnspline import NonnegSpline
+from statsmodels_nnspline._estimation.least_squares import curve_smoother
+from statsmodels_nnspline._optimization.objective import Squares
+from statsmodels_nnspline._splines.space import SplineSpace
 
 RNG = np.random.default_rng(0)
 X = np.sort(RNG.uniform(0, 10, 50))
@@ -120,3 +123,14 @@ def test_what_the_choice_missed_is_noted():
     assert "correlat" in str(NonnegSpline(y, day).fit().summary())
     assert NonnegSpline(y, day).fit("gcv").scale < 0.15
     assert "taken as ties" in str(NonnegSpline(Y, np.r_[0, 1e12 + X[1:]]).fit().summary())
+
+
+@pytest.mark.parametrize("is_periodic", [False, True])
+@pytest.mark.parametrize("observations", [None, 50])
+def test_many_lams_together_get_the_scores_of_each_alone(is_periodic, observations):
+    """The heaviest of these penalties defeat Cholesky's method."""
+    space, lams = SplineSpace(np.linspace(0, 1, 120), 4, is_periodic), 10.0 ** np.arange(-9, 9)
+    smoother = curve_smoother(Squares(space.design(X / 10), Y), observations, space)
+    assert [smoother.objective(lam).is_ill_conditioned for lam in lams[[0, -1]]] == [False, True]
+    assert smoother.objective(lams[-1]).rounding_error > 1
+    assert_allclose(smoother.scores("reml", lams), [smoother.score("reml", lam) for lam in lams], rtol=0, atol=1e-3)

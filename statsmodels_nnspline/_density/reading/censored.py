@@ -48,9 +48,7 @@ class Censored(NamedTuple):
     edges: Floats  # The outer ones may be infinite.
     atoms: Floats  # Each row holds a value and its count.
     rows: IntervalRows  # These are the rows outside the atoms, as given.
-    fitted_rows: (
-        IntervalRows  # These are the same rows, after any allowance for rounding: see `_allowing_for_rounding`.
-    )
+    fitted_rows: IntervalRows  # These are the same rows, after `_allowing_for_rounding`.
     notes: list[str]
     warnings: list[str]
 
