@@ -183,8 +183,8 @@ def ratios():
         return [middle - start, time.perf_counter() - start]
 
     def show(name, cases, repeats=10):
-        """Each case is a function that fits, and one that gives the other's seconds: without and with its summary, if it
-        has one. They are timed by turns, so that a slow spell of the machine falls on both."""
+        """Each case is a function that fits, and one that gives the other's seconds: without and with its summary, if
+        it has one. They are timed by turns, so that a slow spell of the machine falls on both."""
         best = np.array(
             [np.min([[*our_seconds(fit), *np.resize(other(), 2)] for _ in range(repeats)], 0) for fit, other in cases]
         )
