@@ -194,6 +194,8 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
             require_possible(y[complete][self.weights > 0], self._variance_family)
         if self._estimates_alpha:
             reading.require_whole(y[complete] * self._is_used)
+        elif self._has_exposure:
+            reading.warn_if_rates(y[complete] * self._is_used)
         self.period = None if period is None else _read_period(period, clock)
         if self.period and self.shape:
             raise ValueError("period does not go with shape, which depends on where the circle is cut: drop one")
@@ -337,7 +339,7 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
             weights = rows.weights if exposure is None else rows.weights * exposure  # The sum is that of the counts.
             own_fields["ssr"] = float(weights @ residuals**2) * units.y**2
         if rows.variance:
-            own_fields["excess_scatter"] = excess_scatter(rows.pooled())
+            own_fields["excess_scatter"], own_fields["excess_may_be_signal"] = excess_scatter(rows.pooled())
         if robustness is not None:
             columns = np.arange(len(robustness)), self.exog[self._is_used, 0], self.endog[self._is_used], robustness
             own_fields["discounted"] = np.column_stack(columns)[robustness < 1]

@@ -40,6 +40,7 @@ _LEAST_GAIN = 6.0
 _EXCESS_RATIO, _EXCESS_LEVEL = 2.0, 1e-3
 # High differences overlap, and a median wastes some of them, so each counts as only this many degrees of freedom.
 _DOF_PER_HIGH_DIFFERENCE = 0.15
+_LEAST_HIGH_ORDER = 8  # Differences of a lower order, from under 24 distinct x, do not cancel an ordinary peak.
 
 _GROSS_JUMP_RATIO = (
     6.0  # A gross outlier's jump is more than this many times the root mean square of the other rows' jumps.
@@ -142,23 +143,31 @@ def local_variances(squares: Floats) -> Floats:
     return median_filter(squares, MEDIAN_WINDOW, mode="mirror") / MEDIAN_OF_CHI_SQUARE
 
 
-def excess_scatter(points: Points) -> float | None:
-    """Return the standard deviation of the noise over the given errors if it is far larger, and otherwise None.
+def excess_scatter(points: Points) -> tuple[float | None, bool]:
+    """Return the noise's standard deviation over the given errors if it is far larger, and whether it may be signal.
 
     The residuals cannot show this, because a curve that trusts the errors follows the excess. It is measured within
-    ties, and by the median of high differences, which a smooth curve or a few peaks hardly move.
+    ties, and by the median of high differences, which a smooth curve or a few peaks hardly move. Few distinct x allow
+    only low differences, which hold the curve's own bends too. Those are not used if every x is tied, on average.
     """
-    assert points.variance
-    estimates = [(points.scatter / points.replicates, float(points.replicates))] if points.replicates else []
-    if (order := min(_DIFFERENCE_ORDER, len(points.x) // 3)) > 1:
+    given = points.variance
+    assert given
+
+    def excess(variance: float, dof: float) -> float:
+        ratio = variance / given
+        is_clear = ratio > _EXCESS_RATIO and special.chdtrc(dof, dof * ratio) < _EXCESS_LEVEL
+        return float(np.sqrt(ratio)) if is_clear else 0.0
+
+    within = excess(points.scatter / points.replicates, points.replicates) if points.replicates else 0.0
+    between, order = 0.0, min(_DIFFERENCE_ORDER, len(points.x) // 3)
+    if order > 1:
         squares = squared_divided_differences(points.x, points.y, 1 / points.weights, order)
-        estimates.append((robust_variance(squares), _DOF_PER_HIGH_DIFFERENCE * len(squares) + 1))
-    ratios = [
-        ratio
-        for variance, dof in estimates
-        if (ratio := variance / points.variance) > _EXCESS_RATIO and special.chdtrc(dof, dof * ratio) < _EXCESS_LEVEL
-    ]
-    return float(np.sqrt(max(ratios))) if ratios else None
+        between = excess(robust_variance(squares), _DOF_PER_HIGH_DIFFERENCE * len(squares) + 1)
+    if order >= _LEAST_HIGH_ORDER:
+        return max(within, between) or None, False
+    if within or points.replicates >= len(points.x):
+        return within or None, False
+    return between or None, bool(between)
 
 
 def _residuals_of(unconstrained: UnconstrainedFit, information: Floats | float) -> _Residuals:

@@ -143,6 +143,18 @@ class Observations:
         is_ordinary = p_value > _DISPERSION_LEVEL or 1 / _NOTABLE_RATIO < pearson / dof < _NOTABLE_RATIO
         return 1.0 if self.are_counts and (is_ordinary or not pearson) else pearson / dof
 
+    def may_only_lack_fit(self, mean: Floats) -> bool:
+        """Whether these are counts whose deviance residuals scatter about their neighbours as the family says.
+
+        A smooth lack of fit raises Pearson's statistic as overdispersion does, but hardly moves the differences of
+        neighbouring residuals, or their scatter within ties.
+        """
+        cells = Points.pooled(self.x, self.residuals(mean), np.ones(len(mean)))
+        squares = squared_differences(cells.y, 1 / cells.weights, 1)
+        # Neighbouring differences share a row, so each counts as two thirds of a degree of freedom.
+        statistic, dof = 2 / 3 * squares.sum() + cells.scatter, 2 / 3 * len(squares) + cells.replicates
+        return self.are_counts and bool(special.chdtrc(dof, statistic) > _DISPERSION_LEVEL)
+
     def residuals(self, mean: Floats) -> Floats:
         """Return the deviance residuals, which are nearly normal."""
         deviances = self.weights * self.row_family.deviances(self.y, self.inside(mean))

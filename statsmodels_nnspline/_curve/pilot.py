@@ -18,6 +18,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 from scipy.ndimage import uniform_filter1d
 
 from .._estimation.estimate import Choice, Request
@@ -44,6 +45,8 @@ _LONGEST_STEP = 3.0
 # far outside that range in a wide gap.
 _WIDEST_OVERSHOOT = 3.0
 _Y_OFFSET = 0.01  # Each y is moved away from 0, and from any ceiling, by this share of `Observations.resolution`.
+# A free dispersion must lower the REML score of counts by this much, which makes a one-sided test at the level 5%.
+_LEAST_GAIN_OF_DISPERSION = 2.71
 
 
 class FamilyPilot(NamedTuple):
@@ -135,15 +138,22 @@ class _PilotFitter:
         """Fit with the dispersion fixed at 1 if the data bear that out, and otherwise with a free dispersion.
 
         Counts are first fitted with a free dispersion, since taking it as 1 would fit any overdispersion as signal.
+        But that fit can as well take signal for overdispersion, and Pearson's test of its residuals then only confirms
+        it. So if neighbouring residuals show no overdispersion, a likelihood-ratio test decides between the two fits.
         """
-        observations = self.observations
+        observations, known = self.observations, replace(self, is_dispersion_known=True)
         if observations.are_binary or self.is_dispersion_known:
-            return replace(self, is_dispersion_known=True).with_best_penalty(None)
+            return known.with_best_penalty(None)
         fit = self.with_best_penalty(None)
         smoother = self._working(self._predictor(fit.coef), fit.adaptive_penalty)
         mean = observations.family.inverse_link(self._predictor(fit.coef))
-        if observations.dispersion(mean, smoother.edf(fit.choice.lam)) == 1:
-            return replace(self, is_dispersion_known=True).with_best_penalty(fit.coef)
+        dispersion = observations.dispersion(mean, smoother.edf(fit.choice.lam))
+        if dispersion == 1:
+            return known.with_best_penalty(fit.coef)
+        if dispersion > 1 and self.request.is_by_reml and observations.may_only_lack_fit(mean):
+            rival = known.with_best_penalty(None)
+            if self._score(rival, None) - self._score_with_free_dispersion(fit) < _LEAST_GAIN_OF_DISPERSION:
+                return rival
         return fit
 
     def with_best_penalty(self, start: Floats | None) -> _LinkFit:
@@ -217,6 +227,17 @@ class _PilotFitter:
         loss = replace(smoother.loss, constant=smoother.loss.constant + excess)
         search = PenaltySearch(replace(smoother, loss=loss, observations=count), self.space)
         return search.score(fit.adaptive_penalty, fit.choice.lam)
+
+    def _score_with_free_dispersion(self, fit: _LinkFit) -> float:
+        """Return the REML score at the best dispersion, with the constant that makes it comparable to a known one.
+
+        With m residual degrees of freedom, ``cost / dispersion + m log(dispersion)`` has the minimum
+        ``m log(cost) + m (1 - log(m))``, of which `_score` keeps only the first term.
+        """
+        count = self._effective_size(self._predictor(fit.coef))
+        assert count is not None
+        dof = count - self._plain_smoother.nullity
+        return self._score(fit, count) + dof - float(special.xlogy(dof, dof))
 
     def _working(self, predictor: Floats, adaptive_penalty: AdaptivePenalty | None = None) -> Smoother:
         """Return the working problem: least squares with the deviance's gradient and expected curvature here."""

@@ -10,7 +10,7 @@ from statsmodels.genmod import families
 
 from .._base import inputs
 from .._estimation.families import Binomial, Family, Power, negative_binomial
-from .._splines.arrays import Floats
+from .._splines.arrays import Floats, Mask
 from .tweedie import tweedie_log_density
 
 # In these families, the variance is a fixed power of the mean.
@@ -124,11 +124,25 @@ def require_exposed(counts: Floats, exposure: Floats) -> None:
 def require_whole(counts: Floats) -> None:
     """Raise a ValueError unless these are counts. Alpha cannot be estimated from amounts in an unknown unit."""
     inputs.require_none(
-        np.abs(counts - np.round(counts)) > 1e-6,
+        _are_fractional(counts),
         "endog",
         "fractional",
         f"family={ESTIMATED_FAMILY!r} needs counts, so for rates pass the counts with their exposure",
     )
+
+
+def warn_if_rates(counts: Floats) -> None:
+    """Warn if what should be counts may have been divided by their exposure already."""
+    if _are_fractional(counts).any():
+        inputs.warn(
+            "endog has fractional values, but with exposure it must hold counts. If it holds rates, they are divided "
+            "by the exposure twice: pass endog * exposure instead."
+        )
+
+
+def _are_fractional(counts: Floats) -> Mask:
+    """Mark the values that are not whole, up to rounding. A tiny positive value is a rate, and not a rounded zero."""
+    return np.abs(counts - np.round(counts)) > 1e-6 * min(counts.max(), 1)
 
 
 def require_possible(y: Floats, family: Family) -> None:

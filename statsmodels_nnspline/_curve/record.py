@@ -47,6 +47,7 @@ class CurveRecord(Record):
     ssr: float | None = None
     alpha: float | None = None  # The negative binomial's alpha is set only if it was estimated.
     excess_scatter: float | None = None  # The data scatter this many times as much as ``sigma``, if that is far more.
+    excess_may_be_signal: bool = False  # There are too few distinct x to tell that scatter from the curve's bends.
     # Under ``robust=True``, each row holds a discounted row's position among those in use, its x and its y in the
     # user's units, and its robustness weight.
     discounted: Floats | None = None

@@ -261,7 +261,21 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
         return np.column_stack([np.minimum(lower, mean), np.maximum(upper, mean)])
 
     def _interval_of_tangent(self, x: Floats, mean: Floats, se: Floats, alpha: float) -> Floats:
-        return self._interval_without_shapes(x, mean, se, alpha)
+        """Return symmetric limits about the tangent itself, which are only then held within the curve's bounds.
+
+        A family's limits lean to one side at the end of the data. They keep that shift, so that they do not jump there.
+        """
+        axis, dof = self._data.axis, self._noise_dof
+        x = axis.wrap(x)
+        end = x.clip(axis.low, axis.high)
+        value, error = self._mean_and_error(end)
+        shift = self._interval_without_shapes(end, value, error, alpha) - symmetric(
+            value, error, alpha, dof, self._limits
+        )
+        with np.errstate(invalid="ignore"):
+            tangent = value + (x - end) * self._evaluate(end, 1)
+            lower, upper = np.clip(symmetric(tangent, se, alpha, dof) + shift, *self._limits).T
+        return np.column_stack([np.minimum(lower, mean), np.maximum(upper, mean)])
 
     def _interval_without_shapes(self, x: Floats, mean: Floats, se: Floats, alpha: float) -> Floats:
         """Return limits that are symmetric about the curve, or under a family symmetric on the log or logit scale."""
@@ -320,6 +334,8 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
 
     def _warnings(self) -> list[str]:
         notes = _notes_on_contradiction(self._record.contradicted, self._data.shapes, self._data.upper)
+        if self._record.excess_may_be_signal:
+            return notes
         return notes + _notes_on_excess_scatter(self._record.excess_scatter)
 
     def _notes(self) -> list[str]:
@@ -337,9 +353,15 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
             + noise.notes
         )
         if data.family_as_saved:
-            notes += _notes_on_family(data.family_as_saved[2], data.family, self.scale)
+            notes += _notes_on_family(data.family_as_saved, data.family, self.scale, noise.are_counts)
         if self._record.alpha == 0:
-            notes.append("The counts scatter no more than Poisson counts, so alpha is 0 and the fit is Poisson's.")
+            notes.append("The likelihood is highest where alpha is 0, so the fit is Poisson's.")
+        if self._record.excess_may_be_signal:
+            notes.append(
+                "The curve bends between neighbouring x by far more than sigma. So few x cannot show whether that is "
+                "signal, so the fit rests on sigma being right. If it gives only the ratios of the errors, pass "
+                "weights=1 / sigma**2 instead."
+            )
         return notes
 
 
@@ -433,9 +455,18 @@ def _notes_on_correlation(correlation: Correlation | None, edf: float) -> list[s
     ]
 
 
-def _notes_on_family(link: str, family: Family | None, dispersion: float) -> list[str]:
+def _notes_on_family(
+    saved: tuple[str, float, str], family: Family | None, dispersion: float, are_counts: bool
+) -> list[str]:
+    name, _, link = saved
     notes = [f"The curve is the mean itself: the family gives the variance, and its link ({link}) is not used."]
     notes *= link.lower() != "identity"
     if family and family.is_discrete and dispersion != 1 and np.isfinite(dispersion):
-        notes.append(f"The data scatter {dispersion:.3g} times as much as the family says. The intervals allow for it.")
+        note = f"The data scatter {dispersion:.3g} times as much as the family says. The intervals are scaled for it."
+        if name == "Poisson" and are_counts and dispersion > 1:
+            note += (
+                " They can still be too narrow if larger counts have a larger excess, above all under uneven exposure: "
+                f"family={reading.ESTIMATED_FAMILY!r} allows for that."
+            )
+        notes.append(note)
     return notes

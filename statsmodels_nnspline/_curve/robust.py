@@ -99,7 +99,7 @@ def _running_median(sample: Sample, is_periodic: bool) -> tuple[Floats, Floats]:
     Without a period the rows are mirrored at each end, so that a steep start counts as half of a peak.
     """
     cells, reach, mode = _Cells.of(sample.x), _MEDIAN_ROWS // 2 + 1, "wrap" if is_periodic else "mirror"
-    medians = cells.in_order(sample.y, 0.5)
+    medians = cells.medians_in_order(sample.y, is_periodic)
     for _ in range(_MEDIAN_PASSES):
         medians = median_filter(medians, _MEDIAN_ROWS, mode=mode)
     chords = convolve1d(medians, np.r_[0.5, np.zeros(2 * reach - 1), 0.5], mode=mode)
@@ -109,9 +109,10 @@ def _running_median(sample: Sample, is_periodic: bool) -> tuple[Floats, Floats]:
 def _first_scales(sample: Sample, sizes: Floats, is_periodic: bool) -> Floats:
     """Return each row's standard deviation, from a quantile of the ``sizes``: overall, or nearby if that is larger."""
     cells, mode = _Cells.of(sample.x), "wrap" if is_periodic else "mirror"
-    in_order = cells.in_order(sizes, _SCALE_QUANTILE)
-    nearby = percentile_filter(
-        in_order, 100 * _SCALE_QUANTILE, min(2 * _NEIGHBOURS + 1, (len(sizes) - 1) | 1), mode=mode
+    window = min(2 * _NEIGHBOURS + 1, (len(sizes) - 1) | 1)
+    # A window may end among tied rows. They are taken in both orders, so that the direction of x does not matter.
+    nearby = np.maximum(
+        *(percentile_filter(each, 100 * _SCALE_QUANTILE, window, mode=mode) for each in cells.sizes_in_order(sizes))
     )
     overall = np.quantile(sizes[_shows_noise(sample)], _SCALE_QUANTILE)
     return np.maximum(cells.by_row(nearby), overall) / special.ndtri((1 + _SCALE_QUANTILE) / 2)
@@ -168,11 +169,29 @@ class _Cells(NamedTuple):
         cell[order] = np.repeat(np.arange(len(firsts)), counts)
         return cls(cell, firsts, counts)
 
-    def in_order(self, values: Floats, level: float) -> Floats:
-        """Return the rows' ``values`` in order of x. Those of tied rows become their quantile at ``level``."""
+    def sizes_in_order(self, sizes: Floats) -> tuple[Floats, Floats]:
+        """Return the rows' ``sizes`` in order of x, with those of tied rows rising, and again with them falling.
+
+        Tied rows all get their `_SCALE_QUANTILE`, if they are so many that it owes nothing to the largest. Among fewer,
+        that would spread one mistake over them all.
+        """
+        rising, falling = (sizes[np.lexsort((sign * sizes, self.cell))] for sign in (1, -1))
+        ranks = _SCALE_QUANTILE * (self.counts - 1)
+        quantiles = np.repeat(np.interp(self.firsts + ranks, np.arange(len(sizes)), rising), self.counts)
+        are_many = np.repeat(ranks <= self.counts - 2, self.counts)
+        return np.where(are_many, quantiles, rising), np.where(are_many, quantiles, falling)
+
+    def medians_in_order(self, values: Floats, is_periodic: bool) -> Floats:
+        """Return the rows' ``values`` in order of x. Those of tied rows become their median.
+
+        Any value between the two middle rows of an even number is a median. Their mean would turn one mistake in a pair
+        into two, so the value is taken that is nearest to the median of the middle rows at the x on either side.
+        """
         ranked = values[np.lexsort((values, self.cell))]
-        quantiles = np.interp(self.firsts + level * (self.counts - 1), np.arange(len(ranked)), ranked)
-        return np.repeat(quantiles, self.counts)
+        middles = ranked[self.firsts + np.array([self.counts - 1, self.counts]) // 2]
+        padded = np.pad(middles, ((0, 0), (1, 1)), "wrap" if is_periodic else "reflect")
+        around = np.median(np.vstack([padded[:, :-2], padded[:, 2:]]), axis=0)
+        return np.repeat(np.clip(around, *middles), self.counts)
 
     def by_row(self, in_order: Floats) -> Floats:
         """Return values that are in order of x to the order of the rows. Tied rows get the value at their middle."""

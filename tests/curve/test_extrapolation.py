@@ -73,3 +73,18 @@ def test_a_density_or_a_spectrum_continues_its_curve_but_not_its_integrals():
             assert np.all((low <= found.predicted_mean) & (found.predicted_mean < high) & np.isfinite(high))
         with pytest.raises(ValueError, match="extrapolate goes only with which='mean'"):
             results.get_prediction(x, which="integral", extrapolate="linear")
+
+
+@pytest.mark.parametrize("kind", ["shares", "counts", "normal"])
+def test_past_a_bound_the_limits_are_those_of_the_draws(kind):
+    rng = np.random.default_rng(0)
+    y, options = {
+        "shares": (rng.binomial(50, X / 14) / 50, {"family": sm.families.Binomial(), "weights": np.full(40, 50)}),
+        "counts": (rng.poisson(260 - 20 * X), {"family": sm.families.Poisson()}),
+        "normal": (13 - X + NOISE, {}),
+    }[kind]
+    results, x = NonnegSpline(y, X, **options).fit(1e9), [12.5, 13, 14, 15, 40]
+    prediction = results.get_prediction(x, extrapolate="linear")
+    drawn = np.quantile([each.predict(x, extrapolate="linear") for each in results.draws(1000, 0)], [0.025, 0.975], 0)
+    assert np.all(np.abs(prediction.conf_int().T - drawn) < 0.4 * prediction.se_mean)
+    assert_allclose(*results.get_prediction([12, 12 + 1e-9], extrapolate="linear").conf_int(), rtol=1e-6)

@@ -217,3 +217,60 @@ def test_results_survive_fit_many_and_saving(options):
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         NonnegSpline([1, 0.5, 1], range(3), **options)
+
+
+def text_of(results):
+    return " ".join(str(results.summary()).split())
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_bends_of_a_curve_on_few_x_are_not_taken_for_scatter():
+    doses, x = np.repeat([0, 1, 2, 4, 8, 16.0], 3), np.linspace(0, 10, 8)
+    replicated = fit(np.random.default_rng(0).normal(100 * doses**2 / (16 + doses**2), 0.2), doses, sigma=0.2)
+    assert "1 / sigma" not in text_of(replicated)
+    assert "rests on sigma being right" in text_of(fit(1 + 5 * np.exp(-((x - 4) ** 2)), x, sigma=0.2))
+    assert "1 / sigma" not in text_of(fit(1 + x, x, sigma=0.2))
+
+
+@pytest.mark.parametrize("unit", [100, 1e9])
+def test_rates_with_an_exposure_warn(unit):
+    exposure = unit * EXPOSURE
+    rates = counts(WAVE * EXPOSURE, 0) / exposure
+    with pytest.warns(ValueWarning, match="divided by the exposure twice"):
+        NonnegSpline(rates, X, family=POISSON, exposure=exposure)
+    NonnegSpline(rates * exposure, X, family=POISSON, exposure=exposure)  # The cure leaves rounding errors.
+
+
+def test_overdispersed_poisson_counts_suggest_the_negative_binomial():
+    cure, y = "family='negative binomial'", counts(WAVE * EXPOSURE, 0.3)
+    assert cure in text_of(fit(y, X, family=POISSON, exposure=EXPOSURE))
+    assert cure not in text_of(fit(y, X, family=sm.families.NegativeBinomial(alpha=0.01), exposure=EXPOSURE))
+    assert cure not in text_of(fit(counts(WAVE, 0), X, family=POISSON))
+
+
+@pytest.mark.parametrize("family", [POISSON, NB])
+@pytest.mark.parametrize("seed", [9, 18, 25])
+def test_the_background_of_a_steep_decay_is_not_taken_for_overdispersion(seed, family):
+    x = np.arange(20.0)
+    results = fit(counts(1e5 * np.exp(-0.7 * x) + 5, 0, seed), x, family=family)
+    assert results.scale == 1
+    assert results.fittedvalues[-4:].mean() == pytest.approx(5.6, rel=0.45)
+
+
+def test_one_wild_count_is_still_taken_for_noise():
+    y = counts(WAVE, 0) + 300 * (np.arange(60) == 20)
+    assert fit(y, X, family=POISSON).fittedvalues[20] < 100
+
+
+def test_a_rate_from_a_tiny_exposure_does_not_flatten_the_plot():
+    y, exposure = counts(WAVE * 10, 0), np.full(60, 10.0)
+    y[[5, 20]], exposure[[5, 20]] = (0, 1), (0, 1e-3)
+    ax = fit(y, X, family=POISSON, exposure=exposure).plot().axes[0]
+    assert 35 < ax.get_ylim()[1] < 100  # The rate of that row is 1,000.
+    assert [line.get_xdata().tolist() for line in ax.lines if line.get_marker() == "^"] == [[X[20]]]
+
+
+def test_sigma_is_drawn_as_error_bars():
+    y = normal(WAVE)
+    bars = fit(y, X, sigma=SIGMA).plot().axes[0].collections[0].get_segments()
+    assert_allclose(np.array(bars)[:, :, 1].T, [y - SIGMA, y + SIGMA])

@@ -99,3 +99,22 @@ def test_a_run_of_three_is_signal_and_does_not_hide_the_other_mistakes():
 @pytest.mark.parametrize(("y", "x"), [([1, 9], [0, 1]), ([3] * 9, range(9)), ([1, 1.1, 0.9, 1, 1, 50], [0] * 5 + [1])])
 def test_data_that_cannot_show_a_mistake_keep_every_row(y, x):
     assert discounted(y, x) == []
+
+
+@pytest.mark.parametrize("replicates", [2, 3, 4])
+@pytest.mark.parametrize("dose", [0, 1, 4, 7])
+@pytest.mark.parametrize("factor", [0.1, 10])
+def test_a_mistake_among_replicates_is_told_from_the_good_rows(replicates, dose, factor):
+    x, wrong = np.repeat(np.arange(8.0), replicates), dose * replicates
+    y = np.random.default_rng(0).normal(10 + x, 0.3)
+    y[wrong] *= factor
+    assert discounted(y, x) == discounted(y, -x) == [wrong]
+
+
+def test_a_discounted_row_is_marked_at_the_edge_of_the_plot():
+    y = np.random.default_rng(0).poisson(20 + 60 * bump(12))
+    y[30] = 9000
+    ax = fit(y, family=POISSON, weights=X != 3, robust=True).plot().axes[0]
+    assert ax.get_yscale() == "linear"
+    assert np.delete(y, 30).max() < ax.get_ylim()[1] < 150
+    assert [line.get_xdata().tolist() for line in ax.lines if line.get_marker() == "^"] == [[30]]
