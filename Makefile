@@ -1,13 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-lowest lint
 
 demo: .venv/with-plot
 	$(BIN)/python examples/quickstart.py
 
 test: .venv/with-test
 	$(BIN)/python -m pytest -q -n 2
+
+# The oldest release of each dependency that pyproject.toml allows, in an environment of its own. It needs Python 3.11.
+test-lowest: | $(BIN)/pip
+	$(BIN)/pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
+	$(BIN)/uv pip install --quiet --python .venv/lowest --resolution lowest-direct --editable '.[test]'
+	.venv/lowest/bin/python -m pytest -q -n 2
 
 lint: .venv/with-test .venv/with-lint
 	$(BIN)/ruff check .

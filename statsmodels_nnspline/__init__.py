@@ -13,7 +13,7 @@ from ._density.results import NonnegSplineDensityResults
 from ._spectrum.model import NonnegSplineSpectrum
 from ._spectrum.results import NonnegSplineSpectrumResults
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "NonnegSpline",
