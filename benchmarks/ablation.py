@@ -1,9 +1,11 @@
 """What each mechanism is worth: the error without it, over the error with it.
 
 python -m benchmarks.ablation curve|density|spectrum [PATTERN]
+python -m benchmarks.ablation scenarios
 
-The columns are geometric means over the known truths, the real data and the awkward input; then come the scenario
-that the mechanism is kept for, and the one that loses most. One that buys under about 1% and rescues nothing must go.
+In the first form, the columns are geometric means over the known truths, the real data and the awkward input; then
+come the scenario that the mechanism is kept for, and the one that loses most. One that buys under about 1% and rescues
+nothing must go. The second form is far quicker, and gives only the scenario that each is kept for.
 """
 
 import re
@@ -39,6 +41,29 @@ def errors(job, measure):
     return pd.concat({group: trials.run(suite, measure)["error"] for group, suite in suites(job).items()})
 
 
+def scenario_error(job, mechanism):
+    """The mean error on the scenario that the mechanism is kept for."""
+    scenario, seeds = mechanism.rescues, range(mechanism.seeds)
+    every = [*accuracy.suites(job, seeds).values(), awkward.suite(job, seeds)]
+    (repeats,) = (suite[scenario] for suite in every if scenario in suite)
+    return np.mean([trials.measure(make, with_peers=False)["error"] for make in repeats])
+
+
+def gain(job, mechanism):
+    with_it = scenario_error(job, mechanism)
+    with mechanism.taken_out():
+        return scenario_error(job, mechanism) / with_it
+
+
+def report_scenarios():
+    for job, table in MECHANISMS.items():
+        print(job)
+        for name, mechanism in table.items():
+            ratio = gain(job, mechanism)
+            shown = f"{ratio:.1f}" if ratio < 100 else "over 100"
+            print(f"| {name} | {mechanism.rescues.replace(',)', ')')} | {shown} |", flush=True)
+
+
 def report(job, pattern=""):
     whole = errors(job, partial(trials.measure, with_peers=False))
     for name, mechanism in MECHANISMS[job].items():
@@ -51,4 +76,4 @@ def report(job, pattern=""):
 
 
 if __name__ == "__main__":
-    report(*sys.argv[1:])
+    report_scenarios() if sys.argv[1:] == ["scenarios"] else report(*sys.argv[1:])
