@@ -10,10 +10,12 @@ test: .venv/with-test
 	$(BIN)/python -m pytest -q -n 2
 
 # The oldest release of each dependency that pyproject.toml allows, in an environment of its own. It needs Python 3.11.
+# That pandas cannot read the time zones of a later dateutil.
 test-lowest: | $(BIN)/pip
 	$(BIN)/pip install --quiet uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
 	$(BIN)/uv pip install --quiet --python .venv/lowest --resolution lowest-direct --editable '.[test]'
+	$(BIN)/uv pip install --quiet --python .venv/lowest 'python-dateutil<3'
 	.venv/lowest/bin/python -m pytest -q -n 2
 
 lint: .venv/with-test .venv/with-lint

@@ -139,7 +139,8 @@ def compressed(root: Floats) -> Floats:
     else:  # The correlation matrix is the smaller product, and gives the same components.
         variances, directions = np.linalg.eigh(relative @ relative.T)
         components = directions * np.sqrt(np.maximum(variances, 0))
-    return sizes * components[:, np.max(components**2, axis=0) > _NEGLIGIBLE_SHARE]
+    # A saved root comes back in C order. In that order here too, it gives the very same draws.
+    return np.ascontiguousarray(sizes * components[:, np.max(components**2, axis=0) > _NEGLIGIBLE_SHARE])
 
 
 @dataclass(frozen=True, eq=False)

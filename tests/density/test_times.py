@@ -85,7 +85,7 @@ def test_tables_of_dates_in_every_form():
         NonnegSplineDensity.from_histogram(pd.Series(np.cumsum([0, *COUNTS]), MONTHS), cumulative=True),
     ):
         assert_allclose(model.fit().pdf(pd.date_range(MONTHS[0], periods=9, freq="20D")), expected, rtol=1e-3)
-    assert NonnegSplineDensity(COUNTS, MONTHS, knots=MONTHS[::2]).fit().knots.equals(MONTHS[::2])
+    assert list(NonnegSplineDensity(COUNTS, MONTHS, knots=MONTHS[::2]).fit().knots) == list(MONTHS[::2])
 
 
 def test_open_ends_and_atoms():
