@@ -30,9 +30,8 @@ _DOF_PER_DIFFERENCE = 0.5  # Second differences overlap, so each counts as about
 _MANY_REPLICATES = 2
 _FEWEST_DOF = 1.5  # With fewer degrees of freedom for the noise, nothing can be tested.
 _NEGLIGIBLE_ERROR = 1e-4  # An error below this share of the range of y is never a misfit, however clean the data.
-_NEGLIGIBLE_SHARE_OF_TOTAL = (
-    0.01  # An error in the total is never a misfit below this share of the weighted sum of |y|.
-)
+# An error in the total is never a misfit below this share of the weighted sum of |y|.
+_NEGLIGIBLE_SHARE_OF_TOTAL = 0.01
 # The curve counts as held at zero where it is below this share of its residual, since it may rise slightly between its
 # contacts with zero.
 _HELD_AT_ZERO = 0.05

@@ -42,9 +42,8 @@ _EXCESS_RATIO, _EXCESS_LEVEL = 2.0, 1e-3
 _DOF_PER_HIGH_DIFFERENCE = 0.15
 _LEAST_HIGH_ORDER = 8  # Differences of a lower order, from under 24 distinct x, do not cancel an ordinary peak.
 
-_GROSS_JUMP_RATIO = (
-    6.0  # A gross outlier's jump is more than this many times the root mean square of the other rows' jumps.
-)
+# A gross outlier's jump is more than this many times the root mean square of the other rows' jumps.
+_GROSS_JUMP_RATIO = 6.0
 _TAIL_LENGTH = 30  # This many of the next largest jumps show how heavy the noise's own tail is.
 _SLOPE_WINDOW = 15  # The running median of the residuals' slopes spans this many gaps.
 _FEWEST_IN_TAIL = 5  # A jump is tested only if at least this many spacings between smaller jumps remain.

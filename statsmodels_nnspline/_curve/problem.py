@@ -102,9 +102,8 @@ class FamilyProblem(Problem[FamilyPilot | None]):
 
     data: CurveRows
     constraints: Constraints
-    observations: (
-        Observations  # These are fitted. Unlike the ``data``, they have any robustness weights and fitted alpha.
-    )
+    # These are fitted. Unlike the ``data``, they have any robustness weights and fitted alpha.
+    observations: Observations
 
     def pilot(self) -> FamilyPilot | None:
         """Fit the pilot on the log or logit scale, or return None if none is needed.
