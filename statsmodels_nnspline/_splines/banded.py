@@ -20,6 +20,7 @@ from .arrays import EPS, TINY, Floats, Ints, Mask
 
 _FEW_ROWS = 800  # With fewer rows than this, building a SciPy sparse matrix takes more time than it saves.
 _CHUNK = 8192  # Rows are processed this many at a time, so that the temporary arrays stay in cache.
+_PRODUCT_CHUNK = 2048  # The products of every pair of entries in a row take more room, so their chunks are smaller.
 
 _BLOCK = 32  # A dense LAPACK call handles this many columns. More would waste arithmetic, and fewer Python time.
 # Up to this ratio of size to width, a dense QR factorisation of two triangles is quicker than the banded one.
@@ -102,9 +103,9 @@ class Rows:
         left, right = _upper_triangle(self.width)
         products = np.empty((len(self), len(left)))
         places = _outer_sum(self.start * width, left * width + right - left)
-        for first in range(0, len(self), _CHUNK // 4):
-            values = np.ascontiguousarray(self.values[first : first + _CHUNK // 4].T)
-            products[first : first + _CHUNK // 4] = (values[left] * values[right]).T
+        for first in range(0, len(self), _PRODUCT_CHUNK):
+            values = np.ascontiguousarray(self.values[first : first + _PRODUCT_CHUNK].T)
+            products[first : first + _PRODUCT_CHUNK] = (values[left] * values[right]).T
         pointers = np.arange(len(self) + 1, dtype=np.int32) * len(left)
         return sparse.csc_array((products.ravel(), places.ravel(), pointers), shape=(self.size * width, len(self)))
 
@@ -119,12 +120,10 @@ class Rows:
             band[lower.col, lower.row - lower.col] = lower.data
             return band
         left, right = _upper_triangle(self.width)
-        for first in range(0, len(self), _CHUNK):
-            start, values = self.start[first : first + _CHUNK], self.values[first : first + _CHUNK].T
-            low = start.min()
-            places = (start - low) * self.width + (left * self.width + right - left)[:, None]
-            sums = np.bincount(places.ravel(), (values[left] * values[right]).ravel())
-            band.ravel()[low * self.width : low * self.width + len(sums)] += sums
+        for first in range(0, len(self), _PRODUCT_CHUNK):
+            start, values = self.start[first : first + _PRODUCT_CHUNK], self.values[first : first + _PRODUCT_CHUNK].T
+            places = start * self.width + (left * self.width + right - left)[:, None]
+            np.add.at(band.ravel(), places.ravel(), (values[left] * values[right]).ravel())
         return band
 
     def quadratic_forms(self, band: Floats) -> Floats:
