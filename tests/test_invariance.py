@@ -53,6 +53,14 @@ def test_a_curve(family, seed, unit):
     assert np.sqrt(np.mean((mirrored.fittedvalues - curve) ** 2)) < typical
 
 
+def test_the_order_of_tied_rows_does_not_even_change_the_rounding():
+    """A last digit can decide between two nearly equal choices of smoothing."""
+    rng = np.random.default_rng(0)
+    x, order = rng.integers(0, 40, 400), rng.permutation(400)
+    y = rng.normal(3 + np.sin(x / 4))
+    assert np.array_equal(NonnegSpline(y[order], x[order]).fit().params, NonnegSpline(y, x).fit().params)
+
+
 @pytest.mark.parametrize("kind", ["smooth", "rounded", "heaped", "zeros"])
 @few
 @given(seed=seeds, unit=units)

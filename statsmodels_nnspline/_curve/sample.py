@@ -77,7 +77,9 @@ class Sample:
         y_scale = y_scale or self.units().y
         if rows := self.observations:
             return CurveRows(rows.x, rows.y / y_scale, rows.weights, replace(rows, unit=y_scale))
-        order, weight = np.argsort(self.x, kind="stable"), self.weights.max()
+        order, weight = np.argsort(self.x), self.weights.max()
+        if not np.diff(self.x[order]).all():  # Ties are sorted too, so that not even rounding depends on the row order.
+            order = np.lexsort((self.weights, self.y, self.x))
         variance = float(1 / (weight * y_scale**2)) if self.is_noise_known else None
         return CurveRows(self.x[order], self.y[order] / y_scale, self.weights[order] / weight, variance=variance)
 
