@@ -100,11 +100,16 @@ class RunCounts:
 
         It is the information of complete data, ``diag(expected)``, less the conditional covariance of each row's bin.
         That leaves ``w p p'`` for each row that spans several bins, and on the diagonal the part of each expected count
-        that those rows do not account for. Away from the fit that part can be negative, and is then left out.
+        that those rows do not account for, which estimates the count of the rows that lie in that bin alone.
+
+        Where few rows reach, that estimate can be negative by chance, and is then left out. A row in such a bin would
+        be a huge number of standard deviations, which REML would take for a signal. So a bin that has rows of its own
+        gets at least the information of one row, or of its expected count if that is less.
         """
         wide = self.counts * self._is_wide
         from_wide_rows = expected * np.diagonal(self._covering(wide / self.run_sums(expected)))
-        remainder = np.maximum(expected - from_wide_rows, _LEAST_INFORMATION * expected)
+        least = np.maximum(np.minimum(np.diagonal(self.table), expected).clip(max=1), _LEAST_INFORMATION * expected)
+        remainder = np.maximum(expected - from_wide_rows, least)
         return self._outer_products(wide, expected) + np.diag(remainder)
 
     def scoring_step(self, expected: Floats, weights: Floats | float = 1.0) -> tuple[Floats, Floats]:

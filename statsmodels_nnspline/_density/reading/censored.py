@@ -206,7 +206,7 @@ def _edges(rows: IntervalRows, as_fitted: IntervalRows, limits: tuple[float, flo
     # An open bin takes the place of that extension, and starts at the outermost end.
     open_ends = np.unique(both[~is_finite])
     lowest, highest = ends[0] if -np.inf in open_ends else lowest, ends[-1] if np.inf in open_ends else highest
-    if len(ends) <= _MOST_ENDS and not as_fitted.is_exact.any():
+    if len(ends) <= _MOST_ENDS and _do_cells_adjoin(exact):
         return np.unique(np.r_[lowest, ends, highest, open_ends])
 
     # An end that many rows share, such as a limit of detection, must be an edge, since rounding it would bias them all.
@@ -219,6 +219,18 @@ def _edges(rows: IntervalRows, as_fitted: IntervalRows, limits: tuple[float, flo
     stretch = np.searchsorted(kept, edges, "right").clip(1, len(kept) - 1)
     others = np.searchsorted(ends, kept[stretch]) - np.searchsorted(ends, kept[stretch - 1], "right")
     return np.union1d(edges[np.isin(edges, kept) | (others > 0)], open_ends)
+
+
+def _do_cells_adjoin(exact: IntervalRows) -> bool:
+    """Whether the exact values, if there are any, are rounded, and most of their cells touch the next one.
+
+    Only then can the cells serve as bins. Scattered cells would be narrow bins of one value each, between wide and
+    empty ones, and bins that are drawn around the values make any sample look overdispersed.
+    """
+    if exact.is_exact.any():
+        return False
+    low, high = np.unique(exact.low), np.unique(exact.high)
+    return len(low) < 2 or bool(np.median(low[1:] - high[: len(low) - 1]) < np.median(exact.high - exact.low) / 2)
 
 
 def _imputed_counts(runs: RunCounts, edges: Floats) -> Floats:
