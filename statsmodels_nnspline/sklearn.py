@@ -65,12 +65,22 @@ class NonnegSplineRegressor(RegressorMixin, _OneFeatureEstimator):
 
     Parameters
     ----------
-    lam, edf
-        As in `NonnegSpline.fit`. By default the smoothing is chosen from the data. To search over it, prefer ``edf``,
-        which does not depend on the units of ``X`` or on the size of a fold.
-    shape, upper, family, period
-        As in `NonnegSpline`.
-    extrapolate : {"constant", "linear"}
+    lam : float or {"auto", "reml", "gcv", "aic"}, default "auto"
+        The weight of the penalty, or the criterion that chooses it, as in `NonnegSpline.fit`. By default the smoothing
+        is chosen from the data.
+    edf : float, optional
+        The effective degrees of freedom, in place of ``lam``. To search over the smoothing, prefer ``edf``, which does
+        not depend on the units of ``X`` or on the size of a fold.
+    shape : str or tuple of str, optional
+        Any of ``"increasing"``, ``"decreasing"``, ``"convex"``, ``"concave"`` and ``"unimodal"``. Each holds at
+        every x.
+    upper : float, optional
+        A ceiling, such as 1 for proportions.
+    family : statsmodels family, optional
+        The family whose deviance replaces the sum of squares, as in `NonnegSpline`.
+    period : float, optional
+        The length of a cycle, for a feature such as an angle or a time of day. It cannot be combined with ``shape``.
+    extrapolate : {"constant", "linear"}, default "constant"
         How to continue the curve beyond the training range. It stays within its bounds either way.
 
     Attributes
@@ -78,8 +88,9 @@ class NonnegSplineRegressor(RegressorMixin, _OneFeatureEstimator):
     results_ : NonnegSplineResults
         The fit, with its summary, intervals and plots.
     n_features_in_ : int
+        The number of features, which is 1.
     feature_names_in_ : ndarray
-        Set only if ``X`` had a named column.
+        The feature's name. It is set only if ``X`` had a named column.
 
     Examples
     --------
@@ -114,11 +125,25 @@ class NonnegSplineRegressor(RegressorMixin, _OneFeatureEstimator):
         Parameters
         ----------
         X : array_like of shape (n_samples, 1)
+            The values of the one feature. Convert times to numbers first.
         y : array_like of shape (n_samples,)
+            The response.
         sample_weight : array_like of shape (n_samples,), optional
             Each weight multiplies its row's term in the loss. Without a family, whole numbers give the same fit as
             repeated rows. With one they are exposures or numbers of trials, as in scikit-learn's ``PoissonRegressor``,
             and give the fit of repeated rows only if ``lam`` or ``edf`` is fixed.
+
+        Returns
+        -------
+        NonnegSplineRegressor
+            This estimator, with the fit in ``results_``.
+
+        Examples
+        --------
+        >>> from statsmodels_nnspline.sklearn import NonnegSplineRegressor
+        >>> regressor = NonnegSplineRegressor(edf=3).fit([[0], [1], [2], [3], [4]], [9, 4, 2, 1, 1])
+        >>> print(f"{regressor.results_.edf:.1f}")
+        3.0
         """
         self._extrapolation()
         table, y = validate_data(self, _without_times(X), y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
@@ -147,7 +172,18 @@ class NonnegSplineRegressor(RegressorMixin, _OneFeatureEstimator):
         return self
 
     def predict(self, X: Data) -> Array:
-        """The curve at each row of ``X``, within the training range or beyond it."""
+        """Evaluate the curve, within the training range or beyond it.
+
+        Parameters
+        ----------
+        X : array_like of shape (n_samples, 1)
+            Where to evaluate.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The curve at each row of ``X``.
+        """
         x = self._new_x(X)
         return np.asarray(self.results_.predict(x, extrapolate=self._extrapolation()))
 
@@ -163,16 +199,22 @@ class NonnegSplineDensityEstimator(DensityMixin, _OneFeatureEstimator):
     ----------
     edf : float, optional
         The effective degrees of freedom. By default the smoothing is chosen from the data.
-    support, shape, period
-        As in `NonnegSplineDensity.from_samples`.
+    support : (float, float), optional
+        Known bounds, beyond which there is no mass, as in `NonnegSplineDensity.from_samples`. Either may be None.
+    shape : str or tuple of str, optional
+        Any of ``"increasing"``, ``"decreasing"``, ``"convex"``, ``"concave"`` and ``"unimodal"``. Each holds at
+        every x.
+    period : float, optional
+        The period of circular data, such as angles or times of day. It cannot be combined with ``shape``.
 
     Attributes
     ----------
     results_ : NonnegSplineDensityResults
         The fit, with its exact ``pdf``, quantiles, atoms, summary and plots.
     n_features_in_ : int
+        The number of features, which is 1.
     feature_names_in_ : ndarray
-        Set only if ``X`` had a named column.
+        The feature's name. It is set only if ``X`` had a named column.
 
     Examples
     --------
@@ -202,11 +244,26 @@ class NonnegSplineDensityEstimator(DensityMixin, _OneFeatureEstimator):
         Parameters
         ----------
         X : array_like of shape (n_samples, 1)
-        y : None
+            The values of the one feature. Convert times to numbers first.
+        y : None, optional
             Ignored.
         sample_weight : array_like of shape (n_samples,), optional
             Whole numbers give the same fit as repeated rows. Other weights are relative, and give Kish's effective
             sample size. So divide survey weights by their sum.
+
+        Returns
+        -------
+        NonnegSplineDensityEstimator
+            This estimator, with the fit in ``results_``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from statsmodels_nnspline.sklearn import NonnegSplineDensityEstimator
+        >>> X = np.random.default_rng(0).gamma(3, size=(1000, 1))
+        >>> density = NonnegSplineDensityEstimator(support=(0, None)).fit(X)
+        >>> print(f"{density.results_.mean():.1f}")
+        3.0
         """
         x = self._only_column(validate_data(self, _without_times(X), dtype=np.float64, ensure_min_samples=2))
         weights = _checked_weights(sample_weight, x)
@@ -226,11 +283,21 @@ class NonnegSplineDensityEstimator(DensityMixin, _OneFeatureEstimator):
         return self
 
     def score_samples(self, X: Data) -> Array:
-        """The log-likelihood of each row of ``X``, which is always finite.
+        """Return the log-likelihood of each row of ``X``, which is always finite.
 
         It is the log of ``(n * fit + background) / (n + 1)``, for a sample of size n. ``fit`` is the density, or at an
         atom the atom's probability. ``background`` is a Cauchy density with the fit's median as its centre and the
         fit's standard deviation as its scale, or with a period the uniform density. It is 0 at an atom.
+
+        Parameters
+        ----------
+        X : array_like of shape (n_samples, 1)
+            The values to score.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The log-likelihood of each row.
         """
         x = self._new_x(X)
         results = self.results_
@@ -248,14 +315,39 @@ class NonnegSplineDensityEstimator(DensityMixin, _OneFeatureEstimator):
         return scores - np.log1p(results.nobs)
 
     def score(self, X: Data, y: Any = None, sample_weight: Data | None = None) -> float:
-        """The sum of `score_samples`, with each term multiplied by any ``sample_weight``. ``y`` is ignored."""
+        """Return the total log-likelihood of the rows of ``X``.
+
+        Parameters
+        ----------
+        X : array_like of shape (n_samples, 1)
+            The values to score.
+        y : None, optional
+            Ignored.
+        sample_weight : array_like of shape (n_samples,), optional
+            The weight of each row; by default 1.
+
+        Returns
+        -------
+        float
+            The sum of `score_samples`, with each term multiplied by its weight.
+        """
         scores = self.score_samples(X)
         return float(_checked_weights(sample_weight, scores) @ scores)
 
     def sample(self, n_samples: int = 1, random_state: int | np.random.RandomState | None = None) -> Array:
-        """Draw an array of shape ``(n_samples, 1)`` from the fit, with its atoms and without the background.
+        """Draw random values from the fit, with its atoms and without the background of `score_samples`.
 
-        As elsewhere in scikit-learn, ``random_state=None`` uses NumPy's global state.
+        Parameters
+        ----------
+        n_samples : int, default 1
+            The number of values.
+        random_state : int or RandomState, optional
+            A seed, or a source of random numbers. As elsewhere in scikit-learn, None uses NumPy's global state.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 1)
+            The values.
         """
         check_is_fitted(self)
         size = inputs.integer(n_samples, "n_samples", 0)

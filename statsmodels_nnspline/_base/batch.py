@@ -53,17 +53,24 @@ def fit_many(
 
     Parameters
     ----------
-    models : iterable of models
+    models : iterable of NonnegSpline, NonnegSplineDensity or NonnegSplineSpectrum
+        The models to fit. They need not be of one class.
     n_jobs : int, optional
         The number of workers, as in joblib: -1 uses every core. The default is one, or whatever an enclosing
         ``joblib.parallel_config`` sets. Use that context manager to run on Dask too.
-    progress : bool or "auto"
-        ``"auto"`` shows a bar in a terminal or notebook once the run has taken two seconds.
-    errors : {"raise", "return"}
+    progress : bool or "auto", default "auto"
+        Whether to show a progress bar. ``"auto"`` shows one in a terminal or notebook once the run has taken two
+        seconds.
+    errors : {"raise", "return"}, default "raise"
         ``"return"`` leaves an exception in the place of each failed fit. ``"raise"`` finishes the other fits, then
         raises the first failure with its index; that exception's ``results`` attribute holds the whole list.
     **fit_options
         Arguments for every model's ``fit``. Here ``solver="auto"`` is the banded solver.
+
+    Returns
+    -------
+    list
+        The result of each model, or under ``errors="return"`` the exception that its fit raised.
 
     Examples
     --------

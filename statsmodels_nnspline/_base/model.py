@@ -103,13 +103,32 @@ class SplineModel(Model, Generic[ResultsT]):
             A formula in patsy's syntax. An intercept is ignored, since the spline already includes a constant.
             Under a binomial family, the left side may be ``successes + failures``.
         data : DataFrame or dict
+            The columns that the formula names. A DataFrame may be from pandas or polars.
         subset : array_like, optional
-            Labels or a boolean mask of the rows to use.
-        eval_env : int or patsy.EvalEnvironment
-            How many frames above the caller's to look for names that are not columns.
+            Labels or a boolean mask of the rows to use. By default all are used.
+        eval_env : int or patsy.EvalEnvironment, default 0
+            How many frames above the caller's to look for names that are not columns. With -1, no frame is
+            searched.
         **options
             Arguments for the constructor. For `NonnegSpline`, ``weights``, ``sigma`` and ``exposure`` may name a
             column, and ``missing`` defaults to ``"drop"``, as it does for every statsmodels formula.
+
+        Returns
+        -------
+        NonnegSpline or NonnegSplineSpectrum
+            The model, not yet fitted. For a spectrum, the left side is the power. The right side is a column of
+            frequencies, or a multiple of one.
+
+        Examples
+        --------
+        The result applies the formula to new data too.
+
+        >>> import numpy as np
+        >>> from statsmodels_nnspline import NonnegSpline
+        >>> data = {"dose": [1, 2, 4, 8, 16, 32], "response": [0.1, 0.9, 2.1, 2.9, 4.1, 5.0]}
+        >>> res = NonnegSpline.from_formula("response ~ np.log2(dose)", data).fit()
+        >>> print(f"{res.predict({'dose': [8]})[0]:.1f}")
+        3.0
         """
         frame, rows = formulas.rows_of(data, subset)
         environment = patsy.EvalEnvironment([]) if eval_env == -1 else patsy.EvalEnvironment.capture(eval_env, 1)
@@ -135,43 +154,60 @@ class SplineModel(Model, Generic[ResultsT]):
         maxiter: int | None = None,
         verbose: bool = False,
     ) -> ResultsT:
-        """Fit the spline.
+        """Fit the spline, and by default choose its smoothing from the data.
 
         Parameters
         ----------
-        lam : float or {"auto", "reml", "gcv", "aic"}
+        lam : float or {"auto", "reml", "gcv", "aic"}, default "auto"
             The weight of the penalty, or the criterion that chooses it; ``"auto"`` is REML. Under least squares the
             weight is in the data's units, as in ``scipy.interpolate.make_smoothing_spline``. Under a likelihood it has
             no units, and ``"gcv"`` means ``"aic"``. With a criterion and automatic knots, a density or a spectrum is
             refined where it misses a narrow feature. For a curve, REML may choose a penalty that varies along x,
             whereas a number gives the same penalty everywhere.
         edf : float, optional
-            Choose ``lam`` to give this many effective degrees of freedom.
-        method : {"cutting-plane", "sufficient", "lrsqp", "unconstrained"}
-            The exact method, or a baseline from the paper. Only ``"unconstrained"`` may go negative, and it
-            ignores any shape or ceiling too.
-        solver : str
+            Choose ``lam`` to give this many effective degrees of freedom. Pass only one of ``lam`` and ``edf``.
+        method : {"cutting-plane", "sufficient", "lrsqp", "unconstrained"}, default "cutting-plane"
+            ``"cutting-plane"`` is the exact method, and the others are the baselines in Arai and Kitahara's paper.
+            Only ``"unconstrained"`` may go negative, and it ignores any shape or ceiling too.
+        solver : str, default "auto"
             The solver of the quadratic programs: ``"banded"``, or any installed CVXPY solver such as ``"clarabel"``
             or ``"scs"``. ``"auto"`` uses Clarabel for a small and well conditioned program. It uses the banded solver
             for any other, and whenever Clarabel falls short. A program is small if the number of pieces times the
             number of inequalities (nonnegativity, each shape, a ceiling), plus a quarter of any cuts carried over
             from a Newton step, is at most 250.
-        roots : {"auto", "closed-form", "numeric"}
+        roots : {"auto", "closed-form", "numeric"}, default "auto"
             How the minimum of a piece is found. Closed forms exist, and are the default, up to degree 5.
-        cuts : {"auto", "published"}
+        cuts : {"auto", "published"}, default "auto"
+            How the loop chooses its cuts, which are the constraints that it adds where the spline is negative.
             ``"published"`` is the paper's loop: one cut per negative piece in each round, and none dropped.
-        tol : float
+        tol : float, default 1e-9
             The loop stops when no constraint is violated by more than this, relative to the curve's level. The spline
             is then lifted to remove the violation that is left.
         maxiter : int, optional
             The limit on the number of rounds: 200 by default, and 2,000 for ``"lrsqp"``.
-        verbose : bool
+        verbose : bool, default False
             Print a line for each round, and under a likelihood for each Newton step after its rounds.
 
         Returns
         -------
         NonnegSplineResults, NonnegSplineDensityResults or NonnegSplineSpectrumResults
-            A fit that did not converge also gives a ``ConvergenceWarning``.
+            The result, of the class that matches the model. A fit that did not converge also gives a
+            ``ConvergenceWarning``.
+
+        Examples
+        --------
+        Every model is fitted in the same way. Here REML chooses the smoothing, and then ``edf`` sets it.
+
+        >>> import numpy as np
+        >>> from statsmodels_nnspline import NonnegSpline
+        >>> x = np.linspace(0, 6, 200)
+        >>> y = np.sin(x) ** 2 + np.random.default_rng(0).normal(scale=0.1, size=200)
+        >>> model = NonnegSpline(y, x)
+        >>> res = model.fit()
+        >>> print(res.criterion, res.converged)
+        reml True
+        >>> print(f"{model.fit(edf=6).edf:.1f}")
+        6.0
         """
         results, record = self._fit(FitOptions(lam, edf, method, solver, roots, cuts, tol, maxiter, verbose))
         if record.failure:
@@ -181,7 +217,18 @@ class SplineModel(Model, Generic[ResultsT]):
         return results
 
     def predict(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not available: the coefficients depend on the knots that a fit chooses. Use the result's ``predict``."""
+        """Not available: the coefficients depend on the knots that a fit chooses. Use the result's ``predict``.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            Ignored.
+
+        Raises
+        ------
+        NotImplementedError
+            Always.
+        """
         raise NotImplementedError("a model cannot predict before its knots are chosen: call model.fit().predict(x)")
 
     def _fit(self, options: FitOptions) -> tuple[ResultsT, Record]:

@@ -37,9 +37,12 @@ class Prediction:
 
     Attributes
     ----------
-    predicted_mean, se_mean : ndarray
-        The estimates and their standard errors.
+    predicted_mean : ndarray
+        The estimates. Quantiles are times if the density was fitted to times.
+    se_mean : ndarray
+        Their standard errors, which for times are durations.
     row_labels : Index or None
+        The labels of the estimates, if x had a pandas index.
     """
 
     predicted_mean: Floats
@@ -49,10 +52,20 @@ class Prediction:
     _observed: Interval | None = field(default=None, repr=False)  # Only a curve has intervals for new observations.
 
     def conf_int(self, alpha: float = 0.05, obs: bool = False) -> Floats:
-        """Return the ``1 - alpha`` limits, as a row (lower, upper) for each estimate.
+        """Return pointwise confidence limits, which stay within the bounds of the quantity that is estimated.
 
-        The limits stay within the bounds of the quantity that is estimated. With ``obs=True`` they are instead for a
-        new observation at each x of a `NonnegSpline`, which may well be negative.
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The significance level. The default gives 95% intervals.
+        obs : bool, default False
+            Whether to give limits for a new observation at each x instead, which may well be negative. They exist only
+            for a `NonnegSpline`, with ``der=0`` and ``which="mean"``.
+
+        Returns
+        -------
+        ndarray
+            A row (lower, upper) for each estimate.
         """
         interval = self._observed if inputs.flag(obs, "obs") else self._interval
         if interval is None:
@@ -63,7 +76,18 @@ class Prediction:
         return interval(inputs.probability(alpha, "alpha"))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return a table with the columns ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``."""
+        """Return the estimates, their standard errors and their confidence limits as a table.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The significance level. The default gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each estimate, with the columns ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.
+        """
         lower, upper = self.conf_int(alpha).T
         columns = {"mean": self.predicted_mean, "mean_se": self.se_mean, "mean_ci_lower": lower, "mean_ci_upper": upper}
         return pd.DataFrame(columns, index=self.row_labels)

@@ -77,7 +77,8 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
 
     Attributes
     ----------
-    model : Model
+    model : NonnegSpline, NonnegSplineDensity or NonnegSplineSpectrum
+        The model that was fitted.
     params : ndarray or Series
         The B-spline coefficients.
     cost : float
@@ -86,8 +87,10 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         The optimum of the method's problem lies in ``[cost - gap, cost]``, whether or not the fit converged. Whittle's
         likelihood is not convex, so there the bound holds only for its convex approximation at the solution.
     kkt : KKT
-        The residuals ``stationarity``, ``primal``, ``equality``, ``dual`` and ``complementarity``.
+        The residuals of the optimality conditions, as a `KKT`: ``stationarity``, ``primal``, ``equality``, ``dual``
+        and ``complementarity``.
     converged : bool
+        Whether the optimisation converged. For whether the curve agrees with the data, see `misfits`.
     fit_history : dict of lists
         The lists ``cost``, ``cuts``, ``violation``, the five KKT residuals and ``seconds`` have an entry for each
         round. Under a likelihood they have one for each Newton step; ``rounds`` then counts each step's cutting-plane
@@ -101,10 +104,14 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
     criterion : str
         What chose ``lam``: ``"reml"``, ``"gcv"``, ``"aic"``, ``"edf"`` or ``"fixed"``.
     method : str
+        The ``method`` that was passed to ``fit``.
     solver : str
         The solver of the last quadratic program with cuts, or ``"none (constraint never bound)"``.
     degree : int
+        The degree of the polynomial pieces.
     nobs : float
+        The number of rows in use for a curve, the sample size or effective sample size for a density, and the number
+        of ordinates outside any excluded bands for a spectrum.
     """
 
     params: Column
@@ -202,14 +209,28 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         x : array_like, optional
             Where to evaluate: by default at the data's x, or at the centres of the bins. A Series, a DataFrame or one
             row of a frame gives a Series.
-        der : int
+        der : int, default 0
             The order of the derivative. If x holds times, derivatives are per day.
         extrapolate : {"constant", "linear"}, optional
             How to continue the curve beyond the knots, where it is NaN by default. It stays within its bounds.
-        transform : bool
+        transform : bool, default True
             For a model made from a formula, whether ``x`` holds the raw columns, to which the formula is then applied.
         exog : array_like, optional
-            The name that statsmodels has for ``x``.
+            The name that statsmodels has for ``x``. Pass only one of the two.
+
+        Returns
+        -------
+        float, ndarray or Series
+            The value at each x. For a density or a spectrum, it leaves out any atoms or lines.
+
+        Examples
+        --------
+        >>> from statsmodels_nnspline import NonnegSpline
+        >>> res = NonnegSpline([7, 5, 3, 1], [0, 1, 2, 3]).fit()
+        >>> print(f"{res.predict(1.5):.1f} {res.predict(1.5, der=1):.1f}")
+        4.0 -2.0
+        >>> print(f"{res.predict(10):.1f} {res.predict(10, extrapolate='linear'):.1f}")
+        nan 0.0
         """
         points, index = self._data.read_x(_x_or_exog(x, exog), transform)
         values = self._evaluate(points, inputs.integer(der, "der", 0), extrapolate)
@@ -232,12 +253,18 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
 
         Parameters
         ----------
-        x, der, transform, exog
-            As in `predict`.
-        which : {"mean", "integral", "cdf", "ppf"}
+        x : array_like, optional
+            Where to estimate, as in `predict`. It may be left out only with ``which="mean"``.
+        der : int, default 0
+            The order of the derivative, for ``which="mean"`` only. If x holds times, derivatives are per day.
+        which : {"mean", "integral", "cdf", "ppf"}, default "mean"
             ``"mean"`` is the curve. ``"integral"`` gives a row for each pair of consecutive x: the area under a
             curve, a density's probability including its atoms, or a spectrum's power including its lines. ``"cdf"``
             and ``"ppf"`` are for densities, and ``"ppf"`` takes probabilities as ``x``.
+        transform : bool, default True
+            For a model made from a formula, whether ``x`` holds the raw columns, to which the formula is then applied.
+        exog : array_like, optional
+            The name that statsmodels has for ``x``. Pass only one of the two.
         weights : array_like, optional
             The weights of the new observations that ``conf_int(obs=True)`` is for; for a Binomial, their numbers of
             trials; with ``exposure``, their exposures; with ``sigma``, ``1 / sigma**2``. The default is 1 or the
@@ -246,6 +273,26 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
             How to continue the curve beyond the knots, as in `predict`. The intervals are for that continuation, and
             do not allow for the truth bending away from it. Without it, a curve's area that reaches beyond the knots
             is NaN, with a warning. A probability or a band's power is never continued.
+
+        Returns
+        -------
+        Prediction
+            The estimates and their standard errors. `Prediction.conf_int` and `Prediction.summary_frame` give the
+            intervals.
+
+        Examples
+        --------
+        The median of a table of 1,000 incomes, and the share of them from 30 to 50:
+
+        >>> import numpy as np
+        >>> from statsmodels_nnspline import NonnegSplineDensity
+        >>> res = NonnegSplineDensity([120, 310, 280, 190, 100], [0, 20, 40, 60, 100, np.inf]).fit()
+        >>> lower, upper = res.get_prediction([0.5], which="ppf").conf_int()[0]
+        >>> print(f"{lower:.0f} to {upper:.0f}")
+        42 to 47
+        >>> share = res.get_prediction([30, 50], which="integral")
+        >>> print(f"{share.predicted_mean[0]:.2f} with standard error {share.se_mean[0]:.2f}")
+        0.32 with standard error 0.03
         """
         x, der, extrapolate = _x_or_exog(x, exog), inputs.integer(der, "der", 0), read_extrapolate(extrapolate)
         if (which := inputs.one_of(which, "which", self._which_values)) != "mean":
@@ -268,7 +315,30 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
 
         Each drawn curve is exactly nonnegative and meets every constraint, unless the method was ``"unconstrained"``.
         Its atoms or lines are drawn too. Measures of fit, such as ``llf`` and ``cost``, stay those of this result.
-        ``rng`` is a seed or a ``Generator``.
+
+        Parameters
+        ----------
+        n : int
+            The number of draws, up to a million.
+        rng : int, SeedSequence, Generator or RandomState, optional
+            A seed, or a source of random numbers. By default the seed is fresh. NumPy's global state is not used.
+
+        Returns
+        -------
+        list
+            ``n`` results of the same class as this one, each with its own curve.
+
+        Examples
+        --------
+        A 95% interval for the ratio of the upper quartile to the median:
+
+        >>> import numpy as np
+        >>> from statsmodels_nnspline import NonnegSplineDensity
+        >>> res = NonnegSplineDensity([120, 310, 280, 190, 100], [0, 20, 40, 60, 100, np.inf]).fit()
+        >>> ratios = [draw.ppf(0.75) / draw.median() for draw in res.draws(200, rng=0)]
+        >>> lower, upper = np.quantile(ratios, [0.025, 0.975])
+        >>> print(f"{lower:.1f} to {upper:.1f}")
+        1.4 to 1.6
         """
         n, generator = inputs.integer(n, "n", 0, 10**6), inputs.generator(rng)
         self._require_full_covariance("draws")
@@ -290,7 +360,15 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         return labelled(errors, getattr(self.params, "index", None), self._data.labels.y)
 
     def cov_params(self) -> Array | pd.DataFrame:
-        """The covariance matrix of ``params``, the B-spline coefficients. It is dense, so their limit is 10,000."""
+        """Return the covariance matrix of ``params``, the B-spline coefficients.
+
+        The matrix is dense, so more than 10,000 coefficients are refused.
+
+        Returns
+        -------
+        ndarray or DataFrame
+            A row and a column for each coefficient. It is a DataFrame if ``params`` is a Series.
+        """
         self._require_full_covariance("cov_params")
         if self._space.size > _MOST_DENSE_COEFFICIENTS:
             raise ValueError(
@@ -303,7 +381,18 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         return matrix if index is None else pd.DataFrame(matrix, index, index)
 
     def conf_int(self, alpha: float = 0.05) -> Array | pd.DataFrame:
-        """Lower and upper limits for ``params``. For those of the curve, see `get_prediction`."""
+        """Return confidence limits for ``params``. For those of the curve, see `get_prediction`.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The significance level. The default gives 95% intervals.
+
+        Returns
+        -------
+        ndarray or DataFrame
+            A row (lower, upper) for each coefficient. It is a DataFrame if ``params`` is a Series.
+        """
         alpha = inputs.probability(alpha, "alpha")
         limits = symmetric(np.asarray(self.params), np.asarray(self.bse), alpha, self._noise_dof)
         return pd.DataFrame(limits, self.params.index) if isinstance(self.params, pd.Series) else limits
@@ -380,7 +469,31 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         return float(np.sqrt(2 * self.gap) / np.sqrt(self.strong_convexity))
 
     def summary(self, alpha: float = 0.05) -> SplineSummary:
-        """A statsmodels ``Summary`` with ``1 - alpha`` intervals, as text, HTML, LaTeX or CSV."""
+        """Summarise the estimates, their agreement with the data and the certificate, with notes on the fit.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The significance level. The default gives 95% intervals.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or call its ``as_text``, ``as_html``, ``as_latex`` or ``as_csv``.
+
+        Examples
+        --------
+        ``print(res.summary())`` shows all of these tables.
+
+        >>> from statsmodels_nnspline import NonnegSplineDensity
+        >>> res = NonnegSplineDensity([8, 30, 45, 17, 4], [0, 1, 2, 3, 4, 5]).fit()
+        >>> for table in res.summary().tables:
+        ...     print(table.title)
+        Nonnegative Spline Density Results
+        Estimates
+        Agreement with the data
+        Certificate
+        """
         alpha = inputs.probability(alpha, "alpha")
         with np.errstate(all="ignore"):
             content = report.Report(
@@ -406,29 +519,70 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         ylim: Limits | None = None,
         **line: Any,
     ) -> Figure:
-        """Draw the data, the curve, its ``1 - alpha`` band and any misfits.
+        """Draw the data, the curve, its confidence band and any misfits. This needs Matplotlib.
 
         Parameters
         ----------
-        ax : Axes, optional
-            Where to draw. Axes that already hold a plot keep their scales, their direction and any dates of
-            pandas, and their limits only grow. So do axes that share an axis with another plot.
-        logx, logy, xlim, ylim : optional
-            The scales and limits of the axes. By default they are chosen from the fit.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default on a new figure. Axes that already hold a plot keep their scales, their direction
+            and any dates of pandas, and their limits only grow. So do axes that share an axis with another plot.
+        alpha : float, default 0.05
+            The significance level. The default gives a 95% pointwise confidence band.
+        logx, logy : bool, optional
+            Whether each axis is logarithmic. By default that is chosen from the fit.
+        xlim, ylim : (low, high), optional
+            The limits of each axis. By default they are chosen from the fit.
         **line
             Matplotlib's options for the curve, such as ``color`` and ``label``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that holds the plot.
+
+        Examples
+        --------
+        >>> import matplotlib.pyplot as plt
+        >>> from statsmodels_nnspline import NonnegSplineDensity
+        >>> res = NonnegSplineDensity([8, 30, 45, 17, 4], [0, 1, 2, 3, 4, 5]).fit()
+        >>> fig = res.plot(alpha=0.1, color="black", label="fitted density")
+        >>> plt.close(fig)
         """
         return self._plot(ax, Style(alpha, logx, logy, xlim, ylim, line))
 
     def plot_residuals(self, ax: Axes | None = None) -> Figure:
-        """Draw the residuals in standard deviations of the noise, and shade any misfits."""
+        """Draw the residuals in standard deviations of the noise, and shade any misfits.
+
+        This needs the data, so it is not available after `remove_data`.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default on a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that holds the plot.
+        """
         if not self._data.has_values:
             raise ValueError("plot_residuals needs the data, which remove_data has removed")
         with np.errstate(all="ignore"):
             return self._plot_residuals(ax)
 
     def plot_diagnostics(self, fig: Figure | None = None) -> Figure:
-        """Draw how the solve went: the cost, the worst violation and the KKT residuals by round."""
+        """Draw how the solve went: the cost, the worst violation and the KKT residuals by round.
+
+        Parameters
+        ----------
+        fig : matplotlib.figure.Figure, optional
+            The figure to which the three panels are added; by default a new one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that holds the plot.
+        """
         return plots.diagnostics(self._record.history, fig)
 
     # ---- Saving and copying.
@@ -439,9 +593,25 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         self._attach(self._link.without_data())
 
     def save(self, fname: files.File, remove_data: bool = False) -> None:
-        """Write the result to a path or a binary file, in a format that later releases read.
+        """Write the result to a file, in a format that later releases read.
 
-        As in statsmodels, ``remove_data=True`` also removes the data from this result. If writing fails, they are kept.
+        Parameters
+        ----------
+        fname : str, path or binary file
+            Where to write. An existing file is overwritten.
+        remove_data : bool, default False
+            Whether to leave the data out of the file. As in statsmodels, this also removes them from this result. If
+            writing fails, they are kept.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> from statsmodels_nnspline import NonnegSplineDensity
+        >>> res = NonnegSplineDensity([8, 30, 45, 17, 4], [0, 1, 2, 3, 4, 5]).fit()
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     res.save(f"{folder}/density.pickle", remove_data=True)
+        >>> print(res.fittedvalues)
+        None
         """
         link = self._link
         if remove_data:
@@ -454,14 +624,42 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
 
     @classmethod
     def load(cls, fname: files.File) -> Self:
-        """Read a saved result. The file is a pickle, so load only files that you trust."""
+        """Read a saved result. The file is a pickle, so load only files that you trust.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+            A file that `save` wrote.
+
+        Returns
+        -------
+        NonnegSplineResults, NonnegSplineDensityResults or NonnegSplineSpectrumResults
+            The result, of the class that was saved, whichever class ``load`` was called on.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> from statsmodels_nnspline import NonnegSplineDensity, NonnegSplineDensityResults
+        >>> res = NonnegSplineDensity([8, 30, 45, 17, 4], [0, 1, 2, 3, 4, 5]).fit()
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     res.save(f"{folder}/density.pickle")
+        ...     loaded = NonnegSplineDensityResults.load(f"{folder}/density.pickle")
+        >>> print(loaded.median() == res.median())
+        True
+        """
         results = files.read(fname)
         if not isinstance(results, SplineResults):
             raise ValueError(f"fname holds a {type(results).__name__}, not a saved statsmodels-nnspline result")
         return cast("Self", results)
 
     def to_state(self) -> dict[str, Any]:
-        """Return the whole result as a versioned dict of built-in types, from which `from_state` rebuilds it."""
+        """Return the whole result as built-in types, from which `from_state` rebuilds it.
+
+        Returns
+        -------
+        dict
+            The result, its model and any data, with the version of the format under the key ``"format"``.
+        """
         own = {"record": record_state(self._record), "measures": self._measures}
         return pack(self._link.to_state() | own | uncertainty_state(self._uncertainty, self._record))
 
@@ -809,7 +1007,25 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
 
 
 def from_state(state: dict[str, Any]) -> SplineResults:
-    """Rebuild a result from what its ``to_state`` returned. Every saved file calls this function."""
+    """Rebuild a result from what its ``to_state`` returned. Every saved file calls this function.
+
+    Parameters
+    ----------
+    state : dict
+        What ``to_state`` returned, in this release or an earlier one.
+
+    Returns
+    -------
+    NonnegSplineResults, NonnegSplineDensityResults or NonnegSplineSpectrumResults
+        The result, of the class that made the state.
+
+    Examples
+    --------
+    >>> from statsmodels_nnspline import NonnegSplineDensity, from_state
+    >>> res = NonnegSplineDensity([8, 30, 45, 17, 4], [0, 1, 2, 3, 4, 5]).fit()
+    >>> print(from_state(res.to_state()).median() == res.median())
+    True
+    """
     unpacked = unpack(state)
     return RESTORERS[unpacked["kind"]](unpacked)
 

@@ -1,1 +1,4 @@
-"""The nonnegative smoothing spline for (x, y) data. `model` is the entry; docs/smoothing.md describes the method."""
+"""The nonnegative smoothing spline for (x, y) data.
+
+`model` is the entry, and docs/smoothing-method.md describes the method.
+"""

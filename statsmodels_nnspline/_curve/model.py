@@ -1,7 +1,7 @@
 """`NonnegSpline`, the smoother for (x, y) data.
 
 The model validates the user's data, and rescales them so that x lies on [0, 1] and y is at most 1 in size. The steps of
-the fit are in `problem`, and docs/smoothing.md describes the method.
+the fit are in `problem`, and docs/smoothing-method.md describes the method.
 """
 
 from __future__ import annotations
@@ -64,13 +64,14 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
     exog : array_like
         The values x, as numbers or times. They may be in any order, and may have ties.
     weights : array_like, optional
-        The weights of the rows, which are nonnegative and inversely proportional to their variances.
-    degree : int
+        The weights of the rows, which are nonnegative and inversely proportional to their variances. By default
+        each is 1.
+    degree : int, default 4
         The degree of the polynomial pieces, from 3 to 10.
-    knots : {"auto", "data"}, int or array_like
+    knots : {"auto", "data"}, int or array_like, default "auto"
         ``"auto"`` starts with up to 200 pieces, and adds more where the curve needs them. ``"data"`` puts a knot on
         every distinct x. A count includes both ends, and an array must cover the data.
-    missing : {"raise", "drop"}
+    missing : {"raise", "drop"}, default "raise"
         What to do about rows with a NaN, NA or masked value. statsmodels' ``"none"`` raises too.
     shape : str or tuple of str, optional
         Any of ``"increasing"``, ``"decreasing"``, ``"convex"``, ``"concave"`` and ``"unimodal"``. Each holds at
@@ -92,16 +93,21 @@ class NonnegSpline(SplineModel[NonnegSplineResults]):
     exposure : float or array_like, optional
         The time, population or area behind each count, under a Poisson or negative binomial family. The curve is then
         the rate, while ``fittedvalues``, ``resid`` and ``llf`` are those of the counts.
-    robust : bool
+    robust : bool, default False
         Whether to discount gross mistakes: single rows, or pairs of them, that lie over 4 standard deviations from
         what the others predict. The summary names them.
 
     Examples
     --------
+    An ordinary smoothing spline dips below zero between these points, and this one does not.
+
     >>> from statsmodels_nnspline import NonnegSpline
-    >>> res = NonnegSpline([4, 1, 0, 0, 0, 2, 5], range(7)).fit(lam=0.01)
-    >>> res.converged, res.min_value >= 0
-    (True, True)
+    >>> model = NonnegSpline([4, 1, 0, 0, 0, 2, 5], range(7))
+    >>> print(f"{model.fit(lam=0.01, method='unconstrained').min_value:.2f}")
+    -0.13
+    >>> res = model.fit(lam=0.01)
+    >>> print(res.converged, res.min_value >= 0)
+    True True
     """
 
     _results_class = NonnegSplineResults

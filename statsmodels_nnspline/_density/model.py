@@ -2,7 +2,7 @@
 
 The counts are multinomial, and the probability of each bin is the integral of a nonnegative spline over it. This file
 validates the user's input, sets any atoms aside, and rescales the rest to a `Histogram` on [0, 1]. The steps of the fit
-are in `problem`.
+are in `problem`, and docs/density-method.md describes the method.
 """
 
 from __future__ import annotations
@@ -60,32 +60,39 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
     variances : array_like, optional
         The variance of each entry of ``counts``: for a sum of weights, the sum of their squares. Precise bins then
         count for more. The variances also give the effective sample size, unless ``nobs`` overrules it.
-    density : bool
+    density : bool, default False
         Whether ``counts`` holds heights, as from ``np.histogram(..., density=True)``.
     support : (float, float), optional
         Known bounds; either may be None. A bound closes an open bin, and trims a bin that reaches past it. A bound
         beyond the outer edge adds an empty bin.
     mean : float, optional
         A known mean, which the density meets exactly.
-    loss : {"likelihood", "squares"}
+    loss : {"likelihood", "squares"}, default "likelihood"
         The multinomial likelihood, or the paper's least squares between the bins' heights and the curve's averages
         over the bins.
-    degree, knots, shape
-        As in `NonnegSpline`. ``knots="data"`` puts the knots at the edges.
-    cumulative : bool
+    degree : int, default 4
+        The degree of the polynomial pieces, from 3 to 10.
+    knots : {"auto", "data"}, int or array_like, default "auto"
+        ``"auto"`` lets the fit place the knots, and ``"data"`` puts them at the edges. A count includes both ends,
+        and an array must end where the support does. There may be at most 10,000 pieces.
+    shape : str or tuple of str, optional
+        Any of ``"increasing"``, ``"decreasing"``, ``"convex"``, ``"concave"`` and ``"unimodal"``. Each holds at
+        every x.
+    cumulative : bool, default False
         Whether ``counts`` holds running totals: one for each edge, in any order, or for each edge but the first.
         If the edges are positive, the total at the lowest one fills a bin that starts at 0, or at the lower bound of
         ``support``. A total at that starting point itself, such as Prometheus' ``le="0"``, becomes an atom.
-    period : float, optional
+    period : float or timedelta, optional
         The period of circular data, such as angles or times of day. The edges must span one period. The density and
-        its first two derivatives are continuous where the ends meet.
+        its first two derivatives are continuous where the ends meet. A period cannot be combined with ``mean`` or
+        ``shape``.
 
     Examples
     --------
     >>> from statsmodels_nnspline import NonnegSplineDensity
     >>> res = NonnegSplineDensity([8, 30, 45, 17, 4], [0, 1, 2, 3, 4, 5], mean=2.3).fit()
-    >>> round(res.mean(), 9), float(res.cdf(5))
-    (2.3, 1.0)
+    >>> print(f"{res.mean():.6f} {res.cdf(5):.6f}")
+    2.300000 1.000000
     """
 
     _results_class = NonnegSplineDensityResults
@@ -196,7 +203,21 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
             its tail has died out, and does not cross zero if the data have one sign. With ``period``, the lower bound
             is where a period starts.
         **options
-            Further arguments for the constructor.
+            Further arguments for `NonnegSplineDensity`, except ``density``, ``cumulative`` and ``variances``.
+
+        Returns
+        -------
+        NonnegSplineDensity
+            The model, not yet fitted.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from statsmodels_nnspline import NonnegSplineDensity
+        >>> sample = np.random.default_rng(0).gamma(3, size=1000)
+        >>> res = NonnegSplineDensity.from_samples(sample, support=(0, None)).fit()
+        >>> print(f"{res.mean():.1f} {res.std():.1f}")
+        3.0 1.7
         """
         clock, (places,), options = times.in_days(options | {"support": support}, sample=sample)
         values, bounds = inputs.finite_vector(places, "sample"), histograms.parse_support(options.pop("support"))
@@ -253,7 +274,23 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         nobs : float
             The size of the sample, or its effective size. The larger it is, the closer the fit keeps to the values.
         **options
-            Further arguments for the constructor, such as ``support`` and ``mean``.
+            Further arguments for `NonnegSplineDensity`, such as ``support`` and ``mean``, but not ``density``,
+            ``cumulative`` or ``variances``.
+
+        Returns
+        -------
+        NonnegSplineDensity
+            The model, not yet fitted.
+
+        Examples
+        --------
+        The share of requests that take over 100 ms, from five percentiles of their latency:
+
+        >>> from statsmodels_nnspline import NonnegSplineDensity
+        >>> levels, latencies = [0.25, 0.5, 0.75, 0.9, 0.99], [36, 50, 70, 95, 160]
+        >>> res = NonnegSplineDensity.from_quantiles(levels, latencies, nobs=5000).fit()
+        >>> print(f"{res.sf(100):.2f}")
+        0.08
         """
         size = inputs.number(nobs, "nobs", minimum=1)
         for name in "density", "cumulative", "variances":
@@ -286,7 +323,24 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         counts : array_like, optional
             The number of values in each row; by default 1. Sums of weights and shares need ``nobs``.
         **options
-            ``nobs``, ``support``, ``mean``, ``shape``, ``degree`` and ``knots``, as for the constructor.
+            ``nobs``, ``support``, ``mean``, ``shape``, ``degree`` and ``knots``, as for `NonnegSplineDensity`.
+
+        Returns
+        -------
+        NonnegSplineDensity
+            The model, not yet fitted.
+
+        Examples
+        --------
+        Lifetimes from a study that ended at time 4, so that the longer ones are right-censored:
+
+        >>> import numpy as np
+        >>> from statsmodels_nnspline import NonnegSplineDensity
+        >>> life = np.random.default_rng(0).gamma(3, size=300)
+        >>> low, high = np.minimum(life, 4), np.where(life > 4, np.inf, life)
+        >>> res = NonnegSplineDensity.from_intervals(low, high, support=(0, None)).fit()
+        >>> print(f"{res.median():.1f}")
+        2.6
         """
         for name in options:
             inputs.one_of(name, "each option for from_intervals", _INTERVAL_OPTIONS)
@@ -326,7 +380,21 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
             ``cumulative=True``, by upper bounds). Underflow and overflow are left out, weighted bins set ``variances``,
             and a circular axis sets ``period``.
         **options
-            Further arguments for the constructor.
+            Further arguments for `NonnegSplineDensity`.
+
+        Returns
+        -------
+        NonnegSplineDensity
+            The model, not yet fitted.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from statsmodels_nnspline import NonnegSplineDensity
+        >>> ages = pd.Series({"0-14": 180, "15-29": 210, "30-44": 230, "45-64": 250, "65+": 130})
+        >>> res = NonnegSplineDensity.from_histogram(ages).fit()
+        >>> print(f"{res.median():.0f}")
+        37
         """
         is_size_given = options.get("nobs") is not None or options.get("variances") is not None
         table = tables.read(histogram, is_size_given, bool(options.get("cumulative")), options.get("support"))
@@ -375,7 +443,18 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
 
     @classmethod
     def from_formula(cls, *args: Any, **kwargs: Any) -> Self:
-        """Not available: a histogram has one more edge than rows. Use `from_samples` on a column."""
+        """Not available: a histogram has one more edge than rows. Use `from_samples` on a column.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            Ignored.
+
+        Raises
+        ------
+        NotImplementedError
+            Always.
+        """
         raise NotImplementedError("a density has no formula: use NonnegSplineDensity.from_samples(data['x'])")
 
     def _warn(self, warnings: list[str]) -> None:

@@ -87,38 +87,114 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
         return max(self._record.bins - 1 - self.edf, 0.0)
 
     def pdf(self, x: Places) -> Values:
-        """The density at ``x``. It is 0 outside the support, unless it is periodic.
+        """Evaluate the density, which integrates to 1 less the mass of the `atoms`.
 
-        It integrates to 1 less the mass of the atoms.
+        Parameters
+        ----------
+        x : float or array_like
+            Where to evaluate. Pass times if the data were times.
+
+        Returns
+        -------
+        float, ndarray or Series
+            The density at each x. It is 0 outside the support, unless it is periodic.
         """
         points, index = self._data.read_x(x)
         return labelled(self._pdf(points), index, "pdf")
 
     def logpdf(self, x: Places) -> Values:
-        """The log of the density."""
+        """Evaluate the natural logarithm of `pdf`.
+
+        Parameters
+        ----------
+        x : float or array_like
+            Where to evaluate. Pass times if the data were times.
+
+        Returns
+        -------
+        float, ndarray or Series
+            The log density at each x, which is ``-inf`` where the density is 0.
+        """
         points, index = self._data.read_x(x)
         with np.errstate(divide="ignore", invalid="ignore"):
             return labelled(np.log(self._pdf(points)), index, "logpdf")
 
     def cdf(self, x: Places) -> Values:
-        """The probability of a value up to ``x``."""
+        """Evaluate the cumulative distribution function.
+
+        Parameters
+        ----------
+        x : float or array_like
+            Where to evaluate. Pass times if the data were times.
+
+        Returns
+        -------
+        float, ndarray or Series
+            The probability of a value up to and including each x.
+        """
         points, index = self._data.read_x(x)
         return labelled(by_chunks(self._distribution.cdf, points), index, "cdf")
 
     def sf(self, x: Places) -> Values:
-        """The probability of a value above ``x``, accurate in the far tail."""
+        """Evaluate the survival function, ``1 - cdf(x)``, in a way that is accurate in the far tail.
+
+        Parameters
+        ----------
+        x : float or array_like
+            Where to evaluate. Pass times if the data were times.
+
+        Returns
+        -------
+        float, ndarray or Series
+            The probability of a value above each x.
+        """
         points, index = self._data.read_x(x)
         return labelled(by_chunks(self._distribution.sf, points), index, "sf")
 
     def ppf(self, q: Data) -> Any:
-        """The least x with ``cdf(x) >= q``; NaN for ``q`` outside [0, 1]."""
+        """Evaluate the quantile function, which is the inverse of `cdf`.
+
+        For confidence intervals, use `get_prediction` with ``which="ppf"``.
+
+        Parameters
+        ----------
+        q : float or array_like
+            The probabilities.
+
+        Returns
+        -------
+        float, ndarray or Series
+            The least x with ``cdf(x) >= q``, or NaN for ``q`` outside [0, 1]. The quantiles are times if the data were.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from statsmodels_nnspline import NonnegSplineDensity
+        >>> res = NonnegSplineDensity([120, 310, 280, 190, 100], [0, 20, 40, 60, 100, np.inf]).fit()
+        >>> median, top_decile = res.ppf([0.5, 0.9])
+        >>> print(f"{median:.0f} {top_decile:.0f}")
+        44 99
+        """
         self._require_nonnegative()
         levels, index = self._data.read_levels(q, "q")
         quantiles = self._as_x(by_chunks(self._distribution.ppf, levels)[()])
         return quantiles if index is None else pd.Series(quantiles, index, name="ppf")
 
     def rvs(self, size: int | tuple[int, ...] | None = None, rng: Seed = None) -> Any:
-        """Random draws. ``rng`` is a seed, a ``Generator`` or a ``RandomState``; NumPy's global state is not used."""
+        """Draw random values from the fitted distribution, including its atoms.
+
+        Parameters
+        ----------
+        size : int or tuple of int, optional
+            The number of values, or the shape of their array. By default a single value is drawn.
+        rng : int, SeedSequence, Generator or RandomState, optional
+            A seed, or a source of random numbers. By default the seed is fresh. NumPy's global state is not used.
+
+        Returns
+        -------
+        float or ndarray
+            The values, which are times if the data were.
+        """
         try:
             levels = np.asarray(inputs.generator(rng).random(size))
         except (TypeError, ValueError) as error:
@@ -127,42 +203,112 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
         return self._as_x(by_chunks(self._distribution.ppf, levels.ravel()).reshape(levels.shape)[()])
 
     def mean(self) -> Any:
-        """The mean."""
+        """Return the mean of the fitted distribution.
+
+        For a periodic density it is the ordinary mean over `support`, and not the circular mean.
+
+        Returns
+        -------
+        float, Timestamp or Timedelta
+            The mean, which is a time if the data were times.
+        """
         return self._as_x(self._distribution.mean())
 
     def median(self) -> Any:
-        """The median."""
+        """Return the median of the fitted distribution.
+
+        Returns
+        -------
+        float, Timestamp or Timedelta
+            The value of ``ppf(0.5)``, which is a time if the data were times.
+        """
         return self.ppf(0.5) if self._data.labels.clock else float(self.ppf(0.5))
 
     def var(self) -> float:
-        """The variance, in squared days if x held times."""
+        """Return the variance of the fitted distribution.
+
+        Returns
+        -------
+        float
+            The variance, in squared days if the data were times.
+        """
         return self._distribution.moment(2, self._distribution.mean())
 
     def std(self) -> Any:
-        """The standard deviation."""
+        """Return the standard deviation of the fitted distribution.
+
+        Returns
+        -------
+        float or Timedelta
+            The standard deviation, which is a duration if the data were times.
+        """
         deviation = np.sqrt(self.var())
         return DURATION_CLOCK.to_shaped_times(deviation) if self._data.labels.clock else float(deviation)
 
     def moment(self, k: int) -> float:
-        """The expectation of ``x ** k``. Durations count in days."""
+        """Return a moment about zero. Dates have no zero, so a density of dates has no such moments.
+
+        Parameters
+        ----------
+        k : int
+            The order, from 0 to 200.
+
+        Returns
+        -------
+        float
+            The expectation of ``x ** k``. Durations count in days.
+        """
         self._require_zero()
         return self._distribution.moment(inputs.integer(k, "k", 0, 200))
 
     def gini(self) -> float:
-        """The Gini index: the mean absolute difference of two draws, over twice the mean."""
+        """Return the Gini index of inequality. The mean must be positive, and the data must not be dates.
+
+        Returns
+        -------
+        float
+            The mean absolute difference of two independent values, divided by twice the mean.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from statsmodels_nnspline import NonnegSplineDensity
+        >>> res = NonnegSplineDensity([120, 310, 280, 190, 100], [0, 20, 40, 60, 100, np.inf]).fit()
+        >>> print(f"{res.gini():.2f}")
+        0.37
+        """
         self._require_positive_mean()
         return self._distribution.gini()
 
     def lorenz(self, p: Data) -> Values:
-        """The share of the total that the lowest share ``p`` of the population holds; NaN outside [0, 1]."""
+        """Evaluate the Lorenz curve. The mean must be positive, and the data must not be dates.
+
+        Parameters
+        ----------
+        p : float or array_like
+            Shares of the population.
+
+        Returns
+        -------
+        float, ndarray or Series
+            The share of the total that the lowest share ``p`` of the population holds, or NaN for ``p`` outside [0, 1].
+        """
         self._require_positive_mean()
         levels, index = self._data.read_levels(p, "p")
         return labelled(self._distribution.lorenz(levels), index, "lorenz")
 
     def modes(self, prominence: float = 0.01) -> Any:
-        """The places of the density's peaks, in increasing order. A peak may lie at an end of the support.
+        """Find the peaks of the density. A peak may lie at an end of the support.
 
-        A peak must rise above its valleys by ``prominence`` times the greatest height.
+        Parameters
+        ----------
+        prominence : float, default 0.01
+            How far a peak must rise above its valleys, as a share of the density's greatest height.
+
+        Returns
+        -------
+        ndarray or Index
+            The x of each peak, in increasing order. They are a pandas index of times if the data were times.
         """
         return self._as_x(self._modes(inputs.number(prominence, "prominence", minimum=0)))
 
@@ -176,10 +322,19 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
         return x[prominent(np.pad(values, 1, constant_values=min(values.min(), 0)), least)[0] - 1]
 
     def rebin(self, edges: DataOrTimes) -> Array:
-        """The fitted counts in new bins, which are nonnegative.
+        """Return the fitted counts in new bins.
 
-        Over the whole support they have the same total as ``counts``, or the total ``nobs`` if ``counts`` held heights.
-        As in ``np.histogram``, an atom on an edge counts in the bin above it, if there is one.
+        Parameters
+        ----------
+        edges : array_like
+            The strictly increasing edges of the new bins. The first and last may be infinite. Pass times if the data
+            were times. As in ``np.histogram``, an atom on an edge counts in the bin above it, if there is one.
+
+        Returns
+        -------
+        ndarray
+            The count in each bin, which is nonnegative. Over the whole support they have the same total as ``counts``,
+            or the total ``nobs`` if ``counts`` held heights.
         """
         clock = self._data.labels.clock
         limits = inputs.as_vector(
@@ -192,10 +347,14 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
         return self._record.total * (self._distribution.share * self._bin_shares(limits) + of_atoms)
 
     def to_scipy(self) -> rv_frozen:
-        """A frozen ``scipy.stats`` distribution, for ``kstest``, ``sm.ProbPlot`` and the like.
+        """Return the fit as a SciPy distribution, for ``kstest``, ``sm.ProbPlot`` and the like.
 
-        ``kstest`` does not apply if there are `atoms`. It takes numbers: durations in days, and datetimes as days since
-        the start of `support`.
+        ``kstest`` does not apply if there are `atoms`.
+
+        Returns
+        -------
+        frozen scipy.stats distribution
+            It takes numbers: durations in days, and datetimes as days since the start of `support`.
         """
         if not self._data.labels.clock:
             return SplineDistribution.of(self, self._distribution).freeze()

@@ -2,7 +2,7 @@
 
 The spectrum is a nonnegative spline plus spectral lines. This file reads the arguments, converts between the user's
 units and the fit's, and describes the fit for its result. `separation` removes the lines, and `problem` has the steps
-of the fit. See docs/spectrum.md.
+of the fit. docs/spectrum-method.md describes the method.
 """
 
 from __future__ import annotations
@@ -48,36 +48,41 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
     Parameters
     ----------
     freqs, power : array_like
-        As from ``scipy.signal.periodogram`` or ``welch``: power per unit of frequency, not dB. Any order, spacing
-        or sub-band will do. A two-sided spectrum is folded if it is symmetric.
-    dof : float or array_like
+        The frequencies and the ordinates, as from ``scipy.signal.periodogram`` or ``welch``: power per unit of
+        frequency, not dB. Any order, spacing or sub-band will do. A two-sided spectrum is folded if it is symmetric.
+    dof : float or array_like, default 2
         Degrees of freedom of each ordinate: 2 for a periodogram, and at most twice the number of segments or tapers
         for an average. A single value is checked against the scatter of the data, and replaced if they contradict it.
     fs : float, optional
         The sampling rate, which sets the Nyquist frequency and the unit of lags. By default the highest frequency is
         taken as Nyquist.
-    loss : {"likelihood", "squares"}
+    loss : {"likelihood", "squares"}, default "likelihood"
         Whittle's likelihood, or least squares on the ordinates as they are, as in Arai and Kitahara's paper.
-    lines : bool
+    lines : bool, default True
         Whether to detect spectral lines and keep them out of the smooth part. Ignored under least squares.
-    false_alarm : float
+    false_alarm : float, default 0.01
         The probability that the test finds a line, at any frequency, in noise that has a smooth spectrum.
     exclude : list of (low, high), optional
         Bands to leave out of the fit and its check, such as a notch filter's with its skirt. The curve bridges them,
         with wider intervals, and no line is reported in them. A limit of None is the end of the frequencies.
         ``power`` may be NaN in a band.
-    degree, knots
-        As in `NonnegSpline`.
+    degree : int, default 4
+        The degree of the polynomial pieces, from 3 to 10.
+    knots : {"auto", "data"}, int or array_like, default "auto"
+        ``"auto"`` lets the fit place the knots, and ``"data"`` puts one on every distinct frequency. A count includes
+        both ends, and an array must end where the frequencies do. Whittle's likelihood allows at most 10,000 pieces.
 
     Examples
     --------
+    White noise of variance 1, sampled at the rate 1, has the one-sided density 2 at every frequency.
+
     >>> import numpy as np
+    >>> from scipy import signal
     >>> from statsmodels_nnspline import NonnegSplineSpectrum
-    >>> hum = 5 * np.sin(2 * np.pi * 50 * np.arange(2000) / 1000)
-    >>> series = hum + np.random.default_rng(0).normal(size=2000)
-    >>> res = NonnegSplineSpectrum.from_series(series, fs=1000).fit()
-    >>> res.lines["frequency"].round().tolist()
-    [50.0]
+    >>> freqs, power = signal.periodogram(np.random.default_rng(0).normal(size=2000))
+    >>> res = NonnegSplineSpectrum(freqs, power).fit()
+    >>> print(f"{res.psd(0.25):.1f}")
+    2.0
     """
 
     _results_class = NonnegSplineSpectrumResults
@@ -143,19 +148,42 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         Parameters
         ----------
         series : array_like
-            At least 16 values.
-        fs : float or "index"
+            The series, of at least 16 values.
+        fs : float or "index", default 1.0
             The sampling rate. ``"index"`` takes it from an evenly spaced index: in Hz for times, and otherwise
             in samples per unit of the index.
-        window, nfft, detrend
-            As in ``scipy.signal.periodogram``. ``window="auto"`` reflects the series at its ends, which keeps all its
-            power, and tapers it only at frequencies where the reflected series would leak. Zero-padding adds no
-            information, so the fit ignores it under ``window="auto"``. An ``nfft`` beyond both 32 times the series'
-            length and ``2 ** 24`` is refused.
-        missing : {"raise", "drop"}
+        window : str, tuple, array_like or None, default "auto"
+            The taper, as in ``scipy.signal.periodogram``; None means no taper. ``"auto"`` reflects the series at its
+            ends, which keeps all its power, and tapers it only at frequencies where the reflected series would leak.
+        nfft : int, optional
+            The length of the Fourier transform, which is at least 16, and by default that of the series. As in SciPy,
+            a shorter one cuts the series, and a longer one pads it with zeros. Zero-padding adds no information, so the
+            fit ignores it under ``window="auto"``. An ``nfft`` beyond both 32 times the series' length and ``2 ** 24``
+            is refused.
+        detrend : {"constant", "linear"}, callable or False, default "constant"
+            What to remove first, as in ``scipy.signal.periodogram``: the mean, a straight line or nothing. A function
+            takes the series and returns it detrended.
+        missing : {"raise", "drop"}, default "raise"
             ``"drop"`` allows gaps, which are NaN values or rows that the index skips.
         **options
-            Passed to `NonnegSplineSpectrum`.
+            Further arguments for `NonnegSplineSpectrum`, except ``dof``.
+
+        Returns
+        -------
+        NonnegSplineSpectrum
+            The model, not yet fitted.
+
+        Examples
+        --------
+        A hum at 50 Hz in white noise is found as a spectral line.
+
+        >>> import numpy as np
+        >>> from statsmodels_nnspline import NonnegSplineSpectrum
+        >>> hum = 4 * np.sin(2 * np.pi * 50 * np.arange(2000) / 1000)
+        >>> series = hum + np.random.default_rng(0).normal(size=2000)
+        >>> res = NonnegSplineSpectrum.from_series(series, fs=1000).fit()
+        >>> res.lines["frequency"].round().tolist()
+        [50.0]
         """
         if "dof" in options:
             raise ValueError("dof does not apply to from_series, which makes a single periodogram: leave it out")
@@ -220,10 +248,26 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         trials : array_like or list of array_like
             The rows of an array or a DataFrame, or a list of series of any lengths. Each needs at least 16 evenly
             spaced values, with none missing.
-        fs : float
+        fs : float, default 1.0
             The sampling rate of all the trials.
         **options
-            Passed to `NonnegSplineSpectrum`.
+            Further arguments for `NonnegSplineSpectrum`, except ``dof``.
+
+        Returns
+        -------
+        NonnegSplineSpectrum
+            The model, not yet fitted.
+
+        Examples
+        --------
+        Twenty trials of white noise with variance 4:
+
+        >>> import numpy as np
+        >>> from statsmodels_nnspline import NonnegSplineSpectrum
+        >>> trials = np.random.default_rng(0).normal(scale=2, size=(20, 256))
+        >>> res = NonnegSplineSpectrum.from_trials(trials, fs=128).fit()
+        >>> print(f"{res.band_power():.1f}")
+        4.0
         """
         for name in sorted(options.keys() & {"dof", "window", "nfft", "detrend", "missing"}):
             raise ValueError(

@@ -64,27 +64,69 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         return fitted / total if total else np.nan
 
     def psd(self, f: Data) -> Values:
-        """The smooth spectral density at the frequencies ``f``; NaN outside the fitted band."""
+        """Evaluate the smooth part of the power spectral density, which leaves out the `lines`.
+
+        Parameters
+        ----------
+        f : float or array_like
+            The frequencies.
+
+        Returns
+        -------
+        float, ndarray or Series
+            The power per unit of frequency at each, or NaN outside the fitted band.
+        """
         points, index = self._data.read_x(f, name="f")
         return labelled(self._evaluate(points), index, "psd")
 
     def band_power(self, low: float | None = None, high: float | None = None) -> float:
-        """The power from ``low`` to ``high``: the exact integral of `psd`, plus the power of the lines in that band.
+        """Return the power in a band of frequencies.
 
-        The default is the whole fitted band, and limits beyond it are moved to its ends. A line on the boundary between
-        two bands counts in the upper one, and a line at the top of the fitted band counts in the band that ends there.
-        In an excluded band, the curve that bridges it counts. There is a warning if most of the power may come from an
-        excluded band at an end of the frequencies.
+        A line on the boundary between two bands counts in the upper one, and a line at the top of the fitted band
+        counts in the band that ends there. In an excluded band, the curve that bridges it counts. There is a warning if
+        most of the power may come from an excluded band at an end of the frequencies. For a confidence interval, use
+        `get_prediction` with ``which="integral"``.
+
+        Parameters
+        ----------
+        low, high : float, optional
+            The limits of the band. The default is the whole fitted band, and limits beyond it are moved to its ends.
+
+        Returns
+        -------
+        float
+            The exact integral of `psd` from ``low`` to ``high``, plus the power of the lines in that band.
+
+        Examples
+        --------
+        A sinusoid of amplitude 4 has the power 8. The noise has the power 1, spread evenly up to 500 Hz.
+
+        >>> import numpy as np
+        >>> from statsmodels_nnspline import NonnegSplineSpectrum
+        >>> hum = 4 * np.sin(2 * np.pi * 50 * np.arange(2000) / 1000)
+        >>> series = hum + np.random.default_rng(0).normal(size=2000)
+        >>> res = NonnegSplineSpectrum.from_series(series, fs=1000).fit()
+        >>> print(f"{res.band_power(40, 60):.0f} {res.band_power(250, 500):.1f}")
+        8 0.5
         """
         self._warn_of_ends("The power", 0, low, high)
         return self._power(low, high)
 
     def moment(self, k: float, low: float | None = None, high: float | None = None) -> float:
-        """The spectral moment of order ``k``: the exact integral of ``f ** k * psd(f)``, plus the lines' share.
+        """Return a spectral moment. For an interval, compute the moment of each of the `draws`.
 
-        ``low`` and ``high`` are as in `band_power`, which is the moment of order 0. ``k`` may be fractional or
-        negative, from -20 to 20. At -1 or below, the moment is finite only over a band that leaves out zero frequency.
-        For an interval, compute the moment of each of the `draws`.
+        Parameters
+        ----------
+        k : float
+            The order, from -20 to 20, which may be fractional. At -1 or below, the moment is finite only over a band
+            that leaves out zero frequency.
+        low, high : float, optional
+            The limits of the band, as in `band_power`, which is the moment of order 0.
+
+        Returns
+        -------
+        float
+            The exact integral of ``f ** k * psd(f)`` over the band, plus ``f ** k`` times the power of each line in it.
         """
         if abs(k := inputs.number(k, "k")) > moments.HIGHEST_ORDER:
             raise ValueError(f"k must lie between -{moments.HIGHEST_ORDER} and {moments.HIGHEST_ORDER}, not {k:g}")
@@ -102,11 +144,20 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         return moments.moment(self._curve, k, low, high) + float(lines[:, 0] ** k @ lines[:, 1])
 
     def exponent(self, low: float, high: float) -> float:
-        """The exponent b of the power law ``1 / f ** b`` that is nearest to `psd` from ``low`` to ``high``.
+        """Return the exponent b of the power law ``1 / f ** b`` that is nearest to `psd` over a band.
 
-        It is minus the least-squares slope of ``log(psd)`` on ``log(f)``, with equal weight for every octave: 0 for
-        white noise, 1 for pink noise and 2 for a random walk. Lines do not count, but the peaks of `psd` do. For an
-        interval, compute the exponent of each of the `draws`.
+        Lines do not count, but the peaks of `psd` do. For an interval, compute the exponent of each of the `draws`.
+
+        Parameters
+        ----------
+        low, high : float
+            The limits of the band, which must be positive and lie within the fitted band.
+
+        Returns
+        -------
+        float
+            Minus the least-squares slope of ``log(psd)`` on ``log(f)``, with equal weight for every octave. It is 0 for
+            white noise, 1 for pink noise and 2 for a random walk.
         """
         low, high = inputs.number(low, "low", positive=True), inputs.number(high, "high", positive=True)
         if low >= high:
@@ -125,9 +176,17 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         return exponent
 
     def peaks(self, prominence: float = 2.0) -> pd.DataFrame:
-        """The ``frequency``, ``psd`` and ``prominence`` (in dB) of the smooth part's peaks, the highest first.
+        """Find the peaks of the smooth part that lie inside the fitted band. For sinusoids, see `lines`.
 
-        A peak lies inside the band, and rises ``prominence`` dB or more above the valleys on both sides.
+        Parameters
+        ----------
+        prominence : float, default 2.0
+            The least height of a peak above the valleys on both sides, in dB.
+
+        Returns
+        -------
+        DataFrame
+            The ``frequency``, ``psd`` and ``prominence`` (in dB) of each peak, the highest first.
         """
         f, values = self._curve.turning_points()
         floor = max(values.max() * (1e-30 if self._is_relative else 1e-6), TINY)
@@ -138,10 +197,20 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         return table.sort_values("psd", ascending=False, ignore_index=True)
 
     def autocovariance(self, lags: Data) -> Values | np.complex128 | NDArray[np.complex128]:
-        """The autocovariance at ``lags``, which are counted in samples. It includes the lines.
+        """Return the autocovariance that the spectrum implies, including its lines.
 
-        It is complex for a two-sided fit. The spectrum is nonnegative, so the Toeplitz matrix of the autocovariances at
-        lags 0, 1, 2, ... is positive semidefinite.
+        The spectrum is nonnegative, so the Toeplitz matrix of the autocovariances at lags 0, 1, 2, ... is positive
+        semidefinite.
+
+        Parameters
+        ----------
+        lags : float or array_like
+            The lags, counted in samples.
+
+        Returns
+        -------
+        float, ndarray or Series
+            The autocovariance at each lag. It is complex for a two-sided fit.
         """
         steps, index = self._data.read_x(lags, name="lags")
         inputs.require_none(~np.isfinite(steps.ravel()), "lags", "NaN or infinite", "remove them")
@@ -157,10 +226,20 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         )
 
     def simulate(self, size: int, rng: Seed = None) -> NDArray[np.float64] | NDArray[np.complex128]:
-        """Simulate ``size`` samples of a Gaussian series with this spectrum, plus the lines at random phases.
+        """Simulate a Gaussian series with this spectrum, plus the lines at random phases.
 
-        ``rng`` is a seed or a ``Generator``. The series has no power outside the fitted band, and is complex for a
-        two-sided fit.
+        Parameters
+        ----------
+        size : int
+            The number of samples, from 1 to ``10 ** 8``.
+        rng : int, SeedSequence, Generator or RandomState, optional
+            A seed, or a source of random numbers. By default the seed is fresh. NumPy's global state is not used.
+
+        Returns
+        -------
+        ndarray
+            The series, at the fit's sampling rate. It has no power outside the fitted band, and is complex for a
+            two-sided fit.
         """
         size, lines = inputs.integer(size, "size", 1, 10**8), self._record.lines
         return time_domain.simulate(self._curve, lines, self._rate(), size, inputs.generator(rng))
@@ -168,9 +247,19 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
     def whiten(self, series: Data) -> Column | NDArray[np.complex128]:
         """Remove the mean and the fitted lines from a series, and filter it by the inverse square root of the spectrum.
 
-        A series with the fitted spectrum becomes white noise of variance 1. The series must have the fit's sampling
-        rate. The filter shifts no phase, and passes nothing outside the fitted band. If the model had
-        ``detrend="linear"``, a linear trend is removed too; a ``detrend`` function of your own is not applied.
+        A series with the fitted spectrum becomes white noise of variance 1. The filter shifts no phase, and passes
+        nothing outside the fitted band. If the model had ``detrend="linear"``, a linear trend is removed too; a
+        ``detrend`` function of your own is not applied.
+
+        Parameters
+        ----------
+        series : array_like
+            At least 4 real or complex values, with none missing. They must have the fit's sampling rate.
+
+        Returns
+        -------
+        ndarray or Series
+            The filtered series, of the same length. It is complex if ``series`` is, or if the fit is two-sided.
         """
         is_complex = np.iscomplexobj(series)
         parts = (np.real(series), np.imag(series)) if is_complex else (series,)
@@ -197,7 +286,39 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
     ) -> Figure:
         """Plot the spectrum over its periodogram, with the lines marked and any excluded bands shaded.
 
-        ``db=True`` draws decibels. The other arguments are the same as for the ``plot`` of every result.
+        The confidence band and any misfits are drawn too. This needs Matplotlib.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default on a new figure. Axes that already hold a plot keep their scales, their direction
+            and any dates of pandas, and their limits only grow. So do axes that share an axis with another plot.
+        alpha : float, default 0.05
+            The significance level. The default gives a 95% pointwise confidence band.
+        db : bool, default False
+            Whether to draw the density in decibels.
+        logx, logy : bool, optional
+            Whether each axis is logarithmic. By default that is chosen from the fit.
+        xlim, ylim : (low, high), optional
+            The limits of each axis. By default they are chosen from the fit.
+        **line
+            Matplotlib's options for the curve, such as ``color`` and ``label``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that holds the plot.
+
+        Examples
+        --------
+        >>> import matplotlib.pyplot as plt
+        >>> import numpy as np
+        >>> from statsmodels_nnspline import NonnegSplineSpectrum
+        >>> hum = 4 * np.sin(2 * np.pi * 50 * np.arange(2000) / 1000)
+        >>> series = hum + np.random.default_rng(0).normal(size=2000)
+        >>> res = NonnegSplineSpectrum.from_series(series, fs=1000).fit()
+        >>> fig = res.plot(db=True, xlim=(0, 100))
+        >>> plt.close(fig)
         """
         style = Style(alpha, logx, logy, xlim, ylim, line)
         return plot.plot(self._plotted(), self._record.lines[:, 0], self._record.excluded, ax, style, db)
