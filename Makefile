@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-lowest lint
+.PHONY: demo test test-lowest lint docs
 
 demo: .venv/with-plot
 	$(BIN)/python examples/quickstart.py
@@ -22,6 +22,13 @@ lint: .venv/with-test .venv/with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The source is the whole repository, so that the pages' relative links work as they do on a git host. The build starts
+# afresh, because Sphinx does not repeat its warnings about a page that it has cached.
+docs: .venv/with-docs
+	rm -rf build/docs
+	$(BIN)/python -m sphinx -q -W --keep-going -c docs . build/docs
+	@echo "The manual is at build/docs/index.html"
 
 $(BIN)/pip:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11+ is needed: make PYTHON=python3.11")'

@@ -1,4 +1,4 @@
-"""Every example and every Python block of the manual runs, and the manual's links and reference are current."""
+"""Every example and every Python block of the manual runs, and the manual's links lead somewhere."""
 
 import re
 import runpy
@@ -46,11 +46,6 @@ def test_links_lead_somewhere():
     ]
     assert links
     assert [link for link in links if not link.exists()] == []
-
-
-def test_the_api_reference_is_current():
-    builder = runpy.run_path(str(ROOT / "docs" / "build_api.py"))
-    assert builder["PAGE"].read_text() == builder["render"](), "run python docs/build_api.py"
 
 
 def test_the_citation_has_this_version():
