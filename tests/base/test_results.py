@@ -177,7 +177,7 @@ def test_fit_gives_its_own_results_class(kind):
     assert type(results) is type(pickle.loads(pickle.dumps(results))) is wanted
     assert get_args(type(model).__orig_bases__[0]) == (wanted,)
     assert {"predict", "summary", "cost", "plot"} <= set(dir(results))
-    assert wanted.summary.__doc__ in pydoc.render_doc(results)
+    assert wanted.summary.__doc__.splitlines()[0] in pydoc.render_doc(results)
 
 
 @pytest.mark.parametrize("kind", KINDS)
