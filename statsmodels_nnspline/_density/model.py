@@ -203,7 +203,8 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
             its tail has died out, and does not cross zero if the data have one sign. With ``period``, the lower bound
             is where a period starts.
         **options
-            Further arguments for `NonnegSplineDensity`, except ``density``, ``cumulative`` and ``variances``.
+            Further arguments for `NonnegSplineDensity`, except ``cumulative`` and ``variances``. ``density`` has no
+            effect.
 
         Returns
         -------
@@ -225,6 +226,7 @@ class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
         inputs.require_same_length(sample=values, weights=masses)
         inputs.common_index(sample=sample, weights=weights)
         inputs.require_none(masses < 0, "weights", "negative", "use 0 to leave a value out")
+        options.pop("density", None)  # The bins below hold counts, and the result is a density in any case.
         if options.get("cumulative"):
             raise ValueError("cumulative does not apply to from_samples, which takes raw values: leave it out")
         if options.get("variances") is not None:

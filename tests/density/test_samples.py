@@ -156,3 +156,10 @@ def test_very_unequal_weights_do_not_hide_the_ties():
     values, weights = rng.integers(0, 300, 600), rng.lognormal(0, 1.5, 600)
     assert weights.sum() ** 2 / (weights @ weights) < len(np.unique(values))
     assert NonnegSplineDensity.from_samples(values, weights)._histogram().may_be_overdispersed
+
+
+def test_asking_for_a_density_as_in_numpy_changes_nothing():
+    sample = np.random.default_rng(0).lognormal(size=2000)
+    asked, plain = (NonnegSplineDensity.from_samples(sample, **options).fit() for options in ({"density": True}, {}))
+    assert asked.nobs == 2000
+    assert np.array_equal(asked.params, plain.params)
