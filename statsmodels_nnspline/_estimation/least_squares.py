@@ -45,6 +45,9 @@ _LACK_OF_FIT_LEVEL = 1e-4
 _AUTOCORRELATION_Z_FOR_KNOTS = 4
 # A note in the summary needs a higher z-score, because a false one would cost the user's trust.
 _AUTOCORRELATION_Z_FOR_NOTE = 5
+# A second optimum of the criterion gets a note if its lam is smaller by this factor, which about triples the detail,
+_FAR_SMALLER = 100
+_NEAR_SCORE = 10.8  # and if its score is higher by less than this, the 0.1% point of chi-square with 1 dof.
 
 _NEGLIGIBLE_COST = 1e-22  # A cost below this multiple of the squared range of y is too small to matter.
 
@@ -235,12 +238,18 @@ class UnconstrainedFit:
         )
 
     def notes(self) -> list[str]:
-        """Return a note for the summary if neighbouring residuals are correlated.
+        """Return a note for the summary if the fit may have taken a fast signal for noise.
 
-        The check cannot detect this, because it tests windows and no single window shows it.
+        The signs are a second optimum of the criterion, or correlation between neighbouring residuals. The check cannot
+        detect this, because it tests windows and no single window shows it.
         """
         if self.choice.edge == "rough" or self.is_exact:
             return []
+        if rougher := self._rougher_optimum():
+            return [
+                "A much rougher curve with less noise explains the data nearly as well, and the intervals do not allow "
+                f"for it. If they may hold a short cycle, look at fit(edf={self.smoother.edf(rougher):.0f})."
+            ]
         residual = self.residuals
         if _autocorrelation_z_score(residual, 1) <= _AUTOCORRELATION_Z_FOR_NOTE:
             return []
@@ -248,6 +257,19 @@ class UnconstrainedFit:
             f"Neighbouring residuals agree (correlation {residual[1:] @ residual[:-1] / (residual @ residual):.2f}), "
             "which the intervals do not allow for. A smaller lam, or lam='gcv', follows faster structure."
         ]
+
+    def _rougher_optimum(self) -> float | None:
+        """Return a far smaller ``lam`` at which the criterion has another local minimum that is nearly as low.
+
+        With about six noisy points in each cycle, REML has one optimum that follows the cycles and one that takes them
+        for noise, and it narrowly prefers the second.
+        """
+        if not self.choice.tried:
+            return None
+        lams, scores = np.transpose(self.choice.tried)
+        minima = 1 + np.flatnonzero((scores[1:-1] < scores[:-2]) & (scores[1:-1] < scores[2:]))
+        minima = minima[(lams[minima] < self.choice.lam / _FAR_SMALLER) & (scores[minima] < scores.min() + _NEAR_SCORE)]
+        return float(lams[minima[scores[minima].argmin()]]) if len(minima) else None
 
     @cached_property
     def lacks_fit(self) -> bool:

@@ -1,5 +1,7 @@
 """Peaks, uneven and correlated noise, and outliers."""
 
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -151,3 +153,13 @@ def test_ties_without_scatter_do_not_make_a_peak_pass_for_noise(copies, knots, n
     results = NonnegSpline(y, hour, knots=knots).fit()
     assert results.predict(9) == pytest.approx(1, abs=0.02)
     assert results.edf <= 24
+
+
+def test_the_summary_names_a_second_optimum_that_follows_a_short_cycle():
+    rng = np.random.default_rng(0)
+    x = (np.arange(30) + rng.uniform(0.1, 0.9, 30)) / 30
+    cycles, noise = 2 + np.sin(10 * np.pi * x), rng.normal(0, 0.3, 30)
+    model = NonnegSpline(cycles + noise, x)
+    edf = re.search(r"fit\(edf=(\d+)\)", str(model.fit().summary()))[1]
+    assert np.std(model.fit(edf=int(edf)).fittedvalues - cycles) < 0.3
+    assert "fit(edf=" not in str(NonnegSpline(2 + x + noise, x).fit().summary())
