@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from .._optimization.objective import Quadratic, Squares
 from .._optimization.outcome import Options
@@ -27,8 +28,10 @@ _MOST_RELATIVE_ERROR = 3.0
 _LARGEST_SCORE = 6.0
 # A group is not rescaled if its drawn sum is smaller than its fitted sum by more than this factor.
 _MOST_RESCALING = 100.0
-# A loose tolerance is enough for the projection, since the solver's final lift makes the spline exactly feasible.
-_PROJECTION_OPTIONS = Options(tol=1e-3)
+_COEFFICIENT_WEIGHT = 0.1  # Moving a coefficient by one standard error counts as this many of a preserved sum.
+_LEAST_ERROR = 1e-9  # In that norm, no standard error counts as less than this share of the largest.
+# The solver's final lift makes each draw exactly feasible. This tolerance keeps that lift far below a standard error.
+_PROJECTION_OPTIONS = Options(tol=1e-6)
 
 
 def lognormal_change(relative_errors: Floats, scores: Floats) -> Floats:
@@ -96,5 +99,18 @@ class Sampler:
 
     @cached_property
     def _metric(self) -> Rows:
-        """A root of the fit's Hessian. In this norm, the correction to a feasible spline is as smooth as the fit."""
-        return self.covariance.factor.as_rows()
+        """The root of the norm in which the nearest feasible spline is found.
+
+        Ideally this would be the inverse covariance. For a curve, that is the fit's Hessian. But a density's Hessian is
+        mostly the penalty that holds it to its pilot, so a correction in that norm would move mass between bins sooner
+        than change the shape within one. Its norm therefore counts the standard errors by which each preserved sum
+        moves, and with a small weight those by which each coefficient moves.
+        """
+        if not len(sums := self.preserved_sums):
+            return self.covariance.factor.as_rows()
+        size, floor = len(self.coef), _LEAST_ERROR * self.errors.max()
+        of_sums = sums / np.maximum(self._errors_of_sums, floor * sums.sum(axis=1))[:, None]
+        of_coefficients = _COEFFICIENT_WEIGHT / np.maximum(self.errors, floor)
+        return Rows.stack(
+            [Rows.from_sparse(sparse.csr_array(of_sums)), Rows(np.arange(size), of_coefficients[:, None], size)]
+        )
