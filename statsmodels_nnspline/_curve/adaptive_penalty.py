@@ -95,7 +95,7 @@ def with_adaptive_penalty(unconstrained: UnconstrainedFit) -> tuple[Unconstraine
     # alone at its x is replaced by linear interpolation between its neighbours. If the errors are known, a point
     # that lies far beyond its own is signal.
     spikes = points.y - median_filter(points.y, MEDIAN_WINDOW, mode="mirror")
-    outliers = gross_outliers(points.x, points.y, spikes, 1 / np.sqrt(points.weights), 0.0)[0]
+    outliers = gross_outliers(points.x, points.y, spikes, 1 / np.sqrt(points.weights), 0.0, is_strict=True)[0]
     if not points.variance and len(outliers := outliers[points.counts[outliers] == 1]):
         points = replace(points, y=np.interp(points.x, np.delete(points.x, outliers), np.delete(points.y, outliers)))
         loss = weighted_squares(unconstrained.design, points.y, points.weights)

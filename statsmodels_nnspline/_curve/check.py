@@ -82,7 +82,10 @@ class CurveRows:
         )
         misfits = np.vstack([stretch_rows, outlier_rows])
         misfits = misfits[np.argsort(misfits[:, 0], kind="stable")]
-        return Check(misfits, not listed.number, failing_total.sum_of_squares, outliers=outlier_rows[:, [0, 2]])
+        # An outlier pulls the curve away from its neighbours, so a stretch that holds or adjoins one is its fault too.
+        places = np.searchsorted(kept, outliers)
+        is_pulled = np.searchsorted(places, stop, "right") > np.searchsorted(places, start)
+        return Check(misfits, bool(is_pulled.all()), failing_total.sum_of_squares, outliers=outlier_rows[:, [0, 2]])
 
     def _variance_function(self, fitted: Floats) -> Floats:
         """Return the variance of a row of weight 1 at each fitted value, up to the dispersion."""

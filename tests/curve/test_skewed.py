@@ -125,14 +125,23 @@ def test_a_missing_value_code_is_named_however_it_tilts_the_curve(size, code):
     assert NonnegSpline(y, range(size)).fit().misfits["observed"].max() == pytest.approx(code)
 
 
+@pytest.mark.parametrize(("size", "error"), [(30, 1000), (200, 30), (1000, 15)])
+def test_an_outlier_in_normal_noise_is_named(size, error):
+    for seed in range(5):
+        y = 30 + 20 * np.sin(np.linspace(0, 7, size)) + np.random.default_rng(seed).normal(size=size)
+        y[size // 3] += error
+        assert size // 3 in NonnegSpline(y, range(size)).fit().misfits["start"].round().to_numpy()
+
+
 def test_replicates_show_a_line_through_zigzag_means_to_be_wrong():
     x = np.repeat(np.arange(3), 20)
     y = np.array([10, 50, 30])[x] + np.random.default_rng(0).normal(size=60)
     assert len(NonnegSpline(y, x).fit(1e9).misfits)
 
 
-def test_spikes_among_counts_leave_the_rest_smooth():
-    y = np.random.default_rng(0).poisson(30 + 20 * np.sin(np.linspace(0, 7, 200)))
+@pytest.mark.parametrize("seed", range(4))
+def test_spikes_among_counts_leave_the_rest_smooth(seed):
+    y = np.random.default_rng(seed).poisson(30 + 20 * np.sin(np.linspace(0, 7, 200)))
     y[[40, 100, 195]] = 1000
     assert NonnegSpline(y, range(200), family=families.Poisson()).fit().edf < 70
 
