@@ -4,54 +4,111 @@ Whittle's likelihood takes the ordinates as independent, which holds for a Gauss
 all the ordinates together. For a linear process, the relative covariance of any two ordinates is the excess kurtosis of
 the innovations divided by the length of the series. Averaging over frequency does not reduce this error, so it
 dominates the error of the power in a wide band. Trials that differ in level have the same effect.
+
+A rhythm that waxes and wanes does the same to its own band alone, so each octave may get a further error.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
-from .._splines.arrays import TINY, Floats
+from .._splines.arrays import TINY, Floats, Ints
 
 # The data are cut into at least this many blocks, so the intervals allow for bursts up to about a block long.
 _BLOCKS = 16
+_OCTAVES = 8  # So many bands, an octave apart from Nyquist down, have an error of their own.
+# A band's excess counts only beyond this many standard errors, since chance alone would otherwise widen every interval.
+_LEAST_Z_SCORE = 2.0
 
 
-def level_variances(
-    tapered: Sequence[tuple[Floats, Floats, int]], spectrum: Callable[[Floats], Floats]
-) -> tuple[float, float]:
-    """Return the relative variance that the whitened data's power would have if Gaussian, and the excess over that.
+class Bursts(NamedTuple):
+    """Relative variances of the level of a spectrum, beyond those of a Gaussian process."""
+
+    common: float  # This error moves all frequencies together.
+    by_octave: Floats  # These errors are independent of it, and of each other.
+    inflation: float  # The variance of some band's power is larger than a Gaussian one by this factor.
+
+    def errors(self, x: Floats) -> Floats:
+        """Return a root of the covariance of the log spectrum, with a row for each ``x``. Nyquist is at 1."""
+        columns = np.sqrt(self.by_octave[:, None] * _octave_weights(x))[self.by_octave > 0]
+        return np.vstack([np.full(len(x), np.sqrt(self.common)), columns]).T
+
+
+def find_bursts(tapered: Sequence[tuple[Floats, Floats, int]], spectrum: Callable[[Floats], Floats]) -> Bursts:
+    """Measure how much more the data's power varies in time than a Gaussian process's would.
 
     Each item of ``tapered`` holds series of one length as rows, their taper, and the number of Fourier frequencies that
     the taper mixes with the mean. ``spectrum`` is a function of frequency in cycles per sample, and is infinite where
     the data are to be ignored.
 
-    The variance is estimated both from single samples, which shows heavy tails, and from sums over blocks, which also
-    shows bursts. No block spans two series. The larger estimate is used.
+    The common variance is that of the whitened data's power. It is estimated both from single samples, which shows
+    heavy tails, and from sums over blocks, which also shows bursts. The larger estimate is used. An octave's variance
+    comes from the same blocks, after a band-pass filter.
     """
-    squares, expected, blocks, is_used, block_count = [], [], [], [], 0
-    samples = sum(rows.size for rows, _, _ in tapered)
+    transforms, levels, weights = [], [], []
     for rows, taper, smeared in tapered:
-        count = len(taper)
-        levels = np.maximum(spectrum(fft.rfftfreq(count)), 1e-30)
-        transform = fft.rfft(taper * rows) / np.sqrt(levels)
-        transform[:, :smeared] = 0
-        squares.append(fft.irfft(transform, count).ravel() ** 2)
-        expected.append(np.tile(taper**2, len(rows)))
-        is_used.append(np.isfinite(levels))
-        per_row = -(-_BLOCKS * count // samples)
-        firsts = block_count + per_row * np.arange(len(rows))
-        blocks.append(np.add.outer(firsts, np.arange(count) * per_row // count).ravel())
-        block_count += per_row * len(rows)
-
-    # Each sample's share of the whitened power is compared with the share that the taper leads us to expect.
-    power, squared_taper = np.concatenate(squares), np.concatenate(expected)
-    deviations = power / (power.sum() + TINY) - squared_taper / squared_taper.sum()
-    by_block = np.bincount(np.concatenate(blocks), deviations)
+        cycles = fft.rfftfreq(len(taper))
+        levels.append(np.maximum(spectrum(cycles), 1e-30))
+        weights.append(_octave_weights(2 * cycles) * np.isfinite(levels[-1]))
+        transforms.append(fft.rfft(taper * rows))
+        transforms[-1][:, :smeared] = 0
+    squared_taper = np.concatenate([np.tile(taper**2, len(rows)) for rows, taper, _ in tapered])
     of_white = 2 * float(squared_taper @ squared_taper / squared_taper.sum() ** 2)
-    # Noise that fills only a part of the band is correlated. That shows in the blocks, but not in single samples.
-    gaussian = of_white / max(float(np.concatenate(is_used).mean()), TINY)
-    of_blocks = by_block @ by_block * block_count / (block_count - 1)
-    return gaussian, max(float(deviations @ deviations) - of_white, float(of_blocks) - gaussian, 0.0)
+    block = _block_of_each_sample([rows.shape for rows, _, _ in tapered])
+    block_count = int(block[-1]) + 1
+
+    def variances(gains: list[Floats]) -> tuple[float, float]:
+        """Return the relative variance of the filtered data's power, from single samples and from blocks."""
+        filtered = [
+            fft.irfft(transform * gain, len(taper)).ravel()
+            for transform, gain, (_, taper, _) in zip(transforms, gains, tapered, strict=True)
+        ]
+        # Each sample's share of the power is compared with the share that the taper leads us to expect.
+        power = np.concatenate(filtered) ** 2
+        deviations = power / (power.sum() + TINY) - squared_taper / squared_taper.sum()
+        by_block = np.bincount(block, deviations)
+        return float(deviations @ deviations), float(by_block @ by_block * block_count / (block_count - 1))
+
+    def if_gaussian(spectra: list[Floats]) -> float:
+        """Return the variance for a Gaussian process with this spectrum: more than white noise's, unless it is flat."""
+        level = np.concatenate(spectra)
+        return of_white * float(np.mean((level / max(level.mean(), TINY)) ** 2)) or np.inf
+
+    gaussian = if_gaussian([1.0 * np.isfinite(level) for level in levels])
+    of_samples, of_blocks = variances([1 / np.sqrt(level) for level in levels])
+    common = max(of_samples - of_white, of_blocks - gaussian, 0.0)
+
+    by_octave, inflation = np.zeros(_OCTAVES), 1 + common / gaussian
+    for octave in range(_OCTAVES):
+        passed = [weight[octave] for weight in weights]
+        gaussian = if_gaussian(
+            [np.nan_to_num(level, posinf=0) * each for level, each in zip(levels, passed, strict=True)]
+        )
+        excess = variances([np.sqrt(each) for each in passed])[1] - gaussian - common
+        # A variance from b blocks has the relative error sqrt(2 / (b - 1)). The excess is shrunk smoothly to zero at
+        # the threshold, as in the nonnegative garrote.
+        threshold = _LEAST_Z_SCORE * np.sqrt(2 / (block_count - 1)) * (gaussian + common)
+        if excess > threshold:
+            by_octave[octave] = excess - threshold**2 / excess
+            inflation = max(inflation, 1 + (common + by_octave[octave]) / gaussian)
+    return Bursts(common, by_octave, inflation)
+
+
+def _octave_weights(x: Floats) -> Floats:
+    """Return a row for each octave, with weights that fall linearly in log(x) to 0 at the centres of its neighbours."""
+    octaves_below_nyquist = -np.log2(np.maximum(x, TINY))
+    return np.maximum(1 - np.abs(octaves_below_nyquist - np.arange(_OCTAVES)[:, None]), 0)
+
+
+def _block_of_each_sample(shapes: list[tuple[int, ...]]) -> Ints:
+    """Number the blocks of consecutive samples, for arrays of series with these shapes. No block spans two series."""
+    samples, blocks, first = sum(rows * length for rows, length in shapes), [], 0
+    for rows, length in shapes:
+        per_row = -(-_BLOCKS * length // samples)
+        blocks.append(np.add.outer(first + per_row * np.arange(rows), np.arange(length) * per_row // length).ravel())
+        first += per_row * rows
+    return np.concatenate(blocks)

@@ -29,7 +29,7 @@ from .._splines import knots
 from .._splines.arrays import Floats, Mask
 from .._splines.space import SplineSpace
 from . import exclusion
-from .bursts import level_variances
+from .bursts import find_bursts
 from .candidates import Ordinates
 from .check import GivenOrdinates, cell_residuals
 from .pilot import SpectrumPilot, grouped
@@ -88,7 +88,7 @@ class WhittleProblem(RefinableProblem[SpectrumPilot]):
         """Return the uncertainty of the estimate, with the errors that the likelihood does not know of.
 
         They are those of the bridges across excluded bands (see `exclusion`), the bias of short trials (see `trials`),
-        and one in proportion to the whole spectrum for data that are not Gaussian (see `bursts`).
+        and those in the level of the spectrum for data that are not Gaussian (see `bursts`).
         """
         coef, x, bridges = estimate.solution.coef, estimate.space.greville.clip(0, 1), self._ordinates.bridges
 
@@ -102,9 +102,9 @@ class WhittleProblem(RefinableProblem[SpectrumPilot]):
         if self.usable.average:
             errors.append(self.usable.average.blur(log_curve, x))
         if tapered := self.usable.tapered_remainder():
-            gaussian, excess = level_variances(tapered, spectrum)
-            errors.append(np.full((len(x), 1), np.sqrt(excess)))
-            noise = ResidualNoise(beyond_gaussian=1 + excess / gaussian)
+            bursts = find_bursts(tapered, spectrum)
+            errors.append(bursts.errors(x))
+            noise = ResidualNoise(beyond_gaussian=bursts.inflation)
         more = np.hstack(errors) * coef[:, None]
         uncertainty = estimate.posterior.uncertainty(estimate.solution.region, more=more if more.size else None)
         return replace(uncertainty, noise=noise)

@@ -97,7 +97,7 @@ class WhittleData:
         )
 
     def tapered_remainder(self) -> list[tuple[Floats, Floats, int]]:
-        """Return the series or the trials without their lines, as `bursts.level_variances` takes them, or nothing."""
+        """Return the series or the trials without their lines, as `bursts.find_bursts` takes them, or nothing."""
         if series := self.remainder:
             return [(series.values[None], series.taper, series.first * len(series.values) // series.length)]
         if not self.average:

@@ -199,3 +199,13 @@ NOISE = np.random.default_rng(0).normal(size=(3, 40))
 def test_bad_input_is_refused(trials, options, message):
     with pytest.raises(ValueError, match=message):
         from_trials(trials, **options)
+
+
+def test_a_rhythm_that_waxes_and_wanes_gets_the_error_of_its_epochs():
+    rng = np.random.default_rng(0)
+    rhythm = signal.lfilter([0.1], [1, -2 * 0.97 * np.cos(np.pi / 10), 0.97**2], rng.normal(size=(120, 900)))[:, 500:]
+    epochs = rhythm * rng.lognormal(0, 0.5, (120, 1)) + rng.normal(size=(120, 400))
+    f, power = signal.periodogram(epochs, fs=200)
+    by_epoch = power[:, (f >= 8) & (f < 13)].sum(axis=1) * f[1]
+    alpha = NonnegSplineSpectrum.from_trials(epochs, fs=200).fit().get_prediction([8, 13], which="integral")
+    assert alpha.se_mean[0] == pytest.approx(by_epoch.std() / np.sqrt(120), rel=0.25)
