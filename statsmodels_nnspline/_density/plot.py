@@ -124,7 +124,7 @@ def _draw_bins(
     heights, place = shares / np.diff(edges), time_axis.placing(ax, data.labels.clock, fit.knots[:1])
     for end, inner, sign in (0, edges[1], -1), (-1, edges[-2], 1):
         if shares[end] and np.isinf(data.edges[end]) and np.isinf(data.support[end]):
-            heights[end], label = 0, f"open bin ({shares[end]:.1%})"
+            heights[end], label = 0, f"open bin ({100 * shares[end]:.3g}%)"
             hatch = {"facecolor": "none", "edgecolor": colour, "hatch": "///", "linewidth": 0}
             ax.fill_between(place(x), density, where=sign * (x - inner) >= 0, label=label, **hatch)
     ax.stairs(

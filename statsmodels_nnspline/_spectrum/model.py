@@ -459,7 +459,8 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         elif usable.scatter.dof:
             way = "less" if usable.scatter.dof > dof[0] else "more"
             notes.append(
-                f"power scatters {way} than dof={dof[0]:g} implies; a measured {usable.scatter.dof:.3g} was used."
+                f"power scatters {way} than it would with {dof[0]:g} degrees of freedom (dof), so a measured "
+                f"{usable.scatter.dof:.3g} was used."
             )
         if len(usable.lines) >= MOST_LINES:
             notes.append(f"The search stopped at its limit of {MOST_LINES:,} lines: any others are in the smooth part.")

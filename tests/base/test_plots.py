@@ -79,7 +79,7 @@ def test_a_name_is_not_mathtext_but_a_later_label_is():
 def test_an_open_bin_has_no_height():
     ax = NonnegSplineDensity([60, 100, 40], [0, 1, 2, np.inf]).fit().plot().axes[0]
     assert ax.patches[0].get_data().values.tolist() == [0.3, 0.5, 0]
-    assert "open bin (20.0%)" in ax.get_legend_handles_labels()[1]
+    assert "open bin (20%)" in ax.get_legend_handles_labels()[1]
 
 
 def test_harmonics_are_marked_on_the_axis_and_a_red_spectrum_gets_log_frequency():

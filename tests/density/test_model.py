@@ -96,7 +96,7 @@ def test_many_bins_resolve_a_narrow_peak():
 def test_open_bins():
     counts, edges = np.histogram(SAMPLE, [-np.inf, 1, 2, 3, 4, 6, np.inf])
     by_rule = NonnegSplineDensity(counts, edges).fit()
-    assert "open first bin was closed" in str(by_rule.summary())
+    assert "Below 1 the density is an extrapolated tail" in str(by_rule.summary())
     assert_allclose(by_rule.fittedvalues, counts, rtol=0.1)
     assert NonnegSplineDensity(counts, edges, support=(0, 20)).fit().support == (0, 20)
     results = NonnegSplineDensity(counts, edges, support=(0, None), mean=SAMPLE.mean()).fit()

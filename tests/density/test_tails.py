@@ -124,3 +124,13 @@ def test_a_wide_last_bin_with_nearly_all_the_counts(first):
     assert results.converged
     assert results.mean() == pytest.approx(20.4)
     assert results.cdf(7.7) < 1e-3
+
+
+def test_the_summary_says_what_an_open_tail_rests_on():
+    def notes(counts, **options):
+        summary = NonnegSplineDensity(counts, [0, 10, 20, 30, 40, np.inf], **options).fit().summary()
+        return " ".join(str(summary).split())
+
+    assert "only a guess" in notes([400, 300, 50, 0, 20])
+    assert "only a guess" not in notes([400, 300, 150, 100, 50])
+    assert "average about 265." in notes([400, 300, 150, 100, 50], mean=27)  # (27,000 - 13,750) / 50

@@ -156,7 +156,7 @@ def _scope_note(report: Report) -> str:
     pilots, given = report.record.pilots, "lam and the knots"
     if pilots:
         leading = sorted(pilots.items(), key=lambda item: -item[1])[:3]
-        shares = ", ".join(f"{name} {share:.0%}" for name, share in leading)
+        shares = ", ".join(f"{name} {share:.0%}" for name, share in leading if share >= 0.005)
         given = f"lam, the knots and a first estimate (an average of simple fits: {shares})"
     best = "the best one" if report.of_model.is_convex else "a locally best one"
     return (

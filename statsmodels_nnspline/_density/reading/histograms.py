@@ -250,15 +250,30 @@ def closed(
         low_end = -_tail_end(tail_counts[::-1] / scales[0], -edges[::-1], np.inf, None if mean is None else -mean)
         ends = low_end, _tail_end(tail_counts / scales[-1], edges, 0.0, mean)
         edges[[0, -1]] = ends
-        notes = [
-            f"The open {side} bin was closed at {format_place(end, clock, np.ptp(edges))}, where the tail that its "
-            "neighbours show has died out."
-            for side, end, open_end in zip(("first", "last"), ends, is_open, strict=True)
-            if open_end
-        ]
+        known_mean = mean if is_open.sum() == 1 else None  # Two open bins could share it in any way.
+        notes = [_note_on_tail(counts, edges, end, known_mean, clock) for end in (0, -1) if is_open[end]]
     if np.any(np.diff(edges) < narrowest_widths(edges)):
         raise ValueError("edges has a bin too narrow for its place in the range: merge it, or bin on a log scale")
     return counts, edges, notes
+
+
+def _note_on_tail(counts: Floats, edges: Floats, end: int, mean: float | None, clock: Clock | None) -> str:
+    """Say what the tail rests on, in the open bin at this ``end``, which is 0 or -1. The ``edges`` are closed."""
+    side, inner = ("Above", -2) if end else ("Below", 1)
+    length = float(np.ptp(edges))
+    start, stop = (format_place(edges[each], clock, length) for each in (inner, end))
+    note = f"{side} {start} the density is an extrapolated tail, which was closed at {stop}."
+    if counts[end] <= 0:
+        return note
+    if mean is not None:
+        # The values in each closed bin are taken to lie at its middle.
+        elsewhere = np.delete(counts * (edges[1:] + edges[:-1]) / 2, end).sum()
+        implied = (mean * counts.sum() - elsewhere) / counts[end]
+        if (implied - edges[inner]) * (1 if end else -1) > 0:
+            note += f" To give the known mean, its values must average about {format_place(implied, clock, length)}."
+    elif not counts[inner]:
+        note += " The bin beside it is empty, so that tail and its intervals are only a guess: pass mean or support."
+    return note
 
 
 def narrowest_widths(edges: Floats) -> Floats:
