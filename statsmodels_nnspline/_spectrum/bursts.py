@@ -23,6 +23,7 @@ _BLOCKS = 16
 _OCTAVES = 8  # So many bands, an octave apart from Nyquist down, have an error of their own.
 # A band's excess counts only beyond this many standard errors, since chance alone would otherwise widen every interval.
 _LEAST_Z_SCORE = 2.0
+_PEAK_SHARE = 0.25  # An octave's error applies in full down to this share of its typical level.
 
 
 class Bursts(NamedTuple):
@@ -30,11 +31,18 @@ class Bursts(NamedTuple):
 
     common: float  # This error moves all frequencies together.
     by_octave: Floats  # These errors are independent of it, and of each other.
+    levels: Floats  # Each octave's spectrum has this mean, weighted by its power.
     inflation: float  # The variance of some band's power is larger than a Gaussian one by this factor.
 
-    def errors(self, x: Floats) -> Floats:
-        """Return a root of the covariance of the log spectrum, with a row for each ``x``. Nyquist is at 1."""
-        columns = np.sqrt(self.by_octave[:, None] * _octave_weights(x))[self.by_octave > 0]
+    def errors(self, x: Floats, spectrum: Floats) -> Floats:
+        """Return a root of the covariance of the log ``spectrum``, with a row for each ``x``. Nyquist is at 1.
+
+        An octave's variance was measured on its power, and so says little of where its spectrum is far below its peak.
+        The error falls off there in proportion.
+        """
+        is_bursty = self.by_octave > 0
+        nearness = np.minimum(spectrum / (_PEAK_SHARE * self.levels[is_bursty, None]), 1)
+        columns = np.sqrt(self.by_octave[:, None] * _octave_weights(x))[is_bursty] * nearness
         return np.vstack([np.full(len(x), np.sqrt(self.common)), columns]).T
 
 
@@ -73,29 +81,29 @@ def find_bursts(tapered: Sequence[tuple[Floats, Floats, int]], spectrum: Callabl
         by_block = np.bincount(block, deviations)
         return float(deviations @ deviations), float(by_block @ by_block * block_count / (block_count - 1))
 
-    def if_gaussian(spectra: list[Floats]) -> float:
+    def if_gaussian(level: Floats) -> float:
         """Return the variance for a Gaussian process with this spectrum: more than white noise's, unless it is flat."""
-        level = np.concatenate(spectra)
         return of_white * float(np.mean((level / max(level.mean(), TINY)) ** 2)) or np.inf
 
-    gaussian = if_gaussian([1.0 * np.isfinite(level) for level in levels])
+    gaussian = if_gaussian(1.0 * np.isfinite(np.concatenate(levels)))
     of_samples, of_blocks = variances([1 / np.sqrt(level) for level in levels])
     common = max(of_samples - of_white, of_blocks - gaussian, 0.0)
 
-    by_octave, inflation = np.zeros(_OCTAVES), 1 + common / gaussian
+    (by_octave, typical), inflation = np.zeros((2, _OCTAVES)), 1 + common / gaussian
+    level = np.nan_to_num(np.concatenate(levels), posinf=0)
     for octave in range(_OCTAVES):
         passed = [weight[octave] for weight in weights]
-        gaussian = if_gaussian(
-            [np.nan_to_num(level, posinf=0) * each for level, each in zip(levels, passed, strict=True)]
-        )
+        in_band = level * np.concatenate(passed)
+        gaussian = if_gaussian(in_band)
         excess = variances([np.sqrt(each) for each in passed])[1] - gaussian - common
         # A variance from b blocks has the relative error sqrt(2 / (b - 1)). The excess is shrunk smoothly to zero at
         # the threshold, as in the nonnegative garrote.
         threshold = _LEAST_Z_SCORE * np.sqrt(2 / (block_count - 1)) * (gaussian + common)
         if excess > threshold:
             by_octave[octave] = excess - threshold**2 / excess
+            typical[octave] = np.average(level, weights=in_band)
             inflation = max(inflation, 1 + (common + by_octave[octave]) / gaussian)
-    return Bursts(common, by_octave, inflation)
+    return Bursts(common, by_octave, typical, inflation)
 
 
 def _octave_weights(x: Floats) -> Floats:

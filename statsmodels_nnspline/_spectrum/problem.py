@@ -103,7 +103,7 @@ class WhittleProblem(RefinableProblem[SpectrumPilot]):
             errors.append(self.usable.average.blur(log_curve, x))
         if tapered := self.usable.tapered_remainder():
             bursts = find_bursts(tapered, spectrum)
-            errors.append(bursts.errors(x))
+            errors.append(bursts.errors(x, np.exp(log_curve(x))))
             noise = ResidualNoise(beyond_gaussian=bursts.inflation)
         more = np.hstack(errors) * coef[:, None]
         uncertainty = estimate.posterior.uncertainty(estimate.solution.region, more=more if more.size else None)

@@ -207,5 +207,6 @@ def test_a_rhythm_that_waxes_and_wanes_gets_the_error_of_its_epochs():
     epochs = rhythm * rng.lognormal(0, 0.5, (120, 1)) + rng.normal(size=(120, 400))
     f, power = signal.periodogram(epochs, fs=200)
     by_epoch = power[:, (f >= 8) & (f < 13)].sum(axis=1) * f[1]
-    alpha = NonnegSplineSpectrum.from_trials(epochs, fs=200).fit().get_prediction([8, 13], which="integral")
-    assert alpha.se_mean[0] == pytest.approx(by_epoch.std() / np.sqrt(120), rel=0.25)
+    bands = NonnegSplineSpectrum.from_trials(epochs, fs=200).fit().get_prediction([8, 13, 16, 24], which="integral")
+    assert bands.se_mean[0] == pytest.approx(by_epoch.std() / np.sqrt(120), rel=0.25)
+    assert bands.se_mean[2] < 0.05 * bands.predicted_mean[2]  # The quiet band above has 1,920 ordinates.
