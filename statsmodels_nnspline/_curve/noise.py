@@ -241,14 +241,14 @@ def gross_outliers(
     suspects.
 
     ``is_strict`` is for a caller that would change the estimate, and must not mistake a narrow peak or a steep end for
-    an outlier. The tail is then taken to be Pareto's with no shift, and only the local extremes count towards it.
+    an outlier. The tail is then taken to be Pareto's with no shift.
     """
     jumps, is_extreme = _jumps(x, residuals, 1 / deviations**2)
     # Rounded data give equal jumps, whose tail would seem to end abruptly, so each jump is raised by one rounding step.
     rounding_step = float(np.diff(np.unique(y)).min(initial=np.ptp(y)))
     sizes = (jumps + max(rounding_step, negligible)) / deviations
     # Amounts that are mostly zero are compared with each other, and not with the zeros.
-    rows = np.flatnonzero((is_extreme if is_strict else jumps > 0) & (y != 0))
+    rows = np.flatnonzero((jumps > 0) & (y != 0))
     rows = rows[np.argsort(-sizes[rows], kind="stable")]
     most = max(int(_MOST_OUTLIER_SHARE * len(rows)), 2)
     ordered = sizes[rows]
@@ -271,8 +271,9 @@ def gross_outliers(
             rms_of_others, np.median(rounding_step / 2 / deviations)
         ):
             # The tip of a peak that the curve misses also jumps, but by a small part of its residual.
-            size = np.abs(residuals[found])
-            found = found[is_extreme[found] & (jumps[found] > size * 2 / 3) & (size > negligible)]
+            # A row beyond a wide gap can jump only because its neighbour was extrapolated, with no residual of its own.
+            jump, size = jumps[found], np.abs(residuals[found])
+            found = found[is_extreme[found] & (jump > size * 2 / 3) & (size > np.maximum(jump / 4, negligible))]
             return np.sort(found), np.full(len(found), p_values[count - 1])
     return np.zeros(0, int), np.zeros(0)
 

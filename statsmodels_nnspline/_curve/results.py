@@ -292,7 +292,7 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
     def _report(self) -> ModelReport:
         data = self._data
         given = [name for name, value in (("shape", data.shapes), ("upper", data.upper)) if value]
-        cures = [*(f"without the given {name}" for name in given), "without any outlying or negative values there"]
+        cures = [*(f"without the given {name}" for name in given), "without any outlying values there"]
         cures += ["with weights in place of sigma"] * data.has_sigma
         if len(self._misfit_rows) and self._are_discounted(data.axis.to_unit(self._misfit_rows[:, :2])).all():
             cures = ["without robust=True, unless those discounted rows are indeed mistakes"]
@@ -347,11 +347,9 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
         places = [*map(data.format_x, data.axis.from_unit(x[pulls]))]
         notes = _notes_on_discounted(self._discounted, data.format_x, data.family is None and not data.has_sigma)
         notes += _notes_on_outliers(places, y[pulls] * self._record.y_scale)
-        notes += (
-            _notes_on_uneven_noise(noise, data.family is not None)
-            + _notes_on_correlation(noise.correlation, self.edf)
-            + noise.notes
-        )
+        if not places:  # An outlier makes the noise look uneven, and a family would be the wrong cure for it.
+            notes += _notes_on_uneven_noise(noise, data.family is not None)
+        notes += _notes_on_correlation(noise.correlation, self.edf) + noise.notes
         if data.family_as_saved:
             notes += _notes_on_family(data.family_as_saved, data.family, self.scale, noise.are_counts)
         if self._record.alpha == 0:
@@ -402,7 +400,7 @@ def _notes_on_discounted(rows: Floats, format_x: Callable[[float], str], lacks_f
     more = f", and {len(rows) - len(least)} more" if len(rows) > len(least) else ""
     return [
         f"Discounted, as over {FULL_WEIGHT_WITHIN:g} standard deviations from what the other rows predict: {listed}"
-        f"{more}. Each is left out unless its weight is shown, so the curve does not keep the total of y."
+        f"{more}. A row with no weight shown was left out. The curve does not keep the total of y."
         + " If they are only the tail of skewed noise, pass a family."
         * lacks_family,
         "The certificate, the intervals and the measures of fit are those of the fit with these weights: they do not "
@@ -416,8 +414,8 @@ def _notes_on_outliers(places: list[str], values: Floats) -> list[str]:
     listed = ", ".join(f"{value:.5g} at {place}" for place, value in zip(places[:_MOST_LISTED], values, strict=False))
     more = f", and {len(places) - _MOST_LISTED} more" if len(places) > _MOST_LISTED else ""
     return [
-        f"Gross outlier{'s' * (len(places) > 1)}: {listed}{more}. Each pulls the curve and widens its intervals: "
-        "give a weight of 0 to any that is a mistake."
+        f"Gross outlier{'s' * (len(places) > 1)}: {listed}{more}. An outlier pulls the curve and widens its "
+        "intervals. If it is a mistake, give it a weight of 0, or pass robust=True."
     ]
 
 

@@ -38,7 +38,7 @@ def test_the_summary_names_a_backlog_and_the_check_still_sees_it():
     text = " ".join(str(results.summary()).split())
     assert "predict: 9000 at 30." in text
     assert "those of the fit with these weights" in text
-    assert "Each pulls the curve" not in text
+    assert "outlier pulls the curve" not in text
     assert results.misfits[["start", "observed"]].to_numpy() == pytest.approx(np.array([[30, 9000]]))
     assert "discounted" in results.plot().axes[0].get_legend_handles_labels()[1]
 

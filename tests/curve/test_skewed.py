@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.interpolate import BSpline
+from statsmodels.datasets import engel as engel_data
 from statsmodels.genmod import families
 from statsmodels.tools.sm_exceptions import ValueWarning
 
@@ -150,3 +151,9 @@ def test_the_least_edf_is_within_reach():
     x = np.repeat(np.arange(10.0), 20)
     y = np.random.default_rng(0).poisson(10 + 40 * np.sin(np.pi * x / 9))
     assert NonnegSpline(y, x, family=families.Poisson()).fit(edf=2).edf == pytest.approx(2, abs=0.02)
+
+
+def test_a_far_row_that_the_curve_passes_through_is_no_outlier():
+    engel = engel_data.load_pandas().data
+    model = NonnegSpline(engel["foodexp"], engel["income"], family=families.Gamma(), shape=("increasing", "concave"))
+    assert model.fit().misfits.empty

@@ -92,7 +92,9 @@ def bin_rows(rows: IntervalRows, support: tuple[float, float], clock: Clock | No
     if len(ends := ends[np.isfinite(ends)]) < 2:
         raise ValueError("low and high need two distinct finite values to give the density a scale: pass support")
     grid = _grid_of_exact_values(rows, ends)
-    notes += _notes_on_overlap(rows) + (rounding_notes(ends, grid, False, clock) if grid else [])
+    notes += _notes_on_overlap(rows)
+    for note in rounding_notes(ends, grid, False, clock) if grid else []:
+        notes.append(f"{note} If they count completed steps, give each event the interval from v to the next step.")
     # As in a sample, values of one sign keep to it, and a known bound takes the place of that rule.
     limits = (
         max(support[0], 0.0 if rows.low.min() >= 0 else -np.inf),
