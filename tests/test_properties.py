@@ -47,8 +47,20 @@ def test_the_judgement_of_agreement_can_fail():
 
 @pytest.mark.parametrize(
     ("problem", "seed"),
-    [(problems.curve, 102245), (problems.spectrum, 201911), (problems.spectrum, 220488), (problems.table, 217465)],
-    ids=["runs of one outcome", "one sample before a gap", "a Hann line taken as untapered", "a tail that overflows"],
+    [
+        (problems.curve, 102245),
+        (problems.spectrum, 201911),
+        (problems.spectrum, 220488),
+        (problems.table, 217465),
+        (problems.table, 207972),
+    ],
+    ids=[
+        "runs of one outcome",
+        "one sample before a gap",
+        "a Hann line taken as untapered",
+        "a tail that overflows",
+        "draws of a fit with no error",
+    ],
 )
 def test_rare_problems(problem, seed):
     fit_and_check(problem, seed)
