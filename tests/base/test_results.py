@@ -177,7 +177,8 @@ def test_fit_gives_its_own_results_class(kind):
     assert type(results) is type(pickle.loads(pickle.dumps(results))) is wanted
     assert get_args(type(model).__orig_bases__[0]) == (wanted,)
     assert {"predict", "summary", "cost", "plot"} <= set(dir(results))
-    assert wanted.summary.__doc__.splitlines()[0] in pydoc.render_doc(results)
+    shown = pydoc.render_doc(results).replace("|", " ")  # pydoc indents each line anew, behind a bar.
+    assert " ".join(wanted.summary.__doc__.split()) in " ".join(shown.split())
 
 
 @pytest.mark.parametrize("kind", KINDS)
