@@ -16,7 +16,7 @@ from .._estimation.families import Family, Likelihood
 from .._estimation.least_squares import Points
 from .._estimation.noise import squared_differences
 from .._optimization.objective import Squares
-from .._splines.arrays import Floats
+from .._splines.arrays import Floats, Ints
 from .._splines.space import SplineSpace
 
 _UNSEEN_EVENTS = 3.0  # This many events could be expected in all the data, and yet none be seen (the rule of three).
@@ -31,6 +31,15 @@ _LEAST_CURVATURE = 1e-6
 # estimate also differs from 1 by the factor below.
 _DISPERSION_LEVEL = 1e-3
 _NOTABLE_RATIO = 1.2
+
+
+def row_order(x: Floats, y: Floats, weights: Floats) -> Ints:
+    """Return the order that sorts the rows by x, and tied rows by y and weight.
+
+    Then not even the rounding depends on the order in which the rows were given. Without ties, one key is quicker.
+    """
+    order = np.argsort(x)
+    return order if np.diff(x[order]).all() else np.lexsort((weights, y, x))
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +67,7 @@ class Observations:
         robustness: Floats | None = None,
     ) -> Observations:
         """Sort the rows, and choose the units of the coefficients and of the deviance."""
-        # Tied rows are sorted too, so that not even the rounding depends on the order in which they were given.
-        order = np.lexsort((weights, y, x))
+        order = row_order(x, y, weights)
         exposure, robustness = (None if each is None else each[order] for each in (exposure, robustness))
         unit = family.ceiling or float(y.max()) or 1.0
         rows = cls(family, x[order], y[order], weights[order], unit, exposure=exposure, robustness=robustness)

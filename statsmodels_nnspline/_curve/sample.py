@@ -11,7 +11,7 @@ from .._base.record import Units
 from .._estimation.families import Family
 from .._splines.arrays import Floats
 from .check import CurveRows
-from .observations import Observations
+from .observations import Observations, row_order
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +77,7 @@ class Sample:
         y_scale = y_scale or self.units().y
         if rows := self.observations:
             return CurveRows(rows.x, rows.y / y_scale, rows.weights, replace(rows, unit=y_scale))
-        order, weight = np.argsort(self.x), self.weights.max()
-        if not np.diff(self.x[order]).all():  # Ties are sorted too, so that not even rounding depends on the row order.
-            order = np.lexsort((self.weights, self.y, self.x))
+        order, weight = row_order(self.x, self.y, self.weights), self.weights.max()
         variance = float(1 / (weight * y_scale**2)) if self.is_noise_known else None
         return CurveRows(self.x[order], self.y[order] / y_scale, self.weights[order] / weight, variance=variance)
 

@@ -16,7 +16,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import signal, special
 from scipy.linalg import lapack
 
 from .._optimization.objective import Quadratic, Squares
@@ -267,7 +267,7 @@ class UnconstrainedFit:
         if not self.choice.tried:
             return None
         lams, scores = np.transpose(self.choice.tried)
-        minima = 1 + np.flatnonzero((scores[1:-1] < scores[:-2]) & (scores[1:-1] < scores[2:]))
+        (minima,) = signal.argrelmin(scores)
         minima = minima[(lams[minima] < self.choice.lam / _FAR_SMALLER) & (scores[minima] < scores.min() + _NEAR_SCORE)]
         return float(lams[minima[scores[minima].argmin()]]) if len(minima) else None
 

@@ -66,6 +66,7 @@ def find_bursts(tapered: Sequence[tuple[Floats, Floats, int]], spectrum: Callabl
         transforms[-1][:, :smeared] = 0
     squared_taper = np.concatenate([np.tile(taper**2, len(rows)) for rows, taper, _ in tapered])
     of_white = 2 * float(squared_taper @ squared_taper / squared_taper.sum() ** 2)
+    expected_shares = squared_taper / squared_taper.sum()
     block = _block_of_each_sample([rows.shape for rows, _, _ in tapered])
     block_count = int(block[-1]) + 1
 
@@ -77,7 +78,7 @@ def find_bursts(tapered: Sequence[tuple[Floats, Floats, int]], spectrum: Callabl
         ]
         # Each sample's share of the power is compared with the share that the taper leads us to expect.
         power = np.concatenate(filtered) ** 2
-        deviations = power / (power.sum() + TINY) - squared_taper / squared_taper.sum()
+        deviations = power / (power.sum() + TINY) - expected_shares
         by_block = np.bincount(block, deviations)
         return float(deviations @ deviations), float(by_block @ by_block * block_count / (block_count - 1))
 
@@ -85,12 +86,12 @@ def find_bursts(tapered: Sequence[tuple[Floats, Floats, int]], spectrum: Callabl
         """Return the variance for a Gaussian process with this spectrum: more than white noise's, unless it is flat."""
         return of_white * float(np.mean((level / max(level.mean(), TINY)) ** 2)) or np.inf
 
-    gaussian = if_gaussian(1.0 * np.isfinite(np.concatenate(levels)))
+    level = np.nan_to_num(np.concatenate(levels), posinf=0)  # This is 0 where the data are ignored.
+    gaussian = if_gaussian(1.0 * (level > 0))
     of_samples, of_blocks = variances([1 / np.sqrt(level) for level in levels])
     common = max(of_samples - of_white, of_blocks - gaussian, 0.0)
 
     (by_octave, typical), inflation = np.zeros((2, _OCTAVES)), 1 + common / gaussian
-    level = np.nan_to_num(np.concatenate(levels), posinf=0)
     for octave in range(_OCTAVES):
         passed = [weight[octave] for weight in weights]
         in_band = level * np.concatenate(passed)

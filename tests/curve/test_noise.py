@@ -160,6 +160,6 @@ def test_the_summary_names_a_second_optimum_that_follows_a_short_cycle():
     x = (np.arange(30) + rng.uniform(0.1, 0.9, 30)) / 30
     cycles, noise = 2 + np.sin(10 * np.pi * x), rng.normal(0, 0.3, 30)
     model = NonnegSpline(cycles + noise, x)
-    edf = re.search(r"fit\(edf=(\d+)\)", str(model.fit().summary()))[1]
+    edf = re.search(r"fit\(edf=(\d+)\)", text(model.fit()))[1]
     assert np.std(model.fit(edf=int(edf)).fittedvalues - cycles) < 0.3
-    assert "fit(edf=" not in str(NonnegSpline(2 + x + noise, x).fit().summary())
+    assert "fit(edf=" not in text(NonnegSpline(2 + x + noise, x).fit())

@@ -271,8 +271,7 @@ def test_what_the_rows_cannot_show_is_said():
 def test_a_late_event_among_few_survivors_is_not_taken_for_a_signal():
     rng, truth = np.random.default_rng(8), stats.weibull_min(1.5, scale=600)
     times, limits = truth.rvs(600, random_state=rng), rng.uniform(0, 1800, 600)
-    high = np.where(times <= limits, times, np.inf)
-    res = NonnegSplineDensity.from_intervals(np.minimum(times, limits), high, support=(0, None)).fit()
+    res = from_intervals(*right_censored(times, limits), support=(0, None)).fit()
     assert len(res.modes()) == 1
     assert_allclose(res.pdf([200, 500, 900]), truth.pdf([200, 500, 900]), rtol=0.2)
 
@@ -281,6 +280,5 @@ def test_a_late_event_among_few_survivors_is_not_taken_for_a_signal():
 def test_a_few_lifetimes_in_whole_days_are_not_overdispersed(seed):
     rng = np.random.default_rng(seed)
     times, limits = np.ceil(rng.lognormal(5.3, 1.6, 70)), np.ceil(rng.uniform(0, 1800, 70))
-    high = np.where(times <= limits, times, np.inf)
-    res = NonnegSplineDensity.from_intervals(np.minimum(times, limits), high, support=(0, None)).fit()
-    assert "sampling explains" not in " ".join(str(res.summary()).split())
+    res = from_intervals(*right_censored(times, limits), support=(0, None)).fit()
+    assert "sampling explains" not in text(res)

@@ -10,6 +10,7 @@ from statsmodels_nnspline import NonnegSplineDensity
 from statsmodels_nnspline._density import pilot as regrouping
 from statsmodels_nnspline._density import problem
 from tests.oracles import GridProblem, is_nonnegative
+from tests.samples import text
 
 AGES = np.r_[0, 1, 5:90:5]
 
@@ -128,8 +129,7 @@ def test_a_wide_last_bin_with_nearly_all_the_counts(first):
 
 def test_the_summary_says_what_an_open_tail_rests_on():
     def notes(counts, **options):
-        summary = NonnegSplineDensity(counts, [0, 10, 20, 30, 40, np.inf], **options).fit().summary()
-        return " ".join(str(summary).split())
+        return text(NonnegSplineDensity(counts, [0, 10, 20, 30, 40, np.inf], **options).fit())
 
     assert "only a guess" in notes([400, 300, 50, 0, 20])
     assert "only a guess" not in notes([400, 300, 150, 100, 50])
