@@ -121,9 +121,7 @@ SPECTRUM = {
         replaced("_spectrum.candidates._LEAST_PEAK_SCORE", np.inf), "a weak peak, far below Nyquist"
     ),
     "reflecting the ends": Mechanism(replaced("_spectrum.tapers._TOLERATED_LEAKAGE", 1e-30), "a ring-down"),
-    "degrees of freedom by width": Mechanism(
-        replaced("_spectrum.separation.dof_by_width", returning(None)), "rebinned"
-    ),
+    "degrees of freedom by width": Mechanism(replaced("_spectrum.noise.dof_by_width", returning(None)), "rebinned"),
     "twice Akaike's penalty": Mechanism(replaced("_spectrum.candidates._EDF_PENALTY", 2), "white (2048,)"),
     "groups that follow the level": Mechanism(
         replaced("_spectrum.pilot.group_limits", even_groups), "long, a resonance"
@@ -144,8 +142,7 @@ SPECTRUM = {
         replaced("_spectrum.separation.remove_leakage", returning(None)), "periodogram, a very strong line"
     ),
     "masking a line's skirt": Mechanism(
-        replaced("_spectrum.lines.masking._skirt_length", lambda outwards, test: min(test.guard, len(outwards) - 1)),
-        "Hann, sidebands",
+        replaced("_spectrum.lines.masking._falls", returning(False)), "Hann, sidebands"
     ),
     "lines at Nyquist": Mechanism(replaced(f"{LINE_TEST}.is_at_nyquist", returning(False)), "Hann, a line at Nyquist"),
     "telling resonances from lines": Mechanism(replaced(f"{LINE_TEST}.is_narrow", returning(True)), "a drifting line"),

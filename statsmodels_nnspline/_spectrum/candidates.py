@@ -98,6 +98,11 @@ class Ordinates(CandidateData):
     def observed(self) -> tuple[Floats, Floats]:
         return self.power, self.shapes
 
+    @property
+    def lowest_frequency(self) -> float:
+        """The least positive distance of an ordinate from zero frequency, on the scale of the nodes."""
+        return float(np.abs(self.nodes[self.nodes != self.origin] - self.origin).min())
+
     def expected(self, values: Floats) -> Floats:
         return np.exp(np.clip(values, -150, 150))
 
@@ -116,7 +121,7 @@ def linear(data: Ordinates) -> SplineAxis:
 
 def log_frequency(data: Ordinates) -> SplineAxis | None:
     """Return an axis that is logarithmic from about the lowest ordinate upwards."""
-    return _logged(data, data.nodes[0] - data.origin)
+    return _logged(data, data.lowest_frequency)
 
 
 def low_frequency(data: Ordinates) -> SplineAxis | None:
@@ -152,7 +157,8 @@ def _peak_offsets(data: Ordinates) -> Floats:
 
     The centres lie one width apart. Bumps that cover too few ordinates are left out.
     """
-    logs, columns = np.log(data.nodes - data.origin), []
+    logs = np.log(np.maximum(data.nodes - data.origin, data.lowest_frequency))
+    columns = []
     for width in _PEAK_WIDTHS:
         offsets = np.clip(logs[:, None] / width - np.arange(np.ceil(logs[0] / width), logs[-1] / width), -20, 20)
         columns.append(offsets[:, np.sum(np.abs(offsets) < 2, axis=0) >= _FEWEST_IN_PEAK])

@@ -1,25 +1,29 @@
 """The check of a spectrum against the ordinates or the series as given.
 
 It has two parts. The ratios of the ordinates to the curve are tested over windows of every length (see
-`_estimation.check`), and the power in each octave is compared with that of the curve and its lines.
+`_estimation.check`). The power in each octave, and in a narrow band about each line, is compared with that of the curve
+and its lines.
 
-The check does not use the fit's taper, pooling, masks or degrees of freedom. For a series it has its own periodogram,
-and for given ordinates it measures the noise anew, from their ratios to the curve. Bands that the user excluded are
-not tested.
+The check does not use the fit's taper, pooling, masks or degrees of freedom. For a series it has its own periodogram.
+The noise comes from theory or from the ordinates alone, so a worse curve never gets a more lenient test. Bands that the
+user excluded are not tested.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
-from scipy import signal, special
+from scipy import signal
+from scipy.ndimage import maximum_filter1d, median_filter
 
 from .._estimation.check import TOTALS_LEVEL, Check, GammaResiduals, Windows, failing_windows, stretches
-from .._estimation.noise import robust_variance, squared_differences
 from .._splines.arrays import TINY, Floats, Mask, slice_sums
 from .._splines.space import SplineSpace
-from .noise import cell_widths, noise_of_ordinates
+from .frequencies import cell_widths
+from .lines.masking import falling_envelope
+from .noise import measure_noise
 from .tapers import Blend, TaperedSeries
 from .trials import Average
 
@@ -29,15 +33,10 @@ _MAIN_LOBE = 2.0
 _TOLERATED_LEAKAGE = 0.2
 # The lowest octave holds at least this many ordinates.
 _FEWEST_IN_OCTAVE = 8
-# An octave does not fail if its power is off by less than this factor, about 1 dB, however significant the error is.
+# A band does not fail if its power is off by less than this factor, about 1 dB, however significant the error is.
 _NEGLIGIBLE_RATIO = 1.25
-# Overdispersion is measured on blocks of this many ordinates. Most tapers correlate no more, and few peaks are
-# narrower.
-_BLOCK = 4
-# With fewer blocks than this, overdispersion is not measured.
-_FEWEST_BLOCKS = 8
-# A variance from the median of n squared second differences has this relative standard error, divided by sqrt(n).
-_MEDIAN_ERROR = 2.8
+# The level against which leakage is judged is a running median over this many ordinates.
+_LEVEL_WINDOW = 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,36 +74,61 @@ class GivenOrdinates:
     def check(self, space: SplineSpace, coef: Floats, lines: Floats) -> Check | None:
         """Test the spline and its lines against the ordinates. Return None if too few ordinates have any power.
 
-        Each row of ``lines`` holds a line's frequency and its area on the unit axis. Failing octaves are reported as
+        Each row of ``lines`` holds a line's frequency and its area on the unit axis. Failing bands are reported as
         misfits only if no window fails.
         """
         curve = np.maximum(space.evaluate(coef, self.freqs), 1e-12 * self.power + TINY)
-        ratios, areas = np.maximum(self.power / curve, 1e-12), self._line_areas(lines)
+        areas = self._line_areas(lines)
         is_inner = self._is_inner(1.0) & (self.power > 0) & ~self.is_excluded
         if is_inner.sum() < 3:
             return None
-        dof, inflation = self.dof, self.inflation
-        if inflation is None:
-            # The noise is measured away from the lines' leakage, unless that would leave out half of the ordinates.
-            is_clear = is_inner & (_leakage(areas, 1.0) < _TOLERATED_LEAKAGE * curve)
-            is_clear = is_clear if 2 * is_clear.sum() > is_inner.sum() else is_inner
-            noise = noise_of_ordinates(self.freqs[is_clear], ratios[is_clear], dof[is_clear])
-            dof, inflation = (np.interp(self.freqs, self.freqs[is_clear], each) for each in noise)
-        lobe = float(min(np.median(inflation), len(curve) / 16))
-        shapes, leakage = dof / 2 / inflation, _leakage(areas, max(lobe, 1))
+        dof, inflation = self._noise(is_inner, areas)
+        lobe = max(float(min(np.median(inflation), len(curve) / 16)), 1)
         is_inner &= self._is_inner(np.clip(inflation, 1, max(len(curve) / 16, 1)))
+        if not is_inner.any():
+            return Check(np.zeros((0, 5)), True, 0.0)
+        leakage = _leakage(areas, lobe)
+        is_clear = is_inner & (leakage < self.tolerated_leakage * curve)
+        shapes = dof / 2 / inflation
 
-        kept = np.flatnonzero(is_inner & (leakage < self.tolerated_leakage * curve))
-        misfits, lost_totals, dispersion = np.zeros((0, 5)), 0.0, 1.0
-        if len(kept):
-            cell_sums, dispersion = cell_residuals(self.freqs[kept], ratios[kept], shapes[kept])
-            found = stretches(failing_windows(cell_sums))
-            misfits = self._misfit_rows(found, kept, curve)
-        if len(kept := np.flatnonzero(is_inner)):
-            octaves = self._failing_octaves(kept, curve, shapes / dispersion, areas, leakage, max(lobe, 1))
-            misfits = misfits if len(misfits) else self._misfit_rows(octaves, kept, curve + areas)
-            lost_totals = octaves.sum_of_squares
-        return Check(misfits, not len(misfits), lost_totals, dispersion)
+        # Beside a line, the mean of an ordinate is at least the curve, and at most the curve plus the line's leakage.
+        leakage = np.minimum(leakage, _leakage_shown(self.power, areas, lobe))
+        is_beside = is_inner & ~is_clear
+        misfits = np.vstack(
+            [
+                self._misfits(is_clear, curve, shapes, signs=(-1, 1)),
+                self._misfits(is_beside, curve, shapes, signs=(-1,)),
+                self._misfits(is_beside, curve + leakage, shapes, signs=(1,)),
+            ]
+        )
+        kept = np.flatnonzero(is_inner)
+        bands = self._failing_bands(kept, curve, shapes, areas, leakage, lobe)
+        if not len(misfits):
+            misfits = self._misfit_rows(bands, kept, curve + areas)
+        return Check(misfits[np.argsort(misfits[:, 0])], not len(misfits), bands.sum_of_squares)
+
+    def _noise(self, is_inner: Mask, areas: Floats) -> tuple[Floats, Floats]:
+        """Return the degrees of freedom and the inflation at each ordinate, measuring them unless they are known."""
+        if self.inflation is not None:
+            return self.dof, self.inflation
+        # Leakage hardly scatters, so the noise is measured away from it, unless that leaves out half of the ordinates.
+        level = median_filter(self.power, _LEVEL_WINDOW, mode="nearest")
+        is_clear = is_inner & (_leakage(areas, 1.0) < _TOLERATED_LEAKAGE * level)
+        is_used = is_clear if 2 * is_clear.sum() > is_inner.sum() else is_inner
+        noise = measure_noise(self.freqs[is_used], self.power[is_used], self.dof[is_used])
+        inflation = noise.scatter.inflation * np.maximum(noise.resolution / cell_widths(self.freqs), 1)
+        # A measured dof is uncertain, so the test takes its lowest plausible value.
+        dof = np.minimum(noise.dof, noise.scatter.least_dof or np.inf)
+        return np.interp(self.freqs, self.freqs[is_used], dof), inflation
+
+    def _misfits(self, is_tested: Mask, expected: Floats, shapes: Floats, signs: tuple[int, ...]) -> Floats:
+        """Test windows of these ordinates, and return a row for each stretch that departs with one of the ``signs``."""
+        kept = np.flatnonzero(is_tested)
+        if not len(kept):
+            return np.zeros((0, 5))
+        ratios = np.maximum(self.power[kept] / expected[kept], 1e-12)
+        found = failing_windows(GammaResiduals(self.freqs[kept], self.freqs[kept], shapes[kept] * ratios, shapes[kept]))
+        return self._misfit_rows(stretches(found.take(np.isin(np.sign(found.excess), signs))), kept, expected)
 
     def _is_inner(self, lobe: Floats | float) -> np.ndarray:
         """Mark the ordinates that are clear of both ends, given that ``lobe`` ordinates make one independent one.
@@ -122,21 +146,23 @@ class GivenOrdinates:
         nearest = np.interp(lines[:, 0], self.freqs, np.arange(count)).round().astype(int)
         return np.bincount(nearest, lines[:, 1], count) / cell_widths(self.freqs)
 
-    def _failing_octaves(
+    def _failing_bands(
         self, kept: np.ndarray, curve: Floats, shapes: Floats, areas: Floats, leakage: Floats, lobe: float
     ) -> Windows:
-        """Return the octaves of the ``kept`` ordinates whose summed power the curve and its lines cannot explain.
+        """Return the bands of the ``kept`` ordinates whose summed power the curve and its lines cannot explain.
 
+        The bands are the octaves, with a narrow band cut out about each line, or about each run of close lines.
         A sum of ordinates is taken as a gamma variable with the same mean and variance (Satterthwaite's approximation).
-        Its mean is at most the power of the curve plus all that the lines could leak into the octave. Its mean is at
-        least the power of the curve plus the lines whose main lobes lie within the octave. The test uses the mean in
-        that range which is nearest to the observed sum, with a Bonferroni correction for the number of octaves.
+        Its mean is at most the power of the curve plus all that the lines could leak into the band. Its mean is at
+        least the power of the curve plus the lines whose main lobes lie within the band. The test uses the mean in
+        that range which is nearest to the observed sum, with a Bonferroni correction for the number of bands.
         """
         distance = np.abs(self.freqs[kept] - self.origin)
         lowest = np.sort(distance)[min(_FEWEST_IN_OCTAVE, len(kept)) - 1]
         # Octaves are counted down from the highest frequency, and the lowest octave takes in all that lies below it.
         octave = np.floor(np.log2(distance.max() / distance) + 1e-6).clip(0, int(np.log2(distance.max() / lowest)))
-        start = np.flatnonzero(np.diff(octave, prepend=-1))
+        is_at_line = maximum_filter1d(areas > 0, 2 * int(np.ceil(_MAIN_LOBE * lobe)) + 1)[kept]
+        start = np.flatnonzero(np.diff(np.where(is_at_line, -1, octave), prepend=-2))
         stop = np.append(start[1:], len(kept))
         index, run_of = np.arange(len(kept)), np.repeat(np.arange(len(start)), stop - start)
         is_within = np.minimum(index - start[run_of], stop[run_of] - 1 - index) >= _MAIN_LOBE * lobe
@@ -165,18 +191,16 @@ class GivenOrdinates:
         return np.column_stack([freqs[start], freqs[stop - 1], *means, found.p_value])
 
 
-def cell_residuals(freqs: Floats, ratios: Floats, shapes: Floats) -> tuple[GammaResiduals, float]:
-    """Return the residuals for the test of windows, and the overdispersion by which their gamma shapes were divided.
-
-    ``ratios`` are the ordinates over the curve. The overdispersion is estimated from second differences of the logs of
-    block means, which a smooth misfit hardly affects. It is taken as 1 unless it is two standard errors above 1.
-    """
-    firsts, dispersion = np.arange(0, len(ratios), _BLOCK), 1.0
-    if len(firsts) >= _FEWEST_BLOCKS:
-        seen, size = np.add.reduceat(shapes * ratios, firsts), np.add.reduceat(shapes, firsts)
-        estimate = robust_variance(squared_differences(np.log(seen / size), special.polygamma(1, size), 2))
-        dispersion = estimate if estimate > 1 + 2 * _MEDIAN_ERROR / np.sqrt(len(firsts)) else 1.0
-    return GammaResiduals(freqs, freqs, shapes * ratios / dispersion, shapes / dispersion), dispersion
+def _leakage_shown(power: Floats, areas: Floats, lobe: float) -> Floats:
+    """Return the most leakage that the ordinates allow, given that it falls from each line towards the next."""
+    places = np.flatnonzero(areas)
+    shown = np.zeros(len(power))
+    for start, stop in pairwise([*places, len(power)]):
+        shown[start:stop] = falling_envelope(power[start:stop], lobe)
+    for start, stop in pairwise([0, *(places + 1)]):
+        shown[start:stop] = np.maximum(shown[start:stop], falling_envelope(power[start:stop][::-1], lobe)[::-1])
+    # A line's own ordinate may be lower than the next, since the line lies between them.
+    return np.where(maximum_filter1d(areas > 0, 2 * int(np.ceil(lobe)) + 1), np.inf, shown)
 
 
 def _leakage(areas: Floats, lobe: float) -> Floats:

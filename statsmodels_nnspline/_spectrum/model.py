@@ -473,7 +473,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         own_fields |= {"dof": usable.scatter.dof or own_fields["dof"], "inflation": usable.scatter.inflation}
         if usable.dof_by_width:
             own_fields["dof"] = float(np.median(2 * usable.shapes))
-        own_fields["lines"] = usable.lines * [1, level]
+        own_fields["lines"] = fit.problem.lines(estimate) * [1, level]
         if usable.line_errors is not None:
             return nobs, notes, own_fields | {"line_errors": usable.line_errors * [1, level]}
         # The standard errors of the lines depend on the smooth spectrum beneath them. Lines that were fitted to a

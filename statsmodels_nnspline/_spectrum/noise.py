@@ -6,30 +6,27 @@ until the ordinates are independent, as in a variogram. The lag at which it leve
 correlation, and the level gives the degrees of freedom. The *inflation* is the number of ordinates per independent one,
 which is the sum of an ordinate's correlations with all the ordinates, itself included.
 
-This file also examines the frequencies: whether they lie on an even grid, were rebinned, or oversample the spectrum.
+The peaks of the spectrum are left out of the measurement, and no fitted curve enters it. `measure_noise` is the entry.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import optimize, signal, special, stats
 from scipy.ndimage import median_filter, uniform_filter1d
 
 from .._estimation.noise import difference_weights, robust_variance, squared_differences
-from .._splines.arrays import TINY, Floats, Ints
-
-# A frequency may miss its place on an even grid by this share of a step.
-_ROUNDING = 0.3
-# On an even grid, at most this share of the gaps between neighbours may skip a place.
-_MOST_HOLES = 0.25
+from .._splines.arrays import TINY, Floats, Mask
+from .frequencies import cell_widths, even_grid, spaced
 
 # The scatter cannot be measured from fewer ordinates than this.
-_FEWEST_ORDINATES = 32
+_FEWEST_ORDINATES = 12
+# The spacing of an uneven grid, and the skewness of the ordinates, are examined only if there are this many.
+_FEWEST_FOR_DETAIL = 32
 # The scatter is measured from at most this many ordinates, since more would only cost time.
 _MOST_ORDINATES = 20_000
 # The variance of the differences is measured at these lags, counted in ordinates.
@@ -45,14 +42,31 @@ _KEPT_SHARE = 0.85
 _TRIMMING_BIAS = 0.04
 # The log of a trimmed variance from n independent ordinates has this standard error, divided by sqrt(n).
 _LOG_VARIANCE_ERROR = 2.2
-# A measurement overrules the stated dof only if it is this many standard errors away.
+# A measurement moves the stated dof only if it is this many standard errors away.
 _CONTRADICTING_Z = 2.0
 # The logs of the measured and the stated dof must also differ by more than this.
 _LEAST_LOG_DIFFERENCE = 0.15
-# A measured dof is kept within these limits, except that a larger stated dof raises the upper one.
-_LEAST_DOF, _MOST_DOF = 0.5, 1e4
-# If the ordinates are too few to check a stated dof, overlapping segments may have overstated it by this factor.
-_MOST_OVERSTATEMENT = 5
+# No spectral estimate has fewer degrees of freedom than a single periodogram.
+_LEAST_DOF = 2.0
+# A measured dof is at most this, unless more was stated. Values with no noise get it, which is an error of 0.06 dB.
+MOST_DOF = 1e4
+# Twice the number of segments overstates the dof by about this factor if Hann windows overlap by 95%.
+MOST_OVERSTATEMENT = 10
+
+# An ordinate is the top of a peak if noise would lift it so far above its running median with less than this chance.
+_PEAK_LEVEL = 1e-3
+# The peaks are left out this many times, since each measurement without the higher ones reveals lower ones.
+_PEAK_ROUNDS = 3
+
+# Values have no noise if their log has at most this many inflections. A resonance makes two, and noise makes about one
+# for each independent ordinate.
+_MOST_INFLECTIONS = 10
+# They may have more if a typical peak bends this many times as much as its flanks. For noise the ratio is 1 to 2.5.
+_LEAST_SHARPNESS = 4
+# Besides `_FEWEST_ORDINATES`, they need this many ordinates for each inflection. Noise under a taper has two or three.
+_ORDINATES_PER_INFLECTION = 4
+# A smaller bend than this in the log of the values may be the rounding of single precision.
+_LEAST_BEND = 1e-6
 
 # The search for the resolution of an uneven grid starts from this quantile of the gaps between its frequencies.
 _FIRST_GAP_QUANTILE = 0.1
@@ -83,49 +97,6 @@ _MIDWAY_SKEW_SHARE = 0.85
 _SKEW_Z = 1.5
 
 
-class EvenGrid(NamedTuple):
-    """Frequencies of the form ``start + step * places``. The integers ``places`` may skip values, which are holes."""
-
-    start: float
-    step: float
-    places: Ints  # The places increase from 0.
-
-    @property
-    def freqs(self) -> Floats:
-        return self.start + self.step * self.places
-
-    @property
-    def has_holes(self) -> bool:
-        return bool(self.places[-1] >= len(self.places))
-
-
-def even_grid(freqs: Floats) -> EvenGrid | None:
-    """Fit an even grid to increasing frequencies by least squares. Return None if they do not lie on one."""
-    gaps = np.diff(freqs)
-    is_single = gaps < 1.6 * np.median(gaps)
-    if np.mean(~is_single) > _MOST_HOLES:
-        return None
-    steps = np.where(is_single, 1, np.round(gaps / gaps[is_single].mean()))
-    places = np.append(0, np.cumsum(steps)).astype(int)
-    step, start = np.polyfit(places, freqs - freqs[0], 1) + np.array([0, freqs[0]])
-    errors = np.abs(start + step * places - freqs)
-    if errors.max() > _ROUNDING * step:
-        return None
-    # Fourier frequencies are whole multiples of the step, and other code relies on that to count ordinates from zero. A
-    # grid through zero is therefore preferred if it fits nearly as well.
-    first = round(start / step)
-    fourier_step = float(freqs @ (first + places) / np.sum((first + places) ** 2.0))
-    if np.abs(fourier_step * (first + places) - freqs).max() <= 1.5 * errors.max() + 1e-9 * step:
-        return EvenGrid(first * fourier_step, fourier_step, places)
-    return EvenGrid(float(start), float(step), places)
-
-
-def cell_widths(freqs: Floats) -> Floats:
-    """Return the width of the band that each ordinate stands for. A hole beside an ordinate widens it only a little."""
-    gaps = np.pad(np.diff(freqs), 1, mode="edge")
-    return np.minimum((gaps[1:] + gaps[:-1]) / 2, 1.5 * np.minimum(gaps[1:], gaps[:-1]))
-
-
 @dataclass(frozen=True)
 class Scatter:
     """What the scatter of the ordinates shows about their noise."""
@@ -135,16 +106,94 @@ class Scatter:
     least_dof: float | None = None  # The test for lines uses this lowest plausible dof, to stay conservative.
 
 
+@dataclass(frozen=True)
+class Noise:
+    """The noise of ordinates on any grid of frequencies."""
+
+    dof: Floats  # Each ordinate has these degrees of freedom, as stated or as measured.
+    scatter: Scatter
+    resolution: float = 0.0  # If an uneven grid is oversampled, its scatter is that of ordinates this far apart.
+    is_rebinned: bool = False  # This flag is set if the degrees of freedom were found to grow with the spacing.
+    is_absent: bool = False  # This flag is set if the values have no noise, as those of a model have none.
+
+
+def measure_noise(freqs: Floats, power: Floats, dof: Floats, may_pool: bool = True) -> Noise:
+    """Measure the noise of positive ordinates at increasing frequencies, whose stated degrees of freedom are ``dof``.
+
+    If ``may_pool`` is false, an uneven grid is never taken to be oversampled.
+    """
+    # Ordinates that differ in dof are averages of separate groups, and are taken as independent.
+    if np.ptp(dof):
+        return Noise(dof, Scatter(1.0))
+    stated, gap = float(dof[0]), 0.0
+    is_uneven = len(freqs) > 3 and even_grid(freqs) is None
+    if _has_no_noise(freqs, power):
+        return Noise(np.maximum(dof, MOST_DOF), Scatter(1.0, max(stated, MOST_DOF)), is_absent=True)
+    if is_uneven and may_pool and (gap := resolution(freqs, power)):
+        scatter = measure_scatter(power[spaced(freqs, gap)], stated)
+        scatter = replace(scatter, inflation=max(scatter.inflation, POOLED_INFLATION))
+    elif is_uneven and (by_width := dof_by_width(freqs, power)) is not None:
+        return Noise(by_width, Scatter(1.0), is_rebinned=True)
+    else:
+        scatter = measure_scatter(power, stated)
+    return Noise(np.full(len(dof), scatter.dof or stated), scatter, gap)
+
+
+def _has_no_noise(freqs: Floats, power: Floats) -> bool:
+    """Whether the values lie on a smooth curve, as a model's do, so that their log seldom changes the way it bends.
+
+    A zero-padded periodogram is smooth too, but it has many inflections, and its peaks bend no more than their flanks.
+    A model with many inflections has resonances, whose peaks are sharp.
+    """
+    gaps, logs = np.diff(freqs), np.log(power)
+    bends = np.diff(np.diff(logs) / gaps) * np.minimum(gaps[1:], gaps[:-1])
+    inflections = np.count_nonzero(np.diff(bends[np.abs(bends) > _LEAST_BEND] > 0))
+    if inflections * _ORDINATES_PER_INFLECTION > len(freqs) - _FEWEST_ORDINATES:
+        return False
+    if inflections <= _MOST_INFLECTIONS:
+        return True
+    valleys = signal.find_peaks(-logs[1:-1])[0]
+    hills = zip(np.split(logs[1:-1], valleys), np.split(np.abs(bends) + _LEAST_BEND, valleys), strict=True)
+    sharpness = [sizes[heights.argmax()] / np.median(sizes) for heights, sizes in hills]
+    return bool(np.median(sharpness) > _LEAST_SHARPNESS)
+
+
 def measure_scatter(power: Floats, dof: float) -> Scatter:
     """Measure the inflation and the degrees of freedom of evenly spaced ordinates, whose stated value is ``dof``."""
     logs = _logs(power)
     if len(logs) < _FEWEST_ORDINATES:
-        return Scatter(1.0, None, max(dof / _MOST_OVERSTATEMENT, min(dof, 2)))
+        return Scatter(1.0, None, _least_dof(dof))
+    scatter = _scatter_of_logs(logs, dof)
+    for _ in range(_PEAK_ROUNDS):
+        is_peak = _peaks(logs, scatter.dof or dof, scatter.inflation)
+        if not is_peak.any() or np.sum(~is_peak) < _FEWEST_ORDINATES:
+            break
+        logs = logs[~is_peak]
+        scatter = _scatter_of_logs(logs, dof)
+    return scatter
 
+
+def _peaks(logs: Floats, dof: float, inflation: float) -> Mask:
+    """Mark each peak that noise of this ``dof`` and ``inflation`` cannot explain, from the valley on either side."""
+    window = int(_TREND_LAGS * max(inflation, POOLED_INFLATION)) // 2 * 2 + 1
+    highest_ratio = special.chdtri(dof, _PEAK_LEVEL) / special.chdtri(dof, 0.5)
+    is_top = logs - median_filter(logs, window, mode="nearest") > np.log(highest_ratio)
+    is_valley = np.r_[False, (logs[1:-1] < logs[:-2]) & (logs[1:-1] <= logs[2:]), False]
+    hill = np.cumsum(is_valley)
+    return np.isin(hill, hill[is_top]) & ~is_valley
+
+
+def _least_dof(stated: float) -> float:
+    """Return the fewest degrees of freedom that overlapping segments can explain, if ``stated`` counted them."""
+    return min(stated, max(stated / MOST_OVERSTATEMENT, _LEAST_DOF))
+
+
+def _scatter_of_logs(logs: Floats, dof: float) -> Scatter:
+    """Measure the scatter of log ordinates from their variogram. ``dof`` is as stated."""
     # The degrees of freedom come from the variance at lags where the ordinates are independent.
     independent_lag, has_levelled = _independent_lag(logs)
     variance = (_variance(logs, int(np.ceil(0.75 * independent_lag)), 3) + _variance(logs, independent_lag, 3)) / 2
-    measured_dof = _dof_from_variance(variance, max(dof, _MOST_DOF))
+    measured_dof = _dof_from_variance(variance, _least_dof(dof), max(dof, MOST_DOF))
     error = _LOG_VARIANCE_ERROR * np.sqrt(max(independent_lag / 4, 1) / len(logs))
     # The correlation may reach beyond the lags that were tried, which would also explain the low scatter.
     if not has_levelled and 2 < dof < measured_dof:
@@ -163,27 +212,8 @@ def measure_scatter(power: Floats, dof: float) -> Scatter:
         lags.append(lag)
         correlations.append(correlation)
     by_lag = np.interp(np.arange(1, independent_lag), [*lags, independent_lag], [*correlations, 0])
-    least_dof = min(used_dof, max(measured_dof * np.exp(-error), min(used_dof, 2)))
+    least_dof = min(used_dof, max(measured_dof * np.exp(-error), _LEAST_DOF))
     return Scatter(1 + 2 * float(by_lag.sum()), measured_dof if is_contradicted else None, least_dof)
-
-
-def noise_of_ordinates(freqs: Floats, power: Floats, dof: Floats) -> tuple[Floats, Floats]:
-    """Return the degrees of freedom and the inflation at each ordinate, on any kind of grid. ``dof`` is as stated."""
-    # Ordinates that differ in dof are averages of separate groups, and are taken as independent.
-    if np.ptp(dof):
-        return dof, np.ones(len(dof))
-    widths = cell_widths(freqs)
-    is_uneven = len(freqs) > 3 and even_grid(freqs) is None
-    gap = resolution(freqs, power) if is_uneven else 0.0
-    if is_uneven and not gap and (rebinned := dof_by_width(freqs, power)) is not None:
-        return rebinned, np.ones(len(dof))
-    if gap:
-        scatter = measure_scatter(power[spaced(freqs, gap)], float(dof[0]))
-        inflation = max(scatter.inflation, POOLED_INFLATION) * np.maximum(gap / widths, 1)
-    else:
-        scatter = measure_scatter(power, float(dof[0]))
-        inflation = np.full(len(dof), scatter.inflation)
-    return np.full(len(dof), scatter.dof or dof[0]), inflation
 
 
 def dof_by_width(freqs: Floats, power: Floats) -> Floats | None:
@@ -194,7 +224,7 @@ def dof_by_width(freqs: Floats, power: Floats) -> Floats | None:
     and the slope 0 otherwise.
     """
     widths = cell_widths(freqs)
-    if len(freqs) < _FEWEST_ORDINATES or widths.max() < 2 * widths.min():
+    if len(freqs) < _FEWEST_FOR_DETAIL or widths.max() < 2 * widths.min():
         return None
     logs, mean_widths = np.log(power), np.convolve(widths, difference_weights(3), "valid")
     regression = stats.linregress(np.log(mean_widths), np.log(squared_differences(logs, np.ones(len(logs)), 3) + TINY))
@@ -202,7 +232,7 @@ def dof_by_width(freqs: Floats, power: Floats) -> Floats | None:
     if not regression.slope < min(-0.4, -_CONTRADICTING_Z * 1.5 * regression.stderr):
         return None
     dof = widths / (robust_variance(squared_differences(logs, 2 / widths, 3)) + TINY)
-    return np.clip(dof + 1, 2, _MOST_DOF)  # The variance of the log is nearer to 2 / (dof - 1) than to 2 / dof.
+    return np.clip(dof + 1, 2, MOST_DOF)  # The variance of the log is nearer to 2 / (dof - 1) than to 2 / dof.
 
 
 def resolution(freqs: Floats, power: Floats) -> float:
@@ -219,7 +249,7 @@ def resolution(freqs: Floats, power: Floats) -> float:
         # Two successive third differences span four gaps, all of which must be close.
         is_close_gap = np.diff(freqs[picked]) < _CLOSE_GAPS * gap
         is_close = np.convolve(is_close_gap, np.ones(4), "valid") == 4 if len(picked) > 4 else []
-        if np.sum(is_close) < _FEWEST_ORDINATES // 2:
+        if np.sum(is_close) < _FEWEST_FOR_DETAIL // 2:
             return 0.0
         signs = np.sign(np.diff(logs[picked], 3))
         if np.mean((signs[1:] != signs[:-1])[is_close]) > _LEAST_SIGN_CHANGES:
@@ -235,7 +265,7 @@ def is_not_power(power: Floats, dof: float, scatter: Scatter) -> bool:
     whose dof was not stated. But averaging makes the logs nearly symmetric, whereas the logs of amplitudes or decibels
     stay skewed to the left.
     """
-    if not scatter.dof or not _SUSPECT_DOF_RATIO * dof <= scatter.dof < _MOST_DOF:
+    if len(power) < _FEWEST_FOR_DETAIL or not scatter.dof or not _SUSPECT_DOF_RATIO * dof <= scatter.dof < MOST_DOF:
         return False
     if dof > 2:  # A stated average is nearly symmetric already, so only the ratio is tested.
         return bool(_AMPLITUDE_DOF_RATIOS[0] < scatter.dof / dof < _AMPLITUDE_DOF_RATIOS[1])
@@ -258,26 +288,24 @@ def _logs(power: Floats) -> Floats:
     return np.log(power[power > power.min()][-_MOST_ORDINATES:])
 
 
-def spaced(freqs: Floats, gap: float) -> Ints:
-    """Divide the frequencies into intervals of length ``gap``, and return the index of the first ordinate in each."""
-    return np.flatnonzero(np.diff(np.floor(freqs / gap), prepend=-np.inf))
-
-
 def _independent_lag(logs: Floats) -> tuple[int, bool]:
     """Return the first lag at which the variance of the differences has levelled off, and whether there is one.
 
-    If there is none, return the lag at which the variance grows least. At about that lag the spectrum's own detail
-    takes over from the correlation as the cause of the growth.
+    If there is none, or if the growth quickens again first, return the lag at which the variance grows least. At about
+    that lag the spectrum's own detail takes over from the correlation as the cause of the growth.
     """
     growth = cache(lambda lag: np.prod([_variance(logs, lag, k) / _variance(logs, lag // 2, k) for k in (2, 3)]))
     lags, growths = [int(lag) for lag in _LAGS if lag % 2 == 0], {}
     for lag, following in pairwise(lags):
-        if lag > max(len(logs) // 16, 4):
+        if lag > max(len(logs) // 8, 2):
             break
-        # The growth is a geometric mean over differences of orders 2 and 3 and, beyond lag 2, over two successive lags.
-        growths[lag] = growth(lag) ** 0.5 if lag == 2 else (growth(lag) * growth(following)) ** 0.25
+        # The growth is a geometric mean over differences of orders 2 and 3 and, where it can be, over two successive lags.
+        is_alone = lag == 2 or 4 * following > len(logs)
+        growths[lag] = growth(lag) ** 0.5 if is_alone else (growth(lag) * growth(following)) ** 0.25
         if growths[lag] < _LEVELLED_GROWTH:
             return lag, True
+        if growths[lag] > _LEVELLED_GROWTH * min(growths.values()):
+            break
     return min(growths, key=growths.__getitem__), False
 
 
@@ -291,7 +319,7 @@ def _variance(logs: Floats, lag: int, order: int) -> float:
     for _ in range(order):
         logs = logs[lag:] - logs[:-lag]
     sizes = np.sort(np.abs(logs))[: max(round(_KEPT_SHARE * len(logs)), 1)]
-    return float((sizes.mean() / _trimmed_mean_of_t(_MOST_DOF)) ** 2 / special.comb(2 * order, order)) + TINY
+    return float((sizes.mean() / _trimmed_mean_of_t(MOST_DOF)) ** 2 / special.comb(2 * order, order)) + TINY
 
 
 def _trend(logs: Floats, window: int) -> Floats:
@@ -301,17 +329,17 @@ def _trend(logs: Floats, window: int) -> Floats:
     return uniform_filter1d(median_filter(padded, window), window)[window:-window]
 
 
-def _dof_from_variance(variance: float, most: float) -> float:
-    """Return the dof, up to ``most``, for which `_variance` would give ``variance`` for the logs of chi-squares."""
+def _dof_from_variance(variance: float, least: float, most: float) -> float:
+    """Return the dof, within these limits, for which `_variance` would give ``variance`` for logs of chi-squares."""
 
     def excess(log_dof: float) -> float:
         # These polygamma values are the second and fourth cumulants of the log of a chi-square.
         second, fourth = special.polygamma([1, 3], np.exp(log_dof) / 2)
         return float(variance - second * (1 - _TRIMMING_BIAS * fourth / second**2))
 
-    ends = np.log([_LEAST_DOF, most])
+    ends = np.log([least, most])
     if excess(ends[0]) > 0 or excess(ends[1]) < 0:
-        return _LEAST_DOF if excess(ends[0]) > 0 else most
+        return least if excess(ends[0]) > 0 else most
     return float(np.exp(optimize.brentq(excess, *ends, xtol=1e-9)))
 
 

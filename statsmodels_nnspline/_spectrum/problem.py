@@ -31,7 +31,7 @@ from .._splines.space import SplineSpace
 from . import exclusion
 from .bursts import find_bursts
 from .candidates import Ordinates
-from .check import GivenOrdinates, cell_residuals
+from .check import GivenOrdinates
 from .pilot import SpectrumPilot, grouped
 from .separation import WhittleData
 
@@ -77,10 +77,28 @@ class WhittleProblem(RefinableProblem[SpectrumPilot]):
     def residuals(self, space: SplineSpace, coef: Floats) -> GammaResiduals:
         ordinates = self._ordinates
         curve = np.maximum(space.evaluate(coef, ordinates.nodes), 1e-12 * ordinates.power)
-        return cell_residuals(ordinates.nodes, ordinates.power / curve, ordinates.shapes)[0]
+        shapes = ordinates.shapes
+        return GammaResiduals(ordinates.nodes, ordinates.nodes, shapes * ordinates.power / curve, shapes)
+
+    def lines(self, estimate: Estimate) -> Floats:
+        """Return the frequency and power of each line, given the curve beneath it.
+
+        A masked line gets all the power of its ordinates that the curve does not hold there, so none is lost or counted
+        twice. If the curve holds all of it, there is no line.
+        """
+        lines = self.usable.lines.copy()
+        if not len(self.usable.masks) or not len(lines):
+            return lines
+        lows, highs, backgrounds = self.usable.masks.T
+        edges = self.axis.to_unit(np.column_stack([lows, highs]).ravel()).clip(0, 1)
+        in_curve = self.axis.length * estimate.space.integrate(estimate.solution.coef, np.sort(edges))[::2]
+        mask = np.searchsorted(lows, lines[:, 0]) - 1
+        is_masked = (mask >= 0) & (lines[:, 0] <= highs[mask])
+        lines[is_masked, 1] += (backgrounds * (highs - lows) - in_curve)[mask[is_masked]]
+        return lines[lines[:, 1] > 0]
 
     def check(self, estimate: Estimate) -> Check | None:
-        frequencies, powers = np.vstack([self.usable.lines, self.usable.excluded_lines]).T
+        frequencies, powers = np.vstack([self.lines(estimate), self.usable.excluded_lines]).T
         lines = np.column_stack([self.axis.to_unit(frequencies), powers / self.axis.length])
         return self.data.check(estimate.space, estimate.solution.coef, lines)
 

@@ -16,22 +16,13 @@ import numpy as np
 
 from .._splines.arrays import Floats, Mask
 from . import exclusion
+from .frequencies import cell_widths, even_grid, spaced
 from .lines.across_trials import subtract_shared_lines
 from .lines.detection import UNTAPERED, Line, LineTest, Separated
 from .lines.kernel import remove_leakage
-from .lines.masking import mask_lines
+from .lines.masking import has_main_lobe, mask_lines
 from .lines.sinusoids import subtract_lines
-from .noise import (
-    POOLED_INFLATION,
-    Scatter,
-    cell_widths,
-    dof_by_width,
-    even_grid,
-    is_not_power,
-    measure_scatter,
-    resolution,
-    spaced,
-)
+from .noise import MOST_DOF, Noise, Scatter, is_not_power, measure_noise, measure_scatter
 from .tapers import SMEARED, TAPERS, TaperedSeries, blended_periodogram, window_of
 from .trials import Average, Trials
 
@@ -71,6 +62,8 @@ class WhittleData:
     average: Average | None = None  # If there were trials, this is their average without the lines.
     is_unmixed: bool = False  # This flag is set if the Dirichlet kernel of a line was fitted to given ordinates.
     line_errors: Floats | None = None  # The standard errors of the lines are known in advance only for trials.
+    # Each row holds the ends of a band whose ordinates were masked for a line, and the level that was assumed there.
+    masks: Floats = field(default_factory=lambda: np.zeros((0, 3)))
 
     def scaled(self, variance: float, rate: float) -> WhittleData:
         """Convert from cycles per sample to the sampling ``rate``, and multiply all power by ``variance``."""
@@ -235,15 +228,16 @@ def from_ordinates(
     kept |= has_carrier
     kept[-1] &= not reaches_nyquist
     power = _floored(power, kept)
-    if may_pool and not is_even and not np.ptp(dof) and (gap := resolution(freqs[kept], power[kept])):
-        pooled = _oversampled(freqs[kept], power[kept], float(dof[0]), gap, false_alarm)
-        return replace(pooled, adaptive_steps=("close ordinates pooled",))
-
-    if not is_even and not np.ptp(dof) and (rebinned := dof_by_width(freqs[kept], power[kept])) is not None:
-        by_width = _masked(freqs[kept], power[kept], rebinned, Scatter(1.0), false_alarm)
+    noise = measure_noise(freqs[kept], power[kept], dof[kept], may_pool)
+    if noise.is_absent and not (false_alarm and is_even and has_main_lobe(power[kept])):
+        return _without_noise(freqs, power, noise.scatter)
+    if noise.resolution:
+        return _pooled(freqs[kept], power[kept], noise, false_alarm)
+    if noise.is_rebinned:
+        by_width = _masked(freqs[kept], power[kept], noise.dof, noise.scatter, false_alarm)
         return replace(by_width, dof_by_width=True, marginal_dof=2 * by_width.shapes)
 
-    scatter, nyquist_area = _scatter(power[kept], dof), 0.0
+    scatter, nyquist_area = noise.scatter, 0.0
     test = _line_test(scatter, dof, false_alarm)
     if false_alarm and reaches_nyquist:
         power, nyquist_area = _without_line_at_nyquist(power, replace(test, inflation=max(test.inflation, 2)), bool(fs))
@@ -276,10 +270,8 @@ def from_ordinates_outside(
         if whole.is_unmixed:
             return whole.without(bands)
         lines = whole.lines[exclusion.within(whole.lines[:, 0], bands)]
-        # A line's skirt runs between the nearest ordinates that were not masked.
-        ends, after = np.r_[-np.inf, whole.freqs, np.inf], np.searchsorted(whole.freqs, lines[:, 0])
-        skirts = np.column_stack([ends[after], ends[after + 1]])
-        is_out |= exclusion.within(freqs, skirts, -np.diff(freqs).min() / 2)
+        has_line = (whole.masks[:, :1] <= lines[:, 0]) & (lines[:, 0] <= whole.masks[:, 1:2])
+        is_out |= exclusion.within(freqs, whole.masks[has_line.any(axis=1), :2])
         if np.sum(~is_out) < FEWEST_ORDINATES + 2:
             raise ValueError("too few ordinates are left beside the lines and exclude: pass narrower bands")
     usable = from_ordinates(freqs[~is_out], power[~is_out], dof[~is_out], false_alarm, fs, may_pool).without(bands)
@@ -294,8 +286,18 @@ def lines_left_in(usable: WhittleData, dof: float, false_alarm: float) -> Floats
 
 def _line_rows(freqs: Floats, lines: list[Line]) -> Floats:
     """Convert lines from units of ordinates to rows of frequency and power."""
-    (places, areas), index = np.reshape(lines, (-1, 2)).T, np.arange(len(freqs))
+    places = np.array([line.place for line in lines])
+    areas = np.array([line.area for line in lines])
+    index = np.arange(len(freqs))
     return np.column_stack([np.interp(places, index, freqs), areas * np.interp(places, index, cell_widths(freqs))])
+
+
+def _mask_rows(freqs: Floats, lines: list[Line]) -> Floats:
+    """Return a row for each masked line: the ends of the band that its ordinates stand for, and their background."""
+    widths = cell_widths(freqs)
+    lows, highs = freqs - widths / 2, freqs + widths / 2
+    rows = [(lows[line.masked[0]], highs[line.masked[-1]], line.background) for line in lines if line.masked]
+    return np.reshape(rows, (-1, 3))
 
 
 def _is_smeared(freqs: Floats, power: Floats, margin: float) -> Mask:
@@ -306,7 +308,10 @@ def _is_smeared(freqs: Floats, power: Floats, margin: float) -> Mask:
     """
     inside = np.abs(freqs) <= margin
     beside = power[~inside][np.abs(freqs[~inside]).argmin()]
-    return inside & ((power < beside) | (power[inside].max(initial=0) > _MEAN_PEAK_RATIO * beside))
+    highest = power[inside].max(initial=0)
+    # A mean is highest at zero frequency itself, whose ordinate a one-sided spectrum does not double.
+    has_mean = highest > _MEAN_PEAK_RATIO * beside and 2 * power[np.abs(freqs).argmin()] >= highest
+    return inside & ((power < beside) | has_mean)
 
 
 def _without_line_at_nyquist(power: Floats, test: LineTest, is_halved: bool) -> tuple[Floats, float]:
@@ -342,30 +347,28 @@ def _unmixed(
 
 
 def _masked(freqs: Floats, power: Floats, dof: Floats, scatter: Scatter, false_alarm: float) -> WhittleData:
-    """Leave out the ordinates that hold lines, and measure the scatter again without them."""
-    # The skirt of a strong line distorts the first measurement of the scatter, so the lines may be sought twice.
-    for _ in range(2):
-        separated = _without_lines(power, dof, scatter, false_alarm)
-        remeasured = _scatter(power[separated.weights > 0], dof) if separated.lines else None
-        # A skirt adds correlation, so masking should lower the inflation. A rise is an artefact of the masked gaps.
-        if not remeasured or remeasured.inflation > scatter.inflation:
-            break
-        scatter = remeasured
+    """Leave out the ordinates that hold lines."""
+    separated = _without_lines(power, dof, scatter, false_alarm)
     is_doubtful = is_not_power(power[separated.weights > 0], float(dof[0]), scatter)
     return replace(_whittle_data(freqs, separated, dof, scatter), is_doubtful=is_doubtful)
 
 
-def _oversampled(freqs: Floats, power: Floats, dof: float, gap: float, false_alarm: float) -> WhittleData:
-    """Average an oversampled uneven grid over intervals of length ``gap``, and then mask its lines.
+def _without_noise(freqs: Floats, power: Floats, scatter: Scatter) -> WhittleData:
+    """Keep every value of a model's spectrum, except one at zero frequency that lies far below its neighbour."""
+    kept = (freqs != 0) | (_MEAN_PEAK_RATIO * power > power[np.argsort(np.abs(freqs))[1]])
+    return _whittle_data(freqs, Separated(power, kept.astype(float), []), np.full(len(freqs), MOST_DOF), scatter)
+
+
+def _pooled(freqs: Floats, power: Floats, noise: Noise, false_alarm: float) -> WhittleData:
+    """Average an oversampled uneven grid down to its resolution, and then mask its lines.
 
     A Lomb-Scargle periodogram that is evenly spaced in period has such a grid.
     """
-    firsts, widths = spaced(freqs, gap), np.gradient(freqs)
-    measured = measure_scatter(power[firsts], dof)
-    scatter = replace(measured, inflation=max(measured.inflation, POOLED_INFLATION))
+    firsts, widths = spaced(freqs, noise.resolution), np.gradient(freqs)
     freqs, power = (np.add.reduceat(widths * each, firsts) / np.add.reduceat(widths, firsts) for each in (freqs, power))
-    dofs = np.full(len(freqs), dof)
-    return _whittle_data(freqs, _without_lines(power, dofs, scatter, false_alarm), dofs, scatter)
+    separated = _without_lines(power, noise.dof[firsts], noise.scatter, false_alarm)
+    usable = _whittle_data(freqs, separated, noise.dof[firsts], noise.scatter)
+    return replace(usable, adaptive_steps=("close ordinates pooled",))
 
 
 def _without_lines(power: Floats, dof: Floats, scatter: Scatter, false_alarm: float) -> Separated:
@@ -376,12 +379,7 @@ def _without_lines(power: Floats, dof: Floats, scatter: Scatter, false_alarm: fl
 
 
 def _line_test(scatter: Scatter, dof: Floats, false_alarm: float) -> LineTest:
-    return LineTest(scatter.least_dof or float(dof.min()), scatter.inflation, false_alarm)
-
-
-def _scatter(power: Floats, dof: Floats) -> Scatter:
-    """Measure the scatter. Ordinates that differ in dof are averages of separate groups, and count as independent."""
-    return Scatter(1.0) if np.ptp(dof) else measure_scatter(power, float(dof[0]))
+    return LineTest(scatter.least_dof or scatter.dof or float(dof.min()), scatter.inflation, false_alarm)
 
 
 def _floored(power: Floats, kept: np.ndarray | slice = slice(None)) -> Floats:
@@ -397,10 +395,13 @@ def _floored(power: Floats, kept: np.ndarray | slice = slice(None)) -> Floats:
 
 def _whittle_data(freqs: Floats, separated: Separated, dof: Floats, scatter: Scatter) -> WhittleData:
     """Collect the lines and the ordinates of positive weight, with the shapes ``weight * dof / 2 / inflation``."""
-    lines, kept = _line_rows(freqs, sorted(separated.lines)), separated.weights > 0
+    lines = sorted(separated.lines, key=lambda line: line.place)
+    kept = separated.weights > 0
     if kept.sum() < FEWEST_ORDINATES // 2:
         raise ValueError("too few ordinates are left beside the spectral lines: pass lines=False, or use more data")
     highest = max([separated.power.max(), *(line.area for line in separated.lines)])
     power = np.maximum(separated.power[kept], _LOWEST_SHARE * highest)
     shapes = (scatter.dof or dof) / 2 * separated.weights / scatter.inflation
-    return WhittleData(freqs[kept], power, shapes[kept], lines, scatter)
+    return WhittleData(
+        freqs[kept], power, shapes[kept], _line_rows(freqs, lines), scatter, masks=_mask_rows(freqs, lines)
+    )

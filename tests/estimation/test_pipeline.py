@@ -15,6 +15,7 @@ from statsmodels_nnspline._curve import problem as curve_problem
 from statsmodels_nnspline._density import problem as density_problem
 from statsmodels_nnspline._estimation.estimate import Choice
 from statsmodels_nnspline._spectrum import separation
+from statsmodels_nnspline._spectrum.noise import measure_noise
 from statsmodels_nnspline._splines.space import SplineSpace
 from tests.samples import text
 
@@ -130,7 +131,11 @@ def spoil_the_heaps(monkeypatch):
 
 
 def spoil_the_pooling(monkeypatch):
-    monkeypatch.setattr(separation, "resolution", lambda freqs, power: np.ptp(freqs) / 8)
+    def too_coarse(freqs, power, dof, may_pool):
+        noise = measure_noise(freqs, power, dof, may_pool)
+        return replace(noise, resolution=np.ptp(freqs) / 8) if may_pool else noise
+
+    monkeypatch.setattr(separation, "measure_noise", too_coarse)
 
 
 @pytest.mark.parametrize(

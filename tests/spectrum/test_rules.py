@@ -68,8 +68,8 @@ def test_power_is_conserved(seed, settings):
 
 def test_noise_rarely_shows_a_line_under_any_settings():
     rng = np.random.default_rng(0)
-    draws = [{key: each[rng.integers(len(each))] for key, each in SETTINGS.items()} for _ in range(400)]
-    assert sum(len(lines_of(welch(rng, **settings))) > 0 for settings in draws) <= 8
+    draws = [{key: each[rng.integers(len(each))] for key, each in SETTINGS.items()} for _ in range(800)]
+    assert sum(len(lines_of(welch(rng, **settings))) > 0 for settings in draws) <= 16
 
 
 OTHER_INPUT = {

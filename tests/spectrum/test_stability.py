@@ -9,7 +9,7 @@ from scipy import fft, linalg, signal
 from benchmarks.accuracy import gaussian_series
 from statsmodels_nnspline import NonnegSplineSpectrum
 from statsmodels_nnspline._spectrum import tapers as reflection
-from statsmodels_nnspline._spectrum.noise import even_grid
+from statsmodels_nnspline._spectrum.frequencies import even_grid
 from tests.samples import text
 
 

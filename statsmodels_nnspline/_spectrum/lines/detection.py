@@ -48,6 +48,8 @@ class Line(NamedTuple):
 
     place: float  # The place is a fractional index into the ordinates.
     area: float  # The area is the line's power divided by the spacing of the ordinates.
+    masked: range = range(0)  # These ordinates were masked for the line. A line that was subtracted has none.
+    background: float = 0.0  # The area is the excess of the masked ordinates over this level.
 
 
 @dataclass(frozen=True)
