@@ -100,3 +100,11 @@ def prominent(values: Floats, prominence: float) -> tuple[Ints, Floats]:
     tilt = np.linspace(0, 1e-12, len(values)) * np.abs(values).max()
     index, properties = signal.find_peaks(values + tilt, prominence=prominence)
     return index, properties["prominences"]
+
+
+def half_height_widths(x: Floats, values: Floats, peaks: Ints, bases: Floats) -> Floats:
+    """Return the full width of each of the ``peaks`` halfway between its top and its base, by linear interpolation."""
+    ends = np.zeros_like(peaks), np.full_like(peaks, len(x) - 1)
+    places = signal.peak_widths(values, peaks, prominence_data=(values[peaks] - bases, *ends))[2:]
+    left, right = np.interp(places, np.arange(len(x)), x)
+    return right - left

@@ -16,13 +16,13 @@ from itertools import pairwise
 
 import numpy as np
 from scipy import signal
-from scipy.ndimage import maximum_filter1d, median_filter
+from scipy.ndimage import label, maximum_filter1d, median_filter
 
 from .._estimation.check import TOTALS_LEVEL, Check, GammaResiduals, Windows, failing_windows, stretches
-from .._splines.arrays import TINY, Floats, Mask, slice_sums
+from .._splines.arrays import TINY, Floats, Ints, Mask, slice_sums
 from .._splines.space import SplineSpace
 from .frequencies import cell_widths
-from .lines.masking import falling_envelope
+from .lines.masking import FEWEST_IN_SIDELOBE
 from .noise import measure_noise
 from .tapers import Blend, TaperedSeries
 from .trials import Average
@@ -87,8 +87,9 @@ class GivenOrdinates:
         is_inner &= self._is_inner(np.clip(inflation, 1, max(len(curve) / 16, 1)))
         if not is_inner.any():
             return Check(np.zeros((0, 5)), True, 0.0)
+        is_at_line = _main_lobes(areas, lobe)
         leakage = _leakage(areas, lobe)
-        is_clear = is_inner & (leakage < self.tolerated_leakage * curve)
+        is_clear = is_inner & ~is_at_line & (leakage < self.tolerated_leakage * curve)
         shapes = dof / 2 / inflation
 
         # Beside a line, the mean of an ordinate is at least the curve, and at most the curve plus the line's leakage.
@@ -98,11 +99,11 @@ class GivenOrdinates:
             [
                 self._misfits(is_clear, curve, shapes, signs=(-1, 1)),
                 self._misfits(is_beside, curve, shapes, signs=(-1,)),
-                self._misfits(is_beside, curve + leakage, shapes, signs=(1,)),
+                self._misfits(is_beside & ~is_at_line, curve + leakage, shapes, signs=(1,)),
             ]
         )
         kept = np.flatnonzero(is_inner)
-        bands = self._failing_bands(kept, curve, shapes, areas, leakage, lobe)
+        bands = self._failing_bands(kept, is_at_line, curve, shapes, areas, leakage)
         if not len(misfits):
             misfits = self._misfit_rows(bands, kept, curve + areas)
         return Check(misfits[np.argsort(misfits[:, 0])], not len(misfits), bands.sum_of_squares)
@@ -113,7 +114,7 @@ class GivenOrdinates:
             return self.dof, self.inflation
         # Leakage hardly scatters, so the noise is measured away from it, unless that leaves out half of the ordinates.
         level = median_filter(self.power, _LEVEL_WINDOW, mode="nearest")
-        is_clear = is_inner & (_leakage(areas, 1.0) < _TOLERATED_LEAKAGE * level)
+        is_clear = is_inner & ~_main_lobes(areas, 1.0) & (_leakage(areas, 1.0) < _TOLERATED_LEAKAGE * level)
         is_used = is_clear if 2 * is_clear.sum() > is_inner.sum() else is_inner
         noise = measure_noise(self.freqs[is_used], self.power[is_used], self.dof[is_used])
         inflation = noise.scatter.inflation * np.maximum(noise.resolution / cell_widths(self.freqs), 1)
@@ -147,37 +148,34 @@ class GivenOrdinates:
         return np.bincount(nearest, lines[:, 1], count) / cell_widths(self.freqs)
 
     def _failing_bands(
-        self, kept: np.ndarray, curve: Floats, shapes: Floats, areas: Floats, leakage: Floats, lobe: float
+        self, kept: Ints, is_at_line: Mask, curve: Floats, shapes: Floats, areas: Floats, leakage: Floats
     ) -> Windows:
         """Return the bands of the ``kept`` ordinates whose summed power the curve and its lines cannot explain.
 
-        The bands are the octaves, with a narrow band cut out about each line, or about each run of close lines.
+        The bands are the octaves, with a narrow band cut out for the main lobe of each line or run of close lines.
         A sum of ordinates is taken as a gamma variable with the same mean and variance (Satterthwaite's approximation).
-        Its mean is at most the power of the curve plus all that the lines could leak into the band. Its mean is at
-        least the power of the curve plus the lines whose main lobes lie within the band. The test uses the mean in
-        that range which is nearest to the observed sum, with a Bonferroni correction for the number of bands.
+        Its mean is at least the power of the curve and the lines in the band, and at most that plus the ``leakage``.
+        The test uses the mean in that range which is nearest to the observed sum, with a Bonferroni correction for the
+        number of bands. A band that lacks some of its ordinates may hold any part of its lines.
         """
         distance = np.abs(self.freqs[kept] - self.origin)
         lowest = np.sort(distance)[min(_FEWEST_IN_OCTAVE, len(kept)) - 1]
         # Octaves are counted down from the highest frequency, and the lowest octave takes in all that lies below it.
         octave = np.floor(np.log2(distance.max() / distance) + 1e-6).clip(0, int(np.log2(distance.max() / lowest)))
-        is_at_line = maximum_filter1d(areas > 0, 2 * int(np.ceil(_MAIN_LOBE * lobe)) + 1)[kept]
-        start = np.flatnonzero(np.diff(np.where(is_at_line, -1, octave), prepend=-2))
+        lobes = label(is_at_line)[0]  # The ordinates of each run of main lobes share a number from 1 up.
+        start = np.flatnonzero(np.diff(np.where(is_at_line[kept], -lobes[kept], octave), prepend=np.inf))
         stop = np.append(start[1:], len(kept))
-        index, run_of = np.arange(len(kept)), np.repeat(np.arange(len(start)), stop - start)
-        is_within = np.minimum(index - start[run_of], stop[run_of] - 1 - index) >= _MAIN_LOBE * lobe
 
-        widths, curve, lines = cell_widths(self.freqs)[kept], curve[kept], areas[kept] * is_within
-        observed, least, most, variance = (
-            np.add.reduceat(widths * each, start)
-            for each in (
-                self.power[kept],
-                curve + lines,
-                curve + leakage[kept],
-                widths * curve * (curve + 2 * areas[kept]) / shapes[kept],
-            )
+        widths = cell_widths(self.freqs)
+        observed, smooth, leaked, variance = (
+            np.add.reduceat((widths * each)[kept], start)
+            for each in (self.power, curve, leakage, widths * curve * (curve + 2 * areas) / shapes)
         )
-        expected = np.clip(observed, least, np.maximum(most, least))
+        lobe_of_band = lobes[kept[start]]
+        of_lines = np.bincount(lobes, widths * areas)[lobe_of_band]
+        least = smooth + of_lines * (np.bincount(lobes)[lobe_of_band] == stop - start)
+        most = smooth + of_lines + leaked
+        expected = np.clip(observed, least, most)
         shape, ratio = np.maximum(least**2 / (variance + TINY), 0.5), observed / expected
         sums = GammaResiduals(start, stop, shape * ratio, shape)
         p_value = 2 * len(start) * sums.tail(sums.seen, sums.size, start, stop)
@@ -191,26 +189,40 @@ class GivenOrdinates:
         return np.column_stack([freqs[start], freqs[stop - 1], *means, found.p_value])
 
 
+def _main_lobes(areas: Floats, lobe: float) -> Mask:
+    """Mark the ordinates that may lie in a line's main lobe. ``lobe`` ordinates make one independent one."""
+    return maximum_filter1d(areas > 0, 2 * int(np.ceil(_MAIN_LOBE * lobe)) + 1)
+
+
 def _leakage_shown(power: Floats, areas: Floats, lobe: float) -> Floats:
     """Return the most leakage that the ordinates allow, given that it falls from each line towards the next."""
     places = np.flatnonzero(areas)
     shown = np.zeros(len(power))
     for start, stop in pairwise([*places, len(power)]):
-        shown[start:stop] = falling_envelope(power[start:stop], lobe)
+        shown[start:stop] = _falling_envelope(power[start:stop], lobe)
     for start, stop in pairwise([0, *(places + 1)]):
-        shown[start:stop] = np.maximum(shown[start:stop], falling_envelope(power[start:stop][::-1], lobe)[::-1])
-    # A line's own ordinate may be lower than the next, since the line lies between them.
-    return np.where(maximum_filter1d(areas > 0, 2 * int(np.ceil(lobe)) + 1), np.inf, shown)
+        shown[start:stop] = np.maximum(shown[start:stop], _falling_envelope(power[start:stop][::-1], lobe)[::-1])
+    return shown
+
+
+def _falling_envelope(outwards: Floats, lobe: float) -> Floats:
+    """Return the highest that leakage can be at each of the ordinates ``outwards``, which start at a line's peak.
+
+    Leakage falls with distance, apart from the nulls between its sidelobes. So it is nowhere higher than the ordinates
+    were at their lowest on the way out, once a running maximum has bridged the nulls.
+    """
+    window = max(round(lobe), FEWEST_IN_SIDELOBE)
+    return np.minimum.accumulate(maximum_filter1d(outwards, window, origin=(window - 1) // 2, mode="nearest"))
 
 
 def _leakage(areas: Floats, lobe: float) -> Floats:
-    """Return the most that the lines could add to each ordinate. ``lobe`` ordinates make one independent one.
+    """Return the most that the lines could add to each ordinate beyond their main lobes.
 
-    Without a taper, a line leaks ``1 / (pi d)^2`` of its peak to a distance of d independent ordinates. A taper leaks
-    less than that, but only beyond a wider main lobe.
+    Without a taper, a line leaks ``1 / (pi d)^2`` of its peak to a distance of d independent ordinates, each of which
+    is ``lobe`` ordinates wide. A taper leaks less than that, but only beyond a wider main lobe.
     """
     if not areas.any():
         return areas
     distance = np.abs(np.arange(1 - len(areas), len(areas))) / lobe
-    kernel = np.where(distance <= _MAIN_LOBE, 1, 1 / (np.pi * np.maximum(distance - 1, 1)) ** 2) / lobe
+    kernel = (distance > _MAIN_LOBE) / (np.pi * np.maximum(distance - 1, 1)) ** 2 / lobe
     return np.abs(signal.fftconvolve(areas, kernel, "same"))

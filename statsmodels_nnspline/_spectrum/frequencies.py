@@ -60,3 +60,16 @@ def cell_widths(freqs: Floats) -> Floats:
 def spaced(freqs: Floats, gap: float) -> Ints:
     """Divide the frequencies into intervals of length ``gap``, and return the index of the first ordinate in each."""
     return np.flatnonzero(np.diff(np.floor(freqs / gap), prepend=-np.inf))
+
+
+def covered_band(freqs: Floats, fs: float | None) -> tuple[float, float]:
+    """Return the range that increasing frequencies cover, to within one of their gaps at each end.
+
+    An end is infinite if the signal has no power beyond it: below zero in a one-sided spectrum, or past a known
+    Nyquist.
+    """
+    low = freqs[0] - (1 + _ROUNDING) * (freqs[1] - freqs[0])
+    high = freqs[-1] + (1 + _ROUNDING) * (freqs[-1] - freqs[-2])
+    nyquist = fs / 2 if fs else np.inf
+    bottom = 0 if freqs[0] >= 0 else -nyquist
+    return float(low if low > bottom else -np.inf), float(high if high < nyquist else np.inf)

@@ -29,7 +29,9 @@ from .._splines.knots import distinct
 from .._splines.space import SplineSpace
 from . import exclusion, separation
 from .check import GivenOrdinates
+from .frequencies import covered_band
 from .lines.detection import MOST_LINES, line_errors
+from .noise import note_on_dof
 from .problem import SpectrumSquaresProblem, WhittleProblem
 from .reading import bands, periodograms
 from .reading import series as records
@@ -274,11 +276,12 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
                 f"{name} does not apply to from_trials, which removes each trial's mean and chooses the tapers: "
                 "leave it out"
             )
-        rate, batches = inputs.number(fs, "fs", positive=True), records.read_trials(trials)
-        if records.has_time_on_rows(trials):
+        rate = inputs.number(fs, "fs", positive=True)
+        batches, share_in_means = records.read_trials(trials)
+        if sign := records.sign_of_trials_in_columns(trials):
             inputs.warn(
                 f"trials was read as {len(batches[0])} trials of {batches[0].shape[1]} values, one in each row, but "
-                "its index looks like time. If each column is a trial, pass trials.T; if not, pass trials.to_numpy()."
+                f"{sign}. If each column is a trial, pass trials.T; if not, pass trials.to_numpy()."
             )
         if len(batches) == len(batches[0]) == 1:
             return cls.from_series(batches[0][0], rate, **options)
@@ -293,7 +296,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         power = average.power * np.where(freqs == 0.5, 0.5, 1) * (scale**2 / rate)
         dof = np.interp(freqs, freqs[is_used], average.dof[is_used])
         model = cls(freqs * rate, power, dof=dof, fs=rate, **options)
-        model._trials = {"batches": normalized.batches, "scale": scale}
+        model._trials = {"batches": normalized.batches, "scale": scale, "share_in_means": share_in_means}
         if not model.exclude:
             model._trial_average = average
         model._set_band(0, rate / 2)
@@ -424,6 +427,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
             "dof": float(np.median(dof)),
             "inflation": 1.0,
             "excluded": self._bands,
+            "covered": covered_band(freqs, self.fs),
             "uncounted": exclusion.cells_of(freqs, self._is_excluded),
         }
         own_fields |= {"fs": self._sampling_rate(freqs), "lines": np.zeros((0, 2)), "line_errors": np.zeros((0, 2))}
@@ -436,6 +440,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
             own_fields["trials"] = trials.count, trials.batches[0].shape[1], trials.longest
             own_fields["variance"] = (trials.variance + trials.variance_between_short_ones) * self._trials["scale"] ** 2
             own_fields["trend_share"] = trials.trend_share
+            own_fields["share_in_means"] = self._trials.get("share_in_means", 0.0)
         used = fit.problem.usable.freqs if isinstance(fit.problem, WhittleProblem) else freqs[~self._is_excluded]
         own_fields["excluded_ends"] = exclusion.end_bands(self._bands, used, axis.low, axis.high)
         if not isinstance(fit.problem, WhittleProblem):
@@ -457,11 +462,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
                 "pass dof as an array."
             )
         elif usable.scatter.dof:
-            way = "less" if usable.scatter.dof > dof[0] else "more"
-            notes.append(
-                f"power scatters {way} than it would with {dof[0]:g} degrees of freedom (dof), so a measured "
-                f"{usable.scatter.dof:.3g} was used."
-            )
+            notes.append(note_on_dof(usable.scatter.dof, float(dof[0])))
         if len(usable.lines) >= MOST_LINES:
             notes.append(f"The search stopped at its limit of {MOST_LINES:,} lines: any others are in the smooth part.")
         if not self.lines and len(kept := separation.lines_left_in(usable, float(dof.min()), self.false_alarm)):
@@ -474,6 +475,7 @@ class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
         if usable.dof_by_width:
             own_fields["dof"] = float(np.median(2 * usable.shapes))
         own_fields["lines"] = fit.problem.lines(estimate) * [1, level]
+        own_fields["line_bands"] = usable.masks[:, :2]
         if usable.line_errors is not None:
             return nobs, notes, own_fields | {"line_errors": usable.line_errors * [1, level]}
         # The standard errors of the lines depend on the smooth spectrum beneath them. Lines that were fitted to a

@@ -51,7 +51,7 @@ _LEAST_DOF = 2.0
 # A measured dof is at most this, unless more was stated. Values with no noise get it, which is an error of 0.06 dB.
 MOST_DOF = 1e4
 # Twice the number of segments overstates the dof by about this factor if Hann windows overlap by 95%.
-MOST_OVERSTATEMENT = 10
+_MOST_OVERSTATEMENT = 10
 
 # An ordinate is the top of a peak if noise would lift it so far above its running median with less than this chance.
 _PEAK_LEVEL = 1e-3
@@ -139,6 +139,24 @@ def measure_noise(freqs: Floats, power: Floats, dof: Floats, may_pool: bool = Tr
     return Noise(np.full(len(dof), scatter.dof or stated), scatter, gap)
 
 
+def note_on_dof(used: float, stated: float) -> str:
+    """Return the summary's note on degrees of freedom that were changed from the ``stated`` ones."""
+    if used >= MOST_DOF > stated:
+        return "power hardly scatters at all, as if it came from a model, so the curve follows it closely."
+    if used > stated:
+        return (
+            f"power scatters less than it would with {stated:g} degrees of freedom (dof), so a measured {used:.3g} "
+            "was used."
+        )
+    note = f"power scatters more than it would with {stated:g} degrees of freedom (dof), "
+    if used > _least_dof(stated):
+        return note + f"as it does if segments overlap, so a measured {used:.3g} was used."
+    return note + (
+        f"so {used:.3g} was used, which is as few as overlapping segments can explain. Any further scatter is fitted as "
+        "detail of the spectrum: if you are not sure of dof, leave it out."
+    )
+
+
 def _has_no_noise(freqs: Floats, power: Floats) -> bool:
     """Whether the values lie on a smooth curve, as a model's do, so that their log seldom changes the way it bends.
 
@@ -185,14 +203,14 @@ def _peaks(logs: Floats, dof: float, inflation: float) -> Mask:
 
 def _least_dof(stated: float) -> float:
     """Return the fewest degrees of freedom that overlapping segments can explain, if ``stated`` counted them."""
-    return min(stated, max(stated / MOST_OVERSTATEMENT, _LEAST_DOF))
+    return min(stated, max(stated / _MOST_OVERSTATEMENT, _LEAST_DOF))
 
 
 def _scatter_of_logs(logs: Floats, dof: float) -> Scatter:
     """Measure the scatter of log ordinates from their variogram. ``dof`` is as stated."""
     # The degrees of freedom come from the variance at lags where the ordinates are independent.
     independent_lag, has_levelled = _independent_lag(logs)
-    variance = (_variance(logs, int(np.ceil(0.75 * independent_lag)), 3) + _variance(logs, independent_lag, 3)) / 2
+    variance = np.sqrt(_variance(logs, 3 * independent_lag // 4, 3)) * np.sqrt(_variance(logs, independent_lag, 3))
     measured_dof = _dof_from_variance(variance, _least_dof(dof), max(dof, MOST_DOF))
     error = _LOG_VARIANCE_ERROR * np.sqrt(max(independent_lag / 4, 1) / len(logs))
     # The correlation may reach beyond the lags that were tried, which would also explain the low scatter.
@@ -299,7 +317,8 @@ def _independent_lag(logs: Floats) -> tuple[int, bool]:
     for lag, following in pairwise(lags):
         if lag > max(len(logs) // 8, 2):
             break
-        # The growth is a geometric mean over differences of orders 2 and 3 and, where it can be, over two successive lags.
+        # The growth is a geometric mean over differences of orders 2 and 3 and, where it can be, over two successive
+        # lags.
         is_alone = lag == 2 or 4 * following > len(logs)
         growths[lag] = growth(lag) ** 0.5 if is_alone else (growth(lag) * growth(following)) ** 0.25
         if growths[lag] < _LEVELLED_GROWTH:

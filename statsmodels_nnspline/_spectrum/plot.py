@@ -11,7 +11,8 @@ from .._base.reporting import plots
 from .._base.reporting.plots import Canvas, Style
 from .._estimation.families import gamma_tails
 from .._splines.arrays import Floats
-from .record import SpectrumData
+from .frequencies import cell_widths
+from .record import SpectrumData, SpectrumRecord
 
 # The frequency axis is logarithmic by default if over half of the total variation of the log spectrum lies within this
 # share of the band, at its low end.
@@ -20,9 +21,7 @@ _LOW_END = 0.04
 _DEEPEST = 1e-6
 
 
-def plot(
-    fit: plots.PlottedFit[SpectrumData], line_frequencies: Floats, excluded: Floats, ax: Any, style: Style, db: bool
-) -> Any:
+def plot(fit: plots.PlottedFit[SpectrumData], record: SpectrumRecord, ax: Any, style: Style, db: bool) -> Any:
     """Draw the periodogram, the curve with its confidence band, any misfits, excluded bands and lines."""
     canvas = Canvas(ax, fit.data.labels.x, "spectral density" + (" (dB)" if db else ""), style)
     is_log = not db and canvas.is_log("y", True)
@@ -38,15 +37,21 @@ def plot(
         """Convert power to the plotted scale, with a floor that keeps its log finite."""
         return 10 * np.log10(np.maximum(values, floor / 100)) if db else np.maximum(values, floor / 100 * is_log)
 
+    places, line_powers = record.lines.T
+    spacing: Floats | float = axis.length / record.nobs
     if fit.data.has_values:
         freqs, power, _ = fit.data.ordinates()
+        spacing = np.interp(places, freqs, cell_widths(freqs))
         plots.draw_points(canvas.ax, freqs, shown(power), "periodogram")
         top = np.fmax(top, power[(freqs >= low) & (freqs <= high)].max(initial=0))
         floor = np.clip(np.quantile(power, 0.02) / 2, floor / 10, 5 * floor)
     plots.draw_curve(canvas, f, shown(band))
     plots.mark_misfits(canvas.ax, fit.misfits)
-    _mark_excluded(canvas.ax, excluded)
-    _mark_lines(canvas.ax, line_frequencies)
+    _mark_excluded(canvas.ax, record.excluded)
+    # A periodogram spreads a line's power over about one independent ordinate, which gives the line its height there.
+    heights = fit.curve(places) + line_powers / (spacing * record.inflation)
+    _draw_lines(canvas.ax, places, shown(fit.curve(places)), shown(heights))
+    top = np.fmax(top, heights.max(initial=0))
     bottom, top = shown(floor) if db or is_log else 0.0, shown(np.fmax(top, 10 * floor))
     return canvas.finish(
         plots.padded(low, high, canvas.ax.get_xscale() == "log", 0.02), plots.padded(bottom, top, is_log)
@@ -84,8 +89,9 @@ def _mark_excluded(ax: Any, bands: Floats) -> None:
         ax.axvspan(low, high, color="0.5", alpha=0.2, linewidth=1, zorder=0, label="excluded")
 
 
-def _mark_lines(ax: Any, frequencies: Floats) -> None:
-    """Mark the lines by small triangles on the frequency axis, where even many of them hide nothing."""
+def _draw_lines(ax: Any, frequencies: Floats, feet: Floats, heights: Floats) -> None:
+    """Draw each line as a stem that rises from the curve, with a triangle at its height."""
     if len(frequencies):
-        style = {"color": plots.MARK_COLOUR, "markersize": 5 if len(frequencies) < 20 else 3, "label": "line"}
-        ax.plot(frequencies, np.full(len(frequencies), 0.012), "^", transform=ax.get_xaxis_transform(), **style)
+        size = 5 if len(frequencies) < 20 else 3
+        ax.vlines(frequencies, feet, heights, color=plots.MARK_COLOUR, linewidth=size / 5, zorder=2)
+        ax.plot(frequencies, heights, "^", color=plots.MARK_COLOUR, markersize=size, label="line")

@@ -38,7 +38,11 @@ class SpectrumRecord(Record):
     inflation: float  # The inflation is the number of ordinates per independent one.
     lines: Floats  # Each row holds a frequency and a power.
     line_errors: Floats | None = None  # Each row holds the standard errors of a line's frequency and power.
+    # Each row holds the ends of a band whose ordinates were masked for a line. A subtracted line has no such band.
+    line_bands: Floats = field(default_factory=lambda: np.zeros((0, 2)))
     fs: float | None = None  # The sampling rate is None if it was neither given nor implied by the frequencies.
+    # The limits of a band may lie within this range without taking in frequencies that the fit lacks.
+    covered: tuple[float, float] = (-np.inf, np.inf)
     is_plain: bool = False  # This flag is set if the result is the plain fit, without adaptive steps.
     is_doubtful: bool = False  # This flag is set if the ordinates scatter as amplitudes or decibels do.
 
@@ -50,6 +54,7 @@ class SpectrumRecord(Record):
 
     # The remaining fields are set only by a fit to a series or to trials.
     trials: tuple[int, int, int] | None = None  # These are the number of trials, the least length and the most.
+    share_in_means: float = 0.0  # The trials' means held this share of the variance before they were removed.
     window: str | None = None
     variance: float | None = None
     trend: str = ""  # The trend that was removed is "constant", "linear", or "" for neither.

@@ -15,7 +15,7 @@ from scipy import signal
 from .._base import inputs
 from .._base.data import labelled
 from .._base.inputs import Column, Data, Seed, Values
-from .._base.piecewise import prominent
+from .._base.piecewise import half_height_widths, prominent
 from .._base.prediction import Prediction, on_log_scale
 from .._base.reporting.plots import Limits, Style
 from .._base.reporting.report import Estimates, ModelReport
@@ -33,10 +33,14 @@ if TYPE_CHECKING:
 
 # The summary lists at most this many peaks, lines and excluded bands.
 _MOST_PEAKS, _MOST_LINES, _MOST_BANDS = 4, 6, 6
+# A peak is listed only if its height times its width exceeds this share of the total power.
+_LEAST_PEAK_SHARE = 1e-7
 # The summary has a note if the variance of the total power is more than this multiple of a Gaussian series'.
 _NOTABLY_BURSTY = 3.0
 # The fit warns if a straight line explains more than this share of the variance, as for about 1 random walk in 100.
 _MOST_TREND_SHARE = 0.95
+# The fit warns if the trials' means, which are removed, held more than this share of the variance.
+_MOST_SHARE_IN_MEANS = 0.5
 # The summary has a warning or a note if the ratio of the fit's power to the data's lies outside this range.
 _POWER_RATIOS = 0.8, 1.25
 
@@ -90,7 +94,8 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         Parameters
         ----------
         low, high : float, optional
-            The limits of the band. The default is the whole fitted band, and limits beyond it are moved to its ends.
+            The limits of the band. The default is the whole fitted band. Limits beyond it are moved to its ends, with
+            a warning unless it is known to end at zero frequency or at Nyquist.
 
         Returns
         -------
@@ -110,6 +115,7 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         8 0.5
         """
         self._warn_of_ends("The power", 0, low, high)
+        self._warn_if_cropped(low, high)
         return self._power(low, high)
 
     def moment(self, k: float, low: float | None = None, high: float | None = None) -> float:
@@ -130,6 +136,7 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         """
         if abs(k := inputs.number(k, "k")) > moments.HIGHEST_ORDER:
             raise ValueError(f"k must lie between -{moments.HIGHEST_ORDER} and {moments.HIGHEST_ORDER}, not {k:g}")
+        limits = low, high
         low, high, lines = self._band(low, high)
         if k <= -1 and low <= 0 <= high:
             raise ValueError(
@@ -141,6 +148,7 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         if k < 0 and not lines[:, 0].all():
             raise ValueError(f"the moment of order k={k:g} is infinite for the line at zero: pass a low above 0")
         self._warn_of_ends("The moment", k, low, high)
+        self._warn_if_cropped(*limits)
         return moments.moment(self._curve, k, low, high) + float(lines[:, 0] ** k @ lines[:, 1])
 
     def exponent(self, low: float, high: float) -> float:
@@ -178,6 +186,9 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
     def peaks(self, prominence: float = 2.0) -> pd.DataFrame:
         """Find the peaks of the smooth part that lie inside the fitted band. For sinusoids, see `lines`.
 
+        A peak is left out if its height times its width is over 70 dB below the total power, lines included. Detail so
+        faint is nearly always leakage or rounding.
+
         Parameters
         ----------
         prominence : float, default 2.0
@@ -186,15 +197,18 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         Returns
         -------
         DataFrame
-            The ``frequency``, ``psd`` and ``prominence`` (in dB) of each peak, the highest first.
+            The ``frequency``, ``psd``, ``prominence`` (in dB) and ``width`` of each peak, the highest first. The width
+            is the full width at half the peak's height above its higher valley, in the unit of frequency.
         """
-        f, values = self._curve.turning_points()
-        floor = max(values.max() * (1e-30 if self._is_relative else 1e-6), TINY)
-        index, rise = prominent(
-            _decibels(np.maximum(values, floor)), inputs.number(prominence, "prominence", minimum=0)
-        )
-        table = pd.DataFrame({"frequency": f[index], "psd": values[index], "prominence": rise})
-        return table.sort_values("psd", ascending=False, ignore_index=True)
+        least_prominence = inputs.number(prominence, "prominence", minimum=0)
+        f = np.union1d(self._curve.turning_points()[0], self._curve.grid())
+        values = self._curve(f)
+        values = np.maximum(values, max(values.max() * (1e-30 if self._is_relative else 1e-6), TINY))
+        index, rise = prominent(_decibels(values), least_prominence)
+        width = half_height_widths(f, values, index, values[index] * 10 ** (-rise / 10))
+        table = pd.DataFrame({"frequency": f[index], "psd": values[index], "prominence": rise, "width": width})
+        matters = values[index] * width > _LEAST_PEAK_SHARE * self._power(None, None)
+        return table[matters].sort_values("psd", ascending=False, ignore_index=True)
 
     def autocovariance(self, lags: Data) -> Values | np.complex128 | NDArray[np.complex128]:
         """Return the autocovariance that the spectrum implies, including its lines.
@@ -269,7 +283,7 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
             raise ValueError(f"series has only {len(values)} values: whitening needs at least 4")
         if self._record.trend == "linear":
             values = signal.detrend(values)
-        white = time_domain.whiten(values, self._curve, self._record.lines, self._rate())
+        white = time_domain.whiten(values, self._curve, self._record.lines, self._record.line_bands, self._rate())
         return pd.Series(white, series.index, name=series.name) if isinstance(series, pd.Series) else white
 
     def plot(
@@ -284,7 +298,7 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         ylim: Limits | None = None,
         **line: Any,
     ) -> Figure:
-        """Plot the spectrum over its periodogram, with the lines marked and any excluded bands shaded.
+        """Plot the spectrum over its periodogram, with a stem for each line and any excluded bands shaded.
 
         The confidence band and any misfits are drawn too. This needs Matplotlib.
 
@@ -321,7 +335,7 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         >>> plt.close(fig)
         """
         style = Style(alpha, logx, logy, xlim, ylim, line)
-        return plot.plot(self._plotted(), self._record.lines[:, 0], self._record.excluded, ax, style, db)
+        return plot.plot(self._plotted(), self._record, ax, style, db)
 
     def _band(self, low: float | None, high: float | None) -> tuple[float, float, Floats]:
         """Validate the limits of a band. Return them, moved into the fitted band, and the lines that count in it."""
@@ -357,6 +371,15 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         if self._rests_on_ends(k, low, high):
             inputs.warn(self._about_ends(subject))
 
+    def _warn_if_cropped(self, *limits: float | None) -> None:
+        """Warn of a finite limit that may take in frequencies which the signal has, but the fit lacks."""
+        lowest, highest = self._record.covered
+        if any(limit is not None and np.isfinite(limit) and not lowest <= limit <= highest for limit in limits):
+            inputs.warn(
+                f"The band reaches beyond the fitted frequencies, {self._data.axis.low:g} to {self._data.axis.high:g}, "
+                "and any power out there is not counted: keep its limits within them, or fit a wider spectrum."
+            )
+
     def _plot_residuals(self, ax: Axes | None) -> Figure:
         freqs, power, _ = self._fitted_ordinates()
         given_freqs, _, given_dof = self._data.ordinates()
@@ -386,6 +409,7 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
         return {"llf": -float(shapes @ (np.log(fitted) + power / fitted)) if fitted.min() > 0 else -np.inf}
 
     def _integrals(self, edges: Floats) -> Prediction:
+        self._warn_if_cropped(*edges)
         if len(self._record.excluded_ends):
             limits = np.unique(edges[~np.isnan(edges)].clip(self._data.axis.low, self._data.axis.high))
             if any(self._rests_on_ends(0, low, high) for low, high in pairwise(limits)):
@@ -486,6 +510,12 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
             warnings.append(
                 "power scatters as amplitudes or decibels do, not as power does: if it is one of those, "
                 "pass amplitude ** 2 or 10 ** (dB / 10)."
+            )
+        if record.share_in_means > _MOST_SHARE_IN_MEANS:
+            warnings.append(
+                f"The trials' means held {record.share_in_means:.0%} of the variance, which the spectrum lacks because "
+                "they were removed. If they are offsets, subtract them first. If not, as when a Markov chain is stuck, "
+                "the trials are too short to show the slowest variation."
             )
         if record.trend_share > _MOST_TREND_SHARE:
             cure = "apply scipy.signal.detrend to each trial" if record.trials else "pass detrend='linear'"

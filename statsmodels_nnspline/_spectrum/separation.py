@@ -31,7 +31,7 @@ from .trials import Average, Trials
 FEWEST_ORDINATES = 4
 # If a taper leaks over this share of the band, the lines are sought under a heavier one.
 _LEAKING_SHARE = 1 / 8
-# An unknown taper mixes zero frequency and Nyquist into a margin of ordinates, whose width is this times the inflation.
+# An unknown taper mixes zero frequency into a margin of ordinates, whose width is this times the inflation.
 _MARGIN_PER_INFLATION = 0.75
 # The mean was left in the series if an ordinate in that margin is over this many times the nearest one outside it.
 _MEAN_PEAK_RATIO = 20
@@ -245,12 +245,10 @@ def from_ordinates(
     if false_alarm and grid and not grid.has_holes and np.all(dof == 2):
         usable = _unmixed(freqs[kept], power[kept], reaches_nyquist, false_alarm, bands)
     if not usable:
-        # The taper mixes the two ordinates that were left out into their neighbours, which are left out too.
-        if is_even:
+        # The taper mixes the ordinate at zero frequency into its neighbours, which are left out too.
+        if is_even and not has_carrier:
             margin = (min(_MARGIN_PER_INFLATION * scatter.inflation, len(freqs) / 8) - 1e-3) * step
-            kept &= (has_carrier | ~_is_smeared(freqs, power, margin)) & (
-                (freqs < freqs[-1] - margin) | (not reaches_nyquist)
-            )
+            kept &= ~_is_smeared(freqs, power, margin)
         usable = _masked(freqs[kept], power[kept], dof[kept], scatter, false_alarm)
     return usable.with_line(freqs[-1], nyquist_area * step) if nyquist_area else usable
 

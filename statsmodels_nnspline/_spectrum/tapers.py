@@ -21,7 +21,7 @@ import numpy as np
 from scipy import fft, signal
 from scipy.ndimage import convolve1d
 
-from .._splines.arrays import TINY, Floats, Ints, Mask
+from .._splines.arrays import EPS, TINY, Floats, Ints, Mask
 
 # Removing the mean distorts the lowest ordinates. Their number is this factor times the inflation.
 SMEARED = 0.6
@@ -35,6 +35,8 @@ _NAMES = "reflected", "tukey 0.2", "hann", "kaiser 14"
 _TOLERATED_LEAKAGE = 0.1
 # Leakage comes from the few samples at the ends, so by chance it may well be this many times its expectation.
 _MOST_CHANCE_LEAKAGE = 4.0
+# The expected leakage is computed to about this share of the highest level of the spectrum.
+_ROUNDING = EPS
 # Leakage and the spectrum are smoothed by this window before they are compared. Its points are half a Fourier step
 # apart.
 _SMOOTHING = np.hanning(35)
@@ -152,8 +154,8 @@ def blended_periodogram(series: TaperedSeries, may_taper: bool = True) -> Blend:
 
     def share(bias: Floats, power: Floats) -> Floats:
         """Return the share that a periodogram takes of the weight that the lighter ones have left."""
-        shares = share_by_leakage(_smoothed(bias) * may_taper, reference, _smoothed(power[:count]))
-        return np.interp(places, np.arange(count), shares)
+        shares = share_by_leakage(_smoothed(bias), reference, _smoothed(power[:count]))
+        return np.interp(places, np.arange(count), shares) if may_taper else np.ones(len(places))
 
     squares = fft.dct(series.values, norm="ortho") ** 2
     # The reflection is not used at zero frequency and Nyquist, which keep SciPy's conventions. Nor is it used if there
@@ -174,7 +176,10 @@ def share_by_leakage(bias: Floats, reference: Floats, power: Floats) -> Floats:
     # Power far above what leakage could explain comes from an event near an end of the series. The heaviest taper has
     # cut that event away, so the reference is too low there.
     level = np.maximum(reference, power / _MOST_CHANCE_LEAKAGE)
-    leakage = np.clip(bias / (level + TINY), 0, 1e6)
+    # A bias below the rounding error of its transform is unknown. Its sign would switch the tapers on and off at
+    # random.
+    bias = np.maximum(bias, _ROUNDING * reference.max())
+    leakage = np.minimum(bias / (level + TINY), 1e6)
     return 1 / (1 + (leakage / _TOLERATED_LEAKAGE) ** 4)
 
 

@@ -9,10 +9,12 @@ from __future__ import annotations
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 from scipy import fft, signal, special
+from scipy.ndimage import convolve1d
 
 from .._base.piecewise import Piecewise
 from .._splines import bernstein
 from .._splines.arrays import TINY, Floats
+from . import exclusion
 from .lines.sinusoids import without_tones
 
 # A simulated series is the start of a periodic one, whose period is at least this many samples and 4 times its size.
@@ -23,6 +25,10 @@ _COMBS = 64  # With so many, the work arrays take about as much memory as the se
 _PREDICTION_ORDER = 32
 # Where a least-squares fit is zero, whitening uses this share of the highest density instead, to keep the gain finite.
 _DEEPEST = 1e-12
+# The whitened series' periodogram is averaged under this window, which spans about 16 independent ordinates.
+_LOCAL_MEAN = np.hanning(75)
+# That average is 1 for white noise, and exceeds this value about once in 10,000.
+_MOST_EXCESS = 2.2
 
 # In one call of `fourier`, the number of times multiplied by the number of pieces and lines may be at most this, which
 # takes about 15 seconds.
@@ -76,8 +82,12 @@ def simulate(
     return series
 
 
-def whiten(values: np.ndarray, density: Piecewise, lines: Floats, rate: float) -> np.ndarray:
-    """Remove the mean and the lines, and apply a zero-phase filter with the gain 1 / sqrt(spectrum) in the band."""
+def whiten(values: np.ndarray, density: Piecewise, lines: Floats, line_bands: Floats, rate: float) -> np.ndarray:
+    """Remove the mean and the lines, and apply a zero-phase filter with the gain 1 / sqrt(spectrum) in the band.
+
+    A line of a given periodogram may stand for several tones, or a drifting one, anywhere in its row of ``line_bands``.
+    Subtracting one sinusoid does not remove those, so the gain is lowered wherever they still show in that band.
+    """
     count, is_two_sided = len(values), density.axis.low < 0
     values = _without_lines(values - values.mean(), lines[:, 0] / rate)
     # The filter would treat a jump at either end as signal. The series is therefore extended in both directions by
@@ -96,7 +106,11 @@ def whiten(values: np.ndarray, density: Piecewise, lines: Floats, rate: float) -
         raise ValueError("this spectrum is zero everywhere, so nothing can be whitened by it")
     is_inside = (freqs >= density.axis.low) & (freqs <= density.axis.high + rate / length)
     gain = is_inside / np.sqrt(np.where(level > 0, level, _DEEPEST * level.max()))
-    white = fft.ifft(fft.fft(padded, length) * gain)[count - 1 : 2 * count - 1]
+    transform = fft.fft(padded, length) * gain
+    excess = convolve1d(np.abs(transform) ** 2 / count, _LOCAL_MEAN / _LOCAL_MEAN.sum(), mode="wrap")
+    is_left_over = exclusion.within(freqs, line_bands) & (excess > _MOST_EXCESS)
+    transform[is_left_over] /= np.sqrt(excess[is_left_over])
+    white = fft.ifft(transform)[count - 1 : 2 * count - 1]
     return white if is_two_sided or np.iscomplexobj(values) else white.real
 
 

@@ -264,9 +264,9 @@ def _weights(observed: Floats, expected: Floats, reference: Floats, smoothing: f
         gaussian_filter1d(each, smoothing, mode="mirror") for each in (expected, observed, reference)
     )
     shares = np.ones(expected.shape)
-    for row in range(len(TAPERS)):
+    for row in range(len(TAPERS) if may_taper else 0):
         level = np.maximum(reference, expected[row + 1 :].min(axis=0))
-        shares[row] = share_by_leakage((expected[row] - level) * may_taper, level, observed[row])
+        shares[row] = share_by_leakage(expected[row] - level, level, observed[row])
     shares[1:] *= np.cumprod(1 - shares[:-1], axis=0)
     return shares
 

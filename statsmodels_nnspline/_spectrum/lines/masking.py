@@ -4,26 +4,23 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import signal, special
-from scipy.ndimage import maximum_filter1d, median_filter
+from scipy.ndimage import maximum_filter1d
 
-from ..._splines.arrays import Floats, Mask
+from ..._splines.arrays import Floats, Mask, slice_sums
 from .detection import Line, LineTest, Separated, ordinates_at
 
-# The end of the main lobe is sought within this multiple of `LineTest.guard`.
-_WIDEST_LOBE = 20
 # A skirt reaches at most this many independent ordinates on each side. A fall further out belongs to the spectrum.
 _WIDEST_SKIRT = 200
-# The mask grows by this factor at each step.
-_SKIRT_GROWTH = 1.5
-# The F test of whether a skirt is still falling has this significance level.
-_FALL_LEVEL = 0.05
-# The critical ratio of that test is kept within this range. A smaller fall is always put down to the slope of the
-# spectrum, and a larger one is never put down to noise.
-_FALL_RANGE = 1.5, 2.2
-# An ordinate belongs to another peak if noise would lift it so far above a line's skirt with less than this chance.
-_RISE_LEVEL = 1e-3
-# A running maximum needs this many ordinates to bridge a null, or the low second sidelobe of Hamming's window.
-_FEWEST_IN_SIDELOBE = 3
+# A skirt has ended where the ordinates are this many times as high as leakage could make them.
+_OVER_LEAKAGE = 4.0
+# Leakage is the same on both sides of a line, so one side reaches at most this many times as far as the other.
+_MOST_ASYMMETRY = 2
+# A stretch of a skirt stands out from the background only if noise would lift it so far with less than this chance.
+_SKIRT_LEVEL = 0.05
+# It must also be at least this many times as high as the background.
+_LEAST_SKIRT_RATIO = 1.3
+# It takes this many ordinates to bridge a null between sidelobes, or the low second sidelobe of Hamming's window.
+FEWEST_IN_SIDELOBE = 3
 # The main lobe of every common taper has ended this many ordinates from its peak.
 _BEYOND_LOBE = 5
 # By then it has fallen by at least this factor, which is 30 dB.
@@ -42,7 +39,7 @@ def mask_lines(power: Floats, test: LineTest, excluded: Mask | None = None) -> S
         peak, background = peaks[index], backgrounds[index]
         if not weights[peak] or not test.is_line(remaining, peak):
             continue
-        low, high = (peak + side * _skirt_length(power[peak::side], weights[peak::side], test) for side in (-1, 1))
+        low, high = _mask_ends(power, weights, peak, test)
         beyond, span = np.arange(1, test.reach + 1), np.arange(low, high + 1)
         outside = ordinates_at(remaining, np.r_[low - beyond, high + beyond])
         background = min(background, outside.mean() if len(outside) else background)
@@ -66,63 +63,59 @@ def has_main_lobe(power: Floats) -> bool:
     return bool(np.any(second_highest > _LEAST_LOBE_FALL * np.maximum(below, above)))
 
 
-def falling_envelope(outwards: Floats, inflation: float) -> Floats:
-    """Return the highest that leakage can be at each of the ordinates ``outwards``, which start at a line's peak.
+def _mask_ends(power: Floats, weights: Floats, peak: int, test: LineTest) -> tuple[int, int]:
+    """Return the first and last ordinates that hold the line at ``peak``. No other peak or mask lies between them."""
+    widest = int(_WIDEST_SKIRT * test.inflation)
+    sides = [power[peak::side][: np.append(weights[peak::side][:widest], 0).argmin()] for side in (-1, 1)]
+    reaches = [_reach_of_leakage(outwards, test) for outwards in sides]
+    furthest = _MOST_ASYMMETRY * min(reaches)
+    below, above = (
+        min(_skirt_length(outwards, min(reach, furthest), test), _valley_before_next_peak(outwards, test))
+        for outwards, reach in zip(sides, reaches, strict=True)
+    )
+    return peak - below, peak + above
 
-    Leakage falls with distance, apart from the nulls between its sidelobes. So it is nowhere higher than the ordinates
-    were at their lowest on the way out, once a running maximum has bridged the nulls.
+
+def _valley_before_next_peak(outwards: Floats, test: LineTest) -> int:
+    """Return the distance from a peak to the lowest ordinate before the next one, or to the end if there is none.
+
+    A running maximum over one independent ordinate joins the sidelobes, so that they do not count as peaks.
     """
-    window = max(round(inflation), _FEWEST_IN_SIDELOBE)
-    return np.minimum.accumulate(maximum_filter1d(outwards, window, origin=(window - 1) // 2, mode="nearest"))
+    logs = np.log(maximum_filter1d(outwards, round(test.inflation)))
+    peaks = signal.find_peaks(logs, prominence=np.log(_OVER_LEAKAGE), wlen=4 * test.guard + 1)[0]
+    return int(outwards[: peaks[0]].argmin()) if len(peaks) else len(outwards) - 1
 
 
-def _skirt_length(outwards: Floats, weights: Floats, test: LineTest) -> int:
-    """Return how many ordinates on one side of a peak hold its leakage. ``outwards`` starts at the peak.
+def _reach_of_leakage(outwards: Floats, test: LineTest) -> float:
+    """Return the distance from a peak at which the ordinates become too high to be its leakage, or infinity.
 
-    The mask covers at least the main lobe, down to its first null. From there it grows for as long as the stretch just
-    outside it is clearly higher than the next stretch, since leakage falls with distance and noise does not. It
-    never reaches another peak, or an ordinate whose weight another mask has taken.
+    ``outwards`` starts at the peak. Beyond its main lobe, the leakage of every taper falls at least as fast as the
+    squared distance grows, so their product never rises. Where it does, the background or another peak has taken over.
     """
-    outwards = outwards[: _end_of_slope(outwards, weights, test) + 1]
-    rises = np.flatnonzero(np.diff(outwards[: _WIDEST_LOBE * test.guard]) > 0)
-    lobe, available = int(rises[0]) if len(rises) else 0, _reach_of_leakage(outwards, test)
-    length = max(test.guard, lobe)
-    while length < available and 3 * length <= _WIDEST_SKIRT * test.inflation:
-        # A stretch should be long enough to bridge the nulls between sidelobes.
-        stretch = max(length, round(3 * test.inflation), 2 * lobe)
-        outside = outwards[length + 1 : length + 3 * stretch + 1]
-        near, far = np.split(outside, [len(outside) // 3])
-        if len(near) < test.inflation or not _falls(near, far, test):
-            break
-        length = int(np.ceil(_SKIRT_GROWTH * length))
-    return min(length, available)
+    products = _means_beyond(outwards * np.arange(len(outwards)) ** 2, test)[0][test.guard :]
+    too_high = np.flatnonzero(products > _OVER_LEAKAGE * np.minimum.accumulate(products))
+    return test.guard + int(too_high[0]) if len(too_high) else np.inf
 
 
-def _end_of_slope(outwards: Floats, weights: Floats, test: LineTest) -> int:
-    """Return the distance from a peak to the valley before the next one, or to the last ordinate before a mask."""
-    count = int(3 * _WIDEST_SKIRT * test.inflation)
-    outwards = outwards[: np.append(weights[:count], 0).argmin()]
-    tolerance = max(special.chdtri(test.dof, _RISE_LEVEL) / test.dof, _FALL_RANGE[1])
-    rises = np.flatnonzero(outwards > tolerance * falling_envelope(outwards, test.inflation))
-    end = rises[0] if len(rises) else len(outwards) - 1
-    while len(rises) and outwards[end - 1] < outwards[end]:
-        end -= 1
-    return int(end)
+def _skirt_length(outwards: Floats, reach: float, test: LineTest) -> int:
+    """Return how many ordinates on one side of a peak stand out from the lowest level within the ``reach``.
 
-
-def _reach_of_leakage(outwards: Floats, test: LineTest) -> int:
-    """Return the distance, in ordinates, from which the level is too high to be leakage from the peak.
-
-    No taper leaks more than the peak divided by the squared distance in independent ordinates. Where the level is
-    higher than that, any fall is the slope of the spectrum itself.
+    They include at least the main lobe, unless ``outwards`` ends before it does.
     """
-    level = median_filter(outwards[: int(_WIDEST_SKIRT * test.inflation)], 2 * test.guard + 1, mode="nearest")
-    steps = np.arange(len(level))
-    too_high = np.flatnonzero((steps >= test.guard) & (level * (steps / test.inflation) ** 2 > outwards[0]))
-    return int(too_high[0]) if len(too_high) else len(level) - 1
+    levels, counts = _means_beyond(outwards, test)
+    within = slice(test.guard, int(min(reach + 1, len(levels))))
+    if not len(levels[within]):
+        return min(test.guard, len(outwards) - 1)
+    dof = test.dof_of(counts[within])
+    ratios = np.maximum(special.chdtri(dof, _SKIRT_LEVEL) / dof, _LEAST_SKIRT_RATIO)
+    return test.guard + int(np.argmax(levels[within] <= ratios * levels[within].min()))
 
 
-def _falls(near: Floats, far: Floats, test: LineTest) -> bool:
-    """Whether the mean of the ``near`` ordinates clearly exceeds that of the ``far`` ones, by an F test."""
-    dof = test.dof_of(len(near))
-    return bool(near.mean() >= np.clip(special.fdtri(dof, 2 * dof, 1 - _FALL_LEVEL), *_FALL_RANGE) * far.mean())
+def _means_beyond(outwards: Floats, test: LineTest) -> tuple[Floats, Floats]:
+    """Return, for each distance but the last, the mean and the count of the stretch of values just beyond it.
+
+    A stretch is half as long as its distance, and at least long enough to bridge the nulls between sidelobes.
+    """
+    starts = np.arange(1, len(outwards))
+    stops = np.minimum(starts + np.maximum(starts // 2, max(round(test.inflation), FEWEST_IN_SIDELOBE)), len(outwards))
+    return slice_sums(outwards, starts, stops) / (stops - starts), stops - starts

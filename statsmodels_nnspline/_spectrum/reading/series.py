@@ -111,10 +111,11 @@ def read(
     return replace(untapered, values=detrended * intact)
 
 
-def read_trials(trials: Any) -> list[Floats]:
-    """Validate the trials and remove each one's mean. Return an array for each length, with a trial in each row.
+def read_trials(trials: Any) -> tuple[list[Floats], float]:
+    """Validate the trials and remove each one's mean.
 
-    The arrays and their rows are sorted, so that the order of the trials does not even affect the rounding.
+    Return an array for each length, with a trial in each row, and the share of the variance that the means held. The
+    arrays and their rows are sorted, so that the order of the trials does not even affect the rounding.
     """
     rows = trials.to_numpy() if isinstance(trials, pd.DataFrame) else trials
     if isinstance(rows, str | Mapping) or not np.iterable(rows):
@@ -142,10 +143,14 @@ def read_trials(trials: Any) -> list[Floats]:
             )
         if np.ptp(values) <= 16 * EPS * np.abs(values).max():
             raise ValueError(f"{name} is constant, so it has no spectrum: leave it out")
-        by_length.setdefault(len(values), []).append(values - values.mean())
+        by_length.setdefault(len(values), []).append(values)
     if not by_length:
         raise ValueError("trials is empty")
-    return [np.array(sorted(by_length[length], key=np.ndarray.tobytes)) for length in sorted(by_length)]
+    given = [np.array(sorted(by_length[length], key=np.ndarray.tobytes)) for length in sorted(by_length)]
+    batches = [batch - batch.mean(axis=1, keepdims=True) for batch in given]
+    scale = max(np.abs(batch).max() for batch in given)
+    total, within = (np.var(np.concatenate([batch.ravel() / scale for batch in each])) for each in (given, batches))
+    return batches, float(1 - within / total)
 
 
 def under_window(series: TaperedSeries, window: Any) -> TaperedSeries:
@@ -188,11 +193,15 @@ def index_suggests_rate(series: Any) -> bool:
     return steps is not None and (is_time or bool(np.median(steps) > 0 and not np.isclose(np.median(steps), 1)))
 
 
-def has_time_on_rows(trials: Any) -> bool:
-    """Return whether ``trials`` is a DataFrame whose index suggests a sampling rate, and whose columns do not."""
-    if not isinstance(trials, pd.DataFrame):
-        return False
-    return index_suggests_rate(trials) and not index_suggests_rate(pd.Series(0, trials.columns))
+def sign_of_trials_in_columns(trials: Any) -> str:
+    """Return what suggests that a DataFrame has a trial in each column, or an empty string if nothing does."""
+    if not isinstance(trials, pd.DataFrame) or index_suggests_rate(pd.Series(0, trials.columns)):
+        return ""
+    if index_suggests_rate(trials):
+        return "its index looks like time"
+    # A file's header turns times into strings, so a label that reads as a number is no name.
+    has_names = pd.to_numeric(trials.columns.to_flat_index().map(str), errors="coerce").isna().all()
+    return "its columns have names" if has_names and len(trials) > len(trials.columns) else ""
 
 
 def _trend_name(detrend: Any) -> str:
