@@ -206,7 +206,7 @@ AR2, NO_LINE = truths.SPECTRA["AR(2)"], (0, None)
 SPECTRA = {
     **{f"{name}, no line": (AR2, 2048, read, NO_LINE) for name, read in READERS.items() if name != "series"},
     **{f"{name}, a strong line": (AR2, 2048, read, (100, None)) for name, read in READERS.items()},
-    "periodogram, a very strong line": (AR2, 1024, READERS["periodogram"], (1e4, None)),
+    **{f"{name}, a very strong line": (AR2, 1024, READERS[name], (1e4, None)) for name in ("periodogram", "Hann")},
     **{f"{name}, a weak line": (AR2, 2048, READERS[name], (0.3, None)) for name in ("series", "periodogram", "Hann")},
     **{f"{name}, a line at Nyquist": (AR2, 512, READERS[name], (2, 0.5)) for name in ("series", "Hann")},
     **{f"{name}, a resonance": (resonance(7e-4), 2048, READERS[name], NO_LINE) for name in ("series", "Hann")},

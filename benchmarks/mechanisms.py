@@ -142,7 +142,7 @@ SPECTRUM = {
         replaced("_spectrum.separation.remove_leakage", returning(None)), "periodogram, a very strong line"
     ),
     "masking a line's skirt": Mechanism(
-        replaced("_spectrum.lines.masking._LEAST_SKIRT_RATIO", np.inf), "Hann, a strong line"
+        replaced("_spectrum.lines.masking._LEAST_SKIRT_RATIO", np.inf), "Hann, a very strong line"
     ),
     "lines at Nyquist": Mechanism(replaced(f"{LINE_TEST}.is_at_nyquist", returning(False)), "Hann, a line at Nyquist"),
     "telling resonances from lines": Mechanism(replaced(f"{LINE_TEST}.is_narrow", returning(True)), "a drifting line"),

@@ -1,9 +1,10 @@
 """The check of a curve against its rows, with the weights and the family that the user gave.
 
 Each distinct x is a cell, and a window is a run of cells. A window's statistic is the weighted sum of its residuals,
-which is tested by Student's t. Its variance comes from second differences of neighbouring residuals, which measure the
-noise and are hardly affected by a smooth misfit. Outcomes of 0 or 1 are tested by binomial tails instead, and rows
-with known standard errors by normal tails. The check also tests the weighted total of y, and lists any gross outliers.
+which is tested by Student's t. Its variance comes from fourth differences of the data, which cancel all but the
+narrowest peaks. The curve under test has no part in them, so a worse curve never gets a more lenient test. Outcomes of
+0 or 1 are tested by binomial tails instead, and rows with known standard errors by normal tails. The check also tests
+the weighted total of y, and lists any gross outliers.
 """
 
 from __future__ import annotations
@@ -17,24 +18,22 @@ from scipy.ndimage import convolve1d
 from .._estimation.check import LEVEL, TOTALS_LEVEL, CellResiduals, Check, Windows, failing_windows, stretches
 from .._estimation.families import binomial_tail
 from .._estimation.least_squares import Points
-from .._estimation.noise import squared_differences
-from .._splines.arrays import TINY, Floats, Ints, slice_sums
+from .._estimation.noise import squared_divided_differences
+from .._splines.arrays import Floats, Ints, slice_sums
 from .._splines.space import SplineSpace
 from .correlation import long_run_factor
 from .noise import gross_outliers
 from .observations import Observations
 
 _NEIGHBOURS = 20  # The local noise comes from this many distinct x on each side. Fewer would make the test weaker.
-_DOF_PER_DIFFERENCE = 0.5  # Second differences overlap, so each counts as about half a degree of freedom.
+_DOF_PER_DIFFERENCE = 0.4  # The differences overlap, so each counts as only this many degrees of freedom.
+_FEWEST_FOR_FOURTH = 12  # With fewer distinct x than this, the differences are of the second order.
 # With this many rows per x beyond the first, on average, the scatter of tied rows measures the noise well by itself.
 _MANY_REPLICATES = 2
 _FEWEST_DOF = 1.5  # With fewer degrees of freedom for the noise, nothing can be tested.
 _NEGLIGIBLE_ERROR = 1e-4  # An error below this share of the range of y is never a misfit, however clean the data.
 # An error in the total is never a misfit below this share of the weighted sum of |y|.
 _NEGLIGIBLE_SHARE_OF_TOTAL = 0.01
-# The curve counts as held at zero where it is below this share of its residual, since it may rise slightly between its
-# contacts with zero.
-_HELD_AT_ZERO = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,9 +111,10 @@ class CurveRows:
             return _ResidualSums(
                 cells.x, cells.x, cells.weights * cells.y, sizes, 0 * sizes, cells.weights * negligible, np.inf
             )
-        deviations = np.sqrt(variances)
-        pearson = replace(cells, y=cells.y / deviations, scatters=cells.scatters / variances)
-        squares, counts, dof = _noise_squares(pearson)
+        means = cells.y + fitted
+        squares, counts, dof = _noise_squares(
+            replace(cells, y=means, weights=cells.weights / variances, scatters=cells.scatters / variances)
+        )
 
         # The local dispersion is never taken to be below the overall one. Otherwise a run of zeros between rare
         # events would seem to have no noise.
@@ -123,11 +123,7 @@ class CurveRows:
         least_dispersion = 1.0 if self.observations and self.observations.are_counts else 0.0
         dispersions = np.maximum(local_squares / local_counts, max(squares.sum() / counts.sum(), least_dispersion))
 
-        # Data below zero leave a run of negative residuals where the curve is held at zero. That run is not correlated
-        # noise, so it is left out of the estimate of the correlation.
-        is_free = np.abs(fitted) > _HELD_AT_ZERO * np.abs(cells.y)
-        standardised = pearson.y * np.sqrt(cells.weights / (dispersions + TINY))
-        inflation = long_run_factor(standardised[is_free])
+        inflation = long_run_factor(means)
         if self.observations and self.observations.are_binary:
             trials, probabilities = cells.weights / inflation, self.observations.inside(fitted)
             return _SuccessSums(cells.x, cells.x, trials * cells.y, trials * variances, trials, probabilities)
@@ -201,7 +197,7 @@ class _SuccessSums(CellResiduals):
 def _noise_squares(cells: Points) -> tuple[Floats, Floats, float]:
     """Return each cell's sum of squares for the noise, its number of terms, and the dof of a local estimate.
 
-    One term is the squared second difference of the cells' means. Tied rows add their scatter about their mean, so that
+    One term is a squared divided difference of the cells' means. Tied rows add their scatter about their mean, so that
     their order does not matter, and exact copies of a row add nothing. Where every x is well replicated, that scatter
     is used alone, as the pure error of a lack-of-fit test. A local estimate pools about ``2 * _NEIGHBOURS`` cells.
     """
@@ -210,7 +206,9 @@ def _noise_squares(cells: Points) -> tuple[Floats, Floats, float]:
         return cells.scatters, cells.counts - 1.0, cells.replicates * min(2 * _NEIGHBOURS / count, 1)
     squares = np.zeros(count)
     if count > 2:
-        squares = np.pad(squared_differences(cells.y, 1 / cells.weights, 2), 1, mode="edge")
+        order = 4 if count >= _FEWEST_FOR_FOURTH else 2
+        squares = squared_divided_differences(cells.x, cells.y, 1 / cells.weights, order)
+        squares = np.pad(squares, order // 2, mode="edge")
     replicates = (cells.counts - 1.0) * cells.has_scatter
     dof = (_DOF_PER_DIFFERENCE * (count - 2) + replicates.sum()) * min(2 * _NEIGHBOURS / count, 1)
     return squares + cells.scatters, 1 + replicates, float(dof)

@@ -12,11 +12,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, sparse
+from scipy import fft, sparse, special, stats
 
 from .._estimation.least_squares import LamLimits, UnconstrainedFit, weighted_squares
 from .._estimation.noise import Correlation
-from .._splines.arrays import Floats
+from .._splines.arrays import TINY, Floats
 from .._splines.banded import Rows
 from .adaptive_penalty import AdaptivePenalty
 
@@ -25,11 +25,12 @@ _MOST_EDF_SHARE = 0.8  # If the edf exceeds this share of the points, the residu
 _LEAST_Z_SCORE = 2.0  # Correlated models are fitted only if the residuals' lag-1 correlation reaches this z-score.
 _SMOOTHING_BIAS = 1.2  # A smoother lowers that correlation by about this multiple of its edf per point.
 _CORRELATIONS = np.tanh(0.25 * np.arange(1, 10))  # The values of rho that are tried run from 0.24 to 0.98.
-_LEAST_CORRELATION = 0.15  # A smaller correlation hardly matters to the check.
-# Innovations whose mean square exceeds this multiple of their median square come from a few peaks or steps. For normal
-# noise the ratio is 2.2.
-_HEAVY_TAIL_RATIO = 6.0
-_LEAST_GAIN = 10.8  # Correlation must lower the REML score by this much, the 0.1% point of chi-square with 1 dof.
+# The check tries these values, from 0.12 to 0.81. A higher one would pass for a smooth curve.
+_CORRELATIONS_IN_CHECK = np.tanh(0.125 * np.arange(1, 10))
+_SIGNAL_SHARE = 0.1  # The check takes this share of the cosines in the data, the slowest, for signal.
+_FEWEST_SIGNAL_COSINES = 8  # It takes at least this many, which can draw a curve with four humps.
+_NORMALITY_LEVEL = 1e-3  # Jarque and Bera's test of whether the rest is normal has this significance level.
+_LEAST_GAIN = 10.8  # Correlation must lower a score by this much, the 0.1% point of chi-square with 1 dof.
 _CORNERS = 16  # So many corner frequencies are tried. Below the corner, a smooth curve has more power than the noise.
 # If neighbouring points lie more than this many coefficients apart, whitening would fill the band of the normal matrix.
 _WIDEST_GAP = 60
@@ -69,49 +70,39 @@ def correlated_noise(
     return Correlation(best.correlation, best.edf, max(float(inflation), 1.0))
 
 
-def long_run_factor(residuals: Floats) -> float:
-    """Return the factor by which sums of these residuals vary more than their second differences suggest.
+def long_run_factor(values: Floats) -> float:
+    """Return the factor by which sums of the noise in these values vary more than their fourth differences suggest.
 
-    For an AR(1) process of variance 1, a long sum has the variance ``(1 + rho) / (1 - rho)`` per term, while second
-    differences suggest ``(1 - rho) (1 - rho / 3)``. The factor is the ratio of the two if the residuals look like such
-    a process, and otherwise 1. An offset, a cycle, a smooth misfit, and a few peaks or steps do not look like one, so
-    the check still finds those.
+    No fitted curve enters. The slowest cosines of the values are left out as signal, and an AR(1) process is fitted to
+    the others by Whittle's likelihood. The factor is 1 unless that process clearly beats independent noise, and also
+    beats the spline's own model of a smooth curve plus independent noise. It is 1 too if the fast part of the values
+    is not normal, which is how peaks and steps show.
     """
-    if len(residuals) < _FEWEST_POINTS:
+    count = len(values)
+    if count < _FEWEST_POINTS:
         return 1.0
-    residuals = residuals - np.median(residuals)
-    if not (limit := 5 * np.median(np.abs(residuals))):
+    first = max(int(_SIGNAL_SHARE * count), _FEWEST_SIGNAL_COSINES)
+    cosines = fft.dct(values, norm="ortho")[first:]
+    if not cosines.any():
         return 1.0
-    winsorised = np.clip(residuals, -limit, limit)
-    correlation, standard_error = _autocorrelation(winsorised, 1), 1 / np.sqrt(len(winsorised))
-    if not max(_LEAST_CORRELATION, 3 * standard_error) < correlation < _CORRELATIONS[-1]:
-        return 1.0
-    # The innovations of a true AR(1) process have no heavy tail, and no correlation left at any lag.
-    innovations = winsorised[1:] - correlation * winsorised[:-1]
-    if np.mean(innovations**2) > _HEAVY_TAIL_RATIO * np.median(innovations**2):
-        return 1.0
-    if max(abs(_autocorrelation(innovations, lag)) for lag in range(1, 9)) > _LEAST_CORRELATION + 2 * standard_error:
-        return 1.0
-    if _is_smooth_plus_white(winsorised):
-        return 1.0
-    return (1 + correlation) / (1 - correlation) ** 2 / (1 - correlation / 3)
-
-
-def _is_smooth_plus_white(residuals: Floats) -> bool:
-    """Whether the spline's own model, a smooth curve plus independent noise, is likelier than every AR(1) model.
-
-    Over a few dozen points, correlations alone cannot tell a clean arc from a random walk. Whittle's likelihood can. It
-    is applied here to the cosine transform, with each model's spectrum written in terms of ``sin(frequency / 2)^2``.
-    """
-    power = fft.dct(residuals, norm="ortho")[1:] ** 2
-    sines = np.sin(np.pi / 2 * np.arange(1, len(residuals)) / len(residuals)) ** 2
+    # Each model's spectrum is written in terms of sin(frequency / 2)^2.
+    sines = np.sin(np.pi / 2 * np.arange(first, count) / count) ** 2
 
     def deviance(spectrum: Floats) -> float:
-        return float(len(power) * np.log(np.mean(power / spectrum)) + np.log(spectrum).sum())
+        return float(len(cosines) * np.log(np.mean(cosines**2 / spectrum) + TINY) + np.log(spectrum).sum())
 
-    autoregressive = min(deviance(1 / ((1 - each) ** 2 + 4 * each * sines)) for each in _CORRELATIONS)
-    smooth = min(deviance(1 + (corner / sines) ** 2) for corner in np.geomspace(sines[0], 1, _CORNERS))
-    return smooth < autoregressive
+    deviances = [deviance(1 / ((1 - rho) ** 2 + 4 * rho * sines)) for rho in _CORRELATIONS_IN_CHECK]
+    of_smooth_curve = min(deviance(1 + (corner / sines) ** 2) for corner in np.geomspace(sines[0], 10, _CORNERS))
+    if min(deviances) > min(deviance(np.ones(len(sines))) - _LEAST_GAIN, of_smooth_curve):
+        return 1.0
+    if not stats.jarque_bera(fft.idct(np.pad(cosines, (first, 0)))).pvalue > _NORMALITY_LEVEL:
+        return 1.0
+    # Noise of variance 1 has the long-run variance (1 + rho) / (1 - rho). A fourth difference has the variance
+    # sum over lags k from -4 to 4 of comb(8, 4 + k) (-rho)^|k|, which is 70 for independent noise.
+    rho = _CORRELATIONS_IN_CHECK[np.argmin(deviances)]
+    lags = np.arange(-4, 5)
+    of_differences = special.comb(8, 4 + lags) @ (-rho) ** np.abs(lags) / special.comb(8, 4)
+    return float((1 + rho) / (1 - rho) / of_differences)
 
 
 def _autocorrelation(values: Floats, lag: int) -> float:

@@ -154,7 +154,7 @@ class ScoreResiduals(CountResiduals):
 def score_residuals(runs: RunCounts, edges: Floats, expected: Floats) -> tuple[ScoreResiduals, float]:
     """Return the residuals for the check, divided by any overdispersion, and that overdispersion."""
     imputed = runs.imputed(expected)
-    dispersion = dispersion_about_fit(imputed, expected)
+    dispersion = dispersion_about_fit(imputed, expected, np.diff(edges))
     sums = np.pad(runs.information(expected).cumsum(axis=0).cumsum(axis=1), ((1, 0), (1, 0))) / dispersion
     return ScoreResiduals(
         edges[:-1], edges[1:], imputed / dispersion, expected / dispersion, information_sums=sums

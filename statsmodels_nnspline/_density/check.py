@@ -101,10 +101,12 @@ class CountData:
 
     def _cell_residuals(self, expected: Floats) -> tuple[CountResiduals, float]:
         """Return the observed and expected counts, divided by their overdispersion, and that overdispersion."""
+        widths, on_edges = np.diff(self.edges), None
         if self.on_edges is None:
-            dispersion, on_edges = dispersion_about_fit(self.counts, expected), None
+            dispersion = dispersion_about_fit(self.counts, expected, widths)
         else:
-            dispersion = dispersion_about_fit(self.on_edges[1:-1], (expected[:-1] + expected[1:]) / 2)
+            around_values = ((each[:-1] + each[1:]) / 2 for each in (expected, widths))
+            dispersion = dispersion_about_fit(self.on_edges[1:-1], *around_values)
             on_edges = self.on_edges / dispersion
         cells = self.edges[:-1], self.edges[1:]
         return CountResiduals(*cells, self.counts / dispersion, expected / dispersion, on_edges), dispersion

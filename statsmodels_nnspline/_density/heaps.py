@@ -64,15 +64,17 @@ def dispersion_of_counts(counts: Floats, widths: Floats) -> float:
     """
     if np.count_nonzero(counts) < _FEWEST_BINS:
         return 1.0
-    root_heights, variances = np.sqrt(counts / widths), 1 / (4 * widths)
-    estimates = []
-    for order in _LOW_ORDER, _HIGH_ORDER:
-        squares = squared_differences(root_heights, variances, order)
-        nearby_counts = np.convolve(counts, np.ones(order + 1), "valid")
-        estimates.append(float(np.average(squares, weights=nearby_counts)))
-    typical = robust_variance(squares[nearby_counts > 0])
-    is_general = typical > _LEAST_DISPERSION and estimates[0] < _LARGEST_ORDER_RATIO * estimates[1]
-    return max(estimates[1], 1.0) if is_general else 1.0
+    by_low_order = _dispersion_by_differences(counts, widths, _LOW_ORDER)[0]
+    by_high_order, typical = _dispersion_by_differences(counts, widths, _HIGH_ORDER)
+    is_general = typical > _LEAST_DISPERSION and by_low_order < _LARGEST_ORDER_RATIO * by_high_order
+    return max(by_high_order, 1.0) if is_general else 1.0
+
+
+def _dispersion_by_differences(counts: Floats, widths: Floats, order: int) -> tuple[float, float]:
+    """Estimate the dispersion from the weighted mean and from the median of squared differences of root heights."""
+    squares = squared_differences(np.sqrt(counts / widths), 1 / (4 * widths), order)
+    nearby_counts = np.convolve(counts, np.ones(order + 1), "valid")
+    return float(np.average(squares, weights=nearby_counts)), robust_variance(squares[nearby_counts > 0])
 
 
 def is_white(counts: Floats, widths: Floats) -> bool:
@@ -89,12 +91,15 @@ def is_white(counts: Floats, widths: Floats) -> bool:
     return bool(np.median(power[: len(power) // 2]) > _LEAST_MEDIAN_POWER * power.mean())
 
 
-def dispersion_about_fit(counts: Floats, expected: Floats) -> float:
+def dispersion_about_fit(counts: Floats, expected: Floats, widths: Floats) -> float:
     """Estimate the overdispersion of ``counts`` about ``expected``. Return 1 unless it is clearly larger.
 
     Given the total of three adjacent cells, the middle count is binomial, with a probability that a smooth misfit
     hardly changes. The estimate is a trimmed mean of Pearson's statistics for these binomials. Each triple is weighted
     by its total, since heaping grows with the counts.
+
+    A curve that misses many narrow peaks would raise that estimate, and so excuse itself. The estimate is therefore
+    capped by one from high differences of the counts alone, which cancel any peak that spans a few cells.
     """
     if len(counts) < _FEWEST_TRIPLES + 2:
         return 1.0
@@ -112,7 +117,11 @@ def dispersion_about_fit(counts: Floats, expected: Floats) -> float:
     cut = special.chdtri(1, dropped / (dropped + effective))
     trimmed_mean = special.chdtr(3, cut) / special.chdtr(1, cut)
     estimate = float(weighted[kept].sum() / totals[kept].sum() / trimmed_mean)
-    return estimate if estimate > 1 + 4 / np.sqrt(effective) else 1.0  # The margin is two standard errors.
+    if estimate <= 1 + 4 / np.sqrt(effective):  # The margin is two standard errors.
+        return 1.0
+    return float(
+        np.clip(_dispersion_by_differences(counts, widths, _HIGH_ORDER)[0] * _LARGEST_ORDER_RATIO, 1, estimate)
+    )
 
 
 def long_run_dispersion(residuals: Floats, expected: Floats) -> float:

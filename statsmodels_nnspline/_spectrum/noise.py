@@ -34,6 +34,10 @@ _LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128])
 # The variance has levelled off once doubling the lag multiplies it by less than this factor. Correlation makes it grow
 # by more, and the spectrum's own detail by less.
 _LEVELLED_GROWTH = 1.45
+# In a short spectrum, any growth of the variance from lag 1 to lag 2 beyond this factor is put down to its peaks.
+# Hann's window alone gives 2.7, so the dof may be overstated by a third. That does far less harm than taking peaks for
+# noise.
+_MOST_FIRST_GROWTH = 2.0
 # Before the correlation at a lag is measured, a trend is removed whose window is about this many times the lag.
 _TREND_LAGS = 10
 # A trimmed mean keeps this share of the differences, the smallest. The others may come from lines and peaks.
@@ -152,8 +156,8 @@ def note_on_dof(used: float, stated: float) -> str:
     if used > _least_dof(stated):
         return note + f"as it does if segments overlap, so a measured {used:.3g} was used."
     return note + (
-        f"so {used:.3g} was used, which is as few as overlapping segments can explain. Any further scatter is fitted as "
-        "detail of the spectrum: if you are not sure of dof, leave it out."
+        f"so {used:.3g} was used, which is as few as overlapping segments can explain. Any further scatter is "
+        "fitted as detail of the spectrum: if you are not sure of dof, leave it out."
     )
 
 
@@ -210,7 +214,10 @@ def _scatter_of_logs(logs: Floats, dof: float) -> Scatter:
     """Measure the scatter of log ordinates from their variogram. ``dof`` is as stated."""
     # The degrees of freedom come from the variance at lags where the ordinates are independent.
     independent_lag, has_levelled = _independent_lag(logs)
-    variance = np.sqrt(_variance(logs, 3 * independent_lag // 4, 3)) * np.sqrt(_variance(logs, independent_lag, 3))
+    variance = (_variance(logs, int(np.ceil(0.75 * independent_lag)), 3) + _variance(logs, independent_lag, 3)) / 2
+    if independent_lag == 2:
+        # A short spectrum allows no longer lag, and its own detail may already show at this one.
+        variance = min(variance, _MOST_FIRST_GROWTH * _variance(logs, 1, 3))
     measured_dof = _dof_from_variance(variance, _least_dof(dof), max(dof, MOST_DOF))
     error = _LOG_VARIANCE_ERROR * np.sqrt(max(independent_lag / 4, 1) / len(logs))
     # The correlation may reach beyond the lags that were tried, which would also explain the low scatter.

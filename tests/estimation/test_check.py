@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import signal, stats
 
+from statsmodels_nnspline import NonnegSpline, NonnegSplineDensity
 from statsmodels_nnspline._estimation.check import (
     CellResiduals,
     CountResiduals,
@@ -69,3 +71,32 @@ def test_the_prior_of_a_patch_agrees_with_its_dense_form(free_ends):
     assert np.linalg.inv(precision)[40, 40] == pytest.approx(4)
     assert prior.log_determinant == pytest.approx(np.linalg.slogdet(precision)[1])
     assert_allclose(prior.posterior(np.ones(81)).inverse_band()[:, 0], np.diag(np.linalg.inv(precision + np.eye(81))))
+
+
+def comb(count, peaks, width):
+    x = np.arange(count) + 0.5
+    return np.exp(-(((x[:, None] - (np.arange(peaks) + 0.5) * count / peaks) / width) ** 2) / 2).sum(axis=1)
+
+
+@pytest.mark.parametrize(("count", "peaks", "width"), [(30, 5, 1), (100, 1, 2), (100, 12, 1), (300, 5, 2)])
+@pytest.mark.parametrize("height", [15, 1000])
+def test_a_straight_line_through_clear_peaks_is_a_misfit(count, peaks, width, height):
+    """The peaks are so many standard deviations of the noise high."""
+    rng, x = np.random.default_rng(0), np.arange(count)
+    counts = rng.poisson(1e4 + 100 * height * comb(count, peaks, width))
+    models = {
+        "squares": NonnegSpline(counts, x),
+        "Poisson": NonnegSpline(counts, x, family=sm.families.Poisson()),
+        "density": NonnegSplineDensity(counts, np.arange(count + 1)),
+    }
+    for name, model in models.items():
+        results = model.fit(edf=3)
+        assert len(results.misfits), name
+        assert "times more than sampling" not in str(results.summary()), name
+
+
+@pytest.mark.parametrize("correlation", [0.4, 0.8])
+def test_correlated_noise_about_a_right_curve_is_no_misfit(correlation):
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 400)
+    noises = signal.lfilter([0.3], [1, -correlation], rng.normal(size=(10, 400)))
+    assert sum(len(NonnegSpline(5 + np.sin(5 * x) + noise, x).fit(edf=8).misfits) > 0 for noise in noises) <= 1

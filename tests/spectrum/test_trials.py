@@ -45,7 +45,8 @@ def test_order_container_means_units_and_direction_do_not_matter():
     trials = with_hum(simulate(BROAD, RAGGED), 0.3, 2)
     copies, results = [x.copy() for x in trials], from_trials(trials).fit()
     assert_array_equal(from_trials(pd.Series(x) for x in trials[::-1]).fit().params, results.params)
-    other = from_trials([1e5 * (x[::-1] + number) for number, x in enumerate(trials)], fs=10).fit()
+    with pytest.warns(UserWarning, match="means held"):
+        other = from_trials([1e5 * (x[::-1] + number) for number, x in enumerate(trials)], fs=10).fit()
     assert_allclose(other.psd(10 * GRID), 1e9 * results.psd(GRID), rtol=1e-3)
     assert_allclose(other.lines, results.lines * [10, 1e10], rtol=1e-4)
     assert_array_equal(np.concatenate(trials), np.concatenate(copies))
@@ -67,7 +68,8 @@ def test_a_steep_spectrum_does_not_leak_even_from_short_trials(lengths):
 
 def test_random_walks_keep_their_variance():
     walks = np.random.default_rng(0).normal(size=(200, 100)).cumsum(axis=1)
-    results = from_trials(walks).fit()
+    with pytest.warns(UserWarning, match="means held"):
+        results = from_trials(walks).fit()
     assert results.band_power() == pytest.approx(walks.var(axis=1).mean(), rel=0.12)
     assert results.exponent(0.03, 0.15) == pytest.approx(2, abs=0.1)
 

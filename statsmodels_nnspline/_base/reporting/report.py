@@ -172,7 +172,9 @@ def _agreement_notes(report: Report) -> list[str]:
         notes.append(_misfit_advice(cures or ["with a smaller lam"]))
     if len(record.refined):
         notes.append(_refinement_note(record.refined, report.data.format_x))
-    return notes + _notes_on_overdispersion(record.dispersion, report.of_model.size_argument)
+    if record.misfits is None or not len(record.misfits):  # Beside a misfit, the scatter may be what the curve missed.
+        notes += _notes_on_overdispersion(record.dispersion, report.of_model.size_argument)
+    return notes
 
 
 def _settings_to_drop(report: Report) -> list[str]:
