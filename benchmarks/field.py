@@ -306,11 +306,16 @@ def survey(task, names, most):
     return pd.DataFrame(Parallel(2)(delayed(scored)(task, *each) for each in chosen)).set_index("input")
 
 
+def broken_laws(rows):
+    broken = rows.drop(columns=["told", "width"], errors="ignore") > 1
+    broken.loc[rows.told, broken.columns.intersection(EXCUSABLE)] = False
+    return broken
+
+
 def report(rows):
     """Print the breaks, the share of inputs with any, and the share of fits that told of trouble."""
-    scores = rows.drop(columns=["told", "width"], errors="ignore")
-    broken = scores > 1
-    broken.loc[rows.told, broken.columns.intersection(EXCUSABLE)] = False
+    broken = broken_laws(rows)
+    scores = rows[broken.columns]
     for label, row in scores[broken.any(axis=1)].iterrows():
         print(f"{label}: " + ", ".join(f"{law} {score:.3g}" for law, score in row[broken.loc[label]].items()))
     print("\n" + ", ".join(f"{law} {count}" for law, count in broken.sum().items()))

@@ -15,6 +15,7 @@ from . import inputs
 from .fit_options import FitOptions
 from .model import ResultsT, SplineModel
 from .results import warnings_of
+from .saving.state import unpack
 
 _PROGRESS_DELAY = 2.0  # With progress="auto", the bar appears after this many seconds.
 
@@ -103,7 +104,7 @@ def fit_many(
             outcomes = tqdm(outcomes, total=len(models), unit="fit", delay=_PROGRESS_DELAY * (progress == "auto"))
         for index, outcome in outcomes:
             # The result is made with the caller's model, since a worker's copy may lack a formula's local functions.
-            results[index] = outcome if isinstance(outcome, Exception) else models[index]._restore(outcome)
+            results[index] = outcome if isinstance(outcome, Exception) else models[index]._restore(unpack(outcome))
     except KeyboardInterrupt as interrupt:
         interrupt.results = results  # type: ignore[attr-defined]
         finished = sum(result is not None for result in results)

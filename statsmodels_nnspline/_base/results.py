@@ -1,6 +1,6 @@
 """The base class of the three kinds of result: the curve, its uncertainty, its check, its certificate and saving.
 
-A result is made of a `Record` of the fit, an `Uncertainty` and a `ModelLink` to its model. The first two hold the
+A result is made of a `Record` of the fit, an `Uncertainty` and its model's `Observations`. The first two hold the
 spline and its covariance in normalised units, with x on [0, 1]. The methods here take and return the user's units, with
 times as days. Each model's results class supplies the methods under "What each model must supply", and may override
 those under "What a model may change".
@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar, cast
 
@@ -29,9 +29,9 @@ from .._splines.banded import Factor
 from .._splines.minima import lowest_value
 from .._splines.space import SplineSpace, knot_vector
 from . import inputs
-from .data import ModelData, labelled
 from .extrapolation import continued_rows, read_extrapolate
 from .inputs import Array, Column, Data, Places, Seed, Values
+from .observations import Observations, labelled
 from .piecewise import HighDegreeSpline, Piecewise
 from .prediction import Functionals, Prediction, interval_offsets, on_log_scale, symmetric
 from .record import Record, solver_in_words
@@ -56,20 +56,8 @@ _NOT_CONTINUED = (
     "beyond the fitted range: leave it out"
 )
 
-DataT = TypeVar("DataT", bound=ModelData)
+DataT = TypeVar("DataT", bound=Observations)
 RecordT = TypeVar("RecordT", bound=Record)
-
-
-@dataclass(frozen=True, eq=False)
-class ModelLink(Generic[DataT]):
-    """Everything that a result may use of the model that made it. `SplineModel._link` fills in the fields."""
-
-    model: Any  # The result only hands the model on to the user, as ``results.model``.
-    data: DataT
-    to_state: Callable[[], dict[str, Any]]  # This returns the model's part of a saved state.
-    restore: Callable[[dict[str, Any]], Any]  # This makes a result of the model from a whole saved state.
-    without_data: Callable[[], ModelLink[DataT]]  # This returns the link to a copy of the model that has no data.
-    with_check: Callable[[Any], Any]  # This adds the check to the record of an older file.
 
 
 class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
@@ -126,7 +114,8 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
 
     def __init__(
         self,
-        link: ModelLink[DataT],
+        model: Any,
+        data: DataT,
         record: RecordT,
         uncertainty: Uncertainty | Callable[[], Uncertainty],
         measures: dict[str, float] | None = None,
@@ -136,12 +125,14 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         ``uncertainty`` may be a function that returns it, which is called on first use. ``measures`` are those that
         `_compute_measures` returned earlier; without them, they are computed from the data on first use.
         """
-        Results.__init__(self, link.model, record.coef * record.y_scale)
-        self._link, self._record, self._deferred_uncertainty = link, record, uncertainty
+        Results.__init__(self, model, record.coef * record.y_scale)
+        self._data = data
+        self._record = record
+        self._deferred_uncertainty = uncertainty
         if measures:
             self._measures = measures
-        if link.data.labels.is_pandas:
-            self.params = pd.Series(self.params, pd.RangeIndex(len(record.coef), name="basis"), name=link.data.labels.y)
+        if data.labels.is_pandas:
+            self.params = pd.Series(self.params, pd.RangeIndex(len(record.coef), name="basis"), name=data.labels.y)
         self.cost, self.gap, self.lam, self.nobs = record.cost, record.gap, record.lam, record.nobs
         self.method, self.solver, self.criterion = record.method, solver_in_words(record), record.criterion
         self.degree, self.kkt, self.converged = record.degree, KKT(**record.kkt), not record.failure
@@ -590,7 +581,8 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
     def remove_data(self) -> None:
         """Forget the data. The result still predicts, gives intervals, summarises and plots its curve."""
         self._compute_deferred()
-        self._attach(self._link.without_data())
+        self._data = self._data.without_data()
+        self.model = self.model._with(self._data)
 
     def save(self, fname: files.File, remove_data: bool = False) -> None:
         """Write the result to a file, in a format that later releases read.
@@ -613,13 +605,13 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         >>> print(res.fittedvalues)
         None
         """
-        link = self._link
+        model, data = self.model, self._data
         if remove_data:
             self.remove_data()
         try:
             files.write(self, fname)
         except BaseException:
-            self._attach(link)
+            self.model, self._data = model, data
             raise
 
     @classmethod
@@ -660,28 +652,24 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         dict
             The result, its model and any data, with the version of the format under the key ``"format"``.
         """
-        own = {"record": record_state(self._record), "measures": self._measures}
-        return pack(self._link.to_state() | own | uncertainty_state(self._uncertainty, self._record))
+        state = {"kind": self.model._kind, "model": self._data.to_state(), "record": record_state(self._record)}
+        return pack(state | {"measures": self._measures} | uncertainty_state(self._uncertainty, self._record))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return from_state, (self.to_state(),)
 
     def __copy__(self) -> Self:
         """Return a copy that shares this model, since a rebuilt model could lose a formula's local functions."""
-        return self._link.restore(self.to_state())
+        return self.model._restore(unpack(self.to_state()))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        # ``restore`` is a bound method of the model, so its deep copy belongs to a deep copy of the model.
-        return copy.deepcopy(self._link.restore, memo)(self.to_state())
+        return copy.deepcopy(self.model, memo)._restore(unpack(self.to_state()))
 
     def _compute_deferred(self) -> None:
         """Compute the uncertainty, the measures of fit and any late check, while their data are still there."""
         # Reading each of these properties computes it, and the assignment keeps the value.
         self._checked_record = self._checked_record
         self._deferred_uncertainty, self._measures = self._uncertainty, self._measures
-
-    def _attach(self, link: ModelLink[DataT]) -> None:
-        self._link, self.model = link, link.model
 
     # ---- What each model must supply.
 
@@ -827,10 +815,6 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         """The object that statsmodels expects to find inside a wrapper, which here is the result itself."""
         return self
 
-    @property
-    def _data(self) -> DataT:
-        return self._link.data
-
     @cached_property
     def _space(self) -> SplineSpace:
         if isinstance(self._deferred_uncertainty, Uncertainty) and self._deferred_uncertainty.region:
@@ -942,7 +926,7 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
             interval = self._interval_with_tangents if extrapolate == "linear" else self._interval
             return Prediction(mean, se, None, partial(interval, x, mean, se))
         # A shape constraint fixes the sign of a derivative, so the interval of that derivative is cut off at 0.
-        shapes = [SHAPES[name] for name in self._data.shapes if name in SHAPES]
+        shapes = [SHAPES[name] for name in self._data.shape if name in SHAPES]
         signs = [each.sign for each in shapes if each.der == der and self.method != "unconstrained"]
         limits = 0.0 if 1 in signs else -np.inf, 0.0 if -1 in signs else np.inf
         return Prediction(mean, se, None, partial(symmetric, mean, se, dof=self._noise_dof, limits=limits))
@@ -967,7 +951,9 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
     def _result_of_draw(self, coef: Floats, rng: np.random.Generator | np.random.RandomState) -> Self:
         """Return a result like this one, but with the drawn normalised coefficients ``coef``."""
         record = replace(self._record, coef=coef, notes=[_DRAW_NOTE, *self._record.notes])
-        return type(self)(self._link, self._with_drawn_parts(record, rng), self._uncertainty, self._measures)
+        return type(self)(
+            self.model, self._data, self._with_drawn_parts(record, rng), self._uncertainty, self._measures
+        )
 
     # ---- What the reports need.
 
@@ -991,7 +977,8 @@ class SplineResults(Results, ResultsWrapper, Generic[DataT, RecordT]):
         if not self._record.predates_check or not self._data.has_values:
             return self._record
         with np.errstate(all="ignore"):
-            return self._link.with_check(self._record)
+            check = self._data.check_saved(self._space, self._record)
+            return replace(self._record, predates_check=False, **self._data.check_fields(check))
 
     @property
     def _misfit_rows(self) -> Floats:

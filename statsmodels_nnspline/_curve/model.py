@@ -16,7 +16,7 @@ from statsmodels.genmod import families
 
 from .._base import inputs
 from .._base.axis import DURATIONS, Axis, Clock, spans_a_clock_change, start_of_period
-from .._base.data import Labels
+from .._base.observations import Labels
 from .._base.inputs import Data, DataOrTimes
 from .._base.model import SplineModel
 from .._base.record import Record, Units
@@ -51,7 +51,7 @@ class _Prepared(NamedTuple):
     robustness: Floats | None  # Under ``robust=True``, each row in use has a robustness weight.
 
 
-class NonnegSpline(SplineModel[NonnegSplineResults]):
+class NonnegSpline(SplineModel[Any, NonnegSplineResults]):
     """A smoothing spline that is nonnegative at every x.
 
     The fit minimises ``sum(weights * (endog - s(exog)) ** 2) + lam * integral(s'' ** 2)`` over the C2 splines with

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from .._base.data import ModelData
+from .._base.observations import Observations as ModelData
 from .._base.record import Record
 from .._estimation.families import Family
 from .._splines.arrays import Floats, Mask

@@ -16,9 +16,9 @@ import pandas as pd
 
 from .._base import inputs
 from .._base.axis import DURATION_CLOCK, Clock, format_place
-from .._base.data import Labels
+from .._base.observations import Labels
 from .._base.inputs import Data, DataOrTimes, Duration, Time, TimeSupport
-from .._base.model import LOSSES, MAX_PIECES_WITH_PILOT, SplineModel
+from .._base.model import LOSSES, SplineModel
 from .._base.record import Record, Units
 from .._estimation.check import Check
 from .._estimation.estimate import Request
@@ -43,7 +43,7 @@ _MOST_COEFFICIENTS_IN_A_BIN = 1000  # Knots that put more coefficients than this
 _INTERVAL_OPTIONS = "nobs", "support", "mean", "shape", "degree", "knots"
 
 
-class NonnegSplineDensity(SplineModel[NonnegSplineDensityResults]):
+class NonnegSplineDensity(SplineModel[Any, NonnegSplineDensityResults]):
     """A smooth density from a histogram: nonnegative at every x, with mass exactly 1.
 
     Parameters

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._base.axis import format_place
-from .._base.data import ModelData
+from .._base.observations import Observations as ModelData
 from .._base.record import Record
 from .._splines.arrays import Floats
 

@@ -16,7 +16,7 @@ from scipy.interpolate import BSpline
 
 from .._base import inputs
 from .._base.axis import DURATION_CLOCK, Clock
-from .._base.data import labelled
+from .._base.observations import labelled
 from .._base.inputs import Array, Data, DataOrTimes, Places, Seed, Values
 from .._base.piecewise import prominent
 from .._base.prediction import Prediction, TimePrediction

@@ -16,9 +16,9 @@ import numpy as np
 import pandas as pd
 
 from .._base import inputs
-from .._base.data import Labels
+from .._base.observations import Labels
 from .._base.inputs import Data
-from .._base.model import LOSSES, MAX_PIECES_WITH_PILOT, SplineModel
+from .._base.model import LOSSES, SplineModel
 from .._base.record import Record, Units
 from .._estimation.check import Check
 from .._estimation.estimate import Request
@@ -44,7 +44,7 @@ from .trials import Average, Trials
 _DEFAULT_RATE = float("1")
 
 
-class NonnegSplineSpectrum(SplineModel[NonnegSplineSpectrumResults]):
+class NonnegSplineSpectrum(SplineModel[Any, NonnegSplineSpectrumResults]):
     """A smooth power spectral density from a periodogram: nonnegative at every frequency.
 
     Parameters

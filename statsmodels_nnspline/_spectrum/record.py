@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._base.data import ModelData
+from .._base.observations import Observations as ModelData
 from .._base.record import Record
 from .._splines.arrays import Floats
 from .separation import WhittleData

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import signal
 
 from .._base import inputs
-from .._base.data import labelled
+from .._base.observations import labelled
 from .._base.inputs import Column, Data, Seed, Values
 from .._base.piecewise import half_height_widths, prominent
 from .._base.prediction import Prediction, on_log_scale

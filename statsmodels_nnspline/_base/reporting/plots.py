@@ -14,7 +14,7 @@ import pandas as pd
 
 from ..._splines.arrays import Floats
 from .. import inputs
-from ..data import ModelData
+from ..observations import Observations
 from ..piecewise import Piecewise
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ _KKT_LABELS = {
 }
 
 
-DataT = TypeVar("DataT", bound=ModelData)
+DataT = TypeVar("DataT", bound=Observations)
 
 
 def pyplot() -> Any:

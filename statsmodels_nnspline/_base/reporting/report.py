@@ -14,7 +14,8 @@ from ..._estimation.check import LEVEL
 from ..._optimization.outcome import is_out_of_rounds
 from ..._splines.arrays import Floats
 from ..axis import DURATION_CLOCK
-from ..data import ModelData
+from ..knots import are_automatic
+from ..observations import Observations
 from ..prediction import Prediction, TimePrediction
 from ..record import Record, solver_in_words
 from .summary import Pairs, Section, SplineSummary, two_columns
@@ -55,7 +56,7 @@ class Report:
     """All that a summary shows."""
 
     of_model: ModelReport
-    data: ModelData
+    data: Observations
     record: Record
     edf: float
     min_value: float
@@ -181,7 +182,7 @@ def _settings_to_drop(report: Report) -> list[str]:
     """Return a cure for each of the user's settings that keeps the fit from adapting to the data."""
     given = {
         "with automatic smoothing": report.record.criterion in ("fixed", "edf"),
-        "with automatic knots": not report.data.has_automatic_knots,
+        "with automatic knots": not are_automatic(report.data.knots),
         "with loss='likelihood'": report.data.loss == "squares",
     }
     return [cure for cure, applies in given.items() if applies]

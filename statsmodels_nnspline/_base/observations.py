@@ -1,17 +1,27 @@
-"""What a result knows of its model's data: their names, their axis and their values, in the user's units."""
+"""The observations of a model: its data, with all that the user said of them, in the user's units.
+
+Each constructor of a model reads its input into one frozen object, of that model's subclass of `Observations`, and does
+nothing else. The problem, the result and the plot all read from that object, and it is the model's part of a saved
+result.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
+from .._estimation.check import Check
 from .._splines.arrays import Floats
+from .._splines.space import SplineSpace
 from . import inputs
 from .axis import Axis, Clock
 from .formula import Regressor
+from .knots import Knots
+from .record import Record, Units
 
 
 @dataclass(frozen=True)
@@ -31,16 +41,84 @@ class Labels:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ModelData:
-    """The data and settings that a model hands to its results. Each model adds its own in a subclass."""
+class Observations:
+    """What every model knows of its data. A subclass adds its own fields, and the members that raise an error here."""
+
+    # These map the name of each further field that is saved to its key in the file. A key must never change, and a
+    # field that an older file may lack needs a default. `without_data` keeps the settings, and sets the data to None.
+    saved_settings: ClassVar[dict[str, str]] = {}
+    saved_data: ClassVar[dict[str, str]] = {}
 
     labels: Labels
     axis: Axis
-    endog: Any  # Both `endog` and `exog` are arrays, or None after ``remove_data``.
+    endog: Any  # `endog` is a vector and `exog` a matrix of one column, as in statsmodels. Both may have been removed.
     exog: Any
-    has_automatic_knots: bool
-    shapes: tuple[str, ...] = ()
+    degree: int
+    knots: Knots
+    shape: tuple[str, ...] = ()
     loss: str | None = None  # It is None for a curve, whose model has no ``loss`` argument.
+
+    @cached_property
+    def units(self) -> Units:
+        """The factors that convert the normalised curve, cost and ``lam`` to the user's units."""
+        raise NotImplementedError
+
+    @cached_property
+    def data_knots(self) -> Floats:
+        """The sorted and distinct breakpoints that ``knots="data"`` stands for, from end to end of the data."""
+        raise NotImplementedError
+
+    def check_saved(self, space: SplineSpace, record: Record) -> Check | None:
+        """Test the spline of an older file, which was saved without a check. Return None if the noise is unknown."""
+        raise NotImplementedError
+
+    @property
+    def misfit_unit(self) -> float:
+        """The factor that converts the observed and fitted values in a `Check` to the user's units."""
+        return self.units.y
+
+    def check_fields(self, check: Check | None) -> dict[str, Any]:
+        """Return the fields of a record that say how its spline agrees with the data, in the user's units."""
+        if check is None:
+            return {"misfits": None}
+        places, levels, p_values = np.hsplit(check.misfits, [2, 4])
+        misfits = np.hstack([self.axis.from_unit(places), levels * self.misfit_unit, p_values])
+        return {"misfits": misfits, "dispersion": check.dispersion}
+
+    def to_state(self) -> dict[str, Any]:
+        """Return the part of a result's state that has the key ``model``, not yet serialised."""
+        labels = self.labels
+        settings = {key: getattr(self, name) for name, key in self.saved_settings.items()}
+        data = {key: getattr(self, name) for name, key in self.saved_data.items()}
+        return {
+            "labels": {
+                **vars(labels),
+                "clock": labels.clock and labels.clock.origin,
+                "regressor": labels.regressor and labels.regressor.to_state(),
+            },
+            "domain": (self.axis.low, self.axis.high),
+            "settings": {"degree": self.degree, "knots": self.knots, **settings},
+            "data": {"endog": self.endog, "exog": self.exog, **data},
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        """Invert `to_state`. No input is checked, so that a stricter release still opens an old file."""
+        labels = dict(state["labels"])
+        labels["clock"] = None if labels["clock"] is None else Clock(labels["clock"])
+        labels["regressor"] = labels["regressor"] and Regressor.from_state(labels["regressor"])
+        saved = state["settings"] | state["data"]
+        keys = {name: name for name in ("endog", "exog", "degree", "knots")} | cls.saved_settings | cls.saved_data
+        return cls(
+            labels=Labels(**labels),
+            axis=Axis(*state["domain"], is_periodic=bool(saved.get("period"))),
+            **{name: saved[key] for name, key in keys.items() if key in saved},
+        )
+
+    def without_data(self) -> Self:
+        """Return a copy that has only the settings, for ``remove_data``."""
+        removed: dict[str, Any] = dict.fromkeys(("endog", "exog", *self.saved_data))
+        return replace(self, labels=replace(self.labels, index=None), **removed)
 
     @property
     def has_values(self) -> bool:

@@ -1,0 +1,51 @@
+"""The candidates and rules of a density's fit."""
+
+import numpy as np
+
+from benchmarks.mechanisms.removal import Mechanism, replaced, without_entry
+from statsmodels_nnspline._density import candidates, heaps, pilot, problem
+from statsmodels_nnspline._estimation import penalized_likelihood
+
+
+def akaike(data, values, root, edf):
+    return (
+        data.deviance(values) + 3 * edf + 3 * np.log(data.weights @ (np.sum(root**2, axis=1) / data.heights) + 1e-300)
+    )
+
+
+DENSITY_SPLINES = {
+    "uniform": "uniform (12, 2000)",
+    "log-linear": "decreasing",
+    "square root": "two betas (12, 50000)",
+    "by bin": "two humps in quantile bins",
+    "skewed": "Pareto (12, 50000)",
+    "lognormal": "lognormal (12, 50000)",
+    "gamma": "gamma (12, 50000)",
+}
+DENSITY = {
+    **{
+        f"{name} candidate": Mechanism(without_entry(candidates, "SPLINES", name), scenario)
+        for name, scenario in DENSITY_SPLINES.items()
+    },
+    "normal mixtures": Mechanism(replaced(candidates, "_MOST_NORMALS", 0), "separated (40, 50000)"),
+    "a third normal": Mechanism(replaced(candidates, "_MOST_NORMALS", 2), "trimodal (40, 50000)"),
+    "as tabulated": Mechanism(replaced(candidates, "_ROUGH_LEVEL", 0), "a survey's table, with its mean", 16),
+    "a finer basis when used up": Mechanism(replaced(candidates, "_MOST_EDF_PER_SPAN", np.inf), "claw (40, 50000)"),
+    "starting from a first fit": Mechanism(
+        replaced(candidates.BinnedCounts, "start", property(lambda self: self.heights)), "mostly empty bins"
+    ),
+    "knots that follow the pilot": Mechanism(replaced(problem, "_PROJECTION_ERROR", np.inf), "semicircle (12, 50000)"),
+    "leaving bins out in the score": Mechanism(replaced(candidates.BinnedCounts, "score", akaike), "uniform (12, 200)"),
+    "a penalty on a loose curve": Mechanism(replaced(candidates, "_LOG_VARIANCE_PENALTY", 0), "uniform (12, 200)"),
+    "tails in wide end bins": Mechanism(replaced(pilot, "WIDE_BIN_RATIO", np.inf), "a far bound"),
+    "more pieces at a jump": Mechanism(replaced(pilot, "_PIECES_AT_A_JUMP", 0), "very skewed (40, 50000)"),
+    "smoothing over heaps": Mechanism(replaced(heaps, "_LEAST_DISPERSION", np.inf), "heaped ages"),
+    "recentring on the shape": Mechanism(
+        replaced(
+            penalized_likelihood.PenalizedLikelihood,
+            "_centred_on_feasible",
+            lambda self, smoother, pilot: smoother,
+        ),
+        "decreasing",
+    ),
+}
