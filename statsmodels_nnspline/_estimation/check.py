@@ -151,8 +151,6 @@ class Check:
     """The result of testing a spline against the data as given, with x on [0, 1]."""
 
     misfits: Floats  # Each row holds a stretch's start and end, what was observed and fitted there, and a p-value.
-    passes: bool  # Lone outliers are listed as misfits, but they are faults of the data and do not fail a fit.
-    lost_totals: float  # The sum of the squared z-scores of the totals that failed, or 0 if none did.
     dispersion: float = 1.0  # The factor of general overdispersion that the test allowed for.
     outliers: Floats = field(default_factory=lambda: np.zeros((0, 2)))  # Each row holds a gross outlier's x and y.
 

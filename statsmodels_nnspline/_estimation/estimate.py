@@ -58,7 +58,6 @@ class Estimate:
     pilot_coef: Floats  # These coefficients are the pilot's, or else those of the fit without constraints.
     candidate_weights: dict[str, float] = field(default_factory=dict)  # They are those in the pilot, by name.
     notes: list[str] = field(default_factory=list)  # The summary prints these notes.
-    adaptive_steps: tuple[str, ...] = ()  # These name the steps that the plain fit would not take.
     # A model whose uncertainty is more than the posterior's supplies this function, which is called only on demand.
     compute_uncertainty: Callable[[], Uncertainty] | None = None
 

@@ -1,17 +1,12 @@
 """The one function that runs every fit of every model.
 
-    pilot -> solve -> (retry a solve that failed) -> (refine and solve again) -> check -> (fall back to the plain fit)
+    pilot -> solve -> (retry a solve that failed) -> (refine and solve again) -> check
 
-A model supplies the steps as a `Problem`. Only `run` goes back to an earlier step, though a step may solve more than
-once.
+A model supplies the steps as a `Problem`. Only this file goes back to an earlier step.
 
 The *pilot* is a first estimate without the inequality constraints. For a least-squares curve it supplies only the
 knots, ``lam`` and the penalty's weights. Under a family it is a smooth fit on the link scale, about which the penalty
 is linearised. For a density or a spectrum it is an average of simple fits, on which the penalty is centred.
-
-An *adaptive step* is one that the data switch on: a penalty that varies along x; smoothing over heaps; a reduced sample
-size; slopes held to those of the bins; a taper against leakage; pooled ordinates; or refinement. The *plain fit* takes
-none of them. What belongs to reading the data, such as atoms, lines and the tail of an open bin, stays in it.
 """
 
 from __future__ import annotations
@@ -19,7 +14,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Generic, NamedTuple, Self, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from .._optimization.outcome import is_out_of_rounds
 from .._splines.arrays import Floats
@@ -49,7 +44,6 @@ class Problem(ABC, Generic[PilotT]):
 
     request: Request
     may_drop_knots: bool = False  # A retry may drop knots, unless they were given as an array or follow bins.
-    is_plain: bool = False  # The plain fit takes no adaptive step.
 
     @abstractmethod
     def pilot(self) -> PilotT:
@@ -62,10 +56,6 @@ class Problem(ABC, Generic[PilotT]):
     @abstractmethod
     def check(self, estimate: Estimate) -> Check | None:
         """Test the spline against the data as given. Return None if their noise is unknown."""
-
-    def plain(self) -> Self:
-        """Return the same problem with every adaptive step turned off."""
-        return replace(self, is_plain=True)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -95,7 +85,7 @@ class RefinableProblem(Problem[PilotT]):
 class Fit(NamedTuple):
     """The outcome of `run`, from which a model builds its results."""
 
-    problem: Problem[Any]  # The problem that was solved in the end, after any retry or fallback.
+    problem: Problem[Any]  # The problem that was solved in the end, after any retry.
     estimate: Estimate
     check: Check | None
     correction: Correction  # The patches that refinement added.
@@ -103,64 +93,75 @@ class Fit(NamedTuple):
 
 
 def run(problem: Problem[Any]) -> Fit:
-    """Fit with the adaptive steps that the data call for; if that fails the check, fit again without them."""
-    fits: list[Fit] = []
-    for current in problem, problem.plain():
-        pilot = current.pilot()
-        estimate, correction, notes = current.solve(pilot), NO_CORRECTION, []
+    """Fit the spline, and test it against the data."""
+    pilot = problem.pilot()
+    estimate = problem.solve(pilot)
+    notes: list[str] = []
+    if estimate.solution.failure:
+        problem, pilot, estimate, notes = _retried(problem, estimate) or (problem, pilot, estimate, notes)
+    correction = NO_CORRECTION
+    if isinstance(problem, RefinableProblem) and problem.request.is_automatic and problem.nearly_fails(estimate):
+        estimate, correction = _refined(problem, pilot, estimate)
+    return Fit(problem, estimate, problem.check(estimate), correction, notes)
 
-        # A solve that failed through rounding is retried on the nearest problems that are better conditioned.
-        for easier, retry_notes in _easier_problems(current, estimate):
-            retried = easier.solve(easier.pilot())
-            if not retried.solution.failure:
-                current, estimate, notes = easier, retried, retry_notes
-                break
 
-        may_refine = current.request.is_automatic and not current.is_plain
-        if may_refine and isinstance(current, RefinableProblem) and current.nearly_fails(estimate):
-            # The residuals are taken from the pilot, which ignores the constraints, so that a misfit which a
-            # constraint causes gets no patch.
-            residuals = current.residuals(estimate.space, estimate.pilot_coef)
+def _retried(problem: Problem[PilotT], failed: Estimate) -> tuple[Problem[PilotT], PilotT, Estimate, list[str]] | None:
+    """Return the first easier problem whose solve succeeds, with its pilot, its estimate and its notes; or None."""
+    for easier, notes in _easier_problems(problem, failed):
+        pilot = easier.pilot()
+        estimate = easier.solve(pilot)
+        if not estimate.solution.failure:
+            return easier, pilot, estimate, notes
+    return None
 
-            # The pilot has bent towards the narrow peaks that it missed, so it is made again without them. The bend
-            # also hid a part of their height, which shows against the next pilot.
-            removed_height = 0.0
-            for _ in range(_MOST_PILOTS):
-                bumps = narrow_bumps(residuals)
-                if bumps.height <= _LEAST_GROWTH * removed_height:
-                    break
-                pilot, removed_height = current.pilot(bumps), bumps.height
-                background = current.solve(pilot)  # Only its `pilot_coef`, the pilot as a spline, is wanted.
-                residuals = current.residuals(background.space, background.pilot_coef)
 
-            # Patch the pilot where it misses the data and solve again, for as long as the misfits shrink.
-            for _ in range(_MOST_REFINEMENTS):
-                if not (patches := find_patches(residuals)):
-                    break
-                corrected = Correction(correction.patches + patches)
-                refined = current.solve(pilot, corrected)
-                if not _is_improvement(current, refined, estimate):
-                    break
-                estimate = replace(refined, adaptive_steps=(*refined.adaptive_steps, "local refinement"))
-                correction = corrected
-                if not current.nearly_fails(estimate):
-                    break
-                residuals = current.residuals(estimate.space, estimate.pilot_coef)
-
-        check = current.check(estimate)
-        fits.append(Fit(current, estimate, check, correction, notes))
-        if check is None or check.passes or not estimate.adaptive_steps:
+def _refined(problem: RefinableProblem[PilotT], pilot: PilotT, estimate: Estimate) -> tuple[Estimate, Correction]:
+    """Patch the pilot where it misses the data and solve again, for as long as the misfits shrink."""
+    pilot, residuals = _without_narrow_peaks(problem, pilot, estimate)
+    correction = NO_CORRECTION
+    for _ in range(_MOST_REFINEMENTS):
+        patches = find_patches(residuals)
+        if not patches:
             break
-    return _preferred(*fits)
+        corrected = Correction(correction.patches + patches)
+        refined = problem.solve(pilot, corrected)
+        if not _is_improvement(problem, refined, estimate):
+            break
+        estimate, correction = refined, corrected
+        if not problem.nearly_fails(estimate):
+            break
+        residuals = problem.residuals(estimate.space, estimate.pilot_coef)
+    return estimate, correction
+
+
+def _without_narrow_peaks(
+    problem: RefinableProblem[PilotT], pilot: PilotT, estimate: Estimate
+) -> tuple[PilotT, RatioResiduals]:
+    """Make the pilot again without the narrow peaks that it missed, which have bent it. Return its residuals too.
+
+    The bend also hid a part of the peaks' height, which shows against the next pilot. The residuals are taken from the
+    pilot, which ignores the constraints, so that a misfit which a constraint causes gets no patch.
+    """
+    residuals = problem.residuals(estimate.space, estimate.pilot_coef)
+    removed_height = 0.0
+    for _ in range(_MOST_PILOTS):
+        bumps = narrow_bumps(residuals)
+        if bumps.height <= _LEAST_GROWTH * removed_height:
+            break
+        removed_height = bumps.height
+        pilot = problem.pilot(bumps)
+        background = problem.solve(pilot)  # Only its `pilot_coef`, the pilot as a spline, is wanted.
+        residuals = problem.residuals(background.space, background.pilot_coef)
+    return pilot, residuals
 
 
 def _easier_problems(problem: Problem[PilotT], failed: Estimate) -> Iterator[tuple[Problem[PilotT], list[str]]]:
     """Yield better conditioned problems to retry, each with its notes for the summary.
 
-    The first have fewer knots, and the later ones a larger ``lam`` too. Nothing is yielded if the solve succeeded, or
-    if it only used up the user's ``maxiter``.
+    The first have fewer knots, and the later ones a larger ``lam`` too. Nothing is yielded if the solve only used
+    up the user's ``maxiter``.
     """
-    if not failed.solution.failure or is_out_of_rounds(failed.solution.failure):
+    if is_out_of_rounds(failed.solution.failure):
         return
     request, breaks = problem.request, failed.space.breaks
     kept, notes = breaks, []
@@ -190,20 +191,3 @@ def _is_improvement(problem: RefinableProblem[Any], refined: Estimate, before: E
     if refined.solution.failure and not before.solution.failure:
         return False
     return _lack_of_fit(problem, refined) < _lack_of_fit(problem, before)
-
-
-def _preferred(adaptive: Fit, plain: Fit | None = None) -> Fit:
-    """Choose the plain fit if it passes the check that the adaptive fit failed, or keeps the data's totals better.
-
-    If both fail and the plain fit keeps the totals no better, the adaptive step was not the cause. The adaptive fit is
-    then kept, and its misfits are reported. It is also kept if only the plain fit's solve failed.
-    """
-    if plain is None or plain.check is None or adaptive.check is None:
-        return adaptive
-    if not (plain.check.passes or plain.check.lost_totals < adaptive.check.lost_totals):
-        return adaptive
-    if plain.estimate.solution.failure and not adaptive.estimate.solution.failure:
-        return adaptive
-    steps = " and ".join(adaptive.estimate.adaptive_steps)
-    note = f"A fit with {steps} failed the check against the data, so the plain fit is shown instead."
-    return plain._replace(notes=[note, *plain.notes])
