@@ -196,7 +196,19 @@ def spectrum_ensemble(data: Ordinates) -> Ensemble:
         candidates[name] = fit
     if data.origin <= 0:  # An ARMA spectrum is symmetric about zero frequency, so it cannot fit a two-sided one.
         candidates |= arma_spectra(data, min(candidates.values(), key=lambda fit: fit.score).values)
+    # Values with hardly any noise may have more detail than a spline can follow. The data are then their own best fit.
+    if min(fit.score for fit in candidates.values()) > _EDF_PENALTY * len(data.nodes):
+        candidates["the ordinates themselves"] = _saturated(data)
     return Ensemble(candidates | with_peak, lambda lam: _fit(data, *_basis_and_root(linear(data)), start, lam))
+
+
+def _saturated(data: Ordinates) -> Candidate:
+    """Return the fit that has a parameter for each ordinate. The variance of a log ordinate is about 1 / shape."""
+    values = np.log(data.power)
+    root = np.diag(data.shapes**-0.5)
+    return Candidate(
+        values, root, len(values), data.score(values, root, len(values)), parameters=values, converged=True
+    )
 
 
 def _with_peak(data: Ordinates, basis: Floats, root: Floats, start: Floats, smooth: Candidate) -> dict[str, Candidate]:

@@ -16,27 +16,23 @@ from itertools import pairwise
 
 import numpy as np
 from scipy import signal
-from scipy.ndimage import label, maximum_filter1d, median_filter
+from scipy.ndimage import label, maximum_filter1d
 
 from .._estimation.check import TOTALS_LEVEL, Check, GammaResiduals, Windows, failing_windows, stretches
 from .._splines.arrays import TINY, Floats, Ints, Mask, slice_sums
 from .._splines.space import SplineSpace
 from .frequencies import cell_widths
 from .lines.masking import FEWEST_IN_SIDELOBE
-from .noise import measure_noise
+from .noise import TOLERATED_LEAKAGE, measure_noise
 from .tapers import Blend, TaperedSeries
 from .trials import Average
 
 # A taper spreads a line, or the mean, over this many independent ordinates on each side.
 _MAIN_LOBE = 2.0
-# The windows leave out any ordinate to which leakage from the lines could add this share of the curve.
-_TOLERATED_LEAKAGE = 0.2
 # The lowest octave holds at least this many ordinates.
 _FEWEST_IN_OCTAVE = 8
 # A band does not fail if its power is off by less than this factor, about 1 dB, however significant the error is.
 _NEGLIGIBLE_RATIO = 1.25
-# The level against which leakage is judged is a running median over this many ordinates.
-_LEVEL_WINDOW = 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +45,7 @@ class GivenOrdinates:
     origin: float  # Zero frequency lies at this point of the unit axis.
     inflation: Floats | None = None  # The ordinates per independent one are known only for a series or trials.
     is_excluded: Mask | np.bool_ = np.False_
-    tolerated_leakage: float = _TOLERATED_LEAKAGE
+    tolerated_leakage: float = TOLERATED_LEAKAGE
 
     @classmethod
     def of_series(cls, series: TaperedSeries, blend: Blend, unit: float) -> GivenOrdinates:
@@ -68,7 +64,7 @@ class GivenOrdinates:
         trials, inflation, is_excluded = average.trials, average.inflation, average.shapes == 0
         dof = 2 * np.where(is_excluded, 1, average.shapes * inflation)
         # Averaging lowers the noise but not the leakage, so less of that can be tolerated.
-        tolerated = _TOLERATED_LEAKAGE / np.sqrt(trials.samples / trials.typical_length)
+        tolerated = TOLERATED_LEAKAGE / np.sqrt(trials.samples / trials.typical_length)
         return cls(2 * trials.freqs, average.power / unit, dof, 0.0, inflation, is_excluded, tolerated)
 
     def check(self, space: SplineSpace, coef: Floats, lines: Floats) -> Check | None:
@@ -82,7 +78,7 @@ class GivenOrdinates:
         is_inner = self._is_inner(1.0) & (self.power > 0) & ~self.is_excluded
         if is_inner.sum() < 3:
             return None
-        dof, inflation = self._noise(is_inner, areas)
+        dof, inflation = self._noise(is_inner)
         lobe = max(float(min(np.median(inflation), len(curve) / 16)), 1)
         is_inner &= self._is_inner(np.clip(inflation, 1, max(len(curve) / 16, 1)))
         if not is_inner.any():
@@ -93,12 +89,13 @@ class GivenOrdinates:
         shapes = dof / 2 / inflation
 
         # Beside a line, the mean of an ordinate is at least the curve, and at most the curve plus the line's leakage.
+        # Leakage and noise may cancel in a null, so a dip there counts only if it is as long as a sidelobe.
         leakage = np.minimum(leakage, _leakage_shown(self.power, areas, lobe))
         is_beside = is_inner & ~is_clear
         misfits = np.vstack(
             [
                 self._misfits(is_clear, curve, shapes, signs=(-1, 1)),
-                self._misfits(is_beside, curve, shapes, signs=(-1,)),
+                self._misfits(is_beside, curve, shapes, signs=(-1,), shortest=FEWEST_IN_SIDELOBE),
                 self._misfits(is_beside & ~is_at_line, curve + leakage, shapes, signs=(1,)),
             ]
         )
@@ -108,28 +105,27 @@ class GivenOrdinates:
             misfits = self._misfit_rows(bands, kept, curve + areas)
         return Check(misfits[np.argsort(misfits[:, 0])], not len(misfits), bands.sum_of_squares)
 
-    def _noise(self, is_inner: Mask, areas: Floats) -> tuple[Floats, Floats]:
+    def _noise(self, is_inner: Mask) -> tuple[Floats, Floats]:
         """Return the degrees of freedom and the inflation at each ordinate, measuring them unless they are known."""
         if self.inflation is not None:
             return self.dof, self.inflation
-        # Leakage hardly scatters, so the noise is measured away from it, unless that leaves out half of the ordinates.
-        level = median_filter(self.power, _LEVEL_WINDOW, mode="nearest")
-        is_clear = is_inner & ~_main_lobes(areas, 1.0) & (_leakage(areas, 1.0) < _TOLERATED_LEAKAGE * level)
-        is_used = is_clear if 2 * is_clear.sum() > is_inner.sum() else is_inner
-        noise = measure_noise(self.freqs[is_used], self.power[is_used], self.dof[is_used])
+        noise = measure_noise(self.freqs[is_inner], self.power[is_inner], self.dof[is_inner])
         inflation = noise.scatter.inflation * np.maximum(noise.resolution / cell_widths(self.freqs), 1)
         # A measured dof is uncertain, so the test takes its lowest plausible value.
         dof = np.minimum(noise.dof, noise.scatter.least_dof or np.inf)
-        return np.interp(self.freqs, self.freqs[is_used], dof), inflation
+        return np.interp(self.freqs, self.freqs[is_inner], dof), inflation
 
-    def _misfits(self, is_tested: Mask, expected: Floats, shapes: Floats, signs: tuple[int, ...]) -> Floats:
+    def _misfits(
+        self, is_tested: Mask, expected: Floats, shapes: Floats, signs: tuple[int, ...], shortest: int = 1
+    ) -> Floats:
         """Test windows of these ordinates, and return a row for each stretch that departs with one of the ``signs``."""
         kept = np.flatnonzero(is_tested)
         if not len(kept):
             return np.zeros((0, 5))
         ratios = np.maximum(self.power[kept] / expected[kept], 1e-12)
         found = failing_windows(GammaResiduals(self.freqs[kept], self.freqs[kept], shapes[kept] * ratios, shapes[kept]))
-        return self._misfit_rows(stretches(found.take(np.isin(np.sign(found.excess), signs))), kept, expected)
+        found = found.take(np.isin(np.sign(found.excess), signs) & (found.stop - found.start >= shortest))
+        return self._misfit_rows(stretches(found), kept, expected)
 
     def _is_inner(self, lobe: Floats | float) -> np.ndarray:
         """Mark the ordinates that are clear of both ends, given that ``lobe`` ordinates make one independent one.

@@ -59,6 +59,10 @@ _MOST_OVERSTATEMENT = 10
 
 # An ordinate is the top of a peak if noise would lift it so far above its running median with less than this chance.
 _PEAK_LEVEL = 1e-3
+# Leakage is negligible up to this share of the spectrum.
+TOLERATED_LEAKAGE = 0.2
+# The ordinates that may hold more are left out only if there are at least this many ordinates.
+_FEWEST_TO_SPARE = 200
 # The peaks are left out this many times, since each measurement without the higher ones reveals lower ones.
 _PEAK_ROUNDS = 3
 
@@ -67,6 +71,10 @@ _PEAK_ROUNDS = 3
 _MOST_INFLECTIONS = 10
 # They may have more if a typical peak bends this many times as much as its flanks. For noise the ratio is 1 to 2.5.
 _LEAST_SHARPNESS = 4
+# Or they may have at least this many lobes, whose heights are regular to within this share of their prominence. For
+# noise the share is about 0.3.
+_FEWEST_LOBES = 5
+_MOST_IRREGULARITY = 0.03
 # Besides `_FEWEST_ORDINATES`, they need this many ordinates for each inflection. Noise under a taper has two or three.
 _ORDINATES_PER_INFLECTION = 4
 # A smaller bend than this in the log of the values may be the rounding of single precision.
@@ -131,13 +139,14 @@ def measure_noise(freqs: Floats, power: Floats, dof: Floats, may_pool: bool = Tr
         return Noise(dof, Scatter(1.0))
     stated, gap = float(dof[0]), 0.0
     is_uneven = len(freqs) > 3 and even_grid(freqs) is None
-    if _has_no_noise(freqs, power):
-        return Noise(np.maximum(dof, MOST_DOF), Scatter(1.0, max(stated, MOST_DOF)), is_absent=True)
+    if _has_no_noise(freqs, power, is_uneven):
+        scatter = Scatter(1.0, max(stated, MOST_DOF), _least_dof(max(stated, MOST_DOF)))
+        return Noise(np.maximum(dof, MOST_DOF), scatter, is_absent=True)
+    if is_uneven and (by_width := dof_by_width(freqs, power)) is not None:
+        return Noise(by_width, Scatter(1.0), is_rebinned=True)
     if is_uneven and may_pool and (gap := resolution(freqs, power)):
         scatter = measure_scatter(power[spaced(freqs, gap)], stated)
         scatter = replace(scatter, inflation=max(scatter.inflation, POOLED_INFLATION))
-    elif is_uneven and (by_width := dof_by_width(freqs, power)) is not None:
-        return Noise(by_width, Scatter(1.0), is_rebinned=True)
     else:
         scatter = measure_scatter(power, stated)
     return Noise(np.full(len(dof), scatter.dof or stated), scatter, gap)
@@ -148,10 +157,8 @@ def note_on_dof(used: float, stated: float) -> str:
     if used >= MOST_DOF > stated:
         return "power hardly scatters at all, as if it came from a model, so the curve follows it closely."
     if used > stated:
-        return (
-            f"power scatters less than it would with {stated:g} degrees of freedom (dof), so a measured {used:.3g} "
-            "was used."
-        )
+        expected = "a single periodogram does" if stated == 2 else f"it would with {stated:g} degrees of freedom"
+        return f"power scatters less than {expected}, so a measured {used:.3g} was used for dof."
     note = f"power scatters more than it would with {stated:g} degrees of freedom (dof), "
     if used > _least_dof(stated):
         return note + f"as it does if segments overlap, so a measured {used:.3g} was used."
@@ -161,23 +168,38 @@ def note_on_dof(used: float, stated: float) -> str:
     )
 
 
-def _has_no_noise(freqs: Floats, power: Floats) -> bool:
+def _has_no_noise(freqs: Floats, power: Floats, is_uneven: bool) -> bool:
     """Whether the values lie on a smooth curve, as a model's do, so that their log seldom changes the way it bends.
 
-    A zero-padded periodogram is smooth too, but it has many inflections, and its peaks bend no more than their flanks.
-    A model with many inflections has resonances, whose peaks are sharp.
+    A zero-padded periodogram is smooth too, but it has many inflections, and its peaks are blunt and of random heights.
+    A model with many inflections has either resonances, whose peaks are sharp, or a filter's regular lobes.
     """
-    gaps, logs = np.diff(freqs), np.log(power)
+    gaps = np.diff(freqs)
+    logs = np.log(power)
     bends = np.diff(np.diff(logs) / gaps) * np.minimum(gaps[1:], gaps[:-1])
     inflections = np.count_nonzero(np.diff(bends[np.abs(bends) > _LEAST_BEND] > 0))
-    if inflections * _ORDINATES_PER_INFLECTION > len(freqs) - _FEWEST_ORDINATES:
+    # A short Welch estimate may be smooth by chance, but only on an even grid.
+    spare = len(freqs) if is_uneven and len(freqs) >= _FEWEST_ORDINATES else len(freqs) - _FEWEST_ORDINATES
+    if inflections * _ORDINATES_PER_INFLECTION > spare:
         return False
-    if inflections <= _MOST_INFLECTIONS:
-        return True
-    valleys = signal.find_peaks(-logs[1:-1])[0]
-    hills = zip(np.split(logs[1:-1], valleys), np.split(np.abs(bends) + _LEAST_BEND, valleys), strict=True)
-    sharpness = [sizes[heights.argmax()] / np.median(sizes) for heights, sizes in hills]
-    return bool(np.median(sharpness) > _LEAST_SHARPNESS)
+    return inflections <= _MOST_INFLECTIONS or _has_sharp_peaks(logs[1:-1], bends) or _has_regular_lobes(logs)
+
+
+def _has_sharp_peaks(logs: Floats, bends: Floats) -> bool:
+    """Whether a typical peak of the ``logs`` bends far more at its top than on its flanks."""
+    valleys = signal.find_peaks(-logs)[0]
+    hills = zip(np.split(logs, valleys), np.split(np.abs(bends) + _LEAST_BEND, valleys), strict=True)
+    return bool(np.median([sizes[heights.argmax()] / np.median(sizes) for heights, sizes in hills]) > _LEAST_SHARPNESS)
+
+
+def _has_regular_lobes(logs: Floats) -> bool:
+    """Whether most peaks of the ``logs`` are level with a neighbour, or lie in line with both neighbours."""
+    peaks, properties = signal.find_peaks(logs, prominence=0)
+    if len(peaks) < _FEWEST_LOBES:
+        return False
+    steps = np.pad(np.diff(logs[peaks]), 1, mode="edge")
+    departures = np.abs([steps[1:], steps[:-1], np.pad(np.diff(steps[1:-1]), 1, mode="edge")]).min(axis=0)
+    return bool(np.quantile(departures / properties["prominences"], 2 / 3) < _MOST_IRREGULARITY)
 
 
 def measure_scatter(power: Floats, dof: float) -> Scatter:
@@ -185,6 +207,7 @@ def measure_scatter(power: Floats, dof: float) -> Scatter:
     logs = _logs(power)
     if len(logs) < _FEWEST_ORDINATES:
         return Scatter(1.0, None, _least_dof(dof))
+    logs = logs[_is_clear_of_leakage(logs)]
     scatter = _scatter_of_logs(logs, dof)
     for _ in range(_PEAK_ROUNDS):
         is_peak = _peaks(logs, scatter.dof or dof, scatter.inflation)
@@ -193,6 +216,20 @@ def measure_scatter(power: Floats, dof: float) -> Scatter:
         logs = logs[~is_peak]
         scatter = _scatter_of_logs(logs, dof)
     return scatter
+
+
+def _is_clear_of_leakage(logs: Floats) -> Mask:
+    """Mark the ordinates that the tallest peak could hardly leak into, or else the half that it could leak into least.
+
+    Leakage hardly scatters, so it would pass for averaging. Without a taper it is the peak's height over (pi d)^2 at a
+    distance of d ordinates. A short spectrum has no ordinates to spare.
+    """
+    if len(logs) < _FEWEST_TO_SPARE:
+        return np.ones(len(logs), bool)
+    level = _trend(logs, _FEWEST_TO_SPARE // 2)
+    peak = np.argmax(logs - level)
+    share = logs[peak] - level - 2 * np.log(np.pi * np.maximum(np.abs(np.arange(len(logs)) - peak), 1))
+    return share <= max(np.log(TOLERATED_LEAKAGE), np.median(share))
 
 
 def _peaks(logs: Floats, dof: float, inflation: float) -> Mask:

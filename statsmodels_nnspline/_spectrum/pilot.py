@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize, signal
-from scipy.interpolate import Akima1DInterpolator, PchipInterpolator
+from scipy.interpolate import PchipInterpolator
 
 from .._estimation.grouping import gamma_block_likelihood, group_limits
 from .._estimation.pilot import Ensemble, ModelAverage, interpolate_rows
@@ -110,16 +110,12 @@ def grouped(data: Ordinates, limits: Ints) -> Ordinates:
     return replace(data, nodes=nodes / shapes, power=power / shapes, shapes=shapes)
 
 
-def _interpolant(nodes: Floats, values: Floats) -> Akima1DInterpolator:
-    """Interpolate the values by the modified Akima method, with a constant beyond the outer nodes.
+def _interpolant(nodes: Floats, values: Floats) -> PchipInterpolator:
+    """Interpolate the values by monotone cubics, which cannot overshoot in a gap, with a constant beyond the nodes.
 
     The candidates themselves are not evaluated between the nodes, since an ARMA pole could lie there unseen.
     """
-    if nodes[0] > 0:
-        nodes, values = np.append(-nodes[0], nodes), np.append(values[0], values)
-    if nodes[-1] < 1:
-        nodes, values = np.append(nodes, 2 - nodes[-1]), np.append(values, values[-1])
-    return Akima1DInterpolator(np.concatenate([[-3], nodes, [4]]), np.pad(values, 1, mode="edge"), method="makima")
+    return PchipInterpolator(np.r_[-1, nodes, 2], np.pad(values, 1, mode="edge"))
 
 
 def _power_adjustment(

@@ -126,6 +126,36 @@ def test_a_spectrum_without_noise_is_followed(name, grid):
     assert_allclose(10 * np.log10(results.psd(f) / MODELS[name](f)), 0, atol=1)
 
 
+LOBES = {
+    "sinc": lambda f: np.sinc(f / 0.0513) ** 2,
+    "an FIR filter": lambda f: np.abs(signal.freqz(signal.firwin(63, 0.2), 1, f, fs=1)[1]) ** 2,
+    "an elliptic filter": lambda f: np.abs(signal.freqz(*signal.ellip(6, 1, 60, 0.2), f, fs=1)[1]) ** 2,
+    "an echo": lambda f: np.abs(1 + 0.7 * np.exp(-100j * np.pi * f)) ** 2,
+}
+
+
+@pytest.mark.parametrize("name", LOBES)
+def test_the_lobes_of_a_filter_are_not_noise(name):
+    f = np.linspace(0, 0.49, 513)
+    results = NonnegSplineSpectrum(f, LOBES[name](f)).fit()
+    assert_allclose(10 * np.log10(results.psd(f) / LOBES[name](f)), 0, atol=1)
+    assert results.misfits.empty
+
+
+def test_spurs_without_noise_do_not_make_the_curve_ring():
+    f, between = np.geomspace(1, 1e6, 301), np.geomspace(1, 1e6, 20_000)
+    power = (1 / f**2 + 1e-9) * np.where(np.arange(301) % 70 == 35, 300, 1)
+    results = NonnegSplineSpectrum(f, power).fit()
+    assert np.min(results.psd(between) / (1 / between**2 + 1e-9)) > 0.8
+
+
+def test_the_curve_has_no_holes_under_a_dense_comb():
+    rng = np.random.default_rng(0)
+    series = rng.normal(size=2**15) + sum(tone(0.0113 * k, 2**15, 10 ** rng.uniform(-0.5, 1)) for k in range(1, 41))
+    results = NonnegSplineSpectrum(*signal.welch(series, nperseg=512)).fit()
+    assert results.psd(np.linspace(0.01, 0.49, 5000)).min() > 0.6 * 2
+
+
 def test_a_peak_has_its_width_at_half_height():
     f = np.linspace(0, 100, 2001)
     power = 1 + 100 / (1 + ((f - 30) / 1.5) ** 2) + 10 * np.exp(-((f - 70) ** 2) / (2 * 3**2))

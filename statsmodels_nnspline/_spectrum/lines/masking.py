@@ -7,12 +7,15 @@ from scipy import signal, special
 from scipy.ndimage import maximum_filter1d
 
 from ..._splines.arrays import Floats, Mask, slice_sums
-from .detection import Line, LineTest, Separated, ordinates_at
+from .detection import UNTAPERED, Line, LineTest, Separated, ordinates_at
 
 # A skirt reaches at most this many independent ordinates on each side. A fall further out belongs to the spectrum.
 _WIDEST_SKIRT = 200
 # A skirt has ended where the ordinates are this many times as high as leakage could make them.
 _OVER_LEAKAGE = 4.0
+# Hamming's taper leaks the most of those in common use: this share of the peak, over the squared distance in
+# independent ordinates. A higher flank is that of a resonance, or holds sidebands.
+_TAPERED_LEAKAGE = 1e-3
 # Leakage is the same on both sides of a line, so one side reaches at most this many times as far as the other.
 _MOST_ASYMMETRY = 2
 # A stretch of a skirt stands out from the background only if noise would lift it so far with less than this chance.
@@ -64,13 +67,16 @@ def has_main_lobe(power: Floats) -> bool:
 
 
 def _mask_ends(power: Floats, weights: Floats, peak: int, test: LineTest) -> tuple[int, int]:
-    """Return the first and last ordinates that hold the line at ``peak``. No other peak or mask lies between them."""
+    """Return the first and last ordinates that hold the line at ``peak``.
+
+    No other peak or mask lies between them. The valley before either is left to the curve, which needs it in a comb.
+    """
     widest = int(_WIDEST_SKIRT * test.inflation)
     sides = [power[peak::side][: np.append(weights[peak::side][:widest], 0).argmin()] for side in (-1, 1)]
     reaches = [_reach_of_leakage(outwards, test) for outwards in sides]
     furthest = _MOST_ASYMMETRY * min(reaches)
     below, above = (
-        min(_skirt_length(outwards, min(reach, furthest), test), _valley_before_next_peak(outwards, test))
+        min(_skirt_length(outwards, min(reach, furthest), test), max(_valley_before_next_peak(outwards, test) - 1, 0))
         for outwards, reach in zip(sides, reaches, strict=True)
     )
     return peak - below, peak + above
@@ -93,7 +99,10 @@ def _reach_of_leakage(outwards: Floats, test: LineTest) -> float:
     squared distance grows, so their product never rises. Where it does, the background or another peak has taken over.
     """
     products = _means_beyond(outwards * np.arange(len(outwards)) ** 2, test)[0][test.guard :]
-    too_high = np.flatnonzero(products > _OVER_LEAKAGE * np.minimum.accumulate(products))
+    highest = np.minimum.accumulate(products)
+    if test.inflation > UNTAPERED:
+        highest = np.minimum(highest, _TAPERED_LEAKAGE * outwards[0] * test.inflation**2)
+    too_high = np.flatnonzero(products > _OVER_LEAKAGE * highest)
     return test.guard + int(too_high[0]) if len(too_high) else np.inf
 
 
