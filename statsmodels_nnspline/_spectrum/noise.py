@@ -22,6 +22,7 @@ from scipy.ndimage import median_filter, uniform_filter1d
 from .._estimation.noise import difference_weights, robust_variance, squared_differences
 from .._splines.arrays import TINY, Floats, Mask
 from .frequencies import cell_widths, even_grid, spaced
+from .lines.detection import UNTAPERED
 
 # The scatter cannot be measured from fewer ordinates than this.
 _FEWEST_ORDINATES = 12
@@ -207,7 +208,9 @@ def measure_scatter(power: Floats, dof: float) -> Scatter:
     logs = _logs(power)
     if len(logs) < _FEWEST_ORDINATES:
         return Scatter(1.0, None, _least_dof(dof))
-    logs = logs[_is_clear_of_leakage(logs)]
+    # Leakage hardly scatters, so it would pass for averaging. At most half of the ordinates are left out for it.
+    leakage = _log_leakage(logs)
+    logs = logs[leakage <= max(np.log(TOLERATED_LEAKAGE), np.median(leakage))]
     scatter = _scatter_of_logs(logs, dof)
     for _ in range(_PEAK_ROUNDS):
         is_peak = _peaks(logs, scatter.dof or dof, scatter.inflation)
@@ -215,21 +218,22 @@ def measure_scatter(power: Floats, dof: float) -> Scatter:
             break
         logs = logs[~is_peak]
         scatter = _scatter_of_logs(logs, dof)
+    if np.median(leakage) > np.log(TOLERATED_LEAKAGE) and scatter.inflation < UNTAPERED:
+        return replace(scatter, least_dof=_least_dof(dof))
     return scatter
 
 
-def _is_clear_of_leakage(logs: Floats) -> Mask:
-    """Mark the ordinates that the tallest peak could hardly leak into, or else the half that it could leak into least.
+def _log_leakage(logs: Floats) -> Floats:
+    """Return the log of the share of each ordinate's level that the tallest peak would leak into it without a taper.
 
-    Leakage hardly scatters, so it would pass for averaging. Without a taper it is the peak's height over (pi d)^2 at a
-    distance of d ordinates. A short spectrum has no ordinates to spare.
+    That leakage is the peak's height over (pi d)^2 at a distance of d ordinates. It is ignored in a short spectrum,
+    which has no ordinates to spare.
     """
     if len(logs) < _FEWEST_TO_SPARE:
-        return np.ones(len(logs), bool)
+        return np.full(len(logs), -np.inf)
     level = _trend(logs, _FEWEST_TO_SPARE // 2)
     peak = np.argmax(logs - level)
-    share = logs[peak] - level - 2 * np.log(np.pi * np.maximum(np.abs(np.arange(len(logs)) - peak), 1))
-    return share <= max(np.log(TOLERATED_LEAKAGE), np.median(share))
+    return logs[peak] - level - 2 * np.log(np.pi * np.maximum(np.abs(np.arange(len(logs)) - peak), 1))
 
 
 def _peaks(logs: Floats, dof: float, inflation: float) -> Mask:

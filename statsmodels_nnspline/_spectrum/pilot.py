@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize, signal
-from scipy.interpolate import PchipInterpolator
+from scipy.interpolate import Akima1DInterpolator, CubicHermiteSpline, PchipInterpolator
 
 from .._estimation.grouping import gamma_block_likelihood, group_limits
 from .._estimation.pilot import Ensemble, ModelAverage, interpolate_rows
@@ -33,6 +33,9 @@ _EVEN_GROUPS = 512
 _LOW_GROUPS = 160
 # Up to this many more limits are placed where the level changes.
 _DETAIL_GROUPS = 800
+
+# A slope may always change the log spectrum by this much across a gap, so that a peak can lie between two nodes.
+_FREE_RISE = 0.5
 
 # The log of a peak's power may differ from the data's by this much. A smaller tolerance would copy more of the noise of
 # the tallest ordinates.
@@ -110,12 +113,19 @@ def grouped(data: Ordinates, limits: Ints) -> Ordinates:
     return replace(data, nodes=nodes / shapes, power=power / shapes, shapes=shapes)
 
 
-def _interpolant(nodes: Floats, values: Floats) -> PchipInterpolator:
-    """Interpolate the values by monotone cubics, which cannot overshoot in a gap, with a constant beyond the nodes.
+def _interpolant(nodes: Floats, values: Floats) -> CubicHermiteSpline:
+    """Interpolate the values by the modified Akima method, with a constant beyond the outer nodes.
 
-    The candidates themselves are not evaluated between the nodes, since an ARMA pole could lie there unseen.
+    The candidates themselves are not evaluated between the nodes, since an ARMA pole could lie there unseen. A steep
+    flank would dig a hole in a wide gap beside it, so each slope is held to Hyman's limit, eased by `_FREE_RISE`.
     """
-    return PchipInterpolator(np.r_[-1, nodes, 2], np.pad(values, 1, mode="edge"))
+    nodes = np.r_[-1, nodes, 2]
+    values = np.pad(values, 1, mode="edge")
+    by_gap = np.pad((3 * np.abs(np.diff(values)) + _FREE_RISE) / np.diff(nodes), 1)
+    limits = np.minimum(by_gap[1:], by_gap[:-1])
+    limits[[1, -2]] = 0  # The curve meets its constant ends without overshoot.
+    slopes = Akima1DInterpolator(nodes, values, method="makima")(nodes, 1)
+    return CubicHermiteSpline(nodes, values, slopes.clip(-limits, limits))
 
 
 def _power_adjustment(

@@ -37,6 +37,8 @@ _MARGIN_PER_INFLATION = 0.75
 _MEAN_PEAK_RATIO = 20
 # Unmixing must keep this share of the ordinates, since fewer cannot show that the Dirichlet kernel was the right one.
 _LEAST_KEPT = 0.5
+# Unmixed ordinates scatter a little less than raw ones, but more than an average of two, which has 4 dof.
+_MOST_UNMIXED_DOF = 3.5
 # Ordinates are raised to this share of the highest, or -240 dB. The rounding error of the transform lies not far below.
 _LOWEST_SHARE = 1e-24
 
@@ -339,7 +341,7 @@ def _unmixed(
     if not unmixed or np.mean(unmixed.weights > 0) < _LEAST_KEPT:
         return None
     remaining_scatter = measure_scatter(unmixed.power[(unmixed.weights > 0) & ~exclusion.within(freqs, bands)], 2)
-    if (remaining_scatter.dof or 2) < 3 and remaining_scatter.inflation < UNTAPERED:
+    if (remaining_scatter.dof or 2) < _MOST_UNMIXED_DOF and remaining_scatter.inflation < UNTAPERED:
         return replace(_whittle_data(freqs, unmixed, np.full(len(freqs), 2.0), Scatter(1.0)), is_unmixed=True)
     return None
 

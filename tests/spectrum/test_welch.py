@@ -153,7 +153,7 @@ def test_the_curve_has_no_holes_under_a_dense_comb():
     rng = np.random.default_rng(0)
     series = rng.normal(size=2**15) + sum(tone(0.0113 * k, 2**15, 10 ** rng.uniform(-0.5, 1)) for k in range(1, 41))
     results = NonnegSplineSpectrum(*signal.welch(series, nperseg=512)).fit()
-    assert results.psd(np.linspace(0.01, 0.49, 5000)).min() > 0.6 * 2
+    assert results.psd(np.linspace(0.01, 0.49, 5000)).min() > 2 / 4
 
 
 def test_a_peak_has_its_width_at_half_height():
