@@ -8,7 +8,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "statsmodels_nnspline"
 SHARED = ["_splines", "_optimization", "_estimation", "_base"]  # from the bottom up
 MODELS = ["_curve", "_density", "_spectrum"]
-USER_FACING = {"model.py", "results.py", "tables.py", "series.py", "reading.py", "plot.py"}
+USER_FACING = {"model.py", "results.py", "tables.py", "series.py", "index.py", "reading.py", "plot.py"}
 USER_LIBRARIES = {"pandas", "statsmodels", "matplotlib"}
 
 

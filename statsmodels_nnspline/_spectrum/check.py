@@ -21,11 +21,10 @@ from scipy.ndimage import label, maximum_filter1d
 from .._estimation.check import TOTALS_LEVEL, Check, GammaResiduals, Windows, failing_windows, stretches
 from .._splines.arrays import TINY, Floats, Ints, Mask, slice_sums
 from .._splines.space import SplineSpace
-from .frequencies import cell_widths
 from .lines.masking import FEWEST_IN_SIDELOBE
-from .noise import TOLERATED_LEAKAGE, measure_noise
-from .tapers import Blend, TaperedSeries
-from .trials import Average
+from .ordinates.frequencies import cell_widths
+from .ordinates.noise import TOLERATED_LEAKAGE, measure_noise
+from .series.average import Average
 
 # A taper spreads a line, or the mean, over this many independent ordinates on each side.
 _MAIN_LOBE = 2.0
@@ -48,24 +47,16 @@ class GivenOrdinates:
     tolerated_leakage: float = TOLERATED_LEAKAGE
 
     @classmethod
-    def of_series(cls, series: TaperedSeries, blend: Blend, unit: float) -> GivenOrdinates:
-        """Take the ordinates from ``blend``, the blended periodogram of the normalised series without padding.
+    def of_trials(cls, average: Average, freqs: Floats, origin: float, unit: float) -> GivenOrdinates:
+        """Take the ordinates from the ``average`` of the trials as given, whose frequencies on [0, 1] are ``freqs``.
 
-        The blend does not depend on the series' own taper. ``unit`` is the power per cycle per sample that a
-        coefficient of 1 stands for.
+        ``unit`` is the average's power that a coefficient of 1 stands for.
         """
-        scale, count = np.abs(series.values).max(), len(blend.power)
-        freqs, dof = 2 * np.arange(count) / len(series.values), np.full(count, 2.0 * series.observed)
-        return cls(freqs, blend.power * (scale / unit * scale), dof, 0.0, blend.inflation)
-
-    @classmethod
-    def of_trials(cls, average: Average, unit: float) -> GivenOrdinates:
-        """Take the ordinates from the ``average`` of the trials as given. ``unit`` is as in `of_series`."""
-        trials, inflation, is_excluded = average.trials, average.inflation, average.shapes == 0
-        dof = 2 * np.where(is_excluded, 1, average.shapes * inflation)
+        is_excluded = average.shapes == 0
+        dof = 2 * np.where(is_excluded, 1, average.shapes * average.inflation)
         # Averaging lowers the noise but not the leakage, so less of that can be tolerated.
-        tolerated = TOLERATED_LEAKAGE / np.sqrt(trials.samples / trials.typical_length)
-        return cls(2 * trials.freqs, average.power / unit, dof, 0.0, inflation, is_excluded, tolerated)
+        tolerated = TOLERATED_LEAKAGE / np.sqrt(average.trials.samples / average.trials.typical_length)
+        return cls(freqs, average.power / unit, dof, origin, average.inflation, is_excluded, tolerated)
 
     def check(self, space: SplineSpace, coef: Floats, lines: Floats) -> Check | None:
         """Test the spline and its lines against the ordinates. Return None if too few ordinates have any power.
@@ -82,7 +73,7 @@ class GivenOrdinates:
         lobe = max(float(min(np.median(inflation), len(curve) / 16)), 1)
         is_inner &= self._is_inner(np.clip(inflation, 1, max(len(curve) / 16, 1)))
         if not is_inner.any():
-            return Check(np.zeros((0, 5)), True, 0.0)
+            return Check(np.zeros((0, 5)))
         is_at_line = _main_lobes(areas, lobe)
         leakage = _leakage(areas, lobe)
         is_clear = is_inner & ~is_at_line & (leakage < self.tolerated_leakage * curve)
@@ -99,11 +90,11 @@ class GivenOrdinates:
                 self._misfits(is_beside & ~is_at_line, curve + leakage, shapes, signs=(1,)),
             ]
         )
-        kept = np.flatnonzero(is_inner)
-        bands = self._failing_bands(kept, is_at_line, curve, shapes, areas, leakage)
         if not len(misfits):
+            kept = np.flatnonzero(is_inner)
+            bands = self._failing_bands(kept, is_at_line, curve, shapes, areas, leakage)
             misfits = self._misfit_rows(bands, kept, curve + areas)
-        return Check(misfits[np.argsort(misfits[:, 0])], not len(misfits), bands.sum_of_squares)
+        return Check(misfits[np.argsort(misfits[:, 0])])
 
     def _noise(self, is_inner: Mask) -> tuple[Floats, Floats]:
         """Return the degrees of freedom and the inflation at each ordinate, measuring them unless they are known."""

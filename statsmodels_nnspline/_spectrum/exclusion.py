@@ -14,7 +14,7 @@ import numpy as np
 
 from .._base.piecewise import Piecewise
 from .._splines.arrays import TINY, Floats, Mask
-from .tapers import runs
+from .series.batches import runs
 
 NO_BANDS: Floats = np.zeros((0, 2))
 

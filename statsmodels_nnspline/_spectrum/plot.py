@@ -11,8 +11,9 @@ from .._base.reporting import plots
 from .._base.reporting.plots import Canvas, Style
 from .._estimation.families import gamma_tails
 from .._splines.arrays import Floats
-from .frequencies import cell_widths
-from .record import SpectrumData, SpectrumRecord
+from .observations import SpectrumObservations
+from .ordinates.frequencies import cell_widths
+from .record import SpectrumRecord
 
 # The frequency axis is logarithmic by default if over half of the total variation of the log spectrum lies within this
 # share of the band, at its low end.
@@ -21,7 +22,7 @@ _LOW_END = 0.04
 _DEEPEST = 1e-6
 
 
-def plot(fit: plots.PlottedFit[SpectrumData], record: SpectrumRecord, ax: Any, style: Style, db: bool) -> Any:
+def plot(fit: plots.PlottedFit[SpectrumObservations], record: SpectrumRecord, ax: Any, style: Style, db: bool) -> Any:
     """Draw the periodogram, the curve with its confidence band, any misfits, excluded bands and lines."""
     canvas = Canvas(ax, fit.data.labels.x, "spectral density" + (" (dB)" if db else ""), style)
     is_log = not db and canvas.is_log("y", True)
@@ -40,7 +41,7 @@ def plot(fit: plots.PlottedFit[SpectrumData], record: SpectrumRecord, ax: Any, s
     places, line_powers = record.lines.T
     spacing: Floats | float = axis.length / record.nobs
     if fit.data.has_values:
-        freqs, power, _ = fit.data.ordinates()
+        freqs, power, _ = fit.data.ordinates
         spacing = np.interp(places, freqs, cell_widths(freqs))
         plots.draw_points(canvas.ax, freqs, shown(power), "periodogram")
         top = np.fmax(top, power[(freqs >= low) & (freqs <= high)].max(initial=0))
@@ -59,7 +60,7 @@ def plot(fit: plots.PlottedFit[SpectrumData], record: SpectrumRecord, ax: Any, s
 
 
 def plot_residuals(
-    fit: plots.PlottedFit[SpectrumData], excluded: Floats, ax: Any, freqs: Floats, ratios: Floats, dof: Floats
+    fit: plots.PlottedFit[SpectrumObservations], excluded: Floats, ax: Any, freqs: Floats, ratios: Floats, dof: Floats
 ) -> Any:
     """Plot the quantile residuals: each ratio of an ordinate to the curve, as the normal deviate of equal tail area."""
     canvas = Canvas(ax, fit.data.labels.x, plots.RESIDUAL_LABEL)
@@ -71,13 +72,13 @@ def plot_residuals(
     return canvas.finish(plots.padded(low, high, canvas.ax.get_xscale() == "log", 0.02))
 
 
-def _x_view(fit: plots.PlottedFit[SpectrumData], canvas: Canvas) -> tuple[float, float]:
+def _x_view(fit: plots.PlottedFit[SpectrumObservations], canvas: Canvas) -> tuple[float, float]:
     """Set the scale of the x axis, and return its limits. A log axis starts at the lowest positive frequency."""
     axis, (f, values) = fit.data.axis, fit.curve.turning_points()
     changes = np.abs(np.diff(np.log(np.maximum(values, max(_DEEPEST**4 * values.max(), 1e-300)))))
     is_red = changes[f[1:] < _LOW_END * axis.high].sum() > max(changes.sum() / 2, np.log(10))
     is_log = canvas.is_log("x", axis.low >= 0 and is_red and fit.data.loss == "likelihood")
-    freqs = fit.knots if not fit.data.has_values else fit.data.ordinates()[0]
+    freqs = fit.knots if not fit.data.has_values else fit.data.ordinates[0]
     lowest = float(np.abs(freqs[freqs != 0]).min())
     canvas.scale("x", is_log, 10 * lowest if axis.low < 0 else 0.0)
     return lowest if is_log and axis.low >= 0 else axis.low, axis.high

@@ -7,13 +7,11 @@ the ordinates are fitted as the points of a plain curve.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
-from .._base.axis import Axis
 from .._estimation.check import Check, GammaResiduals
 from .._estimation.constraints import curve_region
 from .._estimation.covariance import Uncertainty
@@ -29,11 +27,11 @@ from .._splines import knots
 from .._splines.arrays import Floats, Mask
 from .._splines.space import SplineSpace
 from . import exclusion
-from .bursts import find_bursts
 from .candidates import Ordinates
-from .check import GivenOrdinates
+from .observations import SpectrumObservations
 from .pilot import SpectrumPilot, grouped
-from .separation import WhittleData
+from .series.bursts import find_bursts
+from .series.separation import tapered_batches
 
 # Automatic knots start from this many pieces, which are halved until the spline can follow the pilot.
 _FIRST_PIECES = 64
@@ -47,16 +45,7 @@ _PROJECTION_ERROR = 0.005
 class WhittleProblem(RefinableProblem[SpectrumPilot]):
     """Whittle's likelihood of the ordinates that are left once the lines have been separated."""
 
-    data: GivenOrdinates
-    axis: Axis
-    # This function takes `is_plain`, and returns the ordinates and the lines at the user's frequencies.
-    separate: Callable[[bool], WhittleData]
-    excluded: Floats  # Each row holds the ends of an excluded band, at the user's frequencies.
-
-    @cached_property
-    def usable(self) -> WhittleData:
-        """The ordinates that the likelihood uses, and the lines that were separated from them."""
-        return self.separate(self.is_plain)
+    data: SpectrumObservations
 
     def pilot(self, bumps: Correction = NO_CORRECTION) -> SpectrumPilot:
         return SpectrumPilot.of(self._ordinates, bumps)
@@ -68,11 +57,7 @@ class WhittleProblem(RefinableProblem[SpectrumPilot]):
         nodes = np.union1d(groups.nodes, correction.nodes)
         pilot = pilot.keeping_power(ordinates if correction else pilot.background, nodes, correction)
         estimate = _penalized_likelihood(groups, pilot, correction, self.request).fit(self.request)
-        return replace(
-            estimate,
-            adaptive_steps=self.usable.adaptive_steps,
-            compute_uncertainty=partial(self._uncertainty, estimate),
-        )
+        return replace(estimate, compute_uncertainty=partial(self._uncertainty, estimate))
 
     def residuals(self, space: SplineSpace, coef: Floats) -> GammaResiduals:
         ordinates = self._ordinates
@@ -80,26 +65,8 @@ class WhittleProblem(RefinableProblem[SpectrumPilot]):
         shapes = ordinates.shapes
         return GammaResiduals(ordinates.nodes, ordinates.nodes, shapes * ordinates.power / curve, shapes)
 
-    def lines(self, estimate: Estimate) -> Floats:
-        """Return the frequency and power of each line, given the curve beneath it.
-
-        A masked line gets all the power of its ordinates that the curve does not hold there, so none is lost or counted
-        twice. If the curve holds all of it, there is no line.
-        """
-        lines = self.usable.lines.copy()
-        if not len(self.usable.masks) or not len(lines):
-            return lines
-        lows, highs, backgrounds = self.usable.masks.T
-        edges = self.axis.to_unit(np.column_stack([lows, highs]).ravel()).clip(0, 1)
-        in_curve = self.axis.length * estimate.space.integrate(estimate.solution.coef, np.sort(edges))[::2]
-        mask = np.searchsorted(lows, lines[:, 0]) - 1
-        is_masked = (mask >= 0) & (lines[:, 0] <= highs[mask])
-        lines[is_masked, 1] += (backgrounds * (highs - lows) - in_curve)[mask[is_masked]]
-        return lines[lines[:, 1] > 0]
-
     def check(self, estimate: Estimate) -> Check | None:
-        frequencies, powers = np.vstack([self.lines(estimate), self.usable.excluded_lines]).T
-        lines = np.column_stack([self.axis.to_unit(frequencies), powers / self.axis.length])
+        lines = np.vstack([lines_above(estimate, self.data), self.data.whittle_data.excluded_lines])
         return self.data.check(estimate.space, estimate.solution.coef, lines)
 
     def _uncertainty(self, estimate: Estimate) -> Uncertainty:
@@ -111,16 +78,17 @@ class WhittleProblem(RefinableProblem[SpectrumPilot]):
         coef, x, bridges = estimate.solution.coef, estimate.space.greville.clip(0, 1), self._ordinates.bridges
 
         def log_curve(places: Floats) -> Floats:
-            return np.log(np.maximum(estimate.space.evaluate(coef, places), 1e-3 * self.usable.power.min()))
+            return np.log(np.maximum(estimate.space.evaluate(coef, places), 1e-3 * self._ordinates.power.min()))
 
         def spectrum(cycles: Floats) -> Floats:
             return np.where(exclusion.within(2 * cycles, bridges), np.inf, estimate.space.evaluate(coef, 2 * cycles))
 
-        errors, noise = [exclusion.bridge_errors(log_curve, x, bridges, self.data.origin)], ResidualNoise()
-        if self.usable.average:
-            errors.append(self.usable.average.blur(log_curve, x))
-        if tapered := self.usable.tapered_remainder():
-            bursts = find_bursts(tapered, spectrum)
+        errors = [exclusion.bridge_errors(log_curve, x, bridges, self.data.origin)]
+        noise = ResidualNoise()
+        if average := self.data.whittle_data.average:
+            if average.trials.count > 1:  # In a single series the noise is far larger than the blur.
+                errors.append(average.blur(log_curve, x))
+            bursts = find_bursts(tapered_batches(average), spectrum)
             errors.append(bursts.errors(x, np.exp(log_curve(x))))
             noise = ResidualNoise(beyond_gaussian=bursts.inflation)
         more = np.hstack(errors) * coef[:, None]
@@ -129,9 +97,9 @@ class WhittleProblem(RefinableProblem[SpectrumPilot]):
 
     @cached_property
     def _ordinates(self) -> Ordinates:
-        usable = self.usable
-        nodes = self.axis.to_unit(usable.freqs).clip(0, 1)
-        bridges = exclusion.bridges_among(nodes, self.axis.to_unit(self.excluded))
+        usable, axis = self.data.whittle_data, self.data.axis
+        nodes = axis.to_unit(usable.freqs).clip(0, 1)
+        bridges = exclusion.bridges_among(nodes, axis.to_unit(self.data.bands))
         return Ordinates(nodes, usable.power, usable.shapes, self.data.origin, bridges, usable.average is None)
 
 
@@ -139,17 +107,36 @@ class WhittleProblem(RefinableProblem[SpectrumPilot]):
 class SpectrumSquaresProblem(Problem[UnconstrainedFit]):
     """The least-squares problem of Arai and Kitahara, on the ordinates as they are, with any lines left in."""
 
-    data: GivenOrdinates
-    points: Points
+    data: SpectrumObservations
 
     def pilot(self) -> UnconstrainedFit:
-        return fit_unconstrained(self.points, self.request)
+        freqs, power, _ = (each[~self.data.is_excluded] for each in self.data.ordinates)
+        points = Points.pooled(self.data.axis.to_unit(freqs), power / self.data.units.y, np.ones(len(freqs)))
+        return fit_unconstrained(points, self.request)
 
     def solve(self, pilot: UnconstrainedFit) -> Estimate:
         return solve_points(pilot, self.request)
 
     def check(self, estimate: Estimate) -> Check | None:
         return self.data.check(estimate.space, estimate.solution.coef, np.zeros((0, 2)))
+
+
+def lines_above(estimate: Estimate, data: SpectrumObservations) -> Floats:
+    """Return the frequency and the normalised power of each line, given the curve beneath it.
+
+    A masked line gets all the power of its ordinates that the curve does not hold there, so none is lost or counted
+    twice. If the curve holds all of it, there is no line.
+    """
+    lines = data.whittle_data.lines.copy()
+    lows, highs, backgrounds = data.whittle_data.masks.T
+    if not len(lows) or not len(lines):
+        return lines
+    edges = data.axis.to_unit(np.column_stack([lows, highs]).ravel()).clip(0, 1)
+    in_curve = data.axis.length * estimate.space.integrate(estimate.solution.coef, np.sort(edges))[::2]
+    mask = np.searchsorted(lows, lines[:, 0]) - 1
+    is_masked = (mask >= 0) & (lines[:, 0] <= highs[mask])
+    lines[is_masked, 1] += (backgrounds * (highs - lows) - in_curve)[mask[is_masked]]
+    return lines[lines[:, 1] > 0]
 
 
 def _penalized_likelihood(

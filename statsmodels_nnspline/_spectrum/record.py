@@ -1,32 +1,13 @@
-"""What the result of a spectrum keeps: `SpectrumData` describes the data, and `SpectrumRecord` the fit."""
+"""What the result of a spectrum keeps of its fit."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._base.observations import Observations as ModelData
 from .._base.record import Record
 from .._splines.arrays import Floats
-from .separation import WhittleData
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class SpectrumData(ModelData):
-    """The data and the settings that a spectrum's result needs from its model."""
-
-    seeks_lines: bool
-    is_folded: bool  # This flag is set if a symmetric two-sided spectrum was folded to one side.
-    # This function returns the frequencies in increasing order, with their power and dof.
-    ordinates: Callable[[], tuple[Floats, Floats, Floats]]
-    # This function takes `is_plain`, and returns the ordinates that the likelihood used, with the lines.
-    separate: Callable[[bool], WhittleData]
-
-    @property
-    def x(self) -> Floats:
-        return np.abs(self.exog[:, 0]) if self.is_folded else self.exog[:, 0]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +24,6 @@ class SpectrumRecord(Record):
     fs: float | None = None  # The sampling rate is None if it was neither given nor implied by the frequencies.
     # The limits of a band may lie within this range without taking in frequencies that the fit lacks.
     covered: tuple[float, float] = (-np.inf, np.inf)
-    is_plain: bool = False  # This flag is set if the result is the plain fit, without adaptive steps.
     is_doubtful: bool = False  # This flag is set if the ordinates scatter as amplitudes or decibels do.
 
     excluded: Floats = field(default_factory=lambda: np.zeros((0, 2)))  # Each row holds the ends of an excluded band.

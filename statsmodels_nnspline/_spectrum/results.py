@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from scipy import signal
 
 from .._base import inputs
-from .._base.observations import labelled
 from .._base.inputs import Column, Data, Seed, Values
+from .._base.observations import labelled
 from .._base.piecewise import half_height_widths, prominent
 from .._base.prediction import Prediction, on_log_scale
 from .._base.reporting.plots import Limits, Style
@@ -24,8 +24,8 @@ from .._base.results import SplineResults
 from .._estimation.draws import lognormal_change
 from .._splines.arrays import TINY, Floats
 from . import exclusion, moments, plot, time_domain
-from .record import SpectrumData, SpectrumRecord
-from .separation import WhittleData
+from .observations import SpectrumObservations
+from .record import SpectrumRecord
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,7 +45,7 @@ _MOST_SHARE_IN_MEANS = 0.5
 _POWER_RATIOS = 0.8, 1.25
 
 
-class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
+class NonnegSplineSpectrumResults(SplineResults[SpectrumObservations, SpectrumRecord]):
     """The result of `NonnegSplineSpectrum.fit`. The spline is the smooth part of the spectrum, without the lines."""
 
     @property
@@ -382,25 +382,21 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
 
     def _plot_residuals(self, ax: Axes | None) -> Figure:
         freqs, power, _ = self._fitted_ordinates()
-        given_freqs, _, given_dof = self._data.ordinates()
+        given_freqs, _, given_dof = self._data.ordinates
         dof = np.interp(freqs, given_freqs, given_dof) if np.ptp(given_dof) else self._record.dof
-        if self._is_relative and self._whittle_data.marginal_dof is not None:
-            dof = self._whittle_data.marginal_dof
+        if self._is_relative and self._data.whittle_data.marginal_dof is not None:
+            dof = self._data.whittle_data.marginal_dof
         ratios = power / np.maximum(self._evaluate(freqs), TINY)
         return plot.plot_residuals(self._plotted(), self._record.excluded, ax, freqs, ratios, np.asarray(dof))
 
     def _fitted_ordinates(self) -> tuple[Floats, Floats, Floats]:
         """Return the frequencies, the power and the gamma shapes (half the effective dof) that the fit used."""
         if not self._is_relative:
-            freqs, power, dof = self._data.ordinates()
+            freqs, power, dof = self._data.ordinates
             kept = ~exclusion.within(freqs, self._record.uncounted)
             return freqs[kept], power[kept], dof[kept] / 2
-        usable = self._whittle_data
+        usable = self._data.whittle_data
         return usable.freqs, usable.power * self._record.y_scale, usable.shapes
-
-    @property
-    def _whittle_data(self) -> WhittleData:
-        return self._data.separate(self._record.is_plain)
 
     def _compute_measures(self) -> dict[str, float]:
         """Return Whittle's log-likelihood of the ordinates that the fit used, without its constant."""
@@ -478,7 +474,7 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
             ("Ordinates per indep. one", f"{record.inflation:.2f}"),
             ("Loss", str(self._data.loss)),
             *([("Window", record.window)] if record.window else []),
-            ("Lines", str(len(self.lines)) if self._data.seeks_lines else "not sought"),
+            ("Lines", str(len(self.lines)) if self._data.line_false_alarm else "not sought"),
         ]
 
     def _report(self) -> ModelReport:
@@ -518,7 +514,7 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumData, SpectrumRecord]):
                 "the trials are too short to show the slowest variation."
             )
         if record.trend_share > _MOST_TREND_SHARE:
-            cure = "apply scipy.signal.detrend to each trial" if record.trials else "pass detrend='linear'"
+            cure = "pass detrend='linear'" + (" to apply scipy.signal.detrend to each trial" if record.trials else "")
             warnings.append(
                 f"A straight line explains {record.trend_share:.1%} of the series' variance, so its spectrum mostly "
                 f"describes that trend: {cure}, or fit the differences."

@@ -49,7 +49,7 @@ def lomb_scargle(rng, freqs):
 
 
 def lines_of(model):
-    return model._whittle_data(is_plain=False).lines
+    return model._observations.whittle_data.lines
 
 
 @given(st.integers(0, 2**32), st.fixed_dictionaries({key: st.sampled_from(each) for key, each in SETTINGS.items()}))

@@ -1,10 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import signal
 
-from statsmodels_nnspline._spectrum import separation
-from statsmodels_nnspline._spectrum.noise import measure_scatter
-from statsmodels_nnspline._spectrum.tapers import TaperedSeries
+from statsmodels_nnspline import NonnegSplineSpectrum
+from statsmodels_nnspline._spectrum.ordinates import separation
+from statsmodels_nnspline._spectrum.ordinates.noise import measure_scatter
 
 
 def ar2(count, seed):
@@ -12,8 +14,8 @@ def ar2(count, seed):
 
 
 def from_series(values):
-    taper = signal.get_window(("tukey", 0.2), len(values))
-    return separation.from_series(TaperedSeries(values - values.mean(), taper, len(values), "constant"), 0.01)
+    observations = NonnegSplineSpectrum.from_series(values, window=("tukey", 0.2))._observations
+    return replace(observations.whittle_data, lines=observations.whittle_data.lines * [1, observations.units.y])
 
 
 def from_ordinates(values, **options):

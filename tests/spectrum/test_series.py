@@ -10,7 +10,7 @@ from scipy import signal
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statsmodels_nnspline import NonnegSplineSpectrum
-from statsmodels_nnspline._spectrum import model as spectrum_model
+from statsmodels_nnspline._spectrum import description
 from statsmodels_nnspline._spectrum.lines import sinusoids
 from tests.spectrum.test_model import AR2, F, decibel_error, filtered, true_psd
 
@@ -65,7 +65,7 @@ def test_many_harmonics_and_their_limit(monkeypatch):
     series += np.random.default_rng(0).normal(size=len(time))
     results = NonnegSplineSpectrum.from_series(series).fit()
     assert (len(results.lines), decibel_error(results.psd(F), 2) < 0.5) == (250, True)
-    for module in sinusoids, spectrum_model:
+    for module in sinusoids, description:
         monkeypatch.setattr(module, "MOST_LINES", 2)
     assert "limit of 2 lines" in text(
         NonnegSplineSpectrum.from_series(tones([99, 300, 700], [1, 1, 0.3]) + WHITE).fit()

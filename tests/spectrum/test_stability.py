@@ -4,12 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import fft, linalg, signal
+from scipy import signal
 
 from benchmarks.accuracy import gaussian_series
 from statsmodels_nnspline import NonnegSplineSpectrum
-from statsmodels_nnspline._spectrum import tapers as reflection
-from statsmodels_nnspline._spectrum.frequencies import even_grid
+from statsmodels_nnspline._spectrum.ordinates.frequencies import even_grid
 from tests.samples import text
 
 
@@ -64,7 +63,7 @@ def test_the_dof_of_a_rebinned_spectrum_grow_with_its_bins(seed):
     assert results.lines.empty
     assert results.misfits.empty
     assert "as after rebinning" in text(results)
-    assert np.median(2 * results._whittle_data.shapes[:-1] / (10 * sizes[:-1])) == pytest.approx(1, abs=0.45)
+    assert np.median(2 * results._data.whittle_data.shapes[:-1] / (10 * sizes[:-1])) == pytest.approx(1, abs=0.45)
 
 
 def test_random_walks_come_out_level():
@@ -82,18 +81,6 @@ def test_a_ring_down_at_either_end_keeps_its_power(delay, direction):
     assert NonnegSplineSpectrum.from_series(series[::direction]).fit().band_power() == pytest.approx(
         series.var(), rel=0.2
     )
-
-
-def test_the_predicted_leakage_agrees_with_dense_algebra():
-    lags = np.arange(64)
-    covariance, angles = 0.8**lags * np.cos(lags), np.pi * lags / 64
-    matrix, spectrum = linalg.toeplitz(covariance), 2 * np.cos(np.outer(angles, lags)) @ covariance - 1
-    cosines, taper = fft.dct(np.eye(64), norm="ortho", axis=0), signal.windows.tukey(64, 0.2)
-    expected = np.diag(cosines @ matrix @ cosines.T)
-    assert_allclose(reflection._bias_of_reflection(covariance)[1:], (expected - spectrum)[1:], atol=1e-12)
-    waves = taper * np.exp(1j * np.outer(angles, lags))
-    expected = np.diag(waves @ matrix @ waves.conj().T).real / (taper @ taper)
-    assert_allclose(reflection._bias_of_taper(covariance, taper), expected - spectrum, atol=1e-12)
 
 
 def test_a_series_that_is_mostly_a_trend_warns():

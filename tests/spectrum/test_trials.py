@@ -12,8 +12,8 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from benchmarks.spectrum_options import GRID, TRUTHS, agreement
 from benchmarks.spectrum_options import simulate as simulate_with
 from statsmodels_nnspline import NonnegSplineSpectrum, fit_many
-from statsmodels_nnspline._spectrum import trials as averaging
-from statsmodels_nnspline._spectrum.tapers import TAPERS, window_of
+from statsmodels_nnspline._spectrum.series.batches import Batch, window_of
+from statsmodels_nnspline._spectrum.series.tapers import TAPERS, Periodograms
 
 from_trials = NonnegSplineSpectrum.from_trials
 BROAD, STEEP = TRUTHS["broad peak"], TRUTHS["steep"]
@@ -127,7 +127,8 @@ def test_a_low_narrow_peak_is_no_line():
 def test_the_expected_periodograms_match_dense_quadratic_forms():
     count, covariance = 21, 0.8 ** np.arange(21) * np.cos(np.arange(21))
     centring = np.eye(count) - 1 / count
-    matrix, expected = centring @ linalg.toeplitz(covariance) @ centring, averaging._expected(covariance)
+    matrix = centring @ linalg.toeplitz(covariance) @ centring
+    expected = Periodograms(Batch(np.zeros((1, count)), np.ones(count, bool), np.ones(count), "")).expected(covariance)
     cosines = fft.dct(np.eye(count), norm="ortho", axis=0)
     squares = np.diag(cosines @ matrix @ cosines.T)
     assert_allclose(expected[0, 2:-2], np.convolve(squares[1:], [0.5, 1, 0.5], "valid"))
@@ -152,6 +153,30 @@ def test_trials_that_differ_in_level_count_for_less():
     assert error == pytest.approx(variances.std() / np.sqrt(60), rel=0.25)
     assert results._record.dof == pytest.approx(2 * variances.sum() ** 2 / (variances @ variances), rel=0.25)
     assert "differ in level" in str(results.summary())
+
+
+def test_trials_take_the_options_of_a_series():
+    rows = np.array(simulate(BROAD, [256] * 20))
+    plain = from_trials(rows, 250).fit()
+    sloped = from_trials(rows + 0.1 * np.arange(256), 250, detrend="linear").fit()
+    assert_allclose(sloped.psd(250 * GRID[GRID > 0.02]), plain.psd(250 * GRID[GRID > 0.02]), rtol=0.03)
+    assert_allclose(from_trials(rows + np.arange(256), 250, detrend=signal.detrend).fit().params, sloped.params, 1e-4)
+    frame = pd.DataFrame(rows, columns=pd.to_timedelta(4 * np.arange(256), "ms"))
+    for indexed in frame, [row for _, row in frame.iterrows()]:
+        assert_allclose(from_trials(indexed, "index").fit().params, plain.params, rtol=1e-6)
+    for nfft in 128, 512:
+        expected = signal.periodogram(rows, 250, "hamming", nfft)[1].mean(axis=0)
+        assert_allclose(from_trials(rows, 250, window="hamming", nfft=nfft).endog, expected, atol=1e-12)
+
+
+def test_trials_may_have_gaps():
+    rows = np.array(with_hum(simulate(BROAD, [400] * 20), 0.3, 2))
+    rows[::2, 150:200] = rows[1::2, 77::100] = np.nan
+    results = from_trials(rows, missing="drop").fit()
+    assert_allclose(results.lines, [[0.3, 2]], rtol=0.05)
+    assert_allclose(results.psd(GRID), BROAD(GRID), rtol=0.15)
+    assert "30 of 150 to 400 values" in str(results.summary())
+    assert "7460 of its 8000 values" in str(results.summary())
 
 
 def test_trends_give_a_warning_with_a_cure_for_trials():
@@ -195,7 +220,8 @@ NOISE = np.random.default_rng(0).normal(size=(3, 40))
         (NOISE * 1e200, {}, "rescale"),
         (NOISE, {"fs": 0}, "fs must be"),
         (NOISE, {"dof": 6}, "dof does not apply"),
-        (NOISE, {"window": "hann"}, "window does not apply"),
+        ([NOISE[0], NOISE[1, :30]], {"window": np.ones(40)}, "window must have"),
+        ([pd.Series(NOISE[0], step * np.arange(40)) for step in (1, 2)], {"fs": "index"}, "different sampling rates"),
     ],
 )
 def test_bad_input_is_refused(trials, options, message):

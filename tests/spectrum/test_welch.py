@@ -93,7 +93,7 @@ def test_the_check_finds_a_line_with_the_wrong_power(share):
     assert results.misfits.empty
     record = results._record
     record.lines[0, 1] *= share
-    ((start, end, *_),) = model._check_saved(results._space, record).misfits
+    ((start, end, *_),) = model._observations.check_saved(results._space, record).misfits
     assert 0.19 < start / 2 < 0.2 < end / 2 < 0.21
 
 

@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._base import inputs
 from ..._splines.arrays import Floats
-from ..separation import FEWEST_ORDINATES
+from ..whittle import FEWEST_ORDINATES
+
+
+class Periodogram(NamedTuple):
+    """Ordinates in order of frequency."""
+
+    freqs: Floats
+    power: Floats
+    dof: Floats
 
 
 def checked(freqs: Any, power: Any, dof: Any) -> tuple[Floats, Floats, float | Floats]:
@@ -46,6 +54,8 @@ def is_mirrored(freqs: Floats, power: Floats) -> bool:
 
     One side may have one more ordinate than the other, since Nyquist is listed only once. Pairs with NaN are ignored.
     """
+    if freqs.min() >= 0:
+        return False
     order = np.argsort(np.abs(freqs), kind="stable")
     negative, positive = order[freqs[order] < 0], order[freqs[order] > 0]
     pairs = min(len(negative), len(positive))
@@ -60,12 +70,15 @@ def is_mirrored(freqs: Floats, power: Floats) -> bool:
     )
 
 
-def folded(freqs: Floats, power: Floats, dof: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return the frequencies, power and degrees of freedom of a symmetric two-sided spectrum, made one-sided.
+def in_order(freqs: Floats, power: Floats, dof: Floats | float, is_folded: bool) -> Periodogram:
+    """Return the ordinates in order of frequency. Power that is NaN, as in an excluded band, becomes zero.
 
-    The side with more ordinates is kept, and its power is doubled. As in SciPy, zero frequency and Nyquist have no
-    mirror image and are not doubled.
+    To fold a spectrum, the side with more ordinates is kept, and its power is doubled. As in SciPy, zero frequency and
+    Nyquist have no mirror image and are not doubled.
     """
-    side = freqs <= 0 if np.sum(freqs < 0) > np.sum(freqs > 0) else freqs >= 0
-    has_image = (freqs != 0) & (np.abs(freqs) <= np.abs(freqs[~side]).max() * (1 + 1e-6))
-    return np.abs(freqs[side]), (power * (1 + has_image))[side], dof[side]
+    columns = np.array([freqs, np.nan_to_num(power), np.broadcast_to(dof, freqs.shape)])
+    if is_folded:
+        side = freqs <= 0 if np.sum(freqs < 0) > np.sum(freqs > 0) else freqs >= 0
+        columns[1] *= 1 + ((freqs != 0) & (np.abs(freqs) <= np.abs(freqs[~side]).max() * (1 + 1e-6)))
+        columns = np.abs(columns[:, side])
+    return Periodogram(*columns[:, np.argsort(columns[0], kind="stable")])

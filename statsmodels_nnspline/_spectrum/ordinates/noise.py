@@ -19,10 +19,10 @@ import numpy as np
 from scipy import optimize, signal, special, stats
 from scipy.ndimage import median_filter, uniform_filter1d
 
-from .._estimation.noise import difference_weights, robust_variance, squared_differences
-from .._splines.arrays import TINY, Floats, Mask
+from ..._estimation.noise import difference_weights, robust_variance, squared_differences
+from ..._splines.arrays import TINY, Floats, Mask
+from ..lines.detection import UNTAPERED
 from .frequencies import cell_widths, even_grid, spaced
-from .lines.detection import UNTAPERED
 
 # The scatter cannot be measured from fewer ordinates than this.
 _FEWEST_ORDINATES = 12
@@ -130,11 +130,8 @@ class Noise:
     is_absent: bool = False  # This flag is set if the values have no noise, as those of a model have none.
 
 
-def measure_noise(freqs: Floats, power: Floats, dof: Floats, may_pool: bool = True) -> Noise:
-    """Measure the noise of positive ordinates at increasing frequencies, whose stated degrees of freedom are ``dof``.
-
-    If ``may_pool`` is false, an uneven grid is never taken to be oversampled.
-    """
+def measure_noise(freqs: Floats, power: Floats, dof: Floats) -> Noise:
+    """Measure the noise of positive ordinates at increasing frequencies, whose stated degrees of freedom are ``dof``."""
     # Ordinates that differ in dof are averages of separate groups, and are taken as independent.
     if np.ptp(dof):
         return Noise(dof, Scatter(1.0))
@@ -145,7 +142,7 @@ def measure_noise(freqs: Floats, power: Floats, dof: Floats, may_pool: bool = Tr
         return Noise(np.maximum(dof, MOST_DOF), scatter, is_absent=True)
     if is_uneven and (by_width := dof_by_width(freqs, power)) is not None:
         return Noise(by_width, Scatter(1.0), is_rebinned=True)
-    if is_uneven and may_pool and (gap := resolution(freqs, power)):
+    if is_uneven and (gap := resolution(freqs, power)):
         scatter = measure_scatter(power[spaced(freqs, gap)], stated)
         scatter = replace(scatter, inflation=max(scatter.inflation, POOLED_INFLATION))
     else:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._splines.arrays import Floats, Ints
+from ..._splines.arrays import Floats, Ints
 
 # A frequency may miss its place on an even grid by this share of a step.
 _ROUNDING = 0.3

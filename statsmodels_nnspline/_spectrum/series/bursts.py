@@ -16,7 +16,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from .._splines.arrays import TINY, Floats, Ints
+from ..._splines.arrays import TINY, Floats, Ints
+from .batches import Batch
 
 # The data are cut into at least this many blocks, so the intervals allow for bursts up to about a block long.
 _BLOCKS = 16
@@ -46,35 +47,33 @@ class Bursts(NamedTuple):
         return np.vstack([np.full(len(x), np.sqrt(self.common)), columns]).T
 
 
-def find_bursts(tapered: Sequence[tuple[Floats, Floats, int]], spectrum: Callable[[Floats], Floats]) -> Bursts:
+def find_bursts(batches: Sequence[Batch], spectrum: Callable[[Floats], Floats]) -> Bursts:
     """Measure how much more the data's power varies in time than a Gaussian process's would.
 
-    Each item of ``tapered`` holds series of one length as rows, their taper, and the number of Fourier frequencies that
-    the taper mixes with the mean. ``spectrum`` is a function of frequency in cycles per sample, and is infinite where
-    the data are to be ignored.
+    ``spectrum`` is a function of frequency in cycles per sample, and is infinite where the data are to be ignored.
 
     The common variance is that of the whitened data's power. It is estimated both from single samples, which shows
     heavy tails, and from sums over blocks, which also shows bursts. The larger estimate is used. An octave's variance
     comes from the same blocks, after a band-pass filter.
     """
     transforms, levels, weights = [], [], []
-    for rows, taper, smeared in tapered:
-        cycles = fft.rfftfreq(len(taper))
+    for batch in batches:
+        cycles = fft.rfftfreq(batch.length)
         levels.append(np.maximum(spectrum(cycles), 1e-30))
         weights.append(_octave_weights(2 * cycles) * np.isfinite(levels[-1]))
-        transforms.append(fft.rfft(taper * rows))
-        transforms[-1][:, :smeared] = 0
-    squared_taper = np.concatenate([np.tile(taper**2, len(rows)) for rows, taper, _ in tapered])
+        transforms.append(fft.rfft(batch.taper * batch.values))
+        transforms[-1][:, : batch.first] = 0  # The taper mixes these frequencies with the mean.
+    squared_taper = np.concatenate([np.tile(batch.taper**2, batch.count) for batch in batches])
     of_white = 2 * float(squared_taper @ squared_taper / squared_taper.sum() ** 2)
     expected_shares = squared_taper / squared_taper.sum()
-    block = _block_of_each_sample([rows.shape for rows, _, _ in tapered])
+    block = _block_of_each_sample([batch.values.shape for batch in batches])
     block_count = int(block[-1]) + 1
 
     def variances(gains: list[Floats]) -> tuple[float, float]:
         """Return the relative variance of the filtered data's power, from single samples and from blocks."""
         filtered = [
-            fft.irfft(transform * gain, len(taper)).ravel()
-            for transform, gain, (_, taper, _) in zip(transforms, gains, tapered, strict=True)
+            fft.irfft(transform * gain, batch.length).ravel()
+            for transform, gain, batch in zip(transforms, gains, batches, strict=True)
         ]
         # Each sample's share of the power is compared with the share that the taper leads us to expect.
         power = np.concatenate(filtered) ** 2
