@@ -102,7 +102,7 @@ def _counted_widths(data: SpectrumObservations) -> Floats:
     freqs = data.ordinates.freqs
     # In a one-sided spectrum the ordinate at zero frequency may hold the mean, so the total power leaves it out.
     widths = np.gradient(freqs) * ((freqs != 0) | (freqs[0] < 0)) * ~data.is_excluded
-    if data.trials:  # Their first ordinate stands for the frequencies below it too.
+    if data.trials and data.trials.count > 1:  # Their first ordinate stands for the frequencies below it too.
         widths[1] *= 1.5
     return widths
 

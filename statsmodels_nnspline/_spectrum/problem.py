@@ -100,7 +100,8 @@ class WhittleProblem(RefinableProblem[SpectrumPilot]):
         usable, axis = self.data.whittle_data, self.data.axis
         nodes = axis.to_unit(usable.freqs).clip(0, 1)
         bridges = exclusion.bridges_among(nodes, axis.to_unit(self.data.bands))
-        return Ordinates(nodes, usable.power, usable.shapes, self.data.origin, bridges, usable.average is None)
+        is_single = not self.data.trials or self.data.trials.count == 1
+        return Ordinates(nodes, usable.power, usable.shapes, self.data.origin, bridges, is_single)
 
 
 @dataclass(frozen=True, eq=False)

@@ -44,7 +44,14 @@ class Average:
 
     @cached_property
     def power(self) -> Floats:
-        return self._blended(blend.periodograms.observed for blend in self.trials.blends)
+        """The one-sided power. In a single series, the first Fourier frequency gets all of the slowest cosine.
+
+        That keeps the series' variance exactly. In an average, the bias that it gives would exceed the noise.
+        """
+        power = self._blended(blend.periodograms.observed for blend in self.trials.blends)
+        if self.trials.count == 1:
+            power[1] += self.weights[0, 1] * self.trials.blends[0].periodograms.cosine_squares[1] / 2
+        return power
 
     @cached_property
     def shapes(self) -> Floats:

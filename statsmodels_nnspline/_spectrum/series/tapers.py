@@ -52,9 +52,13 @@ class Periodograms:
         return np.array([1, *(each.inflation for each in self.tapered)])
 
     @cached_property
+    def cosine_squares(self) -> Floats:
+        """The mean over the trials of each squared coefficient of the cosine transform. This is a single row."""
+        return np.mean(fft.dct(self.batch.values, norm="ortho") ** 2, axis=0)
+
+    @cached_property
     def observed(self) -> Floats:
-        squares = np.mean(fft.dct(self.batch.values, norm="ortho") ** 2, axis=0)
-        return np.array([_by_step(squares), *(each.periodogram(2 * each.length) for each in self.tapered)])
+        return np.array([_by_step(self.cosine_squares), *(each.periodogram(2 * each.length) for each in self.tapered)])
 
     def expected(self, covariance: Floats) -> Floats:
         """Return their expectations for a process whose autocovariance starts with ``covariance``.
