@@ -198,6 +198,42 @@ def rebinned(rng):
     return Trial(model, lambda results: np.average(np.log10(results.psd(f) / truth) ** 2, weights=sizes))
 
 
+def against(model, f, truth):
+    return Trial(model, lambda results: np.mean(np.log10(results.psd(f) / truth) ** 2))
+
+
+def tones_in_noise(cycles, rng):
+    """The error is that of the floor."""
+    turns = np.outer(np.add(cycles, rng.uniform(0, 0.5)), np.arange(1024) / 1024) + rng.uniform(size=(len(cycles), 1))
+    series = rng.normal(size=1024) + 5 * np.cos(2 * np.pi * turns).sum(axis=0)
+    return against(READERS["series"](series), np.linspace(0.001, 0.49, 2000), 2)
+
+
+def seasons(rng):
+    """Welch's estimate of 40 years of months with five seasonal harmonics. The error is that of the floor."""
+    turns = np.outer(np.arange(1, 6) / 12, np.arange(480)) + rng.uniform(size=(5, 1))
+    series = rng.normal(size=480) + 3 * np.cos(2 * np.pi * turns).sum(axis=0)
+    return against(NonnegSplineSpectrum(*signal.welch(series, nperseg=128)), np.arange(0.5, 6) / 12, 2)
+
+
+def filter_response(rng):
+    f, response = signal.freqz(signal.firwin(41, rng.uniform(0.2, 0.4)), fs=1)
+    return against(NonnegSplineSpectrum(f, np.abs(response) ** 2), f, np.abs(response) ** 2)
+
+
+def comb_of_modes(rng):
+    """Narrow resonances, as in the spectrum of a star."""
+    f = np.arange(1.0, 8001)
+    truth = 1 + np.sum(10 / (1 + ((f[:, None] - np.arange(2000, 3000, 90)) / 5) ** 2), axis=1)
+    return against(NonnegSplineSpectrum(f, truth * rng.exponential(size=len(f))), f, truth)
+
+
+def by_period(rng):
+    """Lomb and Scargle's periodogram of white noise, at evenly spaced periods."""
+    times, f = np.sort(rng.uniform(0, 1000, 500)), 1 / np.linspace(4, 200, 1000)
+    return against(NonnegSplineSpectrum(f, signal.lombscargle(times, rng.normal(size=500), 2 * np.pi * f)), f, 1)
+
+
 def resonance(width):
     return lambda f: 1 + 100 / (1 + ((f - 0.2) / width) ** 2)
 
@@ -304,6 +340,12 @@ SPECIAL = {
         "a weak peak, far below Nyquist": weak_peak,
         "a ring-down": ring_down,
         "rebinned": rebinned,
+        "series, two close tones": partial(tones_in_noise, [200, 202]),
+        "series, a slow tone": partial(tones_in_noise, [2.5]),
+        "Welch, seasons": seasons,
+        "a filter's response": filter_response,
+        "a comb of modes": comb_of_modes,
+        "Lomb-Scargle by period": by_period,
     },
 }
 

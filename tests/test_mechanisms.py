@@ -3,6 +3,7 @@
 import pytest
 
 from benchmarks import ablation, mechanisms
+from benchmarks.mechanisms import density, spectrum
 from statsmodels_nnspline._density import candidates as density_pilots
 from statsmodels_nnspline._spectrum import candidates as arma
 from statsmodels_nnspline._spectrum import candidates as spectrum_pilots
@@ -18,6 +19,6 @@ def test_it_rescues_its_scenario(job, name):
 
 
 def test_every_candidate_is_listed():
-    assert set(mechanisms.DENSITY_SPLINES) == set(density_pilots.SPLINES)
-    assert set(mechanisms.SPECTRUM_SPLINES) == set(spectrum_pilots.SPLINES)
-    assert set(mechanisms.ARMA_ORDERS) == set(arma.ORDERS)
+    assert set(density.DENSITY_SPLINES) == set(density_pilots.SPLINES)
+    assert set(spectrum.SPECTRUM_SPLINES) == set(spectrum_pilots.SPLINES)
+    assert set(spectrum.ARMA_ORDERS) == set(arma.ORDERS)

@@ -22,7 +22,7 @@ _PROGRESS_DELAY = 2.0  # With progress="auto", the bar appears after this many s
 
 @overload
 def fit_many(
-    models: Iterable[SplineModel[ResultsT]],
+    models: Iterable[SplineModel[Any, ResultsT]],
     n_jobs: int | None = ...,
     progress: bool | str = ...,
     errors: Literal["raise"] = ...,
@@ -32,7 +32,7 @@ def fit_many(
 
 @overload
 def fit_many(
-    models: Iterable[SplineModel[ResultsT]],
+    models: Iterable[SplineModel[Any, ResultsT]],
     n_jobs: int | None = ...,
     progress: bool | str = ...,
     errors: str = ...,
@@ -41,7 +41,7 @@ def fit_many(
 
 
 def fit_many(
-    models: Iterable[SplineModel[ResultsT]],
+    models: Iterable[SplineModel[Any, ResultsT]],
     n_jobs: int | None = None,
     progress: bool | str = "auto",
     errors: str = "raise",

@@ -32,10 +32,12 @@ def read_extrapolate(extrapolate: Any) -> str | None:
 def continued_rows(space: SplineSpace, curve: Piecewise, x: Floats, der: int, extrapolate: str | None) -> Rows:
     """Return the functionals that give the continued curve at ``x``, or a derivative with respect to x on [0, 1]."""
     piece, tau = curve.locate(x)
-    rows, beyond = space.rows_at(piece, tau, der), curve.axis.to_unit(x)
+    rows = space.rows_at(piece, tau, der)
+    beyond = curve.axis.to_unit(x)
     if extrapolate is None:
         return rows
-    beyond, is_linear = (beyond - beyond.clip(0, 1))[:, None], extrapolate == "linear"
+    beyond = (beyond - beyond.clip(0, 1))[:, None]
+    is_linear = extrapolate == "linear"
     if der == 0:
         values = rows.values + beyond * space.rows_at(piece, tau, 1).values if is_linear else rows.values
     else:
@@ -47,8 +49,10 @@ def continued_areas(
     spline: Functionals, edges: Floats, extrapolate: str, limits: tuple[float, float]
 ) -> tuple[Floats, Floats]:
     """Return the continued curve's areas between consecutive finite ``edges``, and their standard errors."""
-    space, place = spline.space, spline.axis.to_unit(edges)
-    ends, unit = np.array([0.0, 1.0]), spline.unit * spline.axis.length
+    space = spline.space
+    place = spline.axis.to_unit(edges)
+    ends = np.array([0.0, 1.0])
+    unit = spline.unit * spline.axis.length
     value_rows, slope_rows = (space.design(ends, der).matrix.toarray() for der in (0, 1))
     slope_rows *= extrapolate == "linear"
     # Each edge has a signed distance beyond the left end, and one beyond the right end.

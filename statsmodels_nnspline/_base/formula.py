@@ -174,7 +174,8 @@ def _evaluate(code: str, names: dict[str, Any], training: Any, data: Any) -> tup
 
     Return the values, and whether there was such a transform.
     """
-    factor, state = patsy.EvalFactor(code), {}  # type: ignore[var-annotated]
+    factor = patsy.EvalFactor(code)
+    state: dict[str, Any] = {}
     try:
         passes = factor.memorize_passes_needed(state, patsy.EvalEnvironment([names]))
         for number in range(passes):

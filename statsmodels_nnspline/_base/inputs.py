@@ -114,7 +114,8 @@ def as_pandas(values: Any) -> Any:
         return values
     columns = {}
     for column in values.get_columns():
-        series, zone = pd.Series(column.to_numpy()), getattr(column.dtype, "time_zone", None)
+        series = pd.Series(column.to_numpy())
+        zone = getattr(column.dtype, "time_zone", None)
         columns[column.name] = series.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else series
     return pd.DataFrame(columns)
 
@@ -188,9 +189,11 @@ def shapes_of(shape: Any) -> tuple[str, ...]:
 
 def warn(message: str) -> None:
     """Issue a ``ValueWarning`` about the input, attributed to the nearest calling line outside this package."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while (
         frame and frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == __name__.partition(".")[0]
     ):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, ValueWarning, stacklevel=level)

@@ -44,7 +44,7 @@ def are_automatic(knots: Knots) -> bool:
 def axis_covering(
     low: float, high: float, knots: Knots, name: str, clock: Clock | None = None, is_periodic: bool = False
 ) -> Axis:
-    """Return the axis over the range ``[low, high]`` of the x of this ``name``, or over given knots that reach beyond."""
+    """Return the axis over the data's range, or over given knots that reach beyond it. ``name`` is that of x."""
     if not 1e-100 < high - low < 1e100:  # The units of lam involve the cube of the range.
         raise ValueError(f"{name} spans {high - low:g}, too large or too small to be cubed: rescale it")
     if not isinstance(knots, np.ndarray):
@@ -68,7 +68,8 @@ def require_few_pieces(knots: Knots, data_knots: Floats, most: int) -> None:
     count = knots if isinstance(knots, int) else len(data_knots if isinstance(knots, str) else knots)
     if count - 1 > most:
         raise ValueError(
-            f"knots gives {count - 1:,} pieces, over this model's limit of {most:,}: use knots='auto' or a smaller count"
+            f"knots gives {count - 1:,} pieces, over this model's limit of {most:,}: "
+            "use knots='auto' or a smaller count"
         )
 
 

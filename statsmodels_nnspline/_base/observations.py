@@ -107,11 +107,12 @@ class Observations:
         labels = dict(state["labels"])
         labels["clock"] = None if labels["clock"] is None else Clock(labels["clock"])
         labels["regressor"] = labels["regressor"] and Regressor.from_state(labels["regressor"])
+        low, high = state["domain"]
         saved = state["settings"] | state["data"]
         keys = {name: name for name in ("endog", "exog", "degree", "knots")} | cls.saved_settings | cls.saved_data
         return cls(
             labels=Labels(**labels),
-            axis=Axis(*state["domain"], is_periodic=bool(saved.get("period"))),
+            axis=Axis(low, high, is_periodic=bool(saved.get("period"))),
             **{name: saved[key] for name, key in keys.items() if key in saved},
         )
 

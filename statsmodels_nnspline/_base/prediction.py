@@ -102,7 +102,8 @@ class TimePrediction(Prediction):
 
     @classmethod
     def of(cls, in_days: Prediction, clock: Clock) -> Self:
-        times, errors = clock.to_times(in_days.predicted_mean), DURATION_CLOCK.to_times(in_days.se_mean)
+        times = clock.to_times(in_days.predicted_mean)
+        errors = DURATION_CLOCK.to_times(in_days.se_mean)
         interval = partial(_interval_in_times, in_days, clock)
         return cls(times, errors, in_days.row_labels, interval, in_days=in_days, clock=clock)
 
@@ -176,7 +177,8 @@ class Functionals:
     def moments(self, order: int, about: float) -> tuple[Floats, Floats]:
         """Return the integrals of ``s(x) * (x - about) ** k`` for k from 1 to ``order``, and their standard errors."""
         x, weights = map(np.ravel, self.space.quadrature(self.space.breaks, (self.space.degree + order) // 2 + 1))
-        design, offsets = self.space.design(x), x - (about - self.axis.low) / self.axis.length
+        design = self.space.design(x)
+        offsets = x - (about - self.axis.low) / self.axis.length
         powers = np.arange(1, order + 1)
         values, errors = self._values_and_errors(
             np.array([design.combine(weights * offsets**power) for power in powers])

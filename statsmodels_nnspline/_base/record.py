@@ -103,7 +103,8 @@ def solver_in_words(record: Record) -> str:
 
 def solve_fields(estimate: Estimate, units: Units) -> dict[str, Any]:
     """Return the fields of a record that come straight from an estimate."""
-    solution, certificate = estimate.solution, estimate.solution.certificate
+    solution = estimate.solution
+    certificate = estimate.solution.certificate
     return {
         "degree": estimate.space.degree,
         "breaks": estimate.space.breaks,

@@ -135,7 +135,8 @@ def by_detail(data: Ordinates) -> SplineAxis:
     On an uneven grid the axis is the rank of the ordinates, so the knots crowd where they do. On an even grid, half of
     the axis is spread evenly, and the other half is shared equally among the stretches of about constant level.
     """
-    (x, spans), even = linear(data), np.linspace(0, 1, len(data.nodes))
+    x, spans = linear(data)
+    even = np.linspace(0, 1, len(data.nodes))
     if np.abs(x - (x[0] + np.ptp(x) * even)).max() > _UNEVEN_GRID:
         return even, int(np.clip(len(x) // _ORDINATES_PER_SPAN, spans, 2 * _MOST_SPANS))
     steps = level_changes(data.shapes * data.power, data.shapes, gamma_block_likelihood)
@@ -183,7 +184,8 @@ def spectrum_ensemble(data: Ordinates) -> Ensemble:
     """Fit every candidate to the ordinates. Their values are logs of the spectrum."""
     # The fits start from local means, since Fisher scoring is safe from above the ordinates but not from far below.
     start = np.log(np.convolve(np.pad(data.power, 2, mode="edge"), np.ones(5) / 5, "valid"))
-    candidates, with_peak = {}, {}
+    candidates = {}
+    with_peak = {}
     for name, spline in SPLINES.items():
         if (axis := spline.axis(data)) is None:
             continue
@@ -230,8 +232,10 @@ def _with_peak(data: Ordinates, basis: Floats, root: Floats, start: Floats, smoo
         return {}
     # The bump's derivatives in its centre and width are columns too, so that it can move and widen. The degrees of
     # freedom and the intervals then count all three parameters. None of the three is penalised.
-    offset, bump = offsets[:, z_scores.argmax()], bumps[:, z_scores.argmax()]
-    basis, root = np.column_stack([basis, bump, bump * offset, bump * offset**2]), np.pad(root, ((0, 0), (0, 3)))
+    offset = offsets[:, z_scores.argmax()]
+    bump = bumps[:, z_scores.argmax()]
+    basis = np.column_stack([basis, bump, bump * offset, bump * offset**2])
+    root = np.pad(root, ((0, 0), (0, 3)))
     return {"spline with a peak": _fit(data, basis, root, start, first_lam=smooth.lam)}
 
 
@@ -298,7 +302,8 @@ def _steiglitz_mcbride(ar_lags: np.ndarray, ma_lags: np.ndarray, response: np.nd
     The equation ``AR * response = MA`` is linear in the coefficients, and is solved by least squares. Each round
     divides it by ``|AR * response|`` from the round before, so that its error approaches the filter's relative error.
     """
-    p, ar = ar_lags.shape[1], np.ones(len(response))
+    p = ar_lags.shape[1]
+    ar = np.ones(len(response))
     columns = np.vstack([-ar_lags.T * response, ar, ma_lags.T, response])  # The last is the right-hand side.
     for _ in range(_REWEIGHTINGS if p else 1):
         # Viewed as floats, each complex equation becomes two real ones. QR then reduces them to a small triangle.

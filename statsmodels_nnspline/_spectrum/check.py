@@ -163,7 +163,8 @@ class GivenOrdinates:
         least = smooth + of_lines * (np.bincount(lobes)[lobe_of_band] == stop - start)
         most = smooth + of_lines + leaked
         expected = np.clip(observed, least, most)
-        shape, ratio = np.maximum(least**2 / (variance + TINY), 0.5), observed / expected
+        shape = np.maximum(least**2 / (variance + TINY), 0.5)
+        ratio = observed / expected
         sums = GammaResiduals(start, stop, shape * ratio, shape)
         p_value = 2 * len(start) * sums.tail(sums.seen, sums.size, start, stop)
         fails = (p_value < TOTALS_LEVEL) & (np.abs(np.log(ratio)) > np.log(_NEGLIGIBLE_RATIO))
@@ -171,7 +172,9 @@ class GivenOrdinates:
 
     def _misfit_rows(self, found: Windows, kept: np.ndarray, fitted: Floats) -> Floats:
         """Return a row for each window: its two ends, the mean observed and fitted power, and its p-value."""
-        start, stop, freqs = found.start, found.stop, self.freqs[kept]
+        start = found.start
+        stop = found.stop
+        freqs = self.freqs[kept]
         means = [slice_sums(each[kept], start, stop) / (stop - start) for each in (self.power, fitted)]
         return np.column_stack([freqs[start], freqs[stop - 1], *means, found.p_value])
 

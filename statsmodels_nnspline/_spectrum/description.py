@@ -1,4 +1,4 @@
-"""What a finished fit says of its spectrum: the fields of its record, and the summary's notes on how it saw the data."""
+"""What a finished fit says of its spectrum: its record, and the summary's notes on how it saw the data."""
 
 from __future__ import annotations
 

@@ -48,7 +48,8 @@ def cells_of(freqs: Floats, is_marked: Mask) -> Floats:
 
 def bridges_among(nodes: Floats, bands: Floats) -> Floats:
     """Return the distinct bridges that the ``bands`` leave among the increasing ``nodes``, all on the unit axis."""
-    ends, after = np.concatenate([[0], nodes, [1]]), np.unique(np.searchsorted(nodes, bands.clip(0, 1).mean(axis=1)))
+    ends = np.concatenate([[0], nodes, [1]])
+    after = np.unique(np.searchsorted(nodes, bands.clip(0, 1).mean(axis=1)))
     bridges = np.column_stack([ends[after], ends[after + 1]])
     return bridges[bridges[:, 1] > bridges[:, 0]]
 
@@ -78,13 +79,16 @@ def bridge_errors(log_curve: Callable[[Floats], Floats], x: Floats, bridges: Flo
     """
     columns = [np.zeros((len(x), 0))]
     for bridge in bridges:
-        (low, high), inside = bridge, x.clip(*bridge)
-        share, orders = (inside - low) / (high - low), np.arange(1.0, _TERMS + 1)
+        low, high = bridge
+        inside = x.clip(*bridge)
+        share = (inside - low) / (high - low)
+        orders = np.arange(1.0, _TERMS + 1)
         if low > 0 and high < 1:
             other = np.interp(inside, bridge, log_curve(bridge)) - log_curve(inside)
         else:
             other = continuation(log_curve, inside, low or high, origin)
-            share, orders = share if low else 1 - share, orders - 0.5
+            share = share if low else 1 - share
+            orders = orders - 0.5
         detail = np.sqrt(2 * (high - low)) * np.sin(np.pi * np.outer(share, orders)) / (np.pi * orders)
         columns += [np.expm1(other.clip(-LARGEST_LOG_ERROR, LARGEST_LOG_ERROR))[:, None], _UNSEEN_DETAIL * detail]
     return np.hstack(columns)
@@ -106,7 +110,8 @@ def share_in_ends(density: Piecewise, lines: Floats, ends: Floats, order: float,
     There the curve is taken as fitted or as its `continuation`, whichever is higher. The level curve alone would make
     the low end of a red spectrum look unimportant. ``lines`` are those in the range. All is in the user's units.
     """
-    axis, limits = density.axis, np.union1d([low, high], ends.clip(low, high))
+    axis = density.axis
+    limits = np.union1d([low, high], ends.clip(low, high))
     if not np.diff(ends.clip(low, high)).any():
         return 0.0
 
@@ -115,9 +120,11 @@ def share_in_ends(density: Piecewise, lines: Floats, ends: Floats, order: float,
 
     cells = np.union1d(np.linspace(limits[:-1], limits[1:], _CELLS + 1), axis.from_unit(density.breaks).clip(low, high))
     f = (cells[1:] + cells[:-1]) / 2
-    masses, in_ends = np.abs(f) ** order * density(f) * np.diff(cells), 0.0
+    masses = np.abs(f) ** order * density(f) * np.diff(cells)
+    in_ends = 0.0
     for start, stop in ends:
-        inside, edge = (f > start) & (f < stop), stop if start == axis.low else start
+        inside = (f > start) & (f < stop)
+        edge = stop if start == axis.low else start
         rise = continuation(
             log_curve, axis.to_unit(f[inside]), (edge - axis.low) / axis.length, -axis.low / axis.length
         )

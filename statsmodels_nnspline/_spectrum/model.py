@@ -142,8 +142,8 @@ class NonnegSplineSpectrum(SplineModel[SpectrumObservations, NonnegSplineSpectru
         series : array_like
             The series, of at least 16 values.
         fs : float or "index", optional
-            The sampling rate, by default 1. ``"index"`` takes it from an evenly spaced index: in Hz for times, and otherwise
-            in samples per unit of the index.
+            The sampling rate, by default 1. ``"index"`` takes it from an evenly spaced index: in Hz for times, and
+            otherwise in samples per unit of the index.
         window : str, tuple, array_like or None, default "auto"
             The taper, as in ``scipy.signal.periodogram``; None means no taper. ``"auto"`` reflects the series at its
             ends, which keeps all its power, and tapers it only at frequencies where the reflected series would leak.
@@ -194,8 +194,8 @@ class NonnegSplineSpectrum(SplineModel[SpectrumObservations, NonnegSplineSpectru
     ) -> Self:
         """Make a model of the one spectrum that several real series share, such as epochs or Markov chains.
 
-        Each trial is detrended on its own, and counts in proportion to its length. A line has the same frequency in every
-        trial, but may have any amplitude and phase. A single trial gives the model that `from_series` does.
+        Each trial is detrended on its own, and counts in proportion to its length. A line has the same frequency in
+        every trial, but may have any amplitude and phase. A single trial gives the model that `from_series` does.
 
         Parameters
         ----------

@@ -28,7 +28,8 @@ def moment(density: Piecewise, order: float, low: float, high: float) -> float:
 
     ``order`` must be whole if ``low`` is negative, and above -1 if the range includes zero.
     """
-    knots, total = density.axis.from_unit(density.breaks), 0.0
+    knots = density.axis.from_unit(density.breaks)
+    total = 0.0
     if high > max(low, 0):
         total += _positive_moment(density, knots, order, max(low, 0), high)
     if low < min(high, 0):
@@ -43,7 +44,8 @@ def exponent(density: Piecewise, low: float, high: float) -> float:
     is NaN if the density is not positive throughout.
     """
     f, weights = _rule(density.axis.from_unit(density.breaks), low, high)
-    values, length = density(f), np.log(high / low)
+    values = density(f)
+    length = np.log(high / low)
     if not values.min() > 0:
         return np.nan
     centred = np.log(f / low) - length / 2

@@ -1,4 +1,4 @@
-"""The observations of a spectrum: ordinates with their degrees of freedom, and the trials behind them if there are any."""
+"""The observations of a spectrum: ordinates with their degrees of freedom, and any trials behind them."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ from .whittle import FEWEST_ORDINATES, WhittleData
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SpectrumObservations(Observations):
-    """`exog` holds the frequencies and `endog` the power, in the user's order. For trials they are their periodogram."""
+    """`exog` holds the frequencies and `endog` the power, in the user's order. Trials give their periodogram."""
 
     saved_settings: ClassVar = {name: name for name in ("fs", "loss", "lines", "false_alarm", "exclude")} | {
         "notes": "_notes"
@@ -113,7 +113,8 @@ class SpectrumObservations(Observations):
 
     def check(self, space: SplineSpace, coef: Floats, lines: Floats) -> Check | None:
         """Test a normalised spline and its ``lines`` against the data as given. The lines have normalised power."""
-        axis, level = self.axis, self.units.y
+        axis = self.axis
+        level = self.units.y
         if self.trials and self.fs:
             freqs = axis.to_unit(self.trials.freqs * self.fs)
             given = GivenOrdinates.of_trials(

@@ -77,7 +77,8 @@ class SpectrumPilot:
 
     def log_curve(self, average: ModelAverage) -> Callable[[Floats], Floats]:
         """Return the log spectrum as a function. The power adjustment fades as the user asks for more smoothing."""
-        interpolant, share = _interpolant(self.nodes, average.values), 1 - average.share_oversmoothed
+        interpolant = _interpolant(self.nodes, average.values)
+        share = 1 - average.share_oversmoothed
         return lambda x: interpolant(x) + share * self.power_adjustment(x)
 
     def at(self, average: ModelAverage, x: Floats) -> Floats:
@@ -142,7 +143,8 @@ def _power_adjustment(
     if data.first_holds_slowest and data.origin == 0 and 0 < data.nodes[0] < 1.01 * (data.nodes[1] - data.nodes[0]):
         # Removing the mean took away the data's power below the cell of the first Fourier frequency. The curve goes on
         # to zero frequency, so its power is counted from there.
-        edges[0], band[0] = data.nodes[0] / 2, 0
+        edges[0] = data.nodes[0] / 2
+        band[0] = 0
     # The curve is integrated by the midpoint rule, on cells a quarter as wide as the spacing of the nodes.
     cells = knots.distinct(np.union1d(band, nodes.clip(*band)))[0]
     cells = knots.subdivide(cells, np.full(len(cells) - 1, 4))
@@ -152,7 +154,9 @@ def _power_adjustment(
     widths = exclusion.widths_outside(cells, data.bridges)
     powers = data.power * exclusion.widths_outside(edges, data.bridges)
     splits = np.searchsorted(data.nodes, cells[limits[1:-1]])
-    valleys, rises, profiles = np.exp(np.r_[-np.inf, logs[limits[1:-1]], -np.inf]), [], []
+    valleys = np.exp(np.r_[-np.inf, logs[limits[1:-1]], -np.inf])
+    rises = []
+    profiles = []
     for number, peak_powers in enumerate(np.split(powers, splits)):
         peak = slice(limits[number], limits[number + 1])
         heights = np.exp(logs[peak])

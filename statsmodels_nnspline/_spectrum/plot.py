@@ -27,7 +27,8 @@ def plot(fit: plots.PlottedFit[SpectrumObservations], record: SpectrumRecord, ax
     canvas = Canvas(ax, fit.data.labels.x, "spectral density" + (" (dB)" if db else ""), style)
     is_log = not db and canvas.is_log("y", True)
     canvas.scale("y", is_log)
-    (low, high), axis = _x_view(fit, canvas), fit.data.axis
+    low, high = _x_view(fit, canvas)
+    axis = fit.data.axis
     f = fit.curve.grid()
     f = np.union1d(f, np.geomspace(low, high, 400).clip(axis.low, axis.high)) if low > 0 else f
     band = fit.band(f, style.alpha)
@@ -74,7 +75,8 @@ def plot_residuals(
 
 def _x_view(fit: plots.PlottedFit[SpectrumObservations], canvas: Canvas) -> tuple[float, float]:
     """Set the scale of the x axis, and return its limits. A log axis starts at the lowest positive frequency."""
-    axis, (f, values) = fit.data.axis, fit.curve.turning_points()
+    axis = fit.data.axis
+    f, values = fit.curve.turning_points()
     changes = np.abs(np.diff(np.log(np.maximum(values, max(_DEEPEST**4 * values.max(), 1e-300)))))
     is_red = changes[f[1:] < _LOW_END * axis.high].sum() > max(changes.sum() / 2, np.log(10))
     is_log = canvas.is_log("x", axis.low >= 0 and is_red and fit.data.loss == "likelihood")

@@ -75,7 +75,9 @@ class WhittleProblem(RefinableProblem[SpectrumPilot]):
         They are those of the bridges across excluded bands (see `exclusion`), the bias of short trials (see `trials`),
         and those in the level of the spectrum for data that are not Gaussian (see `bursts`).
         """
-        coef, x, bridges = estimate.solution.coef, estimate.space.greville.clip(0, 1), self._ordinates.bridges
+        coef = estimate.solution.coef
+        x = estimate.space.greville.clip(0, 1)
+        bridges = self._ordinates.bridges
 
         def log_curve(places: Floats) -> Floats:
             return np.log(np.maximum(estimate.space.evaluate(coef, places), 1e-3 * self._ordinates.power.min()))
@@ -97,7 +99,8 @@ class WhittleProblem(RefinableProblem[SpectrumPilot]):
 
     @cached_property
     def _ordinates(self) -> Ordinates:
-        usable, axis = self.data.whittle_data, self.data.axis
+        usable = self.data.whittle_data
+        axis = self.data.axis
         nodes = axis.to_unit(usable.freqs).clip(0, 1)
         bridges = exclusion.bridges_among(nodes, axis.to_unit(self.data.bands))
         is_single = not self.data.trials or self.data.trials.count == 1
@@ -147,7 +150,8 @@ def _penalized_likelihood(
 
     The noise of an ordinate is in proportion to its level, so the penalty and the tolerances are relative to the pilot.
     """
-    uncorrected, breaks = pilot.log_curve(pilot.ensemble.automatic), request.breaks
+    uncorrected = pilot.log_curve(pilot.ensemble.automatic)
+    breaks = request.breaks
 
     def log_pilot(x: Floats) -> Floats:
         return uncorrected(x) + correction(x)
@@ -168,5 +172,6 @@ def _penalized_likelihood(
 
 def _is_rough(projection: Projection, logs: Floats) -> Mask:
     """Mark the pieces over which the pilot varies too much, or which the spline cannot follow closely enough."""
-    spread, values = projection.piece_maximum(logs) + projection.piece_maximum(-logs), np.exp(logs)
+    spread = projection.piece_maximum(logs) + projection.piece_maximum(-logs)
+    values = np.exp(logs)
     return (spread > _WIDEST_RANGE) | (projection.error(values, values) > _PROJECTION_ERROR)

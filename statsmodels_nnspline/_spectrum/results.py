@@ -32,7 +32,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # The summary lists at most this many peaks, lines and excluded bands.
-_MOST_PEAKS, _MOST_LINES, _MOST_BANDS = 4, 6, 6
+_MOST_PEAKS = 4
+_MOST_LINES = 6
+_MOST_BANDS = 6
 # A peak is listed only if its height times its width exceeds this share of the total power.
 _LEAST_PEAK_SHARE = 1e-7
 # The summary has a note if the variance of the total power is more than this multiple of a Gaussian series'.
@@ -62,7 +64,8 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumObservations, SpectrumRe
 
         Excluded bands count in neither.
         """
-        axis, total = self._data.axis, self._record.periodogram_power
+        axis = self._data.axis
+        total = self._record.periodogram_power
         counted = np.concatenate([[-np.inf], self._record.uncounted.ravel(), [np.inf]]).reshape(-1, 2)
         fitted = sum(self._power(low, high) for low, high in counted if low < axis.high and high > axis.low)
         return fitted / total if total else np.nan
@@ -228,7 +231,8 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumObservations, SpectrumRe
         """
         steps, index = self._data.read_x(lags, name="lags")
         inputs.require_none(~np.isfinite(steps.ravel()), "lags", "NaN or infinite", "remove them")
-        lines, pieces = self._record.lines, len(self._record.breaks) - 1
+        lines = self._record.lines
+        pieces = len(self._record.breaks) - 1
         if steps.size > (most := time_domain.MOST_TERMS // (pieces + len(lines))):
             raise ValueError(
                 f"lags has {steps.size:,} values, over this fit's limit of {most:,}: ask for them in parts"
@@ -255,7 +259,8 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumObservations, SpectrumRe
             The series, at the fit's sampling rate. It has no power outside the fitted band, and is complex for a
             two-sided fit.
         """
-        size, lines = inputs.integer(size, "size", 1, 10**8), self._record.lines
+        size = inputs.integer(size, "size", 1, 10**8)
+        lines = self._record.lines
         return time_domain.simulate(self._curve, lines, self._rate(), size, inputs.generator(rng))
 
     def whiten(self, series: Data) -> Column | NDArray[np.complex128]:
@@ -339,7 +344,8 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumObservations, SpectrumRe
 
     def _band(self, low: float | None, high: float | None) -> tuple[float, float, Floats]:
         """Validate the limits of a band. Return them, moved into the fitted band, and the lines that count in it."""
-        axis, lines = self._data.axis, self._record.lines
+        axis = self._data.axis
+        lines = self._record.lines
         low = -np.inf if low is None or low == -np.inf else inputs.number(low, "low")
         high = np.inf if high is None or high == np.inf else inputs.number(high, "high")
         if low > high:
@@ -414,7 +420,8 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumObservations, SpectrumRe
 
     def _powers(self, edges: Floats) -> Prediction:
         """Return the power between successive ``edges``, with standard errors. Lines count as in `band_power`."""
-        axis, (frequency, power) = self._data.axis, self._record.lines.T
+        axis = self._data.axis
+        frequency, power = self._record.lines.T
         smooth, se = self._functionals.integrals(edges[:-1], edges[1:])
         band = np.searchsorted(np.where(edges < axis.high, edges, np.inf), frequency, "right")
         of_lines, variances = (
@@ -436,7 +443,9 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumObservations, SpectrumRe
 
         A draw does not repeat the result's warnings about excluded ends, which would come once for every draw.
         """
-        (frequency, power), errors, axis = record.lines.T, self._line_errors, self._data.axis
+        frequency, power = record.lines.T
+        errors = self._line_errors
+        axis = self._data.axis
         scores = rng.standard_normal(errors.T.shape)
         frequency = np.clip(frequency + errors[:, 0] * scores[0], axis.low, axis.high)
         lines = np.column_stack([frequency, power * (1 + lognormal_change(errors[:, 1] / (power + TINY), scores[1]))])
@@ -461,11 +470,13 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumObservations, SpectrumRe
         return self._record.y_scale if self._is_relative else np.abs(mean) * np.sqrt(2 / self._record.dof)
 
     def _data_rows(self) -> Pairs:
-        axis, record = self._data.axis, self._record
+        axis = self._data.axis
+        record = self._record
         trials = []
         if record.trials:
             count, shortest, longest = record.trials
-            trials = [("Trials", f"{count} of {shortest}" + f" to {longest}" * (longest > shortest) + " values")]
+            lengths = f"{shortest} to {longest}" if longest > shortest else shortest
+            trials = [("Trials", f"{count} of {lengths} values")]
         return [
             *trials,
             ("Ordinates", str(self.nobs)),
@@ -496,12 +507,14 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumObservations, SpectrumRe
             rows.append(([f"Peak {number}: frequency (period {_period(f[0])})"], self._peak_locations(f)))
             rows.append(([f"Peak {number}: density"], self._pointwise(f)))
         strongest = np.argsort(-self.lines["power"].to_numpy(), kind="stable")[:_MOST_LINES]
-        (frequency, power), se = self._record.lines[strongest].T, self._line_errors[strongest, 1]
+        frequency, power = self._record.lines[strongest].T
+        se = self._line_errors[strongest, 1]
         names = [f"Line at {f:.6g} (period {_period(f)}): power" for f in frequency]
         return [*rows, (names, Prediction(power, se, None, partial(on_log_scale, power, se)))]
 
     def _warnings(self) -> list[str]:
-        record, warnings = self._record, []
+        record = self._record
+        warnings = []
         if record.is_doubtful:
             warnings.append(
                 "power scatters as amplitudes or decibels do, not as power does: if it is one of those, "
@@ -524,9 +537,11 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumObservations, SpectrumRe
             and not len(record.excluded)
             and not _POWER_RATIOS[0] <= (ratio := self.band_power() / record.variance) <= _POWER_RATIOS[1]
         ):
-            whose, cures = "series'", "detrend='linear', a longer record, or window='auto'"
+            whose = "series'"
+            cures = "detrend='linear', a longer record, or window='auto'"
             if record.trials:
-                whose, cures = "trials'", "longer trials, or their differences"
+                whose = "trials'"
+                cures = "longer trials, or their differences"
             warnings.append(
                 f"The spectrum holds {ratio:.0%} of the {whose} variance, so do not rely on band_power. A trend, a few "
                 f"slow cycles or a burst can do that: try {cures}."
@@ -534,10 +549,11 @@ class NonnegSplineSpectrumResults(SplineResults[SpectrumObservations, SpectrumRe
         return warnings
 
     def _notes(self) -> list[str]:
-        record, notes = self._record, []
+        record = self._record
+        notes = []
         if len(record.excluded):
             bands = record.excluded[:_MOST_BANDS]
-            more = f" and {len(record.excluded) - len(bands)} more" * (len(record.excluded) > len(bands))
+            more = f" and {len(record.excluded) - len(bands)} more" if len(record.excluded) > len(bands) else ""
             notes.append(
                 f"Excluded from the fit and the check: {_listed(bands)}{more}. The curve there is only a bridge, "
                 "which the total power includes."

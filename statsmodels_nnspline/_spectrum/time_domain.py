@@ -50,9 +50,11 @@ def simulate(
     """
     combs = 1 if size <= _LONGEST_AT_ONCE else _COMBS
     period = fft.next_fast_len(-(-max(4 * size, _SHORTEST_PERIOD) // combs))
-    length, is_complex = combs * period, density.axis.low < 0
+    length = combs * period
+    is_complex = density.axis.low < 0
     first, last = int(np.floor(density.axis.low / rate * length)), int(np.ceil(density.axis.high / rate * length))
-    series, block = np.zeros(size, complex if is_complex else float), min(period, size)
+    series = np.zeros(size, complex if is_complex else float)
+    block = min(period, size)
 
     def add(start: int, values: np.ndarray) -> None:
         series[start : start + block] += (values if is_complex else np.sqrt(2) * values.real)[: size - start]
@@ -88,11 +90,13 @@ def whiten(values: np.ndarray, density: Piecewise, lines: Floats, line_bands: Fl
     A line of a given periodogram may stand for several tones, or a drifting one, anywhere in its row of ``line_bands``.
     Subtracting one sinusoid does not remove those, so the gain is lowered wherever they still show in that band.
     """
-    count, is_two_sided = len(values), density.axis.low < 0
+    count = len(values)
+    is_two_sided = density.axis.low < 0
     values = _without_lines(values - values.mean(), lines[:, 0] / rate)
     # The filter would treat a jump at either end as signal. The series is therefore extended in both directions by
     # linear prediction, and the extensions fade to zero.
-    ar, fade = _burg(values, min(_PREDICTION_ORDER, count // 4)), np.cos(np.linspace(0, np.pi / 2, count - 1)) ** 2
+    ar = _burg(values, min(_PREDICTION_ORDER, count // 4))
+    fade = np.cos(np.linspace(0, np.pi / 2, count - 1)) ** 2
     before, after = (
         fade * signal.lfilter([1], each, np.zeros(count - 1, values.dtype), zi=signal.lfiltic([1], each, recent))[0]
         for each, recent in ((ar.conj(), values), (ar, values[::-1]))
@@ -119,7 +123,9 @@ def _burg(values: np.ndarray, order: int) -> np.ndarray:
 
     The version in statsmodels does not take a complex series.
     """
-    ar, forward, backward = np.ones(1, values.dtype), values, values
+    ar = np.ones(1, values.dtype)
+    forward = values
+    backward = values
     for _ in range(order):
         forward, backward = forward[1:], backward[:-1]
         reflection = -2 * np.vdot(backward, forward) / (np.vdot(forward, forward) + np.vdot(backward, backward) + TINY)
@@ -162,14 +168,20 @@ def fourier(density: Piecewise, lines: Floats, times: Floats) -> np.ndarray:
     its ends. On a narrower piece those terms would cancel, so the exponential is expanded in a Taylor series about the
     piece's centre instead. All the times in one octave share the same division into wide and narrow pieces.
     """
-    angular_times, transform = 2 * np.pi * np.abs(times), np.zeros(len(times), complex)
-    octaves, ends, moments = np.frexp(angular_times + TINY)[1], _end_derivatives(density), _moments(density)
-    knots, length = density.axis.from_unit(density.breaks), density.axis.length
+    angular_times = 2 * np.pi * np.abs(times)
+    transform = np.zeros(len(times), complex)
+    octaves = np.frexp(angular_times + TINY)[1]
+    ends = _end_derivatives(density)
+    moments = _moments(density)
+    knots = density.axis.from_unit(density.breaks)
+    length = density.axis.length
     for octave in np.unique(octaves):
-        top, chosen = 2.0**octave, np.flatnonzero(octaves == octave)
+        top = 2.0**octave
+        chosen = np.flatnonzero(octaves == octave)
         is_wide = top / 2 * density.widths > len(density.coef)
         jumps = np.pad(ends[1] * is_wide, ((0, 0), (1, 0))) - np.pad(ends[0] * is_wide, ((0, 0), (0, 1)))
-        is_end, centres = jumps.any(axis=0), (knots[1:] + knots[:-1])[~is_wide] / 2
+        is_end = jumps.any(axis=0)
+        centres = (knots[1:] + knots[:-1])[~is_wide] / 2
         taylor = (moments * density.widths)[:, ~is_wide] * (0.5j * top * density.widths[~is_wide]) ** _ORDERS[:, None]
         for part in np.array_split(chosen, len(chosen) * (len(knots) + len(lines)) // _TERMS_AT_A_TIME + 1):
             angular = angular_times[part]
@@ -196,7 +208,8 @@ def _moments(density: Piecewise) -> Floats:
 
 def _end_derivatives(density: Piecewise) -> Floats:
     """Return the derivatives on the unit axis at both ends of each piece, with the shape (2, degree + 1, pieces)."""
-    coef, ends = density.coef, []
+    coef = density.coef
+    ends = []
     while len(coef):
         ends.append(coef[[0, -1]])
         coef = bernstein.derivative(coef) / np.diff(density.breaks)

@@ -26,7 +26,8 @@ Limits = tuple[Any, Any]
 _OUR_LEGEND = "nnspline legend"  # This id tells a legend that was drawn here from one of the user's.
 _MOST_HEADROOM = 0.4  # The strip for the legend takes at most this share of the axes' height.
 
-DATA_COLOUR, MARK_COLOUR = "0.65", "C3"
+DATA_COLOUR = "0.65"
+MARK_COLOUR = "C3"
 RESIDUAL_LABEL = "residual (standard deviations)"
 _MOST_VECTOR_POINTS = 5000  # More data points than this are rasterised, even in a vector format.
 _KKT_LABELS = {
@@ -96,7 +97,8 @@ class Canvas:
         The user's request comes first, then the scale that the axes already have. The fit's ``suggested`` scale counts
         only on empty axes.
         """
-        asked, is_log_now = getattr(self.style, f"log{axis}"), getattr(self.ax, f"get_{axis}scale")() != "linear"
+        asked = getattr(self.style, f"log{axis}")
+        is_log_now = getattr(self.ax, f"get_{axis}scale")() != "linear"
         return bool(asked if asked is not None else is_log_now or (suggested and not self._is_used[axis]))
 
     def scale(self, axis: str, is_log: bool, linear_within: float = 0.0) -> None:
@@ -177,7 +179,8 @@ def draw_curve(canvas: Canvas, x: Any, frame: pd.DataFrame) -> Any:
 
     If the user labelled the curve, the band gets no entry of its own in the legend.
     """
-    ax, style = canvas.ax, canvas.style
+    ax = canvas.ax
+    style = canvas.style
     colour = ax.plot(x, frame["mean"].to_numpy(), **{"label": "spline", "zorder": 3, **style.line})[0].get_color()
     label = None if "label" in style.line else f"{100 * (1 - style.alpha):g}% interval"
     band = frame["mean_ci_lower"].to_numpy(), frame["mean_ci_upper"].to_numpy()

@@ -67,7 +67,9 @@ class Report:
 
 def summary(report: Report, alpha: float) -> SplineSummary:
     """Assemble the tables and notes, with ``1 - alpha`` intervals. A failure to converge is the first note."""
-    own, record, labels = report.of_model, report.record, report.data.labels
+    own = report.of_model
+    record = report.record
+    labels = report.data.labels
     sections = [
         two_columns(own.title, [("Dep. Variable", labels.y), ("Indep. Variable", labels.x), *own.data_rows]),
         _estimates_section(own.estimates, alpha),
@@ -110,7 +112,8 @@ def _estimates_section(estimates: Estimates, alpha: float) -> Section:
 
 def _rows_of_times(names: Sequence[str], times: TimePrediction, alpha: float) -> list[list[str]]:
     """Return the rows of estimates that are times, each shown finely enough for a tenth of its standard error."""
-    rows, days = [], times.in_days
+    rows = []
+    days = times.in_days
     for name, value, error, limits in zip(names, days.predicted_mean, days.se_mean, days.conf_int(alpha), strict=True):
         shown, low, high = (times.clock.format(each, error / 10) for each in (value, *limits))
         spread = ["", ""] if np.isnan(error) else [DURATION_CLOCK.format(error, error), f"[{low}, {high}]"]
@@ -135,9 +138,10 @@ def _agreement_rows(report: Report) -> Pairs:
 
 
 def _certificate_rows(report: Report) -> Pairs:
-    record, history = report.record, report.record.history
+    record = report.record
+    history = report.record.history
     count = len(history["cost"])
-    rounds = f"{sum(history['rounds'])} in {count} Newton step{'s' * (count > 1)}" if "rounds" in history else count
+    rounds = f"{sum(history['rounds'])} in {count} Newton step{_plural(count)}" if "rounds" in history else count
     return [
         ("Converged", "NO" if record.failure else "yes"),
         ("Cost", f"{record.cost:.8g}"),
@@ -154,7 +158,8 @@ def _certificate_rows(report: Report) -> Pairs:
 
 def _scope_note(report: Report) -> str:
     """Return the last note, which says what is certified and what is only estimated, and names the top candidates."""
-    pilots, given = report.record.pilots, "lam and the knots"
+    pilots = report.record.pilots
+    given = "lam and the knots"
     if pilots:
         leading = sorted(pilots.items(), key=lambda item: -item[1])[:3]
         shares = ", ".join(f"{name} {share:.0%}" for name, share in leading if share >= 0.005)
@@ -167,7 +172,8 @@ def _scope_note(report: Report) -> str:
 
 
 def _agreement_notes(report: Report) -> list[str]:
-    record, notes = report.record, []
+    record = report.record
+    notes = []
     if record.misfits is not None and len(record.misfits):
         cures = _settings_to_drop(report) + report.of_model.cures
         notes.append(_misfit_advice(cures or ["with a smaller lam"]))
@@ -188,10 +194,14 @@ def _settings_to_drop(report: Report) -> list[str]:
     return [cure for cure, applies in given.items() if applies]
 
 
+def _plural(count: int) -> str:
+    return "s" if count > 1 else ""
+
+
 def _agreement_in_words(misfits: Floats | None) -> str:
     if misfits is None:
         return "not checked"
-    return f"NO: {len(misfits)} misfit{'s' * (len(misfits) > 1)}" if len(misfits) else "yes"
+    return f"NO: {len(misfits)} misfit{_plural(len(misfits))}" if len(misfits) else "yes"
 
 
 def _misfit_section(misfits: Floats, format_x: FormatX) -> Section:

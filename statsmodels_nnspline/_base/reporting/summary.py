@@ -56,7 +56,8 @@ class SplineSummary(Summary):
 
     def __init__(self, sections: list[Section], notes: list[str]) -> None:
         super().__init__()
-        self._sections, self._notes = sections, [f"[{number}] {note}" for number, note in enumerate(notes, 1)]
+        self._sections = sections
+        self._notes = [f"[{number}] {note}" for number, note in enumerate(notes, 1)]
         self.tables = [_EscapedTable(rows, title=title, txt_fmt=_text_format(rows)) for title, rows in sections]
         if notes:
             super().add_extra_txt(

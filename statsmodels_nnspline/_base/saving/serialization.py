@@ -163,7 +163,8 @@ def _decode_index(fields: dict[str, Any]) -> pd.Index:
         case "period":
             return pd.PeriodIndex.from_ordinals(fields["ordinals"], freq=fields["freq"])
         case "datetime":
-            index, zone = pd.DatetimeIndex(fields["values"]), fields["zone"]
+            index = pd.DatetimeIndex(fields["values"])
+            zone = fields["zone"]
             index = index if zone is None else _in_zone(index, zone, fields.get("offset", 0))
             return pd.DatetimeIndex(index, freq="infer") if fields["regular"] else index
     try:

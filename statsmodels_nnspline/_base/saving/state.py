@@ -76,7 +76,8 @@ def uncertainty_state(uncertainty: Uncertainty, record: Record) -> dict[str, Any
     if correlation := uncertainty.noise.correlation:
         noise["correlation"] = correlation._asdict()
     state = {"covariance": uncertainty.covariance, "edf": uncertainty.edf, "noise": noise}
-    full_covariance, region = uncertainty.full_covariance, uncertainty.region
+    full_covariance = uncertainty.full_covariance
+    region = uncertainty.region
     if full_covariance is None or region is None:
         return state | {"roots": None, "region": None}
     # The Cholesky factor is not saved a second time if the record already holds it.
@@ -99,7 +100,9 @@ def uncertainty_state(uncertainty: Uncertainty, record: Record) -> dict[str, Any
 
 def restored_uncertainty(state: dict[str, Any], record: Record, is_periodic: bool) -> Uncertainty:
     """Invert `uncertainty_state`, given the whole unpacked state and its restored record."""
-    noise, roots, saved_region = _known_fields(ResidualNoise, state["noise"]), state["roots"], state["region"]
+    noise = _known_fields(ResidualNoise, state["noise"])
+    roots = state["roots"]
+    saved_region = state["region"]
     if noise.get("correlation"):
         noise["correlation"] = Correlation(**noise["correlation"])
     in_every_format = state["covariance"], state["edf"], ResidualNoise(**noise)

@@ -108,7 +108,9 @@ class LineTest:
         freedom, since there is no sine term at Nyquist. A spectrum that merely rises towards Nyquist does not pass.
         """
         span = round(_NEAREST * self.inflation)
-        near, far, wide = below[-span:], below[-3 * span : -span], self.without_outliers(below)[-self.reach :]
+        near = below[-span:]
+        far = below[-3 * span : -span]
+        wide = self.without_outliers(below)[-self.reach :]
         level = max(near.mean(), wide.mean()) + TINY
         chance = special.fdtrc(self.dof / 2, self.dof_of(len(wide)), height / level)
         is_rise = len(far) and self._is_wider_than_a_line(height, near, far)
@@ -155,7 +157,8 @@ class LineTest:
 
     def is_alone(self, height: float, power: Floats, peak: int) -> bool:
         """Whether a peak of this ``height`` is narrow, and has no shoulders or flanks in ``power`` beyond a line's."""
-        steps, span = np.arange(max(round(1.5 * self.inflation), 1)), round(_NEAREST * self.inflation)
+        steps = np.arange(max(round(1.5 * self.inflation), 1))
+        span = round(_NEAREST * self.inflation)
         near = ordinates_at(power, peak + np.outer([-1, 1], self.guard + steps).ravel())
         far = ordinates_at(power, peak + np.outer([-1, 1], self.guard + len(steps) + np.arange(2 * span)).ravel())
         shoulders = ordinates_at(power, peak + np.array([-1, 1]) * max(int(np.ceil(self.inflation)), 2))
@@ -185,7 +188,8 @@ class LineTest:
 
     def _could_be_resonance(self, height: float, near: Floats, far: Floats) -> bool:
         """Whether the flank falls clearly from ``near`` to ``far``, and steeply enough to lead up to ``height``."""
-        fall, dof = near.mean() / far.mean(), self.dof_of(len(near))
+        fall = near.mean() / far.mean()
+        dof = self.dof_of(len(near))
         is_flank = special.fdtrc(dof, dof, fall) < _NARROWNESS_LEVEL
         return bool(is_flank and height / near.mean() <= min(fall, _STEEPEST_FLANK) ** _PEAK_OVER_FLANK)
 

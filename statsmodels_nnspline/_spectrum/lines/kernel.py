@@ -45,7 +45,10 @@ def remove_leakage(power: Floats, first: int, reaches_nyquist: bool, test: LineT
     index = first + np.arange(len(power))
     # If the band stops short of Nyquist, the length of the series is unknown, and is taken to be very large.
     fit = _KernelFit(np.sqrt(power), index, (2 if reaches_nyquist else 1000) * (index[-1] + 1))
-    tested, noise, weights, level = np.zeros(len(power), bool), power, np.ones(len(power)), power
+    tested = np.zeros(len(power), bool)
+    noise = power
+    weights = np.ones(len(power))
+    level = power
     for _ in range(_MOST_FITTED):
         peaks, backgrounds = test.find(noise, tested)
         if not len(peaks) or noise[peaks[0]] < _STRONG * backgrounds[0]:
@@ -73,7 +76,9 @@ class _KernelFit:
     """
 
     def __init__(self, moduli: Floats, index: Floats, length: int) -> None:
-        self.moduli, self.index, self.length = moduli, index, length
+        self.moduli = moduli
+        self.index = index
+        self.length = length
         self.lines: list[Floats] = []
         self.transform = np.zeros(len(moduli), complex)
 

@@ -36,14 +36,18 @@ def mask_lines(power: Floats, test: LineTest, excluded: Mask | None = None) -> S
     A line's area is the sum of the masked ordinates' excess over the background, and its place is the centroid of that
     excess within the main lobe. The highest peak goes first, and lower ones are judged without it.
     """
-    weights, remaining, lines = np.ones(len(power)), power.copy(), []
+    weights = np.ones(len(power))
+    remaining = power.copy()
+    lines = []
     peaks, backgrounds = test.find(power, np.zeros(len(power), bool) if excluded is None else excluded)
     for index in np.argsort(-power[peaks], kind="stable"):
-        peak, background = peaks[index], backgrounds[index]
+        peak = peaks[index]
+        background = backgrounds[index]
         if not weights[peak] or not test.is_line(remaining, peak):
             continue
         low, high = _mask_ends(power, weights, peak, test)
-        beyond, span = np.arange(1, test.reach + 1), np.arange(low, high + 1)
+        beyond = np.arange(1, test.reach + 1)
+        span = np.arange(low, high + 1)
         outside = ordinates_at(remaining, np.r_[low - beyond, high + beyond])
         background = min(background, outside.mean() if len(outside) else background)
         excess = power[span] - background

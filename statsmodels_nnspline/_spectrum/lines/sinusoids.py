@@ -1,7 +1,7 @@
 """The search for spectral lines in a batch of trials, by fitting sinusoids and subtracting them.
 
-A *tone* is the sinusoid ``Re(amplitude * exp(2 pi i f t))``. It has one frequency, and a complex amplitude of its own in
-each trial. Its *place* is its frequency as a fractional index into `ordinates`. Tones are added at the significant
+A *tone* is the sinusoid ``Re(amplitude * exp(2 pi i f t))``. It has one frequency, and a complex amplitude of its own
+in each trial. Its *place* is its frequency as a fractional index into `ordinates`. Tones are added at the significant
 peaks of the mean periodogram of what is left, and all are then fitted together, by least squares with the taper as the
 weights.
 """
@@ -34,7 +34,8 @@ _MOST_CLUSTERS = 12
 _FEWEST_CYCLES = 1.5
 # In several trials a peak is judged at these distances, in Fourier steps: at its shoulders, and then beyond them.
 _BESIDE = np.outer([-1, 1], [2, 4, 5, 6])
-# Under Hann's taper, a Gaussian peak whose standard deviation is one step has this share of its height at the shoulders.
+# Under Hann's taper, a Gaussian peak whose standard deviation is one step has this share of its height at the
+# shoulders.
 _SHOULDER_SHARE = 0.22
 # The test against such a peak has this significance level.
 _SHOULDER_LEVEL = 0.01
@@ -173,7 +174,8 @@ class _Search:
         law that is level or rises towards zero frequency.
         """
         count = self.test.guard + 3
-        peak, above = int(self.residual[:count].argmax()), np.arange(count, count + 2 * self.test.reach)
+        peak = int(self.residual[:count].argmax())
+        above = np.arange(count, count + 2 * self.test.reach)
         if above[-1] >= len(self.residual) or np.any(np.abs(self.tones.places - peak) < 1):
             return
         if not self.test.stands_out(self.residual[peak] / self.residual[above].mean(), len(above), len(self.residual)):
@@ -194,7 +196,8 @@ class _Search:
         Close tones hide each other from the test. They are therefore fitted together, and each new one is kept only if
         it stands far above the residual that they leave together.
         """
-        reach, test = _CLOSE, self.test
+        reach = _CLOSE
+        test = self.test
         around = np.arange(max(peak - reach, 0), min(peak + reach + 1, len(self.residual)))
         beyond = ordinates_at(self.residual, peak + np.outer([-1, 1], reach + 1 + np.arange(test.reach)).ravel())
         if not self.clusters_left or not len(beyond):
@@ -204,7 +207,8 @@ class _Search:
         if not test.stands_out(self.residual[around].max() / level, len(beyond), len(self.residual)):
             return
         self.clusters_left -= 1
-        before, known = (self.tones, self.residual), len(self.tones.places)
+        before = (self.tones, self.residual)
+        known = len(self.tones.places)
         for _ in range(_MOST_COMPANIONS + (not is_kept)):
             is_free = np.abs(around[:, None] - self.tones.places).min(axis=1, initial=np.inf) >= _CLOSEST
             if not is_free.any() or len(self.tones.places) >= MOST_LINES:
@@ -291,7 +295,8 @@ class _Waves:
     """
 
     def __init__(self, frequencies: Floats, time: Floats) -> None:
-        self.count, block = len(time), int(np.sqrt(len(time))) + 1
+        self.count = len(time)
+        block = int(np.sqrt(len(time))) + 1
         self.within = np.exp(2j * np.pi * np.outer(np.arange(block), frequencies))
         self.between = np.exp(2j * np.pi * np.outer(time[::block], frequencies))
 

@@ -131,11 +131,12 @@ class Noise:
 
 
 def measure_noise(freqs: Floats, power: Floats, dof: Floats) -> Noise:
-    """Measure the noise of positive ordinates at increasing frequencies, whose stated degrees of freedom are ``dof``."""
+    """Measure the noise of positive ordinates at increasing frequencies, for which ``dof`` was stated."""
     # Ordinates that differ in dof are averages of separate groups, and are taken as independent.
     if np.ptp(dof):
         return Noise(dof, Scatter(1.0))
-    stated, gap = float(dof[0]), 0.0
+    stated = float(dof[0])
+    gap = 0.0
     is_uneven = len(freqs) > 3 and even_grid(freqs) is None
     if _has_no_noise(freqs, power, is_uneven):
         scatter = Scatter(1.0, max(stated, MOST_DOF), _least_dof(max(stated, MOST_DOF)))
@@ -180,7 +181,7 @@ def _has_no_noise(freqs: Floats, power: Floats, is_uneven: bool) -> bool:
     spare = len(freqs) if is_uneven and len(freqs) >= _FEWEST_ORDINATES else len(freqs) - _FEWEST_ORDINATES
     if inflections * _ORDINATES_PER_INFLECTION > spare:
         return False
-    return inflections <= _MOST_INFLECTIONS or _has_sharp_peaks(logs[1:-1], bends) or _has_regular_lobes(logs)
+    return bool(inflections <= _MOST_INFLECTIONS) or _has_sharp_peaks(logs[1:-1], bends) or _has_regular_lobes(logs)
 
 
 def _has_sharp_peaks(logs: Floats, bends: Floats) -> bool:
@@ -260,12 +261,14 @@ def _scatter_of_logs(logs: Floats, dof: float) -> Scatter:
     error = _LOG_VARIANCE_ERROR * np.sqrt(max(independent_lag / 4, 1) / len(logs))
     # The correlation may reach beyond the lags that were tried, which would also explain the low scatter.
     if not has_levelled and 2 < dof < measured_dof:
-        measured_dof, independent_lag = dof, max(independent_lag, len(logs) // 4)
+        measured_dof = dof
+        independent_lag = max(independent_lag, len(logs) // 4)
     is_contradicted = abs(np.log(measured_dof / dof)) > max(_CONTRADICTING_Z * error, _LEAST_LOG_DIFFERENCE)
     used_dof = measured_dof if is_contradicted else dof
 
     # The inflation is 1 + 2 * (the sum of the correlations over positive lags), up to the first negligible one.
-    lags, correlations = [], []
+    lags = []
+    correlations = []
     for lag in _LAGS[independent_lag > _LAGS]:
         detrended = logs - _trend(logs, _TREND_LAGS * lag + 4)
         correlation = 1 - _one_minus_correlation(detrended[lag:] - detrended[:-lag], used_dof)
@@ -289,7 +292,8 @@ def dof_by_width(freqs: Floats, power: Floats) -> Floats | None:
     widths = cell_widths(freqs)
     if len(freqs) < _FEWEST_FOR_DETAIL or widths.max() < 2 * widths.min():
         return None
-    logs, mean_widths = np.log(power), np.convolve(widths, difference_weights(3), "valid")
+    logs = np.log(power)
+    mean_widths = np.convolve(widths, difference_weights(3), "valid")
     regression = stats.linregress(np.log(mean_widths), np.log(squared_differences(logs, np.ones(len(logs)), 3) + TINY))
     # Neighbouring differences overlap, which makes the usual standard error too small by about a third.
     if not regression.slope < min(-0.4, -_CONTRADICTING_Z * 1.5 * regression.stderr):
@@ -306,8 +310,10 @@ def resolution(freqs: Floats, power: Floats) -> float:
     curve finely. The grid is thinned until the third differences change sign as often as for independent values. If
     they do so from the start, or never do (because the values are simply smooth), the grid is not oversampled.
     """
-    logs, first_gap = np.log(power), float(np.quantile(np.diff(freqs), _FIRST_GAP_QUANTILE))
-    gap, picked = first_gap, np.arange(len(freqs))
+    logs = np.log(power)
+    first_gap = float(np.quantile(np.diff(freqs), _FIRST_GAP_QUANTILE))
+    gap = first_gap
+    picked = np.arange(len(freqs))
     while True:
         # Two successive third differences span four gaps, all of which must be close.
         is_close_gap = np.diff(freqs[picked]) < _CLOSE_GAPS * gap
@@ -358,7 +364,8 @@ def _independent_lag(logs: Floats) -> tuple[int, bool]:
     that lag the spectrum's own detail takes over from the correlation as the cause of the growth.
     """
     growth = cache(lambda lag: np.prod([_variance(logs, lag, k) / _variance(logs, lag // 2, k) for k in (2, 3)]))
-    lags, growths = [int(lag) for lag in _LAGS if lag % 2 == 0], {}
+    lags = [int(lag) for lag in _LAGS if lag % 2 == 0]
+    growths = {}
     for lag, following in pairwise(lags):
         if lag > max(len(logs) // 8, 2):
             break

@@ -49,7 +49,8 @@ def from_ordinates(
     # The frequencies are put back on their grid, so that their last printed digit does not matter.
     if grid:
         freqs = grid.freqs
-    is_even, step = grid is not None, grid.step if grid else 0.0
+    is_even = grid is not None
+    step = grid.step if grid else 0.0
     # Without fs, a band that starts near zero is assumed to end at Nyquist, although that is not certain.
     reaches_nyquist = is_even and (abs(freqs[-1] - fs / 2) < step / 4 if fs else 0 <= freqs[0] < 2.5 * step)
     kept = np.abs(freqs) > 1e-6 * np.diff(freqs).min()
@@ -69,7 +70,8 @@ def from_ordinates(
         by_width = _masked(freqs[kept], power[kept], noise.dof, noise.scatter, false_alarm)
         return replace(by_width, dof_by_width=True, marginal_dof=2 * by_width.shapes)
 
-    scatter, nyquist_area = noise.scatter, 0.0
+    scatter = noise.scatter
+    nyquist_area = 0.0
     test = _line_test(scatter, dof, false_alarm)
     if false_alarm and reaches_nyquist:
         power, nyquist_area = _without_line_at_nyquist(power, replace(test, inflation=max(test.inflation, 2)), bool(fs))
@@ -96,7 +98,8 @@ def separate(
     is the separation. Otherwise the masked skirts of those in the bands are left out too, and the rest is separated
     afresh, so that the contents of the bands do not affect the measured scatter.
     """
-    is_out, lines = exclusion.within(freqs, bands), np.zeros((0, 2))
+    is_out = exclusion.within(freqs, bands)
+    lines = np.zeros((0, 2))
     if false_alarm and len(bands):
         whole = from_ordinates(freqs, power, dof, false_alarm, fs, bands)
         if whole.is_unmixed:
@@ -151,7 +154,8 @@ def _without_line_at_nyquist(power: Floats, test: LineTest, is_halved: bool) -> 
 
     The test doubles the last ordinate only if ``is_halved``, that is, if it is known to lie at Nyquist.
     """
-    below, lobe = power[: -test.guard], power[-test.guard :]
+    below = power[: -test.guard]
+    lobe = power[-test.guard :]
     if len(below) <= 8 or lobe.max() > 3 * lobe[-1] or not test.is_at_nyquist(lobe[-1] * (1 + is_halved), below):
         return power, 0.0
     level = below[-test.reach :].mean()
@@ -196,7 +200,8 @@ def _pooled(freqs: Floats, power: Floats, noise: Noise, false_alarm: float) -> W
 
     A Lomb-Scargle periodogram that is evenly spaced in period has such a grid.
     """
-    firsts, widths = spaced(freqs, noise.resolution), np.gradient(freqs)
+    firsts = spaced(freqs, noise.resolution)
+    widths = np.gradient(freqs)
     freqs, power = (np.add.reduceat(widths * each, firsts) / np.add.reduceat(widths, firsts) for each in (freqs, power))
     separated = _without_lines(power, noise.dof[firsts], noise.scatter, false_alarm)
     return _whittle_data(freqs, separated, noise.dof[firsts], noise.scatter)

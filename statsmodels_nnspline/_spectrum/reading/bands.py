@@ -23,7 +23,9 @@ def read(exclude: Any, freqs: Floats, is_folded: bool) -> Bands:
     if given.size and (given.ndim not in (1, 2) or given.shape[-1] != 2 or any(np.ndim(each) for each in given.flat)):
         raise ValueError(f"exclude must be a list of pairs (low, high), such as [(49, 51)], not {exclude!r}")
     rows = [(-np.inf if low is None else low, np.inf if high is None else high) for low, high in given.reshape(-1, 2)]
-    bands, top = [], freqs[-1] + (freqs[-1] - freqs[-2]) / 2  # Nyquist may lie half a step beyond the last ordinate.
+    bands = []
+    # Nyquist may lie half a step beyond the last ordinate.
+    top = freqs[-1] + (freqs[-1] - freqs[-2]) / 2
     for low, high in inputs.as_floats(rows, "exclude").tolist():
         if not low < high:
             raise ValueError(f"exclude has the band ({low:g}, {high:g}): each must be (low, high), with low below high")

@@ -27,11 +27,13 @@ def fill_gaps(values: Floats) -> tuple[Floats, Mask]:
     A gap at either end counts as long, and very short stretches between long gaps may be left out with them. The
     filling alternates between fitting an autoregression and drawing the missing values from it, as in stochastic EM.
     """
-    is_missing, intact = np.isnan(values), np.ones(len(values), bool)
+    is_missing = np.isnan(values)
+    intact = np.ones(len(values), bool)
     for start, stop in runs(is_missing):
         intact[start:stop] = stop - start <= _LONGEST_FILLED and start > 0 and stop < len(values)
     intact &= ~_short_stretches(intact)
-    mean, time = np.nanmean(values), np.arange(len(values))
+    mean = np.nanmean(values)
+    time = np.arange(len(values))
     series = np.interp(time, time[~is_missing], values[~is_missing] - mean)
     to_fill = np.flatnonzero(is_missing & intact)
     order = min(_HIGHEST_ORDER, int(np.sum(~is_missing)) // 20 + 1)

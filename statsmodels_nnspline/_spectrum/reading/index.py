@@ -110,7 +110,8 @@ def steps_with_gaps(index: pd.Index) -> Floats | None:
 
     Business days follow one another without a gap, and so do times that have a pandas ``freq``.
     """
-    steps, times = _index_steps(index, counts_weekends=False)[0], as_times(index)
+    steps = _index_steps(index, counts_weekends=False)[0]
+    times = as_times(index)
     if steps is None or (times is not None and (times.hasnans or times.freq is not None)):
         return None
     return np.abs(steps) if np.abs(steps).max() > 1.5 * np.median(np.abs(steps)) > 0 else None

@@ -25,7 +25,8 @@ def checked(freqs: Any, power: Any, dof: Any) -> tuple[Floats, Floats, float | F
     ``dof`` is one number, or one for each ordinate. The order of the ordinates is kept. Power may still be NaN,
     which the model allows in an excluded band.
     """
-    f, p = inputs.finite_vector(freqs, "freqs"), inputs.as_vector(power, "power")
+    f = inputs.finite_vector(freqs, "freqs")
+    p = inputs.as_vector(power, "power")
     inputs.require_none(np.isinf(p), "power", "infinite", "drop those frequencies")
     inputs.require_same_length(freqs=f, power=p)
     if len(f) > 3 and _is_grid(p) and not _is_grid(f) and np.ptp(np.sign(np.diff(f))) > 0:
@@ -57,11 +58,13 @@ def is_mirrored(freqs: Floats, power: Floats) -> bool:
     if freqs.min() >= 0:
         return False
     order = np.argsort(np.abs(freqs), kind="stable")
-    negative, positive = order[freqs[order] < 0], order[freqs[order] > 0]
+    negative = order[freqs[order] < 0]
+    positive = order[freqs[order] > 0]
     pairs = min(len(negative), len(positive))
     if not pairs or abs(len(negative) - len(positive)) > 1:
         return False
-    negative, positive = negative[:pairs], positive[:pairs]
+    negative = negative[:pairs]
+    positive = positive[:pairs]
     is_known = ~np.isnan(power[negative] + power[positive])
     if not is_known.any():
         return False

@@ -208,7 +208,7 @@ def _under_window(batch: Batch, window: Any) -> Batch:
 
 
 def _periodogram(trials: Trials, nfft: int, rate: float) -> Periodogram:
-    """Return the trials' average periodogram at the frequencies of a transform of length ``nfft``, as SciPy scales it."""
+    """Return the trials' average periodogram for a transform of length ``nfft``, scaled as in SciPy."""
     average = Average(trials, np.zeros((0, 2)))
     freqs = np.arange(nfft // 2 + 1) / nfft
     if trials.window != AUTOMATIC and len(trials.batches) == 1:

@@ -97,9 +97,12 @@ class Average:
         """
         grid = np.linspace(0, 1, _POINTS_PER_STEP * self.trials.longest // 2 + 1)
         is_used = self.shapes > 0
-        nodes, fitted, first = 2 * self.trials.freqs[is_used], log_spectrum(grid), 2 * self.trials.freqs[is_used][0]
+        nodes = 2 * self.trials.freqs[is_used]
+        fitted = log_spectrum(grid)
+        first = 2 * self.trials.freqs[is_used][0]
         below = exclusion.continuation(log_spectrum, grid.clip(first / _POINTS_PER_STEP, first), first, 0.0)
-        change, limit = below, exclusion.LARGEST_LOG_ERROR
+        change = below
+        limit = exclusion.LARGEST_LOG_ERROR
         for _ in range(_DEBLURRING_ROUNDS):
             covariance = fft.irfft(np.exp(fitted + change.clip(-limit, limit)) / 2)
             expected = self._blended(blend.periodograms.expected(covariance) for blend in self.trials.blends)[is_used]
@@ -118,7 +121,8 @@ class Average:
         freqs = self.trials.freqs
         holes = np.column_stack([self.tones, self.tones])
         hole = HOLE * min(self.trials.count, 2)
-        information, masks = [], []
+        information = []
+        masks = []
         for periodograms, weights, trust in self.trials.blends:
             batch = periodograms.batch
             resolution = at(freqs, periodograms.inflations @ weights) / batch.length

@@ -75,8 +75,8 @@ class Batch:
         if self.trend:
             values = values - self.by_trial(values * self.intact) / sizes
         if self.trend == "linear":
-            time = np.arange(self.length) * self.intact
-            time = (time - self.by_trial(time) / sizes) * self.intact
+            index = np.arange(self.length)
+            time = (index - self.by_trial(index * self.intact) / sizes) * self.intact
             values = values - time * (self.by_trial(values * time) / self.by_trial(time**2))
         return values * self.intact
 

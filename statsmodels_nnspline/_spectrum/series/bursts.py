@@ -56,7 +56,9 @@ def find_bursts(batches: Sequence[Batch], spectrum: Callable[[Floats], Floats]) 
     heavy tails, and from sums over blocks, which also shows bursts. The larger estimate is used. An octave's variance
     comes from the same blocks, after a band-pass filter.
     """
-    transforms, levels, weights = [], [], []
+    transforms = []
+    levels = []
+    weights = []
     for batch in batches:
         cycles = fft.rfftfreq(batch.length)
         levels.append(np.maximum(spectrum(cycles), 1e-30))
@@ -90,7 +92,8 @@ def find_bursts(batches: Sequence[Batch], spectrum: Callable[[Floats], Floats]) 
     of_samples, of_blocks = variances([1 / np.sqrt(level) for level in levels])
     common = max(of_samples - of_white, of_blocks - gaussian, 0.0)
 
-    (by_octave, typical), inflation = np.zeros((2, _OCTAVES)), 1 + common / gaussian
+    by_octave, typical = np.zeros((2, _OCTAVES))
+    inflation = 1 + common / gaussian
     for octave in range(_OCTAVES):
         passed = [weight[octave] for weight in weights]
         in_band = level * np.concatenate(passed)
@@ -114,7 +117,9 @@ def _octave_weights(x: Floats) -> Floats:
 
 def _block_of_each_sample(shapes: list[tuple[int, ...]]) -> Ints:
     """Number the blocks of consecutive samples, for arrays of series with these shapes. No block spans two series."""
-    samples, blocks, first = sum(rows * length for rows, length in shapes), [], 0
+    samples = sum(rows * length for rows, length in shapes)
+    blocks = []
+    first = 0
     for rows, length in shapes:
         per_row = -(-_BLOCKS * length // samples)
         blocks.append(np.add.outer(first + per_row * np.arange(rows), np.arange(length) * per_row // length).ravel())

@@ -57,7 +57,7 @@ def taper_shares(average: Average) -> Floats:
 
 
 def lightest_taper(average: Average) -> int:
-    """Return the index of the lightest of the `TAPERS` that hardly leaks. The blend weights heavier ones where it does."""
+    """Return the index of the lightest of the `TAPERS` that hardly leaks, so that heavier ones get little weight."""
     shares = taper_shares(average)
     return next(number for number in range(len(TAPERS)) if shares[number + 2 :].sum() < _LEAKING_SHARE)
 

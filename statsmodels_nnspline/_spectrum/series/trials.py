@@ -144,8 +144,8 @@ class Trials:
         """Return the long trials' mean periodogram under one taper, at the half steps of the longest."""
         freqs = half_steps(self.longest)
         batches = self._long_ones.batches
-        total = sum(each.values.size * at(freqs, each.under(window).periodogram(2 * each.length)) for each in batches)
-        return total / self._long_ones.samples
+        periodograms = [at(freqs, each.under(window).periodogram(2 * each.length)) for each in batches]
+        return np.average(periodograms, axis=0, weights=[each.values.size for each in batches])
 
     def _smoothing(self, length: int) -> float:
         return _SMOOTHING * np.sqrt(length / self._long_ones.samples)
