@@ -14,7 +14,7 @@ from typing import TypeVar
 import numpy as np
 
 from .._optimization.certificate import Certificate, certify, verdict
-from .._optimization.objective import Bordered, Quadratic, Squares
+from .._optimization.objective import Bordered, Quadratic
 from .._optimization.outcome import STOPPED_EARLY, History, Options, Solution, is_out_of_rounds, out_of_rounds
 from .._optimization.region import Region
 from .._optimization.solve import solve
@@ -42,50 +42,69 @@ def maximize_likelihood(likelihood: Likelihood, first: Quadratic, region: Region
     ``first`` is the objective of the first QP, and supplies the penalty and ``lam`` for all the others. Each iterate is
     a convex combination of feasible splines, and so is feasible. The solution records one round for each step.
     """
-    history, coef, objective = History(options), region.anchor, first
-    # As in any search, solver="auto" takes the steps with the banded solver, and leaves only the last solve to CVXPY.
-    qp_options = replace(options, solver="banded" if options.solver == "auto" else options.solver)
-    solution, last_cost, to_beat = None, np.inf, -np.inf
-    stopped, solver = "", ""  # These will say why the steps were cut short, if they are, and which solver ran last.
-    while not stopped:
-        solution = solve(objective, region, replace(qp_options, to_beat=to_beat), solution)
-        # The first objective is not an expansion about the current point, so its solution gives no bound.
-        step_bound = -np.inf if objective is first else _bound_from_step(likelihood, last_cost, coef, solution)
-        coef = _line_search(likelihood, first.penalty, first.lam, coef, solution.coef)
+    progress = _Progress(options)
+    coef = region.anchor
+    model = first
+    qp = None
+    while True:
+        qp = solve(model, region, progress.qp_options, qp)  # The quadratic model is minimised under the constraints.
+        # The first model is not an expansion about the current point, so its solution gives no bound.
+        step_bound = -np.inf if model is first else _bound_from_step(likelihood, progress.cost, coef, qp)
+        coef = _line_search(likelihood, first, coef, qp.coef)
+        model = replace(first, loss=likelihood.model(likelihood.rows @ coef))  # The deviance is expanded afresh.
+        certificate = _certify(likelihood, model, region, qp, coef)
+        certificate = replace(certificate, lower_bound=max(certificate.lower_bound, min(step_bound, certificate.cost)))
+        progress.record(certificate, qp)
+        if progress.is_finished(qp):
+            return progress.solution(model, coef, certificate, qp)
 
-        # Expand the deviance about the new point, and keep the better of the two lower bounds.
-        objective = replace(first, loss=likelihood.model(likelihood.rows @ coef))
-        certificate = _certify(likelihood, objective, region, solution, coef)
-        lower_bound = max(certificate.lower_bound, min(step_bound, certificate.cost))
-        certificate = replace(certificate, lower_bound=lower_bound)
-        history.record(certificate.cost, len(solution.cuts), certificate.kkt, tuple(solution.rounds))
-        solver = solution.solver or solver
 
-        scale, gain = abs(certificate.cost) + 1, last_cost - certificate.cost
-        last_cost = certificate.cost
-        qp_gap = 2 * solution.certificate.gap  # Allow for the gap that the QP left, on which it was already judged.
-        has_steps_left = len(history.rounds) < options.maxiter
-        is_settled = certificate.gap <= _TIGHT_GAP * scale + qp_gap or gain <= _NO_GAIN * scale
-        # Until the steps settle, the banded solver may stop early, once its gap is small beside the fall in cost.
-        to_beat = last_cost if qp_options.is_banded and not is_settled else -np.inf
+class _Progress:
+    """The Newton steps so far, which decide when to stop and how to solve the next QP."""
+
+    def __init__(self, options: Options) -> None:
+        self._history = History(options)
+        self._options = options
+        self.cost = np.inf
+        self._last_solver = ""
+        # As in any search, solver="auto" takes the steps with the banded solver, and leaves only the last to CVXPY.
+        self.qp_options = replace(options, solver="banded" if options.solver == "auto" else options.solver)
+
+    def record(self, certificate: Certificate, qp: Solution) -> None:
+        """Add a step to the history, and set the options for the next QP."""
+        self._history.record(certificate.cost, len(qp.cuts), certificate.kkt, tuple(qp.rounds))
+        self._last_solver = qp.solver or self._last_solver
+        scale = abs(certificate.cost) + 1
+        # The gap that the QP left is allowed for, since the QP was already judged on it.
+        is_tight = certificate.gap <= _TIGHT_GAP * scale + 2 * qp.certificate.gap
+        is_settled = is_tight or self.cost - certificate.cost <= _NO_GAIN * scale
+        self.cost = certificate.cost
+
         # The last QP must be solved in full, and by the solver that was asked for. One without cuts needs no solver.
-        if is_settled and solution.failure != STOPPED_EARLY:
-            is_last = qp_options.solver == options.solver or not len(solution.cuts)
-            if is_last or solution.failure or not has_steps_left:
-                break
-            qp_options = replace(qp_options, solver=options.solver)
-        elif not has_steps_left:
-            stopped = out_of_rounds(options.maxiter, "Newton steps")
+        self._has_converged = is_settled and qp.failure != STOPPED_EARLY
+        self._needs_other_solver = self.qp_options.solver != self._options.solver and len(qp.cuts) > 0
+        solver = self._options.solver if self._has_converged else self.qp_options.solver
+        # Until the steps settle, the banded solver may stop early, once its gap is small beside the fall in cost.
+        to_beat = self.cost if self.qp_options.is_banded and not is_settled else -np.inf
+        self.qp_options = replace(self._options, solver=solver, to_beat=to_beat)
 
-    assert solution is not None
-    if not stopped and is_out_of_rounds(solution.failure):
-        stopped = solution.failure
-    gap_failure = solution.failure or "the Newton steps stalled"
-    # If the last QP did not converge, make no allowance for its gap: the Newton certificate must pass on its own.
-    allowance = qp_gap * (not solution.failure)
-    certificate, failure = verdict(objective, coef, certificate, stopped, gap_failure, allowance)
-    coef = coef if options.method == "unconstrained" else region.repair(coef, 0.0)
-    return Solution(region, coef, solution.cuts, certificate, history.rounds, solver, failure)
+    def is_finished(self, qp: Solution) -> bool:
+        """Whether the steps have converged and need no solve by another solver, or have reached ``maxiter``."""
+        is_last = self._has_converged and (bool(qp.failure) or not self._needs_other_solver)
+        return is_last or len(self._history.rounds) >= self._options.maxiter
+
+    def solution(self, model: Quadratic, coef: Floats, certificate: Certificate, qp: Solution) -> Solution:
+        """Judge the last step, whose QP had the solution ``qp``, and return its coefficients as the answer."""
+        stopped = qp.failure if is_out_of_rounds(qp.failure) else ""
+        if not self._has_converged:
+            stopped = out_of_rounds(self._options.maxiter, "Newton steps")
+        # If the last QP did not converge, its gap is not excused, and the Newton certificate must pass on its own.
+        excused = 0.0 if qp.failure else 2 * qp.certificate.gap
+        open_gap = qp.failure or "the Newton steps stalled"
+        certificate, failure = verdict(model, coef, certificate, stopped, open_gap, excused)
+        if self._options.method != "unconstrained":
+            coef = qp.region.repair(coef, 0.0)
+        return Solution(qp.region, coef, qp.cuts, certificate, self._history.rounds, self._last_solver, failure)
 
 
 def capped(step: Floats, change: float, largest_change: float) -> Floats:
@@ -112,11 +131,14 @@ def backtrack(
     return None
 
 
-def _line_search(likelihood: Likelihood, penalty: Squares, lam: float, coef: Floats, target: Floats) -> Floats:
-    """Move from ``coef`` towards the QP's solution ``target``, backtracking until the true cost does not rise."""
+def _line_search(likelihood: Likelihood, objective: Quadratic, coef: Floats, target: Floats) -> Floats:
+    """Move from ``coef`` towards the QP's solution ``target``, backtracking until the true cost does not rise.
+
+    The ``objective`` supplies only the penalty and ``lam``.
+    """
 
     def cost(trial: Floats) -> float:
-        return likelihood.deviance(likelihood.rows @ trial) + lam * penalty.value(trial)
+        return likelihood.deviance(likelihood.rows @ trial) + objective.lam * objective.penalty.value(trial)
 
     length = min(1.0, _TO_BOUNDARY / max(likelihood.largest_fall(coef, target - coef), _TO_BOUNDARY))
     current = cost(coef)

@@ -103,7 +103,7 @@ def lrsqp(problem: Relaxation, start: Floats) -> Solution:
             failure = str(error)
             problem.record(latest.cuts, latest.coef, latest.certificate.kkt.primal)  # There may be no other round.
             break
-        worst = region.violations(coef, options.numeric_roots).worst
+        worst = problem.violations(coef).worst
         latest = problem.record(cuts, coef, worst)
         bound = problem.best_bound - worst * float(cuts.multipliers.sum())  # This allows for the cost of the lift.
         if worst < 1e-4 and gap_is_within(replace(latest.certificate, lower_bound=bound), _GAP_TOLERANCE):  # (iv)

@@ -19,7 +19,7 @@ from .certificate import TIGHT_GAP, Certificate, certify, verdict
 from .cuts import Cuts, QPSolver
 from .objective import Bordered, Quadratic
 from .outcome import History, Options, Solution
-from .region import Region
+from .region import Region, Violations
 
 
 class Iterate(NamedTuple):
@@ -67,6 +67,10 @@ class Relaxation:
         if len(self.region.equalities):
             coef = coef + self.system.step(0 * coef, self.region.shortfall(coef))[0]
         return coef, cuts.with_multipliers(multipliers)
+
+    def violations(self, coef: Floats) -> Violations:
+        """Find the worst point of every violated site, by the method for roots that the options name."""
+        return self.region.violations(coef, self.options.numeric_roots)
 
     def certify(self, cuts: Cuts, coef: Floats, worst: float) -> Iterate:
         """Certify coefficients whose worst violation is ``worst``, and update the best lower bound."""
