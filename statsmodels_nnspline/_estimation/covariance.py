@@ -53,7 +53,7 @@ class Covariance:
         """Return the band of the covariance, given the band of the inverse Hessian."""
         width = inverse_band.shape[1]
         band = scale_band(inverse_band, np.sqrt(2) * self.scales) + band_of_outer(self.pilot_root, width)
-        for offset in range(width if self._has_patches else 0):
+        for offset in range(width if self.patch_root.values.any() else 0):
             root = self.patch_root.matrix
             band[: len(band) - offset, offset] += (root[offset:] * root[: len(band) - offset]).sum(axis=1)
         return band - band_of_outer(self._equality_parts[0], width)
@@ -74,10 +74,6 @@ class Covariance:
         return change - equality_root @ (standardised @ change)
 
     @property
-    def _has_patches(self) -> bool:
-        return bool(self.patch_root.values.any())
-
-    @property
     def _root_width(self) -> int:
         """The number of columns of the root R."""
         return len(self.scales) + self.pilot_root.shape[1] + self.patch_root.size
@@ -85,16 +81,14 @@ class Covariance:
     def _times_root(self, functionals: Floats) -> Floats:
         """Return ``functionals @ R``."""
         own = np.sqrt(2) * self.factor.solve_lower((functionals * self.scales).T).T
-        of_patches = np.zeros((len(functionals), self.patch_root.size))
-        if self._has_patches:
-            of_patches = (self.patch_root.transposed @ functionals.T).T
+        of_patches = (self.patch_root.transposed @ functionals.T).T
         return np.hstack([own, functionals @ self.pilot_root, of_patches])
 
     def _root_times(self, columns: Floats) -> Floats:
         """Return ``R @ columns``."""
         own, for_pilot, for_patches = np.split(columns, [len(self.scales), len(columns) - self.patch_root.size])
         own = np.sqrt(2) * self.scales[:, None] * self.factor.solve_lower(own, transposed=True)
-        return own + self.pilot_root @ for_pilot + (self.patch_root.matrix @ for_patches if self._has_patches else 0)
+        return own + self.pilot_root @ for_pilot + self.patch_root.matrix @ for_patches
 
     def _free_part(self, functionals: Floats) -> Floats:
         """Remove from each functional the part that the equality constraints fix.

@@ -14,7 +14,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 
 from .._splines.arrays import TINY, Floats, Ints, Mask
 from .._splines.banded import Factor, Rows
@@ -153,17 +152,16 @@ def _step_length(z_rate: Floats, s_rate: Floats, share: float) -> float:
     return share / max(share, -float(z_rate.min()), -float(s_rate.min()))
 
 
+@dataclass(eq=False)
 class BandedSolver:
-    """A `QPSolver` that runs `interior_point`, on a window if ``may_window`` allows it and that saves work.
+    """A `QPSolver` that runs `interior_point`, on a window if ``may_window`` allows it and that saves work."""
 
-    ``is_clustered`` marks the pieces of infeasible runs that were given clusters of cuts.
-    """
+    objective: Quadratic
+    region: Region
+    may_window: bool
 
     kept_slack_ratio = 10.0
     most_fan_cuts = 12
-
-    def __init__(self, objective: Quadratic, region: Region, is_clustered: Mask, may_window: bool) -> None:
-        self.objective, self.region, self.is_clustered, self.may_window = objective, region, is_clustered, may_window
 
     def solve(self, cuts: Cuts, start: Floats, gap: float, rough: bool) -> tuple[Floats, Floats]:
         objective, region = self.objective, self.region
@@ -221,11 +219,6 @@ class BandedSolver:
         share = 3 * gap / len(z)
         unbalanced = np.flatnonzero(imbalance * program.factor.solve(imbalance) > share)
         unsettled = np.append(rows.start[(depth > _NEGLIGIBLE_DEPTH) | (z * program.slack > share)], unbalanced)
-        # A change travels along the whole of an infeasible run, so include every run that is within reach.
-        if self.is_clustered.any():
-            stride, run = self.region.space.stride, ndimage.label(self.is_clustered)[0]
-            near = np.clip((unsettled[:, None] + [-self._reach, 0, self._reach]) // stride, 0, len(run) - 1)
-            unsettled = np.append(unsettled, stride * np.flatnonzero(np.isin(run, run[near]) & self.is_clustered))
         # Take the union of the intervals that lie within reach of the unsettled coefficients.
         opened = np.bincount(np.maximum(unsettled - self._reach, 0), minlength=size + 1)
         closed = np.bincount(np.minimum(unsettled + width + self._reach, size), minlength=size + 1)

@@ -73,7 +73,14 @@ def _coefficient_cuts(region: Region) -> Cuts:
         rows.append(coefficients.scale_rows(1 / level))
         bounds.append(inequality.bound / level)
     site = np.concatenate(sites)
-    return Cuts(site, np.full(len(site), np.nan), Rows.stack(rows), np.concatenate(bounds), np.zeros(len(site)))
+    return Cuts(
+        site,
+        np.full(len(site), np.nan),
+        Rows.stack(rows),
+        np.concatenate(bounds),
+        np.zeros(len(site)),
+        np.ones(len(site), bool),
+    )
 
 
 def lrsqp(problem: Relaxation, start: Floats) -> Solution:

@@ -14,7 +14,7 @@ See `region` for the terms *site*, *level* and *infeasible run*.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -47,17 +47,19 @@ class Cuts:
     rows: Rows
     bounds: Floats
     multipliers: Floats
-    # A permanent cut is never dropped. By default no cut is permanent.
-    is_permanent: Mask = field(default_factory=lambda: np.zeros(0, bool))
+    is_permanent: Mask  # A permanent cut is never dropped.
 
-    def __post_init__(self) -> None:
-        if not len(self.is_permanent):
-            object.__setattr__(self, "is_permanent", np.zeros(len(self.site), bool))
+    @classmethod
+    def at(cls, region: Region, site: Ints, tau: Floats, multipliers: Floats) -> Cuts:
+        """Return cuts at ``tau`` in these sorted sites, of which none is permanent."""
+        return cls(site, tau, *region.cut_rows(site, tau), multipliers, np.zeros(len(site), bool))
 
     @classmethod
     def none(cls, region: Region) -> Cuts:
         empty, no_sites = np.zeros(0), np.zeros(0, int)
-        return cls(no_sites, empty, Rows(no_sites, np.zeros((0, 1)), region.space.size), empty, empty)
+        return cls(
+            no_sites, empty, Rows(no_sites, np.zeros((0, 1)), region.space.size), empty, empty, np.zeros(0, bool)
+        )
 
     def __len__(self) -> int:
         return len(self.site)
@@ -129,19 +131,22 @@ def add_mesh(region: Region, cuts: Cuts, found: Violations) -> Cuts:
     return cuts.updated(region, slice(None), np.concatenate(sites), np.concatenate(taus), True) if sites else cuts
 
 
-def add_clusters(region: Region, cuts: Cuts, sites: Ints) -> Cuts:
-    """Add cuts at and beside the knots of ``sites``, which lie in infeasible runs.
+def add_clusters(region: Region, cuts: Cuts, coef: Floats, found: Violations, solver: QPSolver) -> Cuts:
+    """Add cuts at and beside each knot of the infeasible runs, and fans over the other violations.
 
     Along such a run the optimal spline touches the bound just beside each knot, and each contact point affects the
     next. Fans would find those points only a few pieces at a time.
     """
+    if not found.is_in_run.all():
+        cuts = add_fans(region, cuts, coef, found.take(~found.is_in_run), solver)
+    sites = found.site[found.is_in_run]
     touches_beside_knots = region.space.degree > 3  # A cubic lies flat along the bound instead.
     taus = np.r_[0, _BESIDE_A_KNOT, 1 - _BESIDE_A_KNOT] if touches_beside_knots else np.zeros(1)
     return cuts.updated(region, slice(None), np.repeat(sites, len(taus)), np.tile(taus, len(sites)))
 
 
-def add_fans(region: Region, cuts: Cuts, coef: Floats, found: Violations, solver: QPSolver, keep_all: bool) -> Cuts:
-    """Add a fan of cuts over each dip, one of them at its minimum, and drop inactive cuts unless ``keep_all``.
+def add_fans(region: Region, cuts: Cuts, coef: Floats, found: Violations, solver: QPSolver) -> Cuts:
+    """Add a fan of cuts over each dip, one of them at its minimum, and drop the cuts that are far from active.
 
     A single cut only halves the distance to the contact point. That point lies between the dip's minimum and the centre
     of the site's cuts, which is their mean position weighted by their multipliers. The fan therefore runs from the
@@ -171,6 +176,4 @@ def add_fans(region: Region, cuts: Cuts, coef: Floats, found: Violations, solver
 
     is_active = cuts.multipliers > _ACTIVE_SHARE * cuts.site_maximum(cuts.multipliers)
     is_nearly_active = cuts.slack(coef) < solver.kept_slack_ratio * found.worst
-    return cuts.updated(
-        region, is_active | is_nearly_active | cuts.is_permanent | keep_all, found.site[dip], tau[dip, place]
-    )
+    return cuts.updated(region, is_active | is_nearly_active | cuts.is_permanent, found.site[dip], tau[dip, place])

@@ -110,7 +110,7 @@ class Slider:
         total = np.bincount(group, z[order])
         position = np.minimum(np.bincount(group, (z * position)[order]) / total, end)
         piece = np.minimum(position.astype(int), end - 1)
-        return Cuts(piece, position - piece, *self._region.cut_rows(piece, position - piece), total)
+        return Cuts.at(self._region, piece, position - piece, total)
 
     def _slope_and_curvature(self, coef: Floats, cuts: Cuts) -> tuple[Floats, Floats]:
         """Return both in ``tau`` at each cut, with the curvature raised to keep a step within `_LONGEST_SLIDE`."""

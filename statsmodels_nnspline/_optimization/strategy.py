@@ -19,8 +19,6 @@ from .region import Violations
 from .relaxation import Relaxation
 from .sliding import Slider
 
-# The spline is taken to oscillate between its cuts if the violation grows to this many times its first value.
-_OSCILLATION_GROWTH = 10
 # Progress is slow if _SLOW_ROUNDS rounds reduce the violation by less than a factor of _SLOW_REDUCTION. A fan of cuts
 # normally achieves about that factor in one round.
 _SLOW_ROUNDS = 3
@@ -38,8 +36,7 @@ class CutStrategy:
         self._previous = previous if previous and previous.cuts.multipliers.any() else None
         self._slider = Slider(problem, is_wanted=not (self._previous or problem.options.published_cuts))
         self._worst: list[float] = []  # It holds the worst violation of each round.
-        self._setbacks = 0
-        self._last_worst = 0.0
+        self._has_clusters = False
 
     def next_cuts(self, violations: Violations) -> Cuts:
         """Return the cuts for the next round, given the ``violations`` of the latest."""
@@ -47,8 +44,6 @@ class CutStrategy:
         self._start, cuts, _ = self._progress.latest
         found = violations.deeper_than(self._progress.tolerance)
         self._worst.append(violations.worst)
-        self._setbacks += violations.worst > 10 * self._last_worst > 0
-        self._last_worst = violations.worst
         # While violations remain, more cuts will follow, so the next QP need not be solved in full.
         self._is_rough = bool(found.worst) and not self._problem.options.published_cuts
 
@@ -63,12 +58,12 @@ class CutStrategy:
         if not found.worst:  # The same QP has only to be solved more accurately.
             return cuts
         if not len(cuts) and found.has_long_runs:
-            self._problem.is_clustered[found.site[found.is_in_run] % region.space.pieces] = True
-            if (dips := found.take(~found.is_in_run)).worst:
-                cuts = add_fans(region, cuts, self._start, dips, self._problem.solver, keep_all=True)
-            return add_clusters(region, cuts, found.site[found.is_in_run])
-        to_cut = violations.deeper_than(self._progress.tolerance / 4)
-        cuts = add_fans(region, cuts, self._start, to_cut, self._problem.solver, keep_all=self._setbacks > 1)
+            self._has_clusters = True
+            return add_clusters(region, cuts, self._start, found, self._problem.solver)
+        # Fans also go on violations just within the tolerance, which would otherwise need a round of their own next.
+        cuts = add_fans(
+            region, cuts, self._start, violations.deeper_than(self._progress.tolerance / 4), self._problem.solver
+        )
         return add_mesh(region, cuts, found) if self._needs_mesh() else cuts
 
     def solve_under(self, cuts: Cuts) -> tuple[Floats, Cuts]:
@@ -82,9 +77,8 @@ class CutStrategy:
 
     def _needs_mesh(self) -> bool:
         """Whether the spline oscillates between its cuts, so that the violation is hardly falling."""
-        # An infeasible run converges slowly in any case, and already has cuts on every piece.
-        if self._problem.is_clustered.any():
-            return False
         worst = self._worst
-        is_slow = len(worst) > _SLOW_ROUNDS + 1 and worst[-1] > worst[-1 - _SLOW_ROUNDS] / _SLOW_REDUCTION
-        return worst[-1] > _OSCILLATION_GROWTH * worst[0] or (is_slow and worst[-1] > _ROUNDING_SHARE * worst[0])
+        # An infeasible run converges slowly in any case, and already has cuts on every piece.
+        if self._has_clusters or len(worst) <= _SLOW_ROUNDS + 1:
+            return False
+        return worst[-1] > max(worst[-1 - _SLOW_ROUNDS] / _SLOW_REDUCTION, _ROUNDING_SHARE * worst[0])

@@ -19,14 +19,8 @@ from scipy.linalg import blas, lapack
 from .arrays import EPS, TINY, Floats, Ints, Mask
 
 _FEW_ROWS = 800  # With fewer rows than this, building a SciPy sparse matrix takes more time than it saves.
-_CHUNK = 8192  # Rows are processed this many at a time, so that the temporary arrays stay in cache.
-_PRODUCT_CHUNK = 2048  # The products of every pair of entries in a row take more room, so their chunks are smaller.
-
+_CHUNK = 2048  # The products of pairs of entries are formed for this many rows at a time, so that they stay in cache.
 _BLOCK = 32  # A dense LAPACK call handles this many columns. More would waste arithmetic, and fewer Python time.
-# Up to this ratio of size to width, a dense QR factorisation of two triangles is quicker than the banded one.
-_DENSE_QR_RATIO = 6
-# LAPACK's banded solve takes one column at a time. Up to this size, a dense solve is quicker for many columns.
-_MOST_DENSE_SOLVE = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,10 +58,10 @@ class Rows:
     def width(self) -> int:
         return self.values.shape[1]
 
-    @property
+    @cached_property
     def columns(self) -> Ints:
         """The column index of each entry of ``values``."""
-        return _outer_sum(self.start, np.arange(self.width))
+        return self.start.astype(np.int32)[:, None] + np.arange(self.width, dtype=np.int32)
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
@@ -80,13 +74,13 @@ class Rows:
 
     def __matmul__(self, vector: Floats) -> Floats:
         if len(self) < _FEW_ROWS:
-            return np.einsum("ij,ij->i", self.values, vector.take(self._cached_columns))
+            return np.einsum("ij,ij->i", self.values, vector.take(self.columns))
         return self.matrix @ vector
 
     def combine(self, weights: Floats) -> Floats:
         """Return ``A' weights``, the weighted sum of the rows."""
         if len(self) < _FEW_ROWS:
-            return np.bincount(self._cached_columns.ravel(), (self.values * weights[:, None]).ravel(), self.size)
+            return np.bincount(self.columns.ravel(), (self.values * weights[:, None]).ravel(), self.size)
         return self.transposed @ weights
 
     def take(self, index: Ints | Mask | slice) -> Rows:
@@ -102,10 +96,10 @@ class Rows:
         """Return the matrix that maps row weights ``w`` to the flattened band of ``A' diag(w) A``, of this width."""
         left, right = _upper_triangle(self.width)
         products = np.empty((len(self), len(left)))
-        places = _outer_sum(self.start * width, left * width + right - left)
-        for first in range(0, len(self), _PRODUCT_CHUNK):
-            values = np.ascontiguousarray(self.values[first : first + _PRODUCT_CHUNK].T)
-            products[first : first + _PRODUCT_CHUNK] = (values[left] * values[right]).T
+        places = (self.start * width).astype(np.int32)[:, None] + (left * width + right - left).astype(np.int32)
+        for first in range(0, len(self), _CHUNK):
+            values = np.ascontiguousarray(self.values[first : first + _CHUNK].T)
+            products[first : first + _CHUNK] = (values[left] * values[right]).T
         pointers = np.arange(len(self) + 1, dtype=np.int32) * len(left)
         return sparse.csc_array((products.ravel(), places.ravel(), pointers), shape=(self.size * width, len(self)))
 
@@ -120,26 +114,19 @@ class Rows:
             band[lower.col, lower.row - lower.col] = lower.data
             return band
         left, right = _upper_triangle(self.width)
-        for first in range(0, len(self), _PRODUCT_CHUNK):
-            start, values = self.start[first : first + _PRODUCT_CHUNK], self.values[first : first + _PRODUCT_CHUNK].T
+        for first in range(0, len(self), _CHUNK):
+            start, values = self.start[first : first + _CHUNK], self.values[first : first + _CHUNK].T
             places = start * self.width + (left * self.width + right - left)[:, None]
             np.add.at(band.ravel(), places.ravel(), (values[left] * values[right]).ravel())
         return band
 
     def quadratic_forms(self, band: Floats) -> Floats:
         """Return ``a' S a`` for each row ``a``, given the band of a symmetric matrix ``S``."""
-        if len(self) > _CHUNK:
-            parts = (self.take(slice(first, first + _CHUNK)) for first in range(0, len(self), _CHUNK))
-            return np.concatenate([part.quadratic_forms(band) for part in parts])
         total = np.zeros(len(self))
         for offset in range(self.width):
             entries = band[self.start + offset, : self.width - offset] * self.values[:, offset:]
             total += self.values[:, offset] * (entries @ np.append(1.0, np.full(self.width - offset - 1, 2.0)))
         return total
-
-    @cached_property
-    def _cached_columns(self) -> Ints:
-        return self.start[:, None] + np.arange(self.width)
 
     def widened(self, width: int) -> Rows:
         """Return the same matrix with each row padded with zeros to ``width`` entries."""
@@ -154,14 +141,6 @@ class Rows:
 @cache
 def _upper_triangle(width: int) -> tuple[Ints, ...]:
     return np.triu_indices(width)
-
-
-def _outer_sum(starts: Ints, offsets: Ints) -> Ints:
-    """Return ``starts[:, None] + offsets`` as int32, filled by column since NumPy is slow along a short last axis."""
-    table, starts = np.empty((len(starts), len(offsets)), np.int32), starts.astype(np.int32)
-    for column, offset in enumerate(offsets):
-        np.add(starts, np.int32(offset), out=table[:, column])
-    return table
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,23 +188,7 @@ class Factor:
 
     def with_rows(self, rows: Rows) -> Factor:
         """Return the factor of ``L L' + A' A``, by QR factorisation of ``L'`` stacked on the rows ``A``."""
-        size, width = self.band.shape
-        if width <= 2 * rows.width:
-            return Factor.from_rows(Rows.stack([self.as_rows(), rows]))
-        narrow = Factor.from_rows(rows)  # Reducing the rows first avoids padding them all to the full width.
-        if size > _DENSE_QR_RATIO * width:
-            return Factor.from_rows(Rows.stack([self.as_rows(), narrow.as_rows()]))
-        upper = lapack.dtpqrt(size, min(_BLOCK, size), self.as_dense(), narrow.as_dense(), True, True)[0]
-        diagonal = np.arange(size)[:, None]
-        band = np.pad(upper, ((0, 0), (0, width)))[diagonal, diagonal + np.arange(width)]
-        return Factor(band * np.where(band[:, :1] < 0, -1.0, 1.0))
-
-    def as_dense(self) -> Floats:
-        """Return ``L'`` as a dense upper triangular array."""
-        size, width = self.band.shape
-        upper, diagonal = np.zeros((size, size + width), order="F"), np.arange(size)[:, None]
-        upper[diagonal, diagonal + np.arange(width)] = self.band
-        return upper[:, :size]
+        return Factor.from_rows(Rows.stack([self.as_rows(), rows]))
 
     def as_rows(self) -> Rows:
         """Return ``L'`` as `Rows`, whose Gram matrix is ``L L'``."""
@@ -240,8 +203,6 @@ class Factor:
 
     def solve(self, right: Floats) -> Floats:
         """Solve ``L L' x = right``, for a vector or for each column of a matrix."""
-        if right.ndim == 2 and len(right) <= min(right.shape[1], _MOST_DENSE_SOLVE):
-            return lapack.dpotrs(self.as_dense(), right)[0]
         return lapack.dpbtrs(self.band.T, right, lower=1)[0]
 
     def solve_lower(self, right: Floats, transposed: bool = False) -> Floats:

@@ -17,8 +17,6 @@ from . import bernstein
 from .arrays import Floats, Ints, by_chunks
 from .banded import Rows
 
-_CHUNK = 16_384  # Rows are built this many at a time, so that the temporary arrays stay in cache.
-
 
 def knot_vector(breaks: Floats, degree: int) -> Floats:
     """Return the B-spline knots: each end ``degree + 1`` times, and each other breakpoint ``degree - 2`` times."""
@@ -90,15 +88,11 @@ class SplineSpace:
 
     def rows_at(self, piece: Ints, tau: Floats, der: int = 0) -> Rows:
         """Return the functionals that evaluate the spline, or a derivative, at position ``tau`` of each ``piece``."""
-        values = np.empty((len(piece), self.degree + 1))
-        for first in range(0, len(piece), _CHUNK):
-            part = slice(first, first + _CHUNK)
-            weights = bernstein.basis(self.degree - der, tau[part])
-            # `rows` handles two derivatives at most. Higher ones are differences of the second's coefficients.
-            for _ in range(der - 2):
-                weights = -len(weights) * np.diff(weights, axis=0, prepend=0, append=0) / self.widths[piece[part]]
-            values[part] = self.rows(piece[part], weights).values
-        return Rows(self.stride * piece, values, self.size)
+        weights = bernstein.basis(self.degree - der, tau)
+        # `rows` handles two derivatives at most. Higher ones are differences of the second's coefficients.
+        for _ in range(der - 2):
+            weights = -len(weights) * np.diff(weights, axis=0, prepend=0, append=0) / self.widths[piece]
+        return self.rows(piece, weights)
 
     def design(self, x: Floats, der: int = 0) -> Rows:
         """Return the design matrix, whose rows evaluate the spline, or a derivative, at each ``x``."""
