@@ -23,8 +23,6 @@ from .sliding import Slider
 # normally achieves about that factor in one round.
 _SLOW_ROUNDS = 3
 _SLOW_REDUCTION = 8
-# Below this share of the first violation, slow progress is put down to rounding.
-_ROUNDING_SHARE = 1e-6
 
 
 class CutStrategy:
@@ -81,4 +79,4 @@ class CutStrategy:
         # An infeasible run converges slowly in any case, and already has cuts on every piece.
         if self._has_clusters or len(worst) <= _SLOW_ROUNDS + 1:
             return False
-        return worst[-1] > max(worst[-1 - _SLOW_ROUNDS] / _SLOW_REDUCTION, _ROUNDING_SHARE * worst[0])
+        return worst[-1] > worst[-1 - _SLOW_ROUNDS] / _SLOW_REDUCTION
