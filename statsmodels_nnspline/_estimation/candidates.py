@@ -210,7 +210,8 @@ def fit_penalized(
         if iteration and is_linear:
             residuals = data.linearize(values, basis[:, :0])[1]  # A Jacobian without columns costs nothing.
         else:
-            (jacobian, residuals), pencil = data.linearize(values, basis * slopes[:, None]), None
+            jacobian, residuals = data.linearize(values, basis * slopes[:, None])
+            pencil = None
             information = jacobian.T @ jacobian
         gradient = jacobian.T @ residuals
 
@@ -223,7 +224,8 @@ def fit_penalized(
             move = pencil.reml_move(lam, gradient + information @ coef) if pencil else 0.0
             moved = lam * float(np.exp(move if iteration < _UNDAMPED_STEPS else move / 2))
             moved = min(max(moved, _LAM_RANGE[0]), _LAM_RANGE[1])
-            lam, move = moved, np.log(moved / lam)
+            move = np.log(moved / lam)
+            lam = moved
 
         # Take a scoring step, and halve it until it does not raise the penalised deviance.
         prior = lam * penalty + ridge
@@ -236,7 +238,8 @@ def fit_penalized(
             coef, after, (values, slopes, deviance) = accepted
             gain = before - after
         tolerance = _DEVIANCE_TOLERANCE + _RELATIVE_DEVIANCE_TOLERANCE * before
-        if converged := not gain > tolerance and abs(move) < _SMALL_LAM_MOVE:
+        converged = not gain > tolerance and abs(move) < _SMALL_LAM_MOVE
+        if converged:
             break
     return _candidate(
         data, values, basis * slopes[:, None], prior, coef, converged, lam, information if is_linear else None

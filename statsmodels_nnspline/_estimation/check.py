@@ -143,7 +143,7 @@ class GammaResiduals(RatioResiduals):
 def _relative_excess(seen: Floats, size: Floats, deviance: Floats) -> Floats:
     """Return the signed square root of the deviance, or 0 where the relative error is negligible."""
     matters = np.abs(seen - size) > _NEGLIGIBLE_RATIO * size
-    return np.copysign(np.sqrt(np.maximum(deviance, 0)), seen - size) * matters
+    return np.where(matters, np.copysign(np.sqrt(np.maximum(deviance, 0)), seen - size), 0)
 
 
 @dataclass(frozen=True)

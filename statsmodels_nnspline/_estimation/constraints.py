@@ -43,7 +43,7 @@ def curve_region(
         # The parabola 1 + slope (x - 1/2) + bend (x - 1/2)^2 is positive on [0, 1], and has each shape strictly.
         slope = 0.5 * sum(inequality.sign for inequality in shaped if inequality.der == 1)
         bend = 0.2 * sum(inequality.sign for inequality in shaped if inequality.der == 2)
-        anchor = space.parabola(1 - slope / 2 + bend / 4, slope - bend, bend)
+        anchor = space.parabola(1, slope, bend, origin=0.5)
     else:
         anchor = anchor_for(shaped, np.ones(space.size) if level is None else level, space)
     anchor = joined_at_seam(space, anchor)
@@ -58,7 +58,8 @@ def joined_at_seam(space: SplineSpace, coef: Floats) -> Floats:
     """Make the spline flat and equally high at both ends of a periodic space, so that it satisfies `space.seam`."""
     if not space.is_periodic:
         return coef
-    ends, joined = [0, 1, 2, -3, -2, -1], coef.copy()
+    ends = [0, 1, 2, -3, -2, -1]
+    joined = coef.copy()
     joined[ends] = coef[ends].mean()
     return joined
 
@@ -103,22 +104,18 @@ def anchor_for(inequalities: tuple[Inequality, ...], level: Floats, space: Splin
     for top in (each for each in inequalities if each.der == 2):
         window = _coefficients(top, space, space.degree + 1)
         vertex = space.breaks[np.flatnonzero(top.applies(space))][-1]
-        # A B-spline coefficient of (x - vertex)^2 is the mean of the pairwise products of its inner knots, measured
-        # from the vertex (the blossom). That mean is proportional to their squared sum less their sum of squares.
-        places = space.knots[1:-1] - vertex
-        sums, squares = (np.convolve(values, np.ones(space.degree), "valid")[window] for values in (places, places**2))
-        parabola = sums**2 - squares
+        parabola = space.parabola(0, 0, 1, origin=vertex)[window]
         anchor[window] = 1.5 * anchor.max() * (1 - 0.25 * parabola / np.abs(parabola).max())
     return anchor
 
 
 def _unimodal_error(level: Floats, weights: Floats, peak: int) -> float:
     """Return the weighted squared error of isotonic regressions that rise to the index ``peak`` and fall from it."""
-    sides = (slice(peak + 1), True), (slice(peak, None), False)
-    fits = [
-        (part, optimize.isotonic_regression(level[part], weights=weights[part], increasing=up).x) for part, up in sides
-    ]
-    return sum(float(weights[part] @ (fit - level[part]) ** 2) for part, fit in fits)
+    error = 0.0
+    for side, is_rising in (slice(peak + 1), True), (slice(peak, None), False):
+        fit = optimize.isotonic_regression(level[side], weights=weights[side], increasing=is_rising).x
+        error += float(weights[side] @ (fit - level[side]) ** 2)
+    return error
 
 
 def _coefficients(inequality: Inequality, space: SplineSpace, per_piece: int) -> Ints:

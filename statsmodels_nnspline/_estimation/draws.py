@@ -43,6 +43,12 @@ def lognormal_change(relative_errors: Floats, scores: Floats) -> Floats:
     return np.expm1(sigma * scores - sigma**2 / 2)
 
 
+def _lognormal_counterpart(change: Floats, errors: Floats, distance: Floats) -> Floats:
+    """Turn a Gaussian ``change`` with these standard ``errors`` into a relative change of a ``distance`` to a bound."""
+    relative_errors = np.minimum(errors / (np.abs(distance) + TINY), _MOST_RELATIVE_ERROR)
+    return lognormal_change(relative_errors, np.clip(change / (errors + TINY), -_LARGEST_SCORE, _LARGEST_SCORE))
+
+
 @dataclass(frozen=True, eq=False)
 class Sampler:
     """A source of random coefficient vectors about the fitted ``coef``."""
@@ -74,9 +80,9 @@ class Sampler:
         ceiling = min((-each.bound for each in region.inequalities if each.bound), default=np.inf)
         is_high = self.coef > ceiling / 2
         from_bound = self.coef - np.where(is_high, ceiling, 0)
-        relative_errors = np.minimum(self.errors / (np.abs(from_bound) + TINY), _MOST_RELATIVE_ERROR)
-        scores = np.clip(np.where(is_high, -change, change) / (self.errors + TINY), -_LARGEST_SCORE, _LARGEST_SCORE)
-        return self.coef + from_bound * lognormal_change(relative_errors, scores)
+        return self.coef + from_bound * _lognormal_counterpart(
+            np.where(is_high, -change, change), self.errors, from_bound
+        )
 
     def _with_kept_sums(self, drawn: Floats, change: Floats) -> Floats:
         """Rescale each group of coefficients, so that its sum is lognormal with its own mean and standard error.
@@ -86,10 +92,9 @@ class Sampler:
         """
         if not len(sums := self.preserved_sums):
             return drawn
-        fitted, errors, drawn_sums = sums @ self.coef, self._errors_of_sums, sums @ drawn
-        scores = np.clip(sums @ change / (errors + TINY), -_LARGEST_SCORE, _LARGEST_SCORE)
-        relative_errors = np.minimum(errors / (np.abs(fitted) + TINY), _MOST_RELATIVE_ERROR)
-        wanted = fitted * (1 + lognormal_change(relative_errors, scores))
+        fitted = sums @ self.coef
+        drawn_sums = sums @ drawn
+        wanted = fitted * (1 + _lognormal_counterpart(sums @ change, self._errors_of_sums, fitted))
         factors = np.where((drawn_sums > fitted / _MOST_RESCALING) & (fitted > 0), wanted / (drawn_sums + TINY), 1.0)
         return drawn * (factors @ (sums > 0))
 

@@ -250,10 +250,8 @@ class Multinomial(Likelihood):
 
     def model(self, expected: Floats) -> Squares:
         """Return Newton's quadratic. It uses the observed information, which unlike Fisher's copes with empty bins."""
-        is_positive = self.needs_positive
-        root = np.sqrt(self.data) / np.where(is_positive, expected, 1)
-        gradient = 2 - 2 * self.data / np.where(is_positive, expected, 1)
-        return self._expansion(expected, gradient, root)
+        divisor = np.where(self.needs_positive, expected, 1)
+        return self._expansion(expected, gradient=2 - 2 * self.data / divisor, root=np.sqrt(self.data) / divisor)
 
 
 @dataclass(frozen=True, eq=False)

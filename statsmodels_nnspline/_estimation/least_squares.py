@@ -284,7 +284,7 @@ class UnconstrainedFit:
     @cached_property
     def fitted(self) -> Floats:
         """The fitted coefficients, less `centre`."""
-        return self.smoother.minimum(self._objective)
+        return self.smoother.minimum(self.smoother.objective(self.choice.lam))
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -299,10 +299,6 @@ class UnconstrainedFit:
     def residuals(self) -> Floats:
         """The residual of the mean at each distinct x, times the square root of its weight."""
         return np.sqrt(self.points.weights) * (self.points.y - self.design @ self.fitted)
-
-    @cached_property
-    def _objective(self) -> Quadratic:
-        return self.smoother.objective(self.choice.lam)
 
     @cached_property
     def is_exact(self) -> bool:
@@ -390,7 +386,8 @@ def _autocorrelation_z_score(residual: Floats, longest_block: int) -> float:
     The blocks have lengths 1, 2, 4 and so on, up to ``longest_block``. With p the products of neighbouring sums, the
     z-score is ``sum(p) / sqrt(sum(p^2))``.
     """
-    block, scores = 1, [0.0]
+    block = 1
+    scores = [0.0]
     while block <= longest_block:
         products = residual[1:] * residual[:-1]
         scores.append(products.sum() / (np.linalg.norm(products) + TINY))

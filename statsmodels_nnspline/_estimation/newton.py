@@ -47,15 +47,13 @@ def maximize_likelihood(likelihood: Likelihood, first: Quadratic, region: Region
     model = first
     qp = None
     while True:
-        qp = solve(model, region, progress.qp_options, qp)  # The quadratic model is minimised under the constraints.
-        # The first model is not an expansion about the current point, so its solution gives no bound.
-        step_bound = -np.inf if model is first else _bound_from_step(likelihood, progress.cost, coef, qp)
-        coef = _line_search(likelihood, first, coef, qp.coef)
-        model = replace(first, loss=likelihood.model(likelihood.rows @ coef))  # The deviance is expanded afresh.
-        certificate = _certify(likelihood, model, region, qp, coef)
-        certificate = replace(certificate, lower_bound=max(certificate.lower_bound, min(step_bound, certificate.cost)))
+        qp = solve(model, region, progress.qp_options, qp)  # 1. The model is minimised under the constraints.
+        bound = _bound_from_step(likelihood, progress.cost, coef, qp)
+        coef = _line_search(likelihood, first, coef, qp.coef)  # 2. The spline moves towards that minimum.
+        model = replace(first, loss=likelihood.model(likelihood.rows @ coef))  # 3. The deviance is expanded there.
+        certificate = _certify(likelihood, model, qp, coef, bound)  # 4. The duality gap decides whether to stop.
         progress.record(certificate, qp)
-        if progress.is_finished(qp):
+        if progress.is_finished:
             return progress.solution(model, coef, certificate, qp)
 
 
@@ -71,7 +69,7 @@ class _Progress:
         self.qp_options = replace(options, solver="banded" if options.solver == "auto" else options.solver)
 
     def record(self, certificate: Certificate, qp: Solution) -> None:
-        """Add a step to the history, and set the options for the next QP."""
+        """Add a step to the history, decide whether it is the last, and set the options for the next QP."""
         self._history.record(certificate.cost, len(qp.cuts), certificate.kkt, tuple(qp.rounds))
         self._last_solver = qp.solver or self._last_solver
         scale = abs(certificate.cost) + 1
@@ -82,16 +80,13 @@ class _Progress:
 
         # The last QP must be solved in full, and by the solver that was asked for. One without cuts needs no solver.
         self._has_converged = is_settled and qp.failure != STOPPED_EARLY
-        self._needs_other_solver = self.qp_options.solver != self._options.solver and len(qp.cuts) > 0
+        needs_other_solver = self.qp_options.solver != self._options.solver and len(qp.cuts) > 0 and not qp.failure
+        is_last = self._has_converged and not needs_other_solver
+        self.is_finished = is_last or len(self._history.rounds) >= self._options.maxiter
         solver = self._options.solver if self._has_converged else self.qp_options.solver
         # Until the steps settle, the banded solver may stop early, once its gap is small beside the fall in cost.
         to_beat = self.cost if self.qp_options.is_banded and not is_settled else -np.inf
         self.qp_options = replace(self._options, solver=solver, to_beat=to_beat)
-
-    def is_finished(self, qp: Solution) -> bool:
-        """Whether the steps have converged and need no solve by another solver, or have reached ``maxiter``."""
-        is_last = self._has_converged and (bool(qp.failure) or not self._needs_other_solver)
-        return is_last or len(self._history.rounds) >= self._options.maxiter
 
     def solution(self, model: Quadratic, coef: Floats, certificate: Certificate, qp: Solution) -> Solution:
         """Judge the last step, whose QP had the solution ``qp``, and return its coefficients as the answer."""
@@ -152,29 +147,29 @@ def _line_search(likelihood: Likelihood, objective: Quadratic, coef: Floats, tar
     return accepted[2] if accepted else coef
 
 
-def _certify(likelihood: Likelihood, model: Quadratic, region: Region, solution: Solution, coef: Floats) -> Certificate:
+def _certify(likelihood: Likelihood, model: Quadratic, qp: Solution, coef: Floats, known_bound: float) -> Certificate:
     """Return the certificate of the likelihood problem at ``coef``, from its quadratic ``model`` about that point.
 
     The model has the same gradient as the true cost, so the two problems have the same KKT residuals.
 
     For counts, Fenchel duality turns the model's lower bound into a bound on the true cost, if the Newton decrement is
     subtracted a second time. This holds while the Newton step raises no expected count by more than a half. Otherwise
-    the bound is 0, since no cost is negative.
+    the bound is 0, since no cost is negative. A ``known_bound`` is used instead if it is greater.
     """
-    system = Bordered(model.factor, region.equalities)
-    certificate = certify(model, region, system, solution.cuts, coef, region.violations(coef).worst)
+    system = Bordered(model.factor, qp.region.equalities)
+    certificate = certify(model, qp.region, system, qp.cuts, coef, qp.region.violations(coef).worst)
     is_near = likelihood.largest_fall(coef, -certificate.step) <= _MOST_CHANGE_FOR_BOUND
     bound = certificate.lower_bound - certificate.decrement if is_near else 0.0
-    return replace(certificate, lower_bound=bound)
+    return replace(certificate, lower_bound=max(bound, min(known_bound, certificate.cost)))
 
 
-def _bound_from_step(likelihood: Likelihood, cost: float, coef: Floats, solution: Solution) -> float:
+def _bound_from_step(likelihood: Likelihood, cost: float, coef: Floats, qp: Solution) -> float:
     """Return a lower bound like that of `_certify`, from the solution of the QP about ``coef``, which costs ``cost``.
 
     The bound is the cost less twice the most that the QP could gain. Its advantage is that the multipliers belong to
     this same quadratic model. `_certify` uses those of the previous model, which prove little where the data give no
-    curvature.
+    curvature. Before the first step ``cost`` is infinite, and there is no bound: the first model is no expansion.
     """
-    if likelihood.largest_fall(coef, coef - solution.coef) > _MOST_CHANGE_FOR_BOUND:  # The reverse step falls.
+    if cost == np.inf or likelihood.largest_fall(coef, coef - qp.coef) > _MOST_CHANGE_FOR_BOUND:
         return -np.inf
-    return cost - 2 * max(cost - solution.certificate.lower_bound, 0.0)
+    return cost - 2 * max(cost - qp.certificate.lower_bound, 0.0)

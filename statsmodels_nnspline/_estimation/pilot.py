@@ -125,7 +125,8 @@ def average(
     weights = dict(zip(candidates, (1 - share) * odds / odds.sum(), strict=True))
     ranked = [name for score, name in sorted(zip(scores, candidates, strict=True)) if score < np.inf]
     if oversmoothed:
-        candidates, weights["oversmoothed"] = {**candidates, "oversmoothed": oversmoothed}, share
+        candidates = {**candidates, "oversmoothed": oversmoothed}
+        weights["oversmoothed"] = share
     weights = {name: float(weight) for name, weight in weights.items() if weight > 0}
     values = np.sum([weight * candidates[name].values for name, weight in weights.items()], axis=0)
     covariance_weights = _covariance_weights(runners_up, weights, ranked, candidates, values) if runners_up else weights
@@ -155,7 +156,9 @@ def _covariance_weights(
     by ``cap / error``. If there are no runners-up, the weights are unchanged.
     """
     leaders = [name for name in ranked if name in runners_up.names][:_MOST_RUNNERS_UP]
-    covariance_weights = {name: weights.get(name, 0.0) / (1 + bool(leaders)) for name in [*weights, *leaders]}
+    if not leaders:
+        return weights
+    covariance_weights = {name: weights.get(name, 0.0) / 2 for name in [*weights, *leaders]}
     errors = {name: float(_squared_errors(candidates[name], values) @ runners_up.metric) for name in covariance_weights}
     pilot_variance = sum(weight * errors[name] for name, weight in weights.items())
     cap = min(
@@ -262,6 +265,6 @@ def knots_for(
         rough = is_rough(projection, pilot(projection.x)) & (np.diff(breaks) > _NARROWEST_PIECE * breaks[1:])
         if not rough.any() or len(breaks) + rough.sum() > min(most, _MOST_PIECES):
             return None
-        return knots.graded(knots.subdivide(breaks, 1 + rough))
+        return knots.graded(knots.subdivide(breaks, np.where(rough, 2, 1)))
 
     return knots.add_while_needed(breaks, halved_where_rough, lambda finer: finer, _MOST_HALVINGS)

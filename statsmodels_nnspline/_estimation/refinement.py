@@ -325,7 +325,9 @@ class _PatchSearch:
         before, after = np.r_[-1, centres, 2][[trial.low, trial.high + 1]]
         is_free = np.array(self._free_ends(trial.low, trial.high))
         nodes = np.r_[before, centres[groups][kept], after]
-        shift, error = (np.insert(v[kept], [0, len(kept)], v[[0, -1]] * is_free) for v in (shift, np.sqrt(variance)))
+        shift, error = (
+            np.insert(v[kept], [0, len(kept)], np.where(is_free, v[[0, -1]], 0)) for v in (shift, np.sqrt(variance))
+        )
         return Patch(nodes, shift, error, edf)
 
 
@@ -344,26 +346,26 @@ class Matern:
     def __init__(self, count: int, deviation: float, reach: float, free_ends: tuple[bool, bool]) -> None:
         # This multiple gives an infinite sequence exactly the standard deviation `deviation`.
         unit = np.sqrt((1 + 2 * reach**2) / (1 + 4 * reach**2) ** 1.5) / deviation
-        self.diagonal, self.off_diagonal = np.full(count, unit * (1 + 2 * reach**2)), -unit * reach**2
-        self.diagonal[0] += self.off_diagonal * free_ends[0]
-        self.diagonal[-1] += self.off_diagonal * free_ends[1]
-        root = Factor.cholesky(np.column_stack([self.diagonal, np.full(count, self.off_diagonal)]))
-        assert root is not None  # R is diagonally dominant, and so positive definite.
-        self.log_determinant = 2 * root.log_determinant()
+        off_diagonal = -unit * reach**2
+        diagonal = np.full(count, unit * (1 + 2 * reach**2))
+        diagonal[0] += off_diagonal if free_ends[0] else 0
+        diagonal[-1] += off_diagonal if free_ends[1] else 0
+        factor = Factor.cholesky(np.column_stack([diagonal, np.full(count, off_diagonal)]))
+        assert factor is not None  # R is diagonally dominant, and so positive definite.
+        self._factor = factor
+        self.log_determinant = 2 * factor.log_determinant()
 
         # The columns hold the diagonal of R R and its first two off-diagonals.
         self.band = np.zeros((count, 3))
-        self.band[:, 0] = self.diagonal**2
-        self.band[1:, 0] += self.off_diagonal**2
-        self.band[:-1, 0] += self.off_diagonal**2
-        self.band[:-1, 1] = self.off_diagonal * (self.diagonal[:-1] + self.diagonal[1:])
-        self.band[:-2, 2] = self.off_diagonal**2
+        self.band[:, 0] = diagonal**2
+        self.band[1:, 0] += off_diagonal**2
+        self.band[:-1, 0] += off_diagonal**2
+        self.band[:-1, 1] = off_diagonal * (diagonal[:-1] + diagonal[1:])
+        self.band[:-2, 2] = off_diagonal**2
 
     def pull(self, values: Floats) -> Floats:
         """Multiply the ``values`` by the precision matrix."""
-        for _ in range(2):
-            values = self.diagonal * values + self.off_diagonal * np.convolve(values, [1, 0, 1])[1:-1]
-        return values
+        return self._factor.times(self._factor.times(values))
 
     def posterior(self, curvature: Floats) -> Factor | None:
         """Return the Cholesky factor of the precision plus ``diag(curvature)``, or None if it cannot be factored."""

@@ -88,13 +88,15 @@ def interior_point(
     true slack, which may be negative. The method stops at a duality gap of ``gap``, once no cut is violated by more
     than ``infeasibility``. If it runs out of iterations, or a step is not finite, it returns the point reached.
     """
-    rows, slack = program.rows, program.slack
+    rows = program.rows
+    slack = program.slack
     weights_to_band = rows.outer_products(program.hessian.shape[1])
     gradient, shortfall = program.gradient, program.shortfall
     total, dual_error = np.zeros(rows.size), program.decrement(z)
     # Dual regularisation caps each weight at 1 / regularisation.
     regularisation, by_qr = 1 / (_MOST_WEIGHT * program.stiffness), program.needs_qr
-    violation, nu = np.inf, np.zeros(len(shortfall))  # nu holds the multipliers of the equalities.
+    violation = np.inf
+    nu = np.zeros(len(shortfall))  # These are the multipliers of the equalities.
     for iteration in range(_MAX_ITERATIONS):
         # Cuts on the curvature of a long stretch of the spline can need weights beyond the cap.
         if iteration == _SLOW_ITERATIONS:
@@ -212,7 +214,7 @@ class BandedSolver:
         accuracy, because the certificate always covers the whole spline.
         """
         rows = program.rows
-        size, width = rows.size, rows.width
+        size = rows.size
         if not self.may_window or len(program.equalities) or self.objective.is_ill_conditioned or size < 500:
             return None
         imbalance = program.residual(z)
@@ -221,13 +223,13 @@ class BandedSolver:
         unsettled = np.append(rows.start[(depth > _NEGLIGIBLE_DEPTH) | (z * program.slack > share)], unbalanced)
         # Take the union of the intervals that lie within reach of the unsettled coefficients.
         opened = np.bincount(np.maximum(unsettled - self._reach, 0), minlength=size + 1)
-        closed = np.bincount(np.minimum(unsettled + width + self._reach, size), minlength=size + 1)
+        closed = np.bincount(np.minimum(unsettled + rows.width + self._reach, size), minlength=size + 1)
         is_free = np.cumsum(opened - closed)[:size] > 0
         if not 0 < is_free.mean() < 0.6:
             return None
         # Choose the cuts whose coefficients are all free.
         counted = np.append(0, np.cumsum(is_free))
-        chosen = counted[rows.start + width] - counted[rows.start] == width
+        chosen = counted[rows.start + rows.width] - counted[rows.start] == rows.width
         return (np.flatnonzero(is_free), chosen) if chosen.any() else None
 
 
@@ -236,7 +238,7 @@ def _restricted(program: BandedProgram, z: Floats, free: Ints, chosen: Mask) -> 
     hessian = program.hessian[free]
     # Clear the entries that would couple coefficients across a break in the window, or past its end.
     for offset in range(1, hessian.shape[1]):
-        hessian[:-offset, offset] *= free[offset:] - free[:-offset] == offset
+        hessian[np.flatnonzero(free[offset:] - free[:-offset] != offset), offset] = 0
         hessian[-offset:, offset] = 0
     factor = Factor.cholesky(hessian)
     assert factor is not None  # A principal submatrix of a well-conditioned Hessian is positive definite.
@@ -244,7 +246,7 @@ def _restricted(program: BandedProgram, z: Floats, free: Ints, chosen: Mask) -> 
     return replace(
         program,
         hessian=hessian,
-        gradient=program.residual(z * ~chosen)[free],
+        gradient=program.residual(np.where(chosen, 0, z))[free],
         rows=rows,
         slack=program.slack[chosen],
         equalities=program.equalities[:, free],

@@ -100,7 +100,9 @@ def lrsqp(problem: Relaxation, start: Floats) -> Solution:
     basis = scale[:, None] * (
         linalg.null_space(region.equalities * scale) if len(region.targets) else np.eye(len(scale))
     )
-    coef, hessian, merit_weight = start, np.eye(basis.shape[1]), 0.0  # (i)
+    coef = start  # (i)
+    hessian = np.eye(basis.shape[1])
+    merit_weight = 0.0
     gradient, failure = basis.T @ objective.gradient(coef), ""
     latest = problem.certify(Cuts.none(region), coef, region.violations(coef).worst)
     while True:
@@ -121,7 +123,8 @@ def lrsqp(problem: Relaxation, start: Floats) -> Solution:
         merit_weight = max(1.5 * float(cuts.multipliers.sum()), merit_weight / 2)
         move *= _lrsqp_step_length(problem, coef, basis @ move, worst, merit_weight)  # the line search of (ii)
         coef = coef + basis @ move
-        previous, gradient = gradient, basis.T @ objective.gradient(coef)
+        previous = gradient
+        gradient = basis.T @ objective.gradient(coef)
         hessian = _bfgs_update(hessian, move, gradient - previous)  # (v)
     return replace(problem.finish(latest, failure), solver="active-set")
 

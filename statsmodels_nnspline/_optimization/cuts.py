@@ -56,7 +56,8 @@ class Cuts:
 
     @classmethod
     def none(cls, region: Region) -> Cuts:
-        empty, no_sites = np.zeros(0), np.zeros(0, int)
+        empty = np.zeros(0)
+        no_sites = np.zeros(0, int)
         return cls(
             no_sites, empty, Rows(no_sites, np.zeros((0, 1)), region.space.size), empty, empty, np.zeros(0, bool)
         )
@@ -80,10 +81,10 @@ class Cuts:
         """Return the ``kept`` cuts together with new ones at ``site`` and ``tau``, whose multipliers start at 0."""
         multipliers = np.append(self.multipliers[kept], np.zeros(len(site)))
         permanent = np.append(self.is_permanent[kept], np.full(len(site), is_permanent))
-        site, tau = np.append(self.site[kept], site), np.append(self.tau[kept], tau)
+        site = np.append(self.site[kept], site)
         order = np.argsort(site, kind="stable")
-        site, tau = site[order], tau[order]
-        return Cuts(site, tau, *region.cut_rows(site, tau), multipliers[order], permanent[order])
+        tau = np.append(self.tau[kept], tau)[order]
+        return Cuts(site[order], tau, *region.cut_rows(site[order], tau), multipliers[order], permanent[order])
 
 
 class SolverFailure(RuntimeError):
@@ -165,7 +166,7 @@ def add_fans(region: Region, cuts: Cuts, coef: Floats, found: Violations, solver
 
     # While the dips are few, extra cuts take less time than extra rounds, so the fans are made larger.
     count = int(np.clip(max(region.space.pieces, 400) / len(found.site), _FEWEST_FAN_CUTS, solver.most_fan_cuts))
-    steps = np.arange(count | 1)  # A fan over the whole dip is symmetric about the minimum, so its size is odd.
+    steps = np.arange(2 * (count // 2) + 1)  # A fan over the whole dip is symmetric about the minimum.
     offsets = np.where(
         bracketed[:, None],
         to_centre[:, None] * np.where(steps < count, steps / count, np.nan),

@@ -86,7 +86,8 @@ class CvxpySolver:
                 self.capacity = np.zeros_like(capacity)
                 return None
             self.capacity = capacity
-            self.values, self.bounds = cp.Parameter(total * (space.degree + 1)), cp.Parameter(total)
+            self.values = cp.Parameter(total * (space.degree + 1))
+            self.bounds = cp.Parameter(total)
             self._build(self._slot_matrix(), self.bounds)
         slots = np.empty(len(piece), int)
         spare = self.capacity - needed

@@ -35,11 +35,9 @@ class ManyLams:
 
     def minima(self, targets: Floats, refine: bool) -> Floats:
         """Return the coefficients of each optimum, as `Bordered.minimize` does."""
-        loss, penalty, lams = self._objective.loss, self._objective.penalty, self._lams[:, None]
-        zero = np.zeros(self._diagonals.shape[1])
-        coef = self._after_step(zero, loss.gradient(zero) + lams * penalty.gradient(zero), targets)
-        for _ in range(2 if self._is_ill_conditioned else refine):
-            coef = self._after_step(coef, loss.gradients(coef) + lams * penalty.gradients(coef), targets)
+        coef = self._after_step(np.zeros(self._diagonals.shape[1]), targets)
+        for _ in range(2 if self._is_ill_conditioned else 1 if refine else 0):
+            coef = self._after_step(coef, targets)
         return coef
 
     def resolutions(self, coef: Floats) -> Floats:
@@ -58,17 +56,20 @@ class ManyLams:
         """
         _, size, width = hessians.shape
         cholesky = Factor.of_leading_blocks(hessians.reshape(-1, width), size)
-        bands, errors = np.empty_like(hessians), np.full(len(hessians), np.inf)
-        if count := len(cholesky.band) // size:
-            bands[:count] = cholesky.band.reshape(count, size, width)
+        count = len(cholesky.band) // size
+        bands = np.empty_like(hessians)
+        bands[:count] = cholesky.band.reshape(count, size, width)
+        errors = np.full(len(hessians), np.inf)
+        if count:
             errors[:count] = cholesky.rounding_errors(self._diagonals[:count])
         need_qr = np.flatnonzero(~(errors < CHOLESKY_ERROR_LIMIT))
         for index in need_qr:
             bands[index] = replace(self._objective, lam=self._lams[index]).factor_by_qr().band
         return Factor(bands.reshape(-1, width)), bool(len(need_qr))
 
-    def _after_step(self, coef: Floats, gradients: Floats, targets: Floats) -> Floats:
-        """Take Newton's step from ``coef``, where the cost has these ``gradients``."""
+    def _after_step(self, coef: Floats, targets: Floats) -> Floats:
+        """Take Newton's step for each ``lam``, from its own row of ``coef`` or from one vector that they share."""
+        gradients = self._objective.loss.gradient(coef) + self._lams[:, None] * self._objective.penalty.gradient(coef)
         coef = coef - self._factor.solve(gradients.ravel()).reshape(gradients.shape)
         if not len(self._equalities):
             return coef

@@ -34,26 +34,25 @@ class Squares:
         return self.rows.gram()
 
     def value(self, coef: Floats) -> float:
-        residual = self.rows @ coef - self.target
+        residual = self._residuals(coef)
         return float(residual @ residual + self.constant + (0 if self.slope is None else self.slope @ coef))
-
-    def gradient(self, coef: Floats) -> Floats:
-        gradient = 2 * (self.rows.combine(self.rows @ coef - self.target))
-        return gradient if self.slope is None else gradient + self.slope
 
     def values(self, coef: Floats) -> Floats:
         """Return the `value` at each row of ``coef``."""
         residuals = self._residuals(coef)
-        squares = np.einsum("ij,ij->j", residuals, residuals) + self.constant
-        return squares if self.slope is None else squares + coef @ self.slope
+        return (
+            np.einsum("ij,ij->i", residuals, residuals)
+            + self.constant
+            + (0 if self.slope is None else coef @ self.slope)
+        )
 
-    def gradients(self, coef: Floats) -> Floats:
-        """Return the `gradient` at each row of ``coef``, as rows."""
-        gradients = 2 * (self.rows.transposed @ self._residuals(coef)).T
-        return gradients if self.slope is None else gradients + self.slope
+    def gradient(self, coef: Floats) -> Floats:
+        """Return the gradient at ``coef``, or a row with the gradient at each of its rows."""
+        gradient = 2 * self.rows.combine(self._residuals(coef).T).T
+        return gradient if self.slope is None else gradient + self.slope
 
     def _residuals(self, coef: Floats) -> Floats:
-        return self.rows.matrix @ coef.T - np.reshape(self.target, (-1, 1))
+        return (self.rows @ coef.T).T - self.target
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +149,7 @@ class Bordered:
         ``refine=False`` skips those steps unless the Hessian is ill conditioned.
         """
         coef = np.zeros(len(self.factor.band))
-        for _ in range(3 if objective.is_ill_conditioned else 1 + refine):
+        for _ in range(3 if objective.is_ill_conditioned else 2 if refine else 1):
             coef += self.step(-objective.gradient(coef), targets - self.equalities @ coef)[0]
         return coef
 

@@ -53,8 +53,6 @@ class Inequality:
         """
         rows, applies = space.bernstein_rows(self.der).scale_rows(self.sign), self.applies(space)
         piece = rows.start // space.stride
-        if self.stretches is None:
-            return rows, piece
         # A piece's first coefficient is also the previous piece's last, and is needed if either piece applies.
         is_shared = np.diff(piece, prepend=0) > 0
         piece = np.where(is_shared & ~applies[piece], piece - 1, piece)
@@ -118,9 +116,8 @@ class Region:
     def slack(self, coef: Floats, inequality: Inequality) -> Floats:
         """Return the Bernstein coefficients of the slack, a column per piece. Unconstrained pieces get 1."""
         local = self.space.to_bernstein(coef, inequality.der)
-        if inequality == NONNEGATIVE:
-            return local
-        local = inequality.sign * local - inequality.bound
+        local *= inequality.sign
+        local -= inequality.bound
         return local if inequality.stretches is None else np.where(inequality.applies(self.space), local, 1.0)
 
     def shortfall(self, coef: Floats) -> Floats:

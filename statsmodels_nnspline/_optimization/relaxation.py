@@ -37,10 +37,9 @@ class Relaxation:
         self.objective, self.region, self.options = objective, region, options
         self.history = History(options)
         self.system = Bordered(objective.factor, region.equalities)
-        # Whether the last QP was solved by a solver that cannot improve on its own answer.
-        self.is_qp_final = False
         self.best_bound = -float("inf")  # The greatest lower bound on the optimum from any round.
         self.last_solver = ""
+        self.is_qp_final = False  # It is true if the last QP's solver cannot improve on its own answer.
 
     @cached_property
     def solver(self) -> QPSolver:

@@ -73,13 +73,13 @@ class Rows:
         return self.matrix.T
 
     def __matmul__(self, vector: Floats) -> Floats:
-        if len(self) < _FEW_ROWS:
+        if len(self) < _FEW_ROWS and vector.ndim == 1:
             return np.einsum("ij,ij->i", self.values, vector.take(self.columns))
         return self.matrix @ vector
 
     def combine(self, weights: Floats) -> Floats:
-        """Return ``A' weights``, the weighted sum of the rows."""
-        if len(self) < _FEW_ROWS:
+        """Return ``A' weights``, the weighted sum of the rows, or a column for each column of ``weights``."""
+        if len(self) < _FEW_ROWS and weights.ndim == 1:
             return np.bincount(self.columns.ravel(), (self.values * weights[:, None]).ravel(), self.size)
         return self.transposed @ weights
 

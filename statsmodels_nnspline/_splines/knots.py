@@ -66,7 +66,7 @@ def graded(breaks: Floats) -> Floats:
         too_wide = widths > (3 + _IRRATIONAL) * np.minimum(around[:-2], around[2:])
         if not too_wide.any():
             return breaks
-        breaks = subdivide(breaks, 1 + too_wide)
+        breaks = subdivide(breaks, np.where(too_wide, 2, 1))
 
 
 def among(x: Floats, pieces: int) -> Floats:
@@ -106,18 +106,11 @@ def merged(breaks: Floats, more: Floats) -> Floats:
     """
     if len(more) < 2:
         return breaks
-    spacing, inside = np.gradient(more), (more > 0) & (more < 1)
     above = np.searchsorted(breaks, more).clip(1, len(breaks) - 1)
     nearest = np.minimum(breaks[above] - more, more - breaks[above - 1])
-    local_spacing = np.minimum(spacing, breaks[above] - breaks[above - 1])
-    return np.union1d(
-        breaks,
-        more[
-            inside
-            & (nearest > _CROWDED_SHARE * local_spacing)
-            & (np.diff(more, prepend=-1) > _CROWDED_SHARE * local_spacing)
-        ],
-    )
+    local_spacing = np.minimum(np.gradient(more), breaks[above] - breaks[above - 1])
+    is_apart = np.minimum(nearest, np.diff(more, prepend=-1)) > _CROWDED_SHARE * local_spacing
+    return np.union1d(breaks, more[is_apart & (more > 0) & (more < 1)])
 
 
 def thinned(breaks: Floats, share: float) -> Floats:

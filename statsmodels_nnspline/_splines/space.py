@@ -186,12 +186,13 @@ class SplineSpace:
         """The Greville abscissae, which are the B-spline coefficients of the function ``x``."""
         return np.convolve(self.knots[1:-1], np.ones(self.degree), "valid") / self.degree
 
-    def parabola(self, constant: float, linear: float, square: float) -> Floats:
-        """Return the B-spline coefficients of ``constant + linear * x + square * x^2``."""
-        # The coefficient of x^2 is its blossom: the mean product of two of the B-spline's ``degree`` inner knots.
-        squares = np.convolve(self.knots[1:-1] ** 2, np.ones(self.degree), "valid")
-        blossom = ((self.degree * self.greville) ** 2 - squares) / (self.degree * (self.degree - 1))
-        return constant + linear * self.greville + square * blossom
+    def parabola(self, constant: float, linear: float, square: float, origin: float = 0.0) -> Floats:
+        """Return the B-spline coefficients of ``constant + linear * u + square * u^2``, where ``u = x - origin``."""
+        # The coefficient of u^2 is its blossom: the mean product of two of the B-spline's ``degree`` inner knots.
+        places = self.knots[1:-1] - origin
+        sums, squares = (np.convolve(values, np.ones(self.degree), "valid") for values in (places, places**2))
+        blossom = (sums**2 - squares) / (self.degree * (self.degree - 1))
+        return constant + linear * sums / self.degree + square * blossom
 
     def _nodes_between(self, edges: Floats) -> tuple[Floats, Floats, Ints]:
         """Return nodes and weights that integrate a spline exactly, and the interval of ``edges`` for each node."""
