@@ -46,7 +46,8 @@ _SMALL_LAM_MOVE = 0.7
 # After a step that gains less deviance than this, the quadratic approximation and its best lam are about the same.
 _SMALL_GAIN = 10.0
 # To break cycles, each change of log lam is halved after the first number of steps, and lam is fixed after the second.
-_UNDAMPED_STEPS, _STEPS_CHOOSING_LAM = 5, 15
+_UNDAMPED_STEPS = 5
+_STEPS_CHOOSING_LAM = 15
 # Below this range of lam the penalty is lost to rounding, and above it the penalty's null space is.
 _LAM_RANGE = 1e-8, 1e10
 
@@ -145,7 +146,8 @@ class PenaltyAdaptation(NamedTuple):
 
         A row's roughness is the mean of ``(root @ fit.parameters)^2`` over the rows near it, under a Gaussian kernel.
         """
-        index, rows_per_edf = np.arange(len(root)), len(root) / max(fit.edf, 1)
+        index = np.arange(len(root))
+        rows_per_edf = len(root) / max(fit.edf, 1)
         kernel = np.exp(-0.5 * np.minimum(np.abs(index[:, None] - index) / (self.bandwidth * rows_per_edf), 30) ** 2)
         roughness = kernel @ (root @ fit.parameters) ** 2 / kernel.sum(axis=1)
         return root / np.sqrt(roughness / (roughness.mean() + 1e-12) + self.floor)[:, None]
@@ -189,17 +191,23 @@ def fit_penalized(
     Unless ``lam`` is given, it starts at ``first_lam`` and is chosen again at each step, by REML on that step's
     weighted least-squares problem. This is known as performance iteration.
     """
-    penalty, size = root.T @ root, basis.shape[1]
+    penalty = root.T @ root
+    size = basis.shape[1]
     penalty *= size / np.trace(penalty)
     ridge = _RIDGE * (basis.T @ basis / len(basis) + 1e-3 * np.eye(size))
     coef = solve_positive(
         (basis.T * start_weights) @ basis + 0.01 * penalty + ridge, basis.T @ (start_weights * scale.from_values(start))
     )
-    chooses_lam, lam = lam is None, min(lam or first_lam, _LAM_RANGE[1])
+    chooses_lam = lam is None
+    lam = min(lam or first_lam, _LAM_RANGE[1])
     values, slopes = scale.to_values(basis @ coef)
-    deviance, gain, move, converged = data.deviance(values), np.inf, np.inf, False
+    deviance = data.deviance(values)
+    gain = np.inf
+    move = np.inf
+    converged = False
     # If the values are linear in the coefficients and their information is fixed, one design matrix serves all steps.
-    is_linear, pencil = scale is IDENTITY and data.has_fixed_information, None
+    is_linear = scale is IDENTITY and data.has_fixed_information
+    pencil = None
 
     def penalized_deviance(prior: Floats, trial: Floats) -> tuple[float, tuple[Floats, Floats, float]]:
         trial_values, trial_slopes = scale.to_values(basis @ trial)
@@ -303,5 +311,6 @@ def _candidate(
         jacobian = data.linearize(values, slopes)[0]
         information = jacobian.T @ jacobian
     inverse_root = lapack.dtrtri(np.linalg.cholesky(with_jitter(information + prior)), lower=1)[0].T
-    edf, root = float(np.sum(information @ inverse_root * inverse_root)), slopes @ inverse_root
+    edf = float(np.sum(information @ inverse_root * inverse_root))
+    root = slopes @ inverse_root
     return Candidate(values, root, edf, data.score(values, root, edf), parameters, converged, lam)

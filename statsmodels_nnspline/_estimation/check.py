@@ -101,7 +101,8 @@ class CountResiduals(RatioResiduals):
     def tail(self, seen: Floats, size: Floats, starts: Ints, stops: Ints) -> Floats:
         """Given the total of all the counts, the count in a window is binomial."""
         total = self.seen.sum()
-        share, rest = np.minimum(size / total, 1), np.maximum(total - seen, 1e-9)
+        share = np.minimum(size / total, 1)
+        rest = np.maximum(total - seen, 1e-9)
         return np.where(seen > size, binomial_tail(seen + 1e-9, rest, share), binomial_tail(rest, seen, 1 - share))
 
     def under_shift(self, seen: Floats, size: Floats, shift: Floats) -> tuple[Floats, Floats, Floats]:
@@ -186,12 +187,14 @@ def failing_windows(residuals: CellResiduals, is_lenient: bool = False) -> Windo
     With ``is_lenient``, fewer near misses suffice. The result then justifies trying a patch, which must pass a test of
     its own, but does not justify reporting a misfit.
     """
-    count, found = len(residuals.seen), [Windows(*np.zeros((2, 0), int), *np.zeros((2, 0)))]
+    count = len(residuals.seen)
+    found = [Windows(*np.zeros((2, 0), int), *np.zeros((2, 0)))]
     tests = 2 * (max((count - 1).bit_length(), 1) + 1)  # There are two tests for each length.
     for length, start, seen, size in _window_sums(residuals):
         stop = np.minimum(start + length, count)
         seen = residuals.allowing_for_rounding(seen, size, start, stop)
-        excess, as_extreme = residuals.excess(seen, size), np.full(len(start), np.inf)
+        excess = residuals.excess(seen, size)
+        as_extreme = np.full(len(start), np.inf)
         tested = np.abs(excess) > _LEAST_TESTED_EXCESS
         if not tested.any():
             continue
@@ -238,12 +241,14 @@ def _window_sums(residuals: CellResiduals) -> Iterator[tuple[int, Ints, Floats, 
 
     Each sum adds two blocks of half the length. Differences of cumulative sums would lose a small sum beside huge ones.
     """
-    blocks, length = np.array([residuals.seen, residuals.size]), 1
+    blocks = np.array([residuals.seen, residuals.size])
+    length = 1
     yield length, np.arange(blocks.shape[1]), blocks[0], blocks[1]
     while blocks.shape[1] > 1:
         pairs = blocks[:, :-1] + blocks[:, 1:]
         yield 2 * length, length * np.arange(pairs.shape[1]), pairs[0], pairs[1]
-        blocks, length = np.add.reduceat(blocks, np.arange(0, blocks.shape[1], 2), axis=1), 2 * length
+        blocks = np.add.reduceat(blocks, np.arange(0, blocks.shape[1], 2), axis=1)
+        length = 2 * length
 
 
 def _worst_disjoint(windows: Windows) -> Windows:
@@ -251,7 +256,9 @@ def _worst_disjoint(windows: Windows) -> Windows:
 
     For speed they are taken in batches, and after each batch all that overlap a chosen window are dropped at once.
     """
-    taken, kept, batch = np.zeros(windows.stop.max(), bool), [], 16
+    taken = np.zeros(windows.stop.max(), bool)
+    kept = []
+    batch = 16
     waiting = np.argsort(-np.abs(windows.excess), kind="stable")
     while len(waiting):
         for index in waiting[:batch]:
@@ -259,6 +266,8 @@ def _worst_disjoint(windows: Windows) -> Windows:
             if not taken[cells].any():
                 taken[cells] = True
                 kept.append(index)
-        below, waiting, batch = np.append(0, np.cumsum(taken)), waiting[batch:], 2 * batch
+        below = np.append(0, np.cumsum(taken))
+        waiting = waiting[batch:]
+        batch = 2 * batch
         waiting = waiting[below[windows.stop[waiting]] == below[windows.start[waiting]]]
     return windows.take(np.array(kept))

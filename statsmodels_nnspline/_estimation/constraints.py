@@ -91,7 +91,8 @@ def anchor_for(inequalities: tuple[Inequality, ...], level: Floats, space: Splin
     The inequalities may constrain the slope, and make one peak concave as in `peaked_at`.
     """
     # A spline is strictly monotone where its coefficients are, so find the sign that each of their differences needs.
-    signs, anchor = np.zeros(space.size - 1), level.copy()
+    signs = np.zeros(space.size - 1)
+    anchor = level.copy()
     for slope in (each for each in inequalities if each.der == 1):
         signs[_coefficients(slope, space, space.degree)] = slope.sign
     ramp = 1 + min(_RAMP, 2 / max(int(np.count_nonzero(signs)), 1))

@@ -46,7 +46,8 @@ class Covariance:
 
     def scaled(self, factors: Floats) -> Covariance:
         """Return a copy in which the error of each coefficient is multiplied by its factor, before the conditioning."""
-        pilot_root, patch_root = self.pilot_root * factors[:, None], self.patch_root.scale_rows(factors)
+        pilot_root = self.pilot_root * factors[:, None]
+        patch_root = self.patch_root.scale_rows(factors)
         return replace(self, scales=self.scales * factors, pilot_root=pilot_root, patch_root=patch_root)
 
     def band(self, inverse_band: Floats) -> Floats:
@@ -219,7 +220,8 @@ class Posterior:
         if not self.pilot_roots:
             return np.zeros((len(self.information), 0)), 1.0
         within, between = self.pilot_roots()
-        root, within_columns = np.hstack([within, between]), slice(within.shape[1])
+        root = np.hstack([within, between])
+        within_columns = slice(within.shape[1])
         weighted = band_to_sparse(self.information) @ root
         retained = root - 2 * self.factor.solve(weighted)
         weighted_within = weighted[:, within_columns]

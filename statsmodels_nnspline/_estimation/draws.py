@@ -113,7 +113,8 @@ class Sampler:
         """
         if not len(sums := self.preserved_sums):
             return self.covariance.factor.as_rows()
-        size, floor = len(self.coef), _LEAST_ERROR * (self.errors.max() or 1.0)
+        size = len(self.coef)
+        floor = _LEAST_ERROR * (self.errors.max() or 1.0)
         of_sums = sums / np.maximum(self._errors_of_sums, floor * sums.sum(axis=1))[:, None]
         of_coefficients = _COEFFICIENT_WEIGHT / np.maximum(self.errors, floor)
         return Rows.stack(

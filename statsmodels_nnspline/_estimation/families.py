@@ -94,7 +94,8 @@ class Power(Family):
             return 2 * (ratio - 1 - np.log(ratio))
         # With q = 2 - power, r = y / mean and the Box-Cox transform B(r, q) = (r^q - 1) / q, the deviance is
         # 2 mean^q (r B(r, q - 1) - B(r, q)). This form stays accurate near the powers 1 and 2, and for y near the mean.
-        q, ratio = 2 - self.power, np.where(y > 0, y / mean, 1)
+        q = 2 - self.power
+        ratio = np.where(y > 0, y / mean, 1)
         relative = ratio * special.boxcox(ratio, q - 1) - special.boxcox(ratio, q)
         return 2 * mean**q * np.where(y > 0, relative, 1 / q)
 
@@ -157,7 +158,8 @@ class Binomial(Family):
         return (np.clip(mean, 0, 1) + margin) / (1 + 2 * margin)
 
 
-POISSON, GAMMA = Power(1.0), Power(2.0)
+POISSON = Power(1.0)
+GAMMA = Power(2.0)
 
 
 def negative_binomial(alpha: float) -> Family:

@@ -57,7 +57,8 @@ def _best_dyadic_partition(totals: Floats, sizes: Floats, likelihood: BlockLikel
     The maximum is found exactly, by dynamic programming on the binary tree of blocks.
     """
     # Going up the tree, record whether each block scores better whole or split into its two best-partitioned halves.
-    count, splits = len(totals), []
+    count = len(totals)
+    splits = []
     best = likelihood(totals, sizes) - penalty
     while len(totals) > 1:
         pairs = np.arange(0, len(totals), 2)
@@ -67,7 +68,8 @@ def _best_dyadic_partition(totals: Floats, sizes: Floats, likelihood: BlockLikel
         best = np.maximum(apart, whole)
 
     # Going down from the root, follow the blocks that were split, and collect their midpoints.
-    limits, blocks = [np.array([0, count])], np.zeros(1, int)
+    limits = [np.array([0, count])]
+    blocks = np.zeros(1, int)
     for level, split in reversed(list(enumerate(splits))):
         blocks = blocks[blocks < len(split)]
         blocks = blocks[split[blocks]]

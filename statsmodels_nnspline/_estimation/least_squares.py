@@ -70,11 +70,14 @@ class Points:
     def pooled(cls, x: Floats, y: Floats, weights: Floats) -> Points:
         """Sort the rows by ``x``, and pool those whose ``x`` are equal or nearly so."""
         order = np.argsort(x, kind="stable")
-        x, y, weights = x[order], y[order], weights[order]
+        x = x[order]
+        y = y[order]
+        weights = weights[order]
         places, firsts = knots.distinct(x)
         if len(places) == len(x):
             return cls(x, y, weights, np.ones(len(x), int), np.zeros(len(x)))
-        totals, counts = np.add.reduceat(weights, firsts), np.diff(firsts, append=len(x))
+        totals = np.add.reduceat(weights, firsts)
+        counts = np.diff(firsts, append=len(x))
         means = np.add.reduceat(weights * y, firsts) / totals
         scatters = np.add.reduceat(weights * (y - np.repeat(means, counts)) ** 2, firsts)
         return cls(places, means, totals, counts, scatters)
@@ -107,7 +110,8 @@ def weighted_squares(design: Rows, y: Floats, weights: Floats | float) -> Square
     the same sum. Later steps then take a time that does not depend on the number of rows.
     """
     root = np.sqrt(weights)
-    rows, target = design.scale_rows(root), root * y
+    rows = design.scale_rows(root)
+    target = root * y
     firsts = np.flatnonzero(np.diff(rows.start, prepend=-1))
     width = rows.width
     if len(rows) < 4 * width * len(firsts):
@@ -186,7 +190,8 @@ class UnconstrainedFit:
         design = space.design(points.x)
         loss = weighted_squares(design, points.y, points.weights)
         pooled = replace(loss, constant=loss.constant + points.scatter) if points.replicates else loss
-        observations, spread = len(points.x) + points.replicates, float(np.ptp(points.y))
+        observations = len(points.x) + points.replicates
+        spread = float(np.ptp(points.y))
         whole = curve_smoother(pooled, observations, space, spread)
         if points.variance:
             whole = replace(whole, observations=None, variance=points.variance)
@@ -195,7 +200,8 @@ class UnconstrainedFit:
         # The centred loss is given a small floor, on the scale of the rounding error in y.
         total = float(points.weights.sum())
         centre = np.full(space.size, np.average(points.y, weights=points.weights))
-        centred_points, target = replace(points, y=points.y - design @ centre), loss.target - loss.rows @ centre
+        centred_points = replace(points, y=points.y - design @ centre)
+        target = loss.target - loss.rows @ centre
         centred = Squares(loss.rows, target, loss.constant + 1e3 * EPS**2 * total)
 
         def chosen_by(loss: Squares, observations: int | None) -> UnconstrainedFit:
@@ -209,13 +215,15 @@ class UnconstrainedFit:
             if known.choice.edge != "rough":
                 return known
             # The search stops short of interpolation, which would hide the noise. Small known errors may call for it.
-            lam, floor = known.choice.lam, LamLimits.of(known.smoother, space).floor
+            lam = known.choice.lam
+            floor = LamLimits.of(known.smoother, space).floor
             closer = known.smoother.choose(str(request.lam), max(1e-3 * lam, floor), 10 * lam)
             return replace(known, choice=replace(closer, tried=sorted({*closer.tried, *known.choice.tried})))
         unconstrained = chosen_by(centred, len(points.x))
         # The criterion normally sees only the means of tied rows. It is given every row if the means are too few to
         # tell signal from noise, or if many replicates show that it has mistaken signal for noise.
-        is_few, is_replicated = len(points.x) < _FEW_POINTS, points.replicates >= _MANY_REPLICATES * len(points.x)
+        is_few = len(points.x) < _FEW_POINTS
+        is_replicated = points.replicates >= _MANY_REPLICATES * len(points.x)
         is_searched = bool(unconstrained.choice.tried)
         if points.has_scatter and is_searched and (is_few or (is_replicated and unconstrained.lacks_fit)):
             return chosen_by(replace(centred, constant=centred.constant + points.scatter), observations)
@@ -312,7 +320,8 @@ def fit_squares(loss: Squares, observations: int, region: Region, request: Reque
     The penalty leaves straight lines free. Each of the region's first two equalities must remove one of those two
     dimensions, as unit mass and a known mean do.
     """
-    penalty, nullity = Squares(region.space.roughness_root()), max(2 - len(region.targets), 0)
+    penalty = Squares(region.space.roughness_root())
+    nullity = max(2 - len(region.targets), 0)
     smoother = Smoother(loss, penalty, region.equalities, region.targets, nullity, observations, _NEGLIGIBLE_COST)
     return _estimate(smoother, choose_lam(smoother, request, region.space), region, request)
 
@@ -322,7 +331,9 @@ def curve_smoother(loss: Squares, observations: float | None, space: SplineSpace
 
     The penalty's null space is the straight lines, or only the constants if the curve is periodic.
     """
-    penalty, nullity, seam = Squares(space.roughness_root()), 1 if space.is_periodic else 2, space.seam
+    penalty = Squares(space.roughness_root())
+    nullity = 1 if space.is_periodic else 2
+    seam = space.seam
     return Smoother(loss, penalty, seam, np.zeros(len(seam)), nullity, observations, _NEGLIGIBLE_COST * spread**2)
 
 
@@ -391,5 +402,6 @@ def _autocorrelation_z_score(residual: Floats, longest_block: int) -> float:
     while block <= longest_block:
         products = residual[1:] * residual[:-1]
         scores.append(products.sum() / (np.linalg.norm(products) + TINY))
-        residual, block = residual[:-1:2] + residual[1::2], 2 * block
+        residual = residual[:-1:2] + residual[1::2]
+        block = 2 * block
     return max(scores)

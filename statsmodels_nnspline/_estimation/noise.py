@@ -38,7 +38,9 @@ def squared_divided_differences(x: Floats, values: Floats, variances: Floats, or
     # A divided difference is the sum over i of values[i] / prod(x[i] - x[j] for j != i). The gaps are taken relative to
     # the span of the points, which cancels in the result.
     runs = [slice(shift, shift + count) for shift in range(order + 1)]
-    span, difference, variance = x[runs[-1]] - x[runs[0]], np.zeros(count), np.zeros(count)
+    span = x[runs[-1]] - x[runs[0]]
+    difference = np.zeros(count)
+    variance = np.zeros(count)
     for own in runs:
         coefficient = 1 / math.prod((x[own] - x[other]) / span for other in runs if other is not own)
         difference += coefficient * values[own]

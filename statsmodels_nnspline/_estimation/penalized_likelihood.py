@@ -104,7 +104,8 @@ class PenalizedLikelihood:
         oversmoothing = max(choice.lam / automatic, 1.0)
         pilot_spline = self._pilot_spline if oversmoothing == 1 else self.pilot_spline(oversmoothing)
         smoother = self._smoother if oversmoothing == 1 else self._centred_on(pilot_spline.coef)
-        lam, is_constrained = min(choice.lam, max(self._highest_lam, automatic)), options.method != "unconstrained"
+        lam = min(choice.lam, max(self._highest_lam, automatic))
+        is_constrained = options.method != "unconstrained"
         has_shape = is_constrained and len(self.region.inequalities) > 1  # One of them is always nonnegativity.
         first = (self._centred_on_feasible(smoother, pilot_spline) if has_shape else smoother).objective(lam)
         solution = maximize_likelihood(self.likelihood, first, self.region, options)
@@ -166,7 +167,8 @@ class PenalizedLikelihood:
 
     def _centred_on(self, centre: Floats) -> Smoother:
         """Return the least-squares approximation of the problem at ``centre``, with the penalty centred there."""
-        rows, region = self._penalty_rows, self.region
+        rows = self._penalty_rows
+        region = self.region
         return Smoother(
             self.likelihood.working(self._positive_expected(centre)),
             Squares(rows, rows @ centre),

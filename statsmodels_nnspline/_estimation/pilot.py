@@ -89,7 +89,8 @@ class Ensemble:
         fit_smoothest: Callable[[float | None], Candidate],
         runners_up: RunnersUp | None = None,
     ) -> None:
-        self._candidates, self._fit_smoothest = candidates, fit_smoothest
+        self._candidates = candidates
+        self._fit_smoothest = fit_smoothest
         self.automatic = average(candidates, runners_up=runners_up)
 
     def smoothed(self, oversmoothing: float) -> ModelAverage:
@@ -220,7 +221,8 @@ class Projection:
         Both callables take that curve's values at `x`. ``size_of`` returns the size of the noise there, and
         ``further_errors`` any columns to add to the root of the covariance between the candidates.
         """
-        average, factor = pilot.ensemble.smoothed(oversmoothing), np.exp(correction(self.x))
+        average = pilot.ensemble.smoothed(oversmoothing)
+        factor = np.exp(correction(self.x))
         values = pilot.at(average, self.x) * factor
         size = size_of(values)
 

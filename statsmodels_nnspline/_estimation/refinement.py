@@ -145,7 +145,9 @@ def narrow_bumps(residuals: RatioResiduals) -> Correction:
     A bump covers a failing stretch, and one more length on each side for the flanks of the peak. Its height is the log
     ratio of the data to the curve there, less the same log ratio in the background on both sides.
     """
-    found, count, bumps = stretches(failing_windows(residuals)), len(residuals.seen), []
+    found = stretches(failing_windows(residuals))
+    count = len(residuals.seen)
+    bumps = []
     sums = running_sums(residuals.seen, residuals.size)
     found = found.take(np.abs(found.excess) >= _LEAST_EXCESS_SHARE * np.abs(found.excess).max(initial=0))
     taken = np.zeros(count, bool)
@@ -171,7 +173,8 @@ def find_patches(residuals: RatioResiduals) -> tuple[Patch, ...]:
     patch is applied to the residuals before the next window is tried.
     """
     failing = failing_windows(residuals, is_lenient=True)
-    patches, waiting = [], failing.take(np.lexsort((-np.abs(failing.excess), failing.stop - failing.start)))
+    patches = []
+    waiting = failing.take(np.lexsort((-np.abs(failing.excess), failing.stop - failing.start)))
     sums = running_sums(residuals.seen, residuals.size)
     for _ in range(_MOST_TRIES):
         excess = residuals.excess(*(sums[:, waiting.stop] - sums[:, waiting.start]))
@@ -208,7 +211,8 @@ class _PatchSearch:
     """
 
     def __init__(self, residuals: RatioResiduals, start: int, stop: int) -> None:
-        self.residuals, count = residuals, len(residuals.seen)
+        self.residuals = residuals
+        count = len(residuals.seen)
         self.window_count = count / (stop - start)  # So many windows of this length fit side by side.
         step = max((stop - start) // _GROUPS_PER_WINDOW, 1)
         limits = np.arange(start - _MOST_GROUPS * step, stop + _MOST_GROUPS * step, step)
@@ -244,8 +248,11 @@ class _PatchSearch:
         The patch covers the window and a margin on each side. Both margins start at ``first_margin``, and each is then
         chosen from 1, 2, 4, ... up to ``widest_margin``. All are in lengths of the window.
         """
-        low, high, count = self.low, self.high, len(self.seen)
-        margins, first = (high - low) * 2 ** np.arange(widest_margin.bit_length()), (high - low) * first_margin
+        low = self.low
+        high = self.high
+        count = len(self.seen)
+        margins = (high - low) * 2 ** np.arange(widest_margin.bit_length())
+        first = (high - low) * first_margin
         lows, highs = np.unique(np.maximum(low - margins, 0)), np.unique(np.minimum(high + margins, count))
         deviation = abs(self.residuals.best_shift(self.seen[low:high].sum(), self.size[low:high].sum()))
         log_params = np.log([deviation, (high - low) / 2])
@@ -261,7 +268,8 @@ class _PatchSearch:
 
     def _best_prior(self, start: _Trial) -> _Trial:
         """Maximise the gain over the prior's standard deviation and range by Nelder-Mead, at a fixed extent."""
-        best, longest = start, min(np.log((start.high - start.low) / 4), _LOG_RANGES[1])
+        best = start
+        longest = min(np.log((start.high - start.low) / 4), _LOG_RANGES[1])
 
         def loss(log_params: Floats) -> float:
             nonlocal best
@@ -283,7 +291,9 @@ class _PatchSearch:
         With the cost as half the deviance plus ``shift' Q shift / 2``, for the prior precision ``Q``, Laplace's
         approximation of the gain is ``cost(0) - cost(mode) - (log det(Q + curvature) - log det(Q)) / 2``.
         """
-        seen, size, shift = self.seen[low:high], self.size[low:high], start[low:high]
+        seen = self.seen[low:high]
+        size = self.size[low:high]
+        shift = start[low:high]
         prior = Matern(high - low, np.exp(log_params[0]), np.exp(log_params[1]), self._free_ends(low, high))
 
         def cost_and_derivatives(shift: Floats) -> tuple[float, tuple[Floats, Floats]]:
@@ -312,14 +322,17 @@ class _PatchSearch:
     def _patch(self, trial: _Trial) -> Patch:
         """Turn a trial into a `Patch`, whose nodes are the centres of some of its groups."""
         assert trial.factor is not None
-        residuals, groups = self.residuals, slice(trial.low, trial.high)
-        shift, variance = trial.shift[groups], trial.factor.inverse_band()[:, 0]
+        residuals = self.residuals
+        groups = slice(trial.low, trial.high)
+        shift = trial.shift[groups]
+        variance = trial.factor.inverse_band()[:, 0]
         centres = (residuals.left[self.limits[:-1]] + residuals.right[self.limits[1:] - 1]) / 2
         # A group's leverage is its posterior variance times its curvature, and the leverages sum to the edf. Nodes are
         # spaced evenly in cumulative leverage, with a few more spread over the whole patch.
         cumulative_edf = np.cumsum(variance * residuals.under_shift(self.seen[groups], self.size[groups], shift)[2])
         marks = np.floor(_NODES_PER_EDF * cumulative_edf + np.linspace(0, _NODES_PER_EDF, len(cumulative_edf)))
-        kept, edf = np.union1d(np.flatnonzero(np.diff(marks, prepend=-1)), [len(shift) - 1]), float(cumulative_edf[-1])
+        kept = np.union1d(np.flatnonzero(np.diff(marks, prepend=-1)), [len(shift) - 1])
+        edf = float(cumulative_edf[-1])
         # One more node is added on each side. It takes the shift to zero in the next group or, at a free end, holds it
         # level to a point outside [0, 1].
         before, after = np.r_[-1, centres, 2][[trial.low, trial.high + 1]]

@@ -74,7 +74,8 @@ class Smoother:
         The determinant and the penalty's rank are taken on the null space of the equalities. If the noise variance is
         known, the first term of REML is ``cost / variance``, and both other criteria are ``loss / variance + 2 edf``.
         """
-        lam, count = objective.lam, self.observations
+        lam = objective.lam
+        count = self.observations
         system = Bordered(objective.factor, self.equalities)
         coef = system.minimize(objective, self.targets, refine=count is not None)
         loss = self._floored(self.loss.value(coef), coef)
@@ -105,7 +106,8 @@ class Smoother:
 
     def _reml(self, lam: Any, loss: Any, penalty: Any, log_determinant: Any) -> Any:
         """Return the REML score from its parts. The ``penalty`` includes ``lam``, and leaves out its rounding error."""
-        cost, count = loss + np.maximum(penalty, 0), self.observations
+        cost = loss + np.maximum(penalty, 0)
+        count = self.observations
         rank = self.loss.rows.size - len(self.targets) - self.nullity
         fit = cost / self.variance if count is None else (count - self.nullity) * np.log(cost)
         return fit + log_determinant - rank * np.log(lam)
@@ -134,7 +136,8 @@ class Smoother:
             return choice(grid[best], "rough" if best else "smooth")
 
         # Move to the vertex of the parabola through three scores, but by no more than twice their spacing.
-        centre, around = grid[best], grid[[best + 1, best, best - 1]]
+        centre = grid[best]
+        around = grid[[best + 1, best, best - 1]]
         for width in step, step / 4, step / 16:
             left, middle, right = scores_at(*(around if width == step else (centre - width, centre, centre + width)))
             if np.isfinite(left + middle + right) and left + right - 2 * middle > _TIE:

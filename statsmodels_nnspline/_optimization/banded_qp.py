@@ -91,25 +91,31 @@ def interior_point(
     rows = program.rows
     slack = program.slack
     weights_to_band = rows.outer_products(program.hessian.shape[1])
-    gradient, shortfall = program.gradient, program.shortfall
-    total, dual_error = np.zeros(rows.size), program.decrement(z)
+    gradient = program.gradient
+    shortfall = program.shortfall
+    total = np.zeros(rows.size)
+    dual_error = program.decrement(z)
     # Dual regularisation caps each weight at 1 / regularisation.
-    regularisation, by_qr = 1 / (_MOST_WEIGHT * program.stiffness), program.needs_qr
+    regularisation = 1 / (_MOST_WEIGHT * program.stiffness)
+    by_qr = program.needs_qr
     violation = np.inf
     nu = np.zeros(len(shortfall))  # These are the multipliers of the equalities.
     for iteration in range(_MAX_ITERATIONS):
         # Cuts on the curvature of a long stretch of the spline can need weights beyond the cap.
         if iteration == _SLOW_ITERATIONS:
-            regularisation, by_qr = regularisation / 1e8, True
+            regularisation = regularisation / 1e8
+            by_qr = True
         products = s * z
         current = products.sum()
         if current + 3 * dual_error <= gap:
-            last_violation, violation = violation, -slack.min()
+            last_violation = violation
+            violation = -slack.min()
             if violation <= infeasibility:
                 break
             # If the cap on the weights is what keeps the violation from falling, raise the cap.
             if violation > last_violation / 2 and violation < (regularisation * z).max():
-                regularisation, by_qr = regularisation / 1e3, True
+                regularisation = regularisation / 1e3
+                by_qr = True
         inverse = 1 / (s + regularisation * z)
         weights = z * inverse
         band = (weights_to_band @ weights).reshape(program.hessian.shape)
@@ -140,12 +146,14 @@ def interior_point(
 
         total += length * step
         slack = slack + length * slack_change
-        s, z = s * (1 + length * s_rate), z * (1 + length * z_rate)
+        s = s * (1 + length * s_rate)
+        z = z * (1 + length * z_rate)
         nu += length * multipliers
         # The gradient is computed afresh, because large weights cause rounding errors in the multipliers, which an
         # updated residual would hide.
         gradient = program.gradient + program.factor.times(total) - nu @ program.equalities
-        shortfall, dual_error = (1 - length) * shortfall, (1 - length) ** 2 * dual_error
+        shortfall = (1 - length) * shortfall
+        dual_error = (1 - length) ** 2 * dual_error
     return total, z
 
 
@@ -166,7 +174,8 @@ class BandedSolver:
     most_fan_cuts = 12
 
     def solve(self, cuts: Cuts, start: Floats, gap: float, rough: bool) -> tuple[Floats, Floats]:
-        objective, region = self.objective, self.region
+        objective = self.objective
+        region = self.region
         program = BandedProgram(
             objective.hessian,
             objective.gradient(start),
@@ -179,12 +188,14 @@ class BandedSolver:
             needs_qr=not objective.rounding_error < 1e-3,
         )
         depth = cuts.site_maximum(np.maximum(-program.slack, 0))
-        coef, z = start.copy(), cuts.multipliers.copy()
+        coef = start.copy()
+        z = cuts.multipliers.copy()
         free: Ints | slice = slice(None)
         chosen: Mask | slice = slice(None)
         if window := self._window(program, z, depth, gap):
             free, chosen = window
-            program, gap = _restricted(program, z, free, chosen), gap * max(chosen.mean(), 0.1) / 2
+            program = _restricted(program, z, free, chosen)
+            gap = gap * max(chosen.mean(), 0.1) / 2
         s, z[chosen] = _starting_point(program, z[chosen], depth[chosen], gap)
         if rough:
             gap = max(gap, _ROUGH_REDUCTION * float(s @ z[chosen]))
@@ -270,7 +281,8 @@ def _starting_point(program: BandedProgram, z: Floats, depth: Floats, least_gap:
     else:
         # Guess the multiplier that would satisfy each cut on its own, and add an average one so that none is zero.
         z = program.stiffness * np.maximum(-program.slack, 0) + root * np.mean(root * depth)
-        gap, depth = z @ np.abs(program.slack), np.zeros_like(depth)
+        gap = z @ np.abs(program.slack)
+        depth = np.zeros_like(depth)
     share = max(gap, _LEAST_START_GAP * least_gap) / len(z)
     # The typical slack gives that share with the mean multiplier. It is capped in case all the multipliers are near 0.
     typical_slack = min(share / (np.mean(z / root) + np.sqrt(TINY)), _MOST_TYPICAL_SLACK * np.sqrt(share))

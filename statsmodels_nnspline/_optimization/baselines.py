@@ -42,7 +42,9 @@ def sufficient(problem: Relaxation) -> Solution:
 
     That is a single QP, which is solved again only to reduce its rounding error.
     """
-    region, cuts, failure = problem.region, _coefficient_cuts(problem.region), ""
+    region = problem.region
+    cuts = _coefficient_cuts(problem.region)
+    failure = ""
     latest = problem.certify(cuts, problem.without_cuts(), 0.0)
     for _ in range(_MAX_SOLVES if problem.options.is_banded else 1):
         gap = problem.tight_gap(latest)
@@ -65,7 +67,10 @@ def _worst_violation(cuts: Cuts, coef: Floats) -> float:
 
 def _coefficient_cuts(region: Region) -> Cuts:
     """Return one cut for each Bernstein coefficient of each inequality. They lie at no point, so ``tau`` is NaN."""
-    space, sites, rows, bounds = region.space, [], [], []
+    space = region.space
+    sites = []
+    rows = []
+    bounds = []
     for number, inequality in enumerate(region.inequalities):
         coefficients, piece = inequality.coefficient_rows(space)
         level = region.levels[number, piece]
@@ -89,7 +94,9 @@ def lrsqp(problem: Relaxation, start: Floats) -> Solution:
     Each step solves a QP with a BFGS approximation of the Hessian and with cuts at the local minimisers of the slack,
     and then searches along the QP's solution.
     """
-    objective, region, options = problem.objective, problem.region, problem.options
+    objective = problem.objective
+    region = problem.region
+    options = problem.options
     if region.space.size > MAX_COEFFICIENTS:
         raise ValueError(
             f"method='lrsqp' is dense, and limited to {MAX_COEFFICIENTS} coefficients; these knots give "
@@ -103,7 +110,8 @@ def lrsqp(problem: Relaxation, start: Floats) -> Solution:
     coef = start  # (i)
     hessian = np.eye(basis.shape[1])
     merit_weight = 0.0
-    gradient, failure = basis.T @ objective.gradient(coef), ""
+    gradient = basis.T @ objective.gradient(coef)
+    failure = ""
     latest = problem.certify(Cuts.none(region), coef, region.violations(coef).worst)
     while True:
         try:
@@ -140,7 +148,8 @@ def _search_direction(
     """
     root = linalg.cholesky(hessian, lower=True)
     newton_step = -linalg.cho_solve((root, True), gradient)
-    cuts, move = Cuts.none(problem.region), np.zeros_like(newton_step)
+    cuts = Cuts.none(problem.region)
+    move = np.zeros_like(newton_step)
     for trial in range(4):
         site, tau, value = _local_minimisers(problem, coef + basis @ move)
         wanted = (value < 0) | (trial == 0)
@@ -152,13 +161,15 @@ def _search_direction(
         shift, multipliers = _least_distance(
             linalg.solve_triangular(root, rows.T, lower=True), -cuts.slack(coef) - rows @ newton_step
         )
-        move, cuts = newton_step + linalg.solve_triangular(root.T, shift), cuts.with_multipliers(multipliers)
+        move = newton_step + linalg.solve_triangular(root.T, shift)
+        cuts = cuts.with_multipliers(multipliers)
     return cuts, move
 
 
 def _local_minimisers(problem: Relaxation, coef: Floats) -> tuple[Floats, ...]:
     """Return the site, ``tau`` and value of every local minimum of the slack on each piece, including its ends."""
-    region, found = problem.region, []
+    region = problem.region
+    found = []
     for number, inequality in enumerate(region.inequalities):
         slack = region.slack(coef, inequality)
         tau = np.sort(critical_points(slack, problem.options.numeric_roots), axis=0)

@@ -86,7 +86,9 @@ def certify(
     ``worst`` is the worst violation of ``coef``. The Lagrangian is quadratic, so one Newton step reaches its exact
     minimum, which is the lower bound. Negative multipliers are replaced by 0, as weak duality requires.
     """
-    cost, z, slack = objective.value(coef), cuts.multipliers, cuts.slack(coef)
+    cost = objective.value(coef)
+    z = cuts.multipliers
+    slack = cuts.slack(coef)
     shortfall = region.shortfall(coef)
     nonnegative_z = np.maximum(z, 0)
     gradient = objective.gradient(coef)

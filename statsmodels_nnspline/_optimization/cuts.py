@@ -115,14 +115,18 @@ def add_mesh(region: Region, cuts: Cuts, found: Violations) -> Cuts:
     Under a light penalty the spline can oscillate between scattered cuts at almost no cost, and the oscillation spreads
     by one piece in each round. The evenly spaced cuts of the mesh prevent that oscillation.
     """
-    sites, taus, pieces = [], [], region.space.pieces
+    sites = []
+    taus = []
+    pieces = region.space.pieces
     is_violated, is_meshed = (
         np.bincount(each, minlength=region.levels.size).reshape(-1, pieces) > 0
         for each in (found.site, cuts.site[cuts.is_permanent & (cuts.tau == 0)])
     )
     for number in np.flatnonzero((is_violated & ~is_meshed).any(axis=1)):
-        inequality, is_near = region.inequalities[number], maximum_filter1d(is_violated[number], 2 * _MESH_REACH)
-        order, applies = region.space.degree - inequality.der, inequality.applies(region.space) & is_near
+        inequality = region.inequalities[number]
+        is_near = maximum_filter1d(is_violated[number], 2 * _MESH_REACH)
+        order = region.space.degree - inequality.der
+        applies = inequality.applies(region.space) & is_near
         applies &= ~is_meshed[number]
         is_wanted = np.repeat(applies[:, None], order + 1, axis=1)
         is_wanted[:-1, -1] &= ~applies[1:]  # Neighbouring pieces share one cut at their common knot.

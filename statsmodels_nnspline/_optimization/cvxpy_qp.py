@@ -50,18 +50,22 @@ class CvxpySolver:
     most_fan_cuts = 5
 
     def __init__(self, objective: Quadratic, region: Region, name: str) -> None:
-        self.objective, self.region, self.name = objective, region, name.upper()
+        self.objective = objective
+        self.region = region
+        self.name = name.upper()
         self.origin = Bordered(objective.factor, region.equalities).minimize(objective, region.targets)
         self.column_scales = 1 / np.sqrt(objective.hessian[:, 0])
         self.capacity: Ints = np.zeros(region.space.pieces, int)
 
     def solve(self, cuts: Cuts, start: Floats, gap: float, rough: bool) -> tuple[Floats, Floats]:
-        rows, bounds = cuts.rows.scale_columns(self.column_scales), -cuts.slack(self.origin)
+        rows = cuts.rows.scale_columns(self.column_scales)
+        bounds = -cuts.slack(self.origin)
         norms = np.linalg.norm(rows.values, axis=1)
         unit = float((bounds / norms).max())
         if unit <= 0:  # The optimum without cuts already satisfies them all.
             return self.origin, np.zeros(len(cuts))
-        rows, bounds = rows.scale_rows(1 / norms), bounds / norms / unit
+        rows = rows.scale_rows(1 / norms)
+        bounds = bounds / norms / unit
         with _CVXPY_LOCK:
             slots = self._assign_slots(rows.start // self.region.space.stride)
             if slots is None:
@@ -99,7 +103,8 @@ class CvxpySolver:
 
         A ``Parameter(sparsity=...)`` would warn on every solve.
         """
-        space, count = self.region.space, self.bounds.size
+        space = self.region.space
+        count = self.bounds.size
         starts = space.stride * np.repeat(np.arange(space.pieces), self.capacity)
         columns = starts[:, None] + np.arange(space.degree + 1)
         places = (np.arange(count)[:, None] + count * columns).ravel()
@@ -113,7 +118,8 @@ class CvxpySolver:
         # row altogether if its bound is beyond 1e20.
         all_values = np.zeros((self.bounds.size, values.shape[1]))
         all_bounds = np.full(self.bounds.size, -1e21 if self.name == "CLARABEL" else -1.0)
-        all_values[slots], all_bounds[slots] = values, bounds
+        all_values[slots] = values
+        all_bounds[slots] = bounds
         # Setting ``value`` would validate the arrays, which takes a tenth as long as the solve.
         self.values.project_and_assign(all_values.ravel())
         self.bounds.project_and_assign(all_bounds)
@@ -141,7 +147,8 @@ class CvxpySolver:
             self.problem.solve(method=_SOLVE_METHOD, name=self.name, warm_start=self.name != "CLARABEL")
         except cp.SolverError as error:
             raise SolverFailure(f"{self.name} failed ({error})") from error
-        x, duals = self.x.value, self.problem.constraints[0].dual_value
+        x = self.x.value
+        duals = self.problem.constraints[0].dual_value
         if self.problem.status not in cp.settings.SOLUTION_PRESENT or x is None or duals is None:
             raise SolverFailure(f"{self.name} ended with status {self.problem.status!r}")
         if not np.isfinite(np.sum(x) + np.sum(duals)):

@@ -20,8 +20,11 @@ class ManyLams:
     """The ``objective``, whose own ``lam`` is not used, at each of the increasing ``lams``."""
 
     def __init__(self, objective: Quadratic, lams: Floats, equalities: Floats) -> None:
-        self._objective, self._lams, self._equalities = objective, lams, equalities
-        loss, penalty = objective.loss.gram, objective.penalty.gram
+        self._objective = objective
+        self._lams = lams
+        self._equalities = equalities
+        loss = objective.loss.gram
+        penalty = objective.penalty.gram
         hessians = np.zeros((len(lams), len(loss), max(loss.shape[1], penalty.shape[1])))
         hessians[:, :, : penalty.shape[1]] = 2 * lams[:, None, None] * penalty
         hessians[:, :, : loss.shape[1]] += 2 * loss

@@ -126,7 +126,8 @@ class Bordered:
     """
 
     def __init__(self, factor: Factor, equalities: Floats) -> None:
-        self.factor, self.equalities = factor, equalities
+        self.factor = factor
+        self.equalities = equalities
         if len(equalities):
             self._solved_equalities = factor.solve(equalities.T)
             schur = equalities @ self._solved_equalities

@@ -51,7 +51,8 @@ class Inequality:
 
         If all of them are at least ``bound``, the inequality holds. That condition is sufficient but not necessary.
         """
-        rows, applies = space.bernstein_rows(self.der).scale_rows(self.sign), self.applies(space)
+        rows = space.bernstein_rows(self.der).scale_rows(self.sign)
+        applies = self.applies(space)
         piece = rows.start // space.stride
         # A piece's first coefficient is also the previous piece's last, and is needed if either piece applies.
         is_shared = np.diff(piece, prepend=0) > 0
@@ -141,7 +142,8 @@ class Region:
 
     def cut_rows(self, site: Ints, tau: Floats) -> tuple[Rows, Floats]:
         """Return ``G`` and ``h`` of the cuts ``G c >= h`` at ``tau`` in sorted sites, in units of each site's level."""
-        values, bounds = np.empty((len(site), self.space.degree + 1)), np.empty(len(site))
+        values = np.empty((len(site), self.space.degree + 1))
+        bounds = np.empty(len(site))
         for inequality, part, piece, level in self._by_inequality(site):
             rows = self.space.rows_at(piece, tau[part], inequality.der)
             np.multiply(rows.values, (inequality.sign / level)[:, None], out=values[part])

@@ -34,7 +34,9 @@ class Relaxation:
     """An objective and a region, with the QP solver, the history and the best bound that every method needs."""
 
     def __init__(self, objective: Quadratic, region: Region, options: Options) -> None:
-        self.objective, self.region, self.options = objective, region, options
+        self.objective = objective
+        self.region = region
+        self.options = options
         self.history = History(options)
         self.system = Bordered(objective.factor, region.equalities)
         self.best_bound = -float("inf")  # The greatest lower bound on the optimum from any round.
@@ -89,7 +91,8 @@ class Relaxation:
         Between the data only the penalty determines the curve, so the gap is tightened where the penalty is a very
         small share of the cost.
         """
-        cost, penalty = abs(iterate.certificate.cost), self.objective.lam * self.objective.penalty.value(iterate.coef)
+        cost = abs(iterate.certificate.cost)
+        penalty = self.objective.lam * self.objective.penalty.value(iterate.coef)
         wanted = TIGHT_GAP * min(cost, 1e4 * penalty + 1e-4 * cost) + 10 * iterate.certificate.resolution
         # The final lift may add about this much to the cost anyway, which justifies a gap up to ten times wider.
         expected_lift_cost = min(self.options.tol, TIGHT_GAP) * float(iterate.cuts.multipliers.sum())

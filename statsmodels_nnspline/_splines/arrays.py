@@ -36,7 +36,8 @@ def by_chunks(function: Callable[[Floats], Floats], values: Floats) -> Floats:
     """Apply an elementwise function to one chunk of the values at a time, so that its temporary arrays stay small."""
     if values.size <= _CHUNK:
         return function(values)
-    flat, answers = values.ravel(), np.empty(values.size)
+    flat = values.ravel()
+    answers = np.empty(values.size)
     for first in range(0, len(flat), _CHUNK):
         answers[first : first + _CHUNK] = function(flat[first : first + _CHUNK])
     return answers.reshape(values.shape)

@@ -115,7 +115,8 @@ class Rows:
             return band
         left, right = _upper_triangle(self.width)
         for first in range(0, len(self), _CHUNK):
-            start, values = self.start[first : first + _CHUNK], self.values[first : first + _CHUNK].T
+            start = self.start[first : first + _CHUNK]
+            values = self.values[first : first + _CHUNK].T
             places = start * self.width + (left * self.width + right - left)[:, None]
             np.add.at(band.ravel(), places.ravel(), (values[left] * values[right]).ravel())
         return band
@@ -169,13 +170,16 @@ class Factor:
         and the triangle that the previous block carried over into these columns.
         """
         rows = rows.take(np.argsort(rows.start, kind="stable"))
-        width, block = rows.width, max(_BLOCK, rows.width)
+        width = rows.width
+        block = max(_BLOCK, rows.width)
         firsts = np.arange(0, rows.size, block)
         limits = np.searchsorted(rows.start, np.append(firsts, rows.size))
         columns = rows.start[:, None] % block + np.arange(width)
         diagonal = np.arange(block)[:, None]
-        band, carried = np.empty((len(firsts) * block, width)), np.zeros((width - 1, width - 1))
-        triangle, places = np.triu(np.ones_like(carried)), (diagonal, diagonal + np.arange(width))
+        band = np.empty((len(firsts) * block, width))
+        carried = np.zeros((width - 1, width - 1))
+        triangle = np.triu(np.ones_like(carried))
+        places = (diagonal, diagonal + np.arange(width))
         for first, low, high in zip(firsts, limits[:-1], limits[1:], strict=True):
             dense = np.zeros((max(high - low, block) + width - 1, block + width - 1), order="F")
             dense[: width - 1, : width - 1] = carried
@@ -240,10 +244,12 @@ class Factor:
             C = inv(U11) U12,    S12 = -C S22,    S11 = inv(U11) inv(U11)' - S12 C'.
         """
         size, width = self.band.shape
-        block, subdiagonals = max(_BLOCK, width), width - 1
+        block = max(_BLOCK, width)
+        subdiagonals = width - 1
         # Extend the factor by an identity matrix to a whole number of blocks.
         padded = np.zeros((-(-size // block) * block, width))
-        padded[:size], padded[size:, 0] = self.band, 1
+        padded[:size] = self.band
+        padded[size:, 0] = 1
         diagonal = np.arange(block)[:, None]
         places = diagonal, diagonal + np.arange(width)
         upper, inverse = np.zeros((2, block, block + subdiagonals))

@@ -21,7 +21,8 @@ def basis(degree: int, tau: Floats) -> Floats:
     values[0] = 1
     for k in range(degree):
         np.multiply(values[k], tau, out=values[k + 1])
-    rest, power = 1 - tau, np.ones_like(tau)
+    rest = 1 - tau
+    power = np.ones_like(tau)
     for k in range(degree - 1, -1, -1):
         power = power * rest
         values[k] *= comb(degree, k) * power
@@ -33,7 +34,9 @@ def evaluate(coef: Floats, tau: Floats) -> Floats:
 
     On [0, 1] every term has the sign of its coefficient, so nonnegative coefficients cannot round to a negative value.
     """
-    degree, rest, power = len(coef) - 1, 1 - tau, np.ones_like(tau)
+    degree = len(coef) - 1
+    rest = 1 - tau
+    power = np.ones_like(tau)
     total = coef[0] * power
     for k in range(1, degree + 1):
         power *= tau

@@ -115,7 +115,8 @@ def merged(breaks: Floats, more: Floats) -> Floats:
 
 def thinned(breaks: Floats, share: float) -> Floats:
     """Drop each breakpoint that is within ``share`` of the mean spacing from the last one kept, or from 1."""
-    least_gap, kept = share / (len(breaks) - 1), [0.0]
+    least_gap = share / (len(breaks) - 1)
+    kept = [0.0]
     for place in breaks[(breaks > least_gap) & (breaks < 1 - least_gap)].tolist():
         if place - kept[-1] > least_gap:
             kept.append(place)

@@ -65,7 +65,8 @@ def _roots_by_inversion(coef: Floats, numeric: bool) -> Floats:
     value. If the highest power of ``tau`` vanishes, there is merely a root at ``v = 0``, and no formula divides by a
     small number. Only the real part of each root in ``v`` is used.
     """
-    degree, pieces = len(coef) - 1, np.arange(coef.shape[1])
+    degree = len(coef) - 1
+    pieces = np.arange(coef.shape[1])
     poles, to_taylor = _taylor_maps(degree)
     best = np.abs(to_taylor[:, 0] @ coef).argmax(axis=0)
     taylor = (to_taylor @ coef)[best, :, pieces].T
@@ -100,8 +101,10 @@ def _cubic_roots(a: Floats, b: Floats, c: Floats) -> Floats:
     # In ``u = v + shift`` the cubic is ``u^3 - 3 q u + 2 r``. If ``excess < 0`` it has three real roots, and the
     # trigonometric formula gives the largest. Otherwise Cardano's formula applies.
     shift = a / 3
-    q, r = shift * shift - b / 3, shift * (shift * shift - b / 2) + c / 2
-    excess, radius = r * r - q * q * q, np.sqrt(np.maximum(q, 0))
+    q = shift * shift - b / 3
+    r = shift * (shift * shift - b / 2) + c / 2
+    excess = r * r - q * q * q
+    radius = np.sqrt(np.maximum(q, 0))
     by_cosine = 2 * radius * np.cos(np.arccos(np.clip(-r / (q * radius), -1, 1)) / 3)
     cube = -np.copysign(np.cbrt(np.abs(r) + np.sqrt(np.maximum(excess, 0))), r)
     first = np.where(excess < 0, by_cosine, cube + np.where(cube == 0, 0, q / cube))
@@ -121,13 +124,15 @@ def _quartic_roots(a: Floats, b: Floats, c: Floats, d: Floats) -> Floats:
     """
     shift = a / 4
     square = shift * shift
-    p, q = b - 6 * square, c - 2 * shift * (b - 4 * square)
+    p = b - 6 * square
+    q = c - 2 * shift * (b - 4 * square)
     r = d - shift * c + square * (b - 3 * square)
     z = np.maximum(_cubic_roots(2 * p, p * p - 4 * r, -q * q)[0], 0)
     # Since ``linear * skew = q``, take the larger of the two from its square, and the smaller from that product.
     skew_squared = np.maximum((p + z) ** 2 - 4 * r, 0)
     linear_is_larger = z * (np.abs(p) + z) >= skew_squared
-    linear, skew = np.sqrt(z), np.copysign(np.sqrt(skew_squared), q)
+    linear = np.sqrt(z)
+    skew = np.copysign(np.sqrt(skew_squared), q)
     linear, skew = (
         np.where(linear_is_larger, linear, q / skew),
         np.where(linear_is_larger & (z > 0), q / linear, skew),

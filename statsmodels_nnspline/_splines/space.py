@@ -40,9 +40,12 @@ class SplineSpace:
     """
 
     def __init__(self, breaks: Floats, degree: int, is_periodic: bool = False) -> None:
-        self.breaks, self.degree, self.is_periodic = breaks, degree, is_periodic
+        self.breaks = breaks
+        self.degree = degree
+        self.is_periodic = is_periodic
         self.widths = np.diff(breaks)
-        self.pieces, self.stride = len(breaks) - 1, degree - 2
+        self.pieces = len(breaks) - 1
+        self.stride = degree - 2
         self.size = self.stride * self.pieces + 3
         self.knots = knot_vector(breaks, degree)
         self._insertions = [self._knot_insertions(der) for der in range(3)]
@@ -72,7 +75,8 @@ class SplineSpace:
         ``degree + 1 - der`` weights, they refer to the derivative of order ``der``. This map is the transpose of
         `to_bernstein`, so it takes the same steps in reverse order.
         """
-        der, start = self.degree + 1 - len(weights), self.stride * piece
+        der = self.degree + 1 - len(weights)
+        start = self.stride * piece
         local = np.zeros((self.degree + 1, len(piece)))
         local[: len(weights)] = weights
         for own, other, share in reversed(self._insertions[der]):
@@ -144,7 +148,8 @@ class SplineSpace:
         """
         order = self.degree + 1
         higher = BSpline.design_matrix(x, np.pad(self.knots, 1, mode="edge"), order)
-        first, local = higher.indices[:: order + 1, None], higher.data.reshape(len(x), order + 1)
+        first = higher.indices[:: order + 1, None]
+        local = higher.data.reshape(len(x), order + 1)
         shares = (np.arange(self.size) < first).astype(float)
         np.put_along_axis(shares, first + np.arange(order), np.cumsum(local[:, :0:-1], axis=1)[:, ::-1], axis=1)
         return shares * self.masses
@@ -206,7 +211,8 @@ class SplineSpace:
         ``share`` times its coefficient ``other``. ``share`` has one entry for each piece. The left breakpoint is
         inserted until it has full multiplicity, and then the right one.
         """
-        degree, missing = self.degree - der, 2 - der
+        degree = self.degree - der
+        missing = 2 - der
         left, right = self.breaks[:-1], self.breaks[1:]
 
         def knot(k: int) -> Floats:
