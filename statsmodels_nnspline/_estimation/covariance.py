@@ -46,9 +46,12 @@ class Covariance:
 
     def scaled(self, factors: Floats) -> Covariance:
         """Return a copy in which the error of each coefficient is multiplied by its factor, before the conditioning."""
-        pilot_root = self.pilot_root * factors[:, None]
-        patch_root = self.patch_root.scale_rows(factors)
-        return replace(self, scales=self.scales * factors, pilot_root=pilot_root, patch_root=patch_root)
+        return replace(
+            self,
+            scales=self.scales * factors,
+            pilot_root=self.pilot_root * factors[:, None],
+            patch_root=self.patch_root.scale_rows(factors),
+        )
 
     def band(self, inverse_band: Floats) -> Floats:
         """Return the band of the covariance, given the band of the inverse Hessian."""

@@ -189,7 +189,7 @@ class UnconstrainedFit:
         space = request.space_on(breaks)
         design = space.design(points.x)
         loss = weighted_squares(design, points.y, points.weights)
-        pooled = replace(loss, constant=loss.constant + points.scatter) if points.replicates else loss
+        pooled = replace(loss, constant=loss.constant + points.scatter)
         observations = len(points.x) + points.replicates
         spread = float(np.ptp(points.y))
         whole = curve_smoother(pooled, observations, space, spread)
@@ -333,8 +333,9 @@ def curve_smoother(loss: Squares, observations: float | None, space: SplineSpace
     """
     penalty = Squares(space.roughness_root())
     nullity = 1 if space.is_periodic else 2
-    seam = space.seam
-    return Smoother(loss, penalty, seam, np.zeros(len(seam)), nullity, observations, _NEGLIGIBLE_COST * spread**2)
+    return Smoother(
+        loss, penalty, space.seam, np.zeros(len(space.seam)), nullity, observations, _NEGLIGIBLE_COST * spread**2
+    )
 
 
 def choose_lam(smoother: Smoother, request: Request, space: SplineSpace, refining: bool = False) -> Choice:

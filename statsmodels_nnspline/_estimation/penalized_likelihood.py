@@ -167,16 +167,9 @@ class PenalizedLikelihood:
 
     def _centred_on(self, centre: Floats) -> Smoother:
         """Return the least-squares approximation of the problem at ``centre``, with the penalty centred there."""
-        rows = self._penalty_rows
-        region = self.region
-        return Smoother(
-            self.likelihood.working(self._positive_expected(centre)),
-            Squares(rows, rows @ centre),
-            region.equalities,
-            region.targets,
-            0,
-            None,
-        )
+        loss = self.likelihood.working(self._positive_expected(centre))
+        penalty = Squares(self._penalty_rows, self._penalty_rows @ centre)
+        return Smoother(loss, penalty, self.region.equalities, self.region.targets, nullity=0, observations=None)
 
     @cached_property
     def _pilot_spline(self) -> PilotSpline:

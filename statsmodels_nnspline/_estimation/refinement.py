@@ -248,8 +248,7 @@ class _PatchSearch:
         The patch covers the window and a margin on each side. Both margins start at ``first_margin``, and each is then
         chosen from 1, 2, 4, ... up to ``widest_margin``. All are in lengths of the window.
         """
-        low = self.low
-        high = self.high
+        low, high = self.low, self.high
         count = len(self.seen)
         margins = (high - low) * 2 ** np.arange(widest_margin.bit_length())
         first = (high - low) * first_margin

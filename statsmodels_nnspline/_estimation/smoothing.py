@@ -74,14 +74,13 @@ class Smoother:
         The determinant and the penalty's rank are taken on the null space of the equalities. If the noise variance is
         known, the first term of REML is ``cost / variance``, and both other criteria are ``loss / variance + 2 edf``.
         """
-        lam = objective.lam
         count = self.observations
         system = Bordered(objective.factor, self.equalities)
         coef = system.minimize(objective, self.targets, refine=count is not None)
         loss = self._floored(self.loss.value(coef), coef)
         if criterion == "reml":
-            penalty = lam * self.penalty.value(coef) - objective.resolution(coef)
-            return float(self._reml(lam, loss, penalty, system.log_determinant()))
+            penalty = objective.lam * self.penalty.value(coef) - objective.resolution(coef)
+            return float(self._reml(objective.lam, loss, penalty, system.log_determinant()))
         edf = Posterior.of(objective, self.equalities).edf
         if count is None:
             return loss / self.variance + 2 * edf
@@ -137,7 +136,7 @@ class Smoother:
 
         # Move to the vertex of the parabola through three scores, but by no more than twice their spacing.
         centre = grid[best]
-        around = grid[[best + 1, best, best - 1]]
+        around = grid[[best + 1, best, best - 1]]  # The grid has already scored the first three points.
         for width in step, step / 4, step / 16:
             left, middle, right = scores_at(*(around if width == step else (centre - width, centre, centre + width)))
             if np.isfinite(left + middle + right) and left + right - 2 * middle > _TIE:

@@ -103,7 +103,7 @@ def interior_point(
     for iteration in range(_MAX_ITERATIONS):
         # Cuts on the curvature of a long stretch of the spline can need weights beyond the cap.
         if iteration == _SLOW_ITERATIONS:
-            regularisation = regularisation / 1e8
+            regularisation /= 1e8
             by_qr = True
         products = s * z
         current = products.sum()
@@ -114,7 +114,7 @@ def interior_point(
                 break
             # If the cap on the weights is what keeps the violation from falling, raise the cap.
             if violation > last_violation / 2 and violation < (regularisation * z).max():
-                regularisation = regularisation / 1e3
+                regularisation /= 1e3
                 by_qr = True
         inverse = 1 / (s + regularisation * z)
         weights = z * inverse

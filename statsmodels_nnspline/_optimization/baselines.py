@@ -67,14 +67,13 @@ def _worst_violation(cuts: Cuts, coef: Floats) -> float:
 
 def _coefficient_cuts(region: Region) -> Cuts:
     """Return one cut for each Bernstein coefficient of each inequality. They lie at no point, so ``tau`` is NaN."""
-    space = region.space
     sites = []
     rows = []
     bounds = []
     for number, inequality in enumerate(region.inequalities):
-        coefficients, piece = inequality.coefficient_rows(space)
+        coefficients, piece = inequality.coefficient_rows(region.space)
         level = region.levels[number, piece]
-        sites.append(number * space.pieces + piece)
+        sites.append(number * region.space.pieces + piece)
         rows.append(coefficients.scale_rows(1 / level))
         bounds.append(inequality.bound / level)
     site = np.concatenate(sites)
@@ -96,7 +95,6 @@ def lrsqp(problem: Relaxation, start: Floats) -> Solution:
     """
     objective = problem.objective
     region = problem.region
-    options = problem.options
     if region.space.size > MAX_COEFFICIENTS:
         raise ValueError(
             f"method='lrsqp' is dense, and limited to {MAX_COEFFICIENTS} coefficients; these knots give "
@@ -125,8 +123,8 @@ def lrsqp(problem: Relaxation, start: Floats) -> Solution:
         bound = problem.best_bound - worst * float(cuts.multipliers.sum())  # This allows for the cost of the lift.
         if worst < 1e-4 and gap_is_within(replace(latest.certificate, lower_bound=bound), _GAP_TOLERANCE):  # (iv)
             break
-        if len(problem.history.rounds) == options.maxiter:
-            failure = out_of_rounds(options.maxiter, "steps")
+        if len(problem.history.rounds) == problem.options.maxiter:
+            failure = out_of_rounds(problem.options.maxiter, "steps")
             break
         merit_weight = max(1.5 * float(cuts.multipliers.sum()), merit_weight / 2)
         move *= _lrsqp_step_length(problem, coef, basis @ move, worst, merit_weight)  # the line search of (ii)

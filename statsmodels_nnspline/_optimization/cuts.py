@@ -9,7 +9,7 @@ point. They are added in four patterns.
 - The *mesh* is a regular grid of permanent cuts on all the pieces near a violation (`add_mesh`).
 - A *cluster* is a few cuts at and beside a knot of an infeasible run (`add_clusters`).
 
-See `region` for the terms *site*, *level* and *infeasible run*.
+`strategy` chooses among them. See `region` for the terms *site*, *level* and *infeasible run*.
 """
 
 from __future__ import annotations
@@ -126,8 +126,7 @@ def add_mesh(region: Region, cuts: Cuts, found: Violations) -> Cuts:
         inequality = region.inequalities[number]
         is_near = maximum_filter1d(is_violated[number], 2 * _MESH_REACH)
         order = region.space.degree - inequality.der
-        applies = inequality.applies(region.space) & is_near
-        applies &= ~is_meshed[number]
+        applies = inequality.applies(region.space) & is_near & ~is_meshed[number]
         is_wanted = np.repeat(applies[:, None], order + 1, axis=1)
         is_wanted[:-1, -1] &= ~applies[1:]  # Neighbouring pieces share one cut at their common knot.
         piece, node = np.nonzero(is_wanted)

@@ -69,9 +69,9 @@ class History:
     _clock: float = field(default_factory=perf_counter)
 
     def record(self, cost: float, cuts: int, kkt: KKT, inner: tuple[Round, ...] = ()) -> None:
-        started = self._clock
-        self._clock = perf_counter()
-        self.rounds.append(Round(cost, cuts, kkt, self._clock - started, inner))
+        now = perf_counter()
+        self.rounds.append(Round(cost, cuts, kkt, now - self._clock, inner))
+        self._clock = now
         if self.options.on_round:
             self.options.on_round(len(self.rounds) - 1, self.rounds[-1])
 

@@ -23,6 +23,7 @@ class Progress:
 
     latest: Iterate
     best: Iterate  # The best round is the one whose cost is least after the lift.
+    tolerance: float  # A violation up to this size needs no further cut.
 
     def __init__(self, problem: Relaxation) -> None:
         self._problem = problem

@@ -28,6 +28,8 @@ _SLOW_REDUCTION = 8
 class CutStrategy:
     """The choice of cuts in one solve, and the way of solving the QP that suits each choice."""
 
+    _start: Floats  # The next QP starts from these coefficients.
+
     def __init__(self, problem: Relaxation, progress: Progress, previous: Solution | None) -> None:
         self._problem = problem
         self._progress = progress
@@ -59,9 +61,8 @@ class CutStrategy:
             self._has_clusters = True
             return add_clusters(region, cuts, self._start, found, self._problem.solver)
         # Fans also go on violations just within the tolerance, which would otherwise need a round of their own next.
-        cuts = add_fans(
-            region, cuts, self._start, violations.deeper_than(self._progress.tolerance / 4), self._problem.solver
-        )
+        to_cut = violations.deeper_than(self._progress.tolerance / 4)
+        cuts = add_fans(region, cuts, self._start, to_cut, self._problem.solver)
         return add_mesh(region, cuts, found) if self._needs_mesh() else cuts
 
     def solve_under(self, cuts: Cuts) -> tuple[Floats, Cuts]:

@@ -1,4 +1,5 @@
 import tracemalloc
+from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.interpolate import make_smoothing_spline
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from statsmodels_nnspline import NonnegSpline
+from statsmodels_nnspline._optimization import sliding
 from tests import peers
 from tests.oracles import is_nonnegative
 
@@ -173,3 +175,11 @@ def test_long_runs_below_zero_take_few_rounds(degree):
     results = model.fit(1 / 250, solver="banded")
     assert len(results.cost_trajectory) <= 14
     assert results.cost == pytest.approx(model.fit(1 / 250, solver="banded", cuts="published").cost, rel=1e-6)
+
+
+def test_the_qp_solver_takes_over_if_a_sliding_step_cannot_be_factorised(monkeypatch):
+    tried = []
+    monkeypatch.setattr(sliding, "Factor", SimpleNamespace(cholesky=lambda band, overwrite: tried.append(band)))
+    results = paper_model().fit(LAM, solver="banded")
+    assert len(tried) == 1
+    assert results.cost == pytest.approx(EXACT[4], rel=1e-6)
