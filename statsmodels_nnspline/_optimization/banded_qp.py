@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
 from .._splines.arrays import TINY, Floats, Ints, Mask
 from .._splines.banded import Factor, Rows
@@ -168,6 +169,7 @@ class BandedSolver:
 
     objective: Quadratic
     region: Region
+    is_clustered: Mask  # It marks the pieces of infeasible runs that were given clusters of cuts.
     may_window: bool
 
     kept_slack_ratio = 10.0
@@ -232,6 +234,12 @@ class BandedSolver:
         share = 3 * gap / len(z)
         unbalanced = np.flatnonzero(imbalance * program.factor.solve(imbalance) > share)
         unsettled = np.append(rows.start[(depth > _NEGLIGIBLE_DEPTH) | (z * program.slack > share)], unbalanced)
+        # A change travels along the whole of an infeasible run, so include every run that is within reach.
+        if self.is_clustered.any():
+            stride = self.region.space.stride
+            run = ndimage.label(self.is_clustered)[0]
+            near = np.clip((unsettled[:, None] + [-self._reach, 0, self._reach]) // stride, 0, len(run) - 1)
+            unsettled = np.append(unsettled, stride * np.flatnonzero(np.isin(run, run[near]) & self.is_clustered))
         # Take the union of the intervals that lie within reach of the unsettled coefficients.
         opened = np.bincount(np.maximum(unsettled - self._reach, 0), minlength=size + 1)
         closed = np.bincount(np.minimum(unsettled + rows.width + self._reach, size), minlength=size + 1)

@@ -64,6 +64,8 @@ NONNEGATIVE = Inequality()
 
 # Infeasible runs get cuts of their own if they hold more than this share of the violated sites.
 _RUN_SHARE = 0.25
+# They must also hold more than this many sites, since on fewer any choice of cuts is quick.
+_FEWEST_IN_RUNS = 100
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ class Violations:
     @property
     def has_long_runs(self) -> bool:
         """Whether infeasible runs, rather than isolated dips, make up much of the violations."""
-        return bool(self.is_in_run.sum() > _RUN_SHARE * len(self.site))
+        return bool(self.is_in_run.sum() > max(_RUN_SHARE * len(self.site), _FEWEST_IN_RUNS))
 
     def deeper_than(self, tol: float) -> Violations:
         return self.take(self.depth > tol)

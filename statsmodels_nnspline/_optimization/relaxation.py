@@ -42,11 +42,15 @@ class Relaxation:
         self.best_bound = -float("inf")  # The greatest lower bound on the optimum from any round.
         self.last_solver = ""
         self.is_qp_final = False  # It is true if the last QP's solver cannot improve on its own answer.
+        # This marks the pieces that got cuts from `add_clusters`. The banded solver shares it, and sees its updates.
+        self.is_clustered = np.zeros(region.space.pieces, bool)
 
     @cached_property
     def solver(self) -> QPSolver:
         if self.options.solver == "banded":
-            return BandedSolver(self.objective, self.region, may_window=not self.options.published_cuts)
+            return BandedSolver(
+                self.objective, self.region, self.is_clustered, may_window=not self.options.published_cuts
+            )
         from .cvxpy_qp import CvxpySolver  # Importing CVXPY takes longer than most fits do.
 
         return CvxpySolver(self.objective, self.region, self.options.solver)

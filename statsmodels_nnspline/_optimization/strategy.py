@@ -36,7 +36,6 @@ class CutStrategy:
         self._previous = previous if previous and previous.cuts.multipliers.any() else None
         self._slider = Slider(problem, is_wanted=not (self._previous or problem.options.published_cuts))
         self._worst: list[float] = []  # It holds the worst violation of each round.
-        self._has_clusters = False
 
     def next_cuts(self, violations: Violations) -> Cuts:
         """Return the cuts for the next round, given the ``violations`` of the latest."""
@@ -58,7 +57,7 @@ class CutStrategy:
         if not found.worst:  # The same QP has only to be solved more accurately.
             return cuts
         if not len(cuts) and found.has_long_runs:
-            self._has_clusters = True
+            self._problem.is_clustered[found.site[found.is_in_run] % region.space.pieces] = True
             return add_clusters(region, cuts, self._start, found, self._problem.solver)
         # Fans also go on violations just within the tolerance, which would otherwise need a round of their own next.
         to_cut = violations.deeper_than(self._progress.tolerance / 4)
@@ -78,6 +77,6 @@ class CutStrategy:
         """Whether the spline oscillates between its cuts, so that the violation is hardly falling."""
         worst = self._worst
         # An infeasible run converges slowly in any case, and already has cuts on every piece.
-        if self._has_clusters or len(worst) <= _SLOW_ROUNDS + 1:
+        if self._problem.is_clustered.any() or len(worst) <= _SLOW_ROUNDS + 1:
             return False
         return worst[-1] > worst[-1 - _SLOW_ROUNDS] / _SLOW_REDUCTION
