@@ -14,7 +14,7 @@ from typing import TypeVar
 import numpy as np
 
 from .._optimization.certificate import Certificate, certify, verdict
-from .._optimization.objective import Bordered, Quadratic, Squares
+from .._optimization.objective import Bordered, Quadratic
 from .._optimization.outcome import STOPPED_EARLY, History, Options, Solution, is_out_of_rounds, out_of_rounds
 from .._optimization.region import Region
 from .._optimization.solve import solve
@@ -42,50 +42,64 @@ def maximize_likelihood(likelihood: Likelihood, first: Quadratic, region: Region
     ``first`` is the objective of the first QP, and supplies the penalty and ``lam`` for all the others. Each iterate is
     a convex combination of feasible splines, and so is feasible. The solution records one round for each step.
     """
-    history, coef, objective = History(options), region.anchor, first
-    # As in any search, solver="auto" takes the steps with the banded solver, and leaves only the last solve to CVXPY.
-    qp_options = replace(options, solver="banded" if options.solver == "auto" else options.solver)
-    solution, last_cost, to_beat = None, np.inf, -np.inf
-    stopped, solver = "", ""  # These will say why the steps were cut short, if they are, and which solver ran last.
-    while not stopped:
-        solution = solve(objective, region, replace(qp_options, to_beat=to_beat), solution)
-        # The first objective is not an expansion about the current point, so its solution gives no bound.
-        step_bound = -np.inf if objective is first else _bound_from_step(likelihood, last_cost, coef, solution)
-        coef = _line_search(likelihood, first.penalty, first.lam, coef, solution.coef)
+    progress = _Progress(options)
+    coef = region.anchor
+    model = first
+    qp = None
+    while True:
+        qp = solve(model, region, progress.qp_options, qp)  # 1. The model is minimised under the constraints.
+        bound = _bound_from_step(likelihood, progress.cost, coef, qp)
+        coef = _line_search(likelihood, first, coef, qp.coef)  # 2. The spline moves towards that minimum.
+        model = replace(first, loss=likelihood.model(likelihood.rows @ coef))  # 3. The deviance is expanded there.
+        certificate = _certify(likelihood, model, qp, coef, bound)  # 4. The duality gap decides whether to stop.
+        progress.record(certificate, qp)
+        if progress.is_finished:
+            return progress.solution(model, coef, certificate, qp)
 
-        # Expand the deviance about the new point, and keep the better of the two lower bounds.
-        objective = replace(first, loss=likelihood.model(likelihood.rows @ coef))
-        certificate = _certify(likelihood, objective, region, solution, coef)
-        lower_bound = max(certificate.lower_bound, min(step_bound, certificate.cost))
-        certificate = replace(certificate, lower_bound=lower_bound)
-        history.record(certificate.cost, len(solution.cuts), certificate.kkt, tuple(solution.rounds))
-        solver = solution.solver or solver
 
-        scale, gain = abs(certificate.cost) + 1, last_cost - certificate.cost
-        last_cost = certificate.cost
-        qp_gap = 2 * solution.certificate.gap  # Allow for the gap that the QP left, on which it was already judged.
-        has_steps_left = len(history.rounds) < options.maxiter
-        is_settled = certificate.gap <= _TIGHT_GAP * scale + qp_gap or gain <= _NO_GAIN * scale
-        # Until the steps settle, the banded solver may stop early, once its gap is small beside the fall in cost.
-        to_beat = last_cost if qp_options.is_banded and not is_settled else -np.inf
+class _Progress:
+    """The Newton steps so far, which decide when to stop and how to solve the next QP."""
+
+    def __init__(self, options: Options) -> None:
+        self._history = History(options)
+        self._options = options
+        self.cost = np.inf
+        self._last_solver = ""
+        # As in any search, solver="auto" takes the steps with the banded solver, and leaves only the last to CVXPY.
+        self.qp_options = replace(options, solver="banded" if options.solver == "auto" else options.solver)
+
+    def record(self, certificate: Certificate, qp: Solution) -> None:
+        """Add a step to the history, decide whether it is the last, and set the options for the next QP."""
+        self._history.record(certificate.cost, len(qp.cuts), certificate.kkt, tuple(qp.rounds))
+        self._last_solver = qp.solver or self._last_solver
+        scale = abs(certificate.cost) + 1
+        # The gap that the QP left is allowed for, since the QP was already judged on it.
+        is_tight = certificate.gap <= _TIGHT_GAP * scale + 2 * qp.certificate.gap
+        is_settled = is_tight or self.cost - certificate.cost <= _NO_GAIN * scale
+        self.cost = certificate.cost
+
         # The last QP must be solved in full, and by the solver that was asked for. One without cuts needs no solver.
-        if is_settled and solution.failure != STOPPED_EARLY:
-            is_last = qp_options.solver == options.solver or not len(solution.cuts)
-            if is_last or solution.failure or not has_steps_left:
-                break
-            qp_options = replace(qp_options, solver=options.solver)
-        elif not has_steps_left:
-            stopped = out_of_rounds(options.maxiter, "Newton steps")
+        self._has_converged = is_settled and qp.failure != STOPPED_EARLY
+        needs_other_solver = self.qp_options.solver != self._options.solver and len(qp.cuts) > 0 and not qp.failure
+        is_last = self._has_converged and not needs_other_solver
+        self.is_finished = is_last or len(self._history.rounds) >= self._options.maxiter
+        solver = self._options.solver if self._has_converged else self.qp_options.solver
+        # Until the steps settle, the banded solver may stop early, once its gap is small beside the fall in cost.
+        to_beat = self.cost if self.qp_options.is_banded and not is_settled else -np.inf
+        self.qp_options = replace(self._options, solver=solver, to_beat=to_beat)
 
-    assert solution is not None
-    if not stopped and is_out_of_rounds(solution.failure):
-        stopped = solution.failure
-    gap_failure = solution.failure or "the Newton steps stalled"
-    # If the last QP did not converge, make no allowance for its gap: the Newton certificate must pass on its own.
-    allowance = qp_gap * (not solution.failure)
-    certificate, failure = verdict(objective, coef, certificate, stopped, gap_failure, allowance)
-    coef = coef if options.method == "unconstrained" else region.repair(coef, 0.0)
-    return Solution(region, coef, solution.cuts, certificate, history.rounds, solver, failure)
+    def solution(self, model: Quadratic, coef: Floats, certificate: Certificate, qp: Solution) -> Solution:
+        """Judge the last step, whose QP had the solution ``qp``, and return its coefficients as the answer."""
+        stopped = qp.failure if is_out_of_rounds(qp.failure) else ""
+        if not self._has_converged:
+            stopped = out_of_rounds(self._options.maxiter, "Newton steps")
+        # If the last QP did not converge, its gap is not excused, and the Newton certificate must pass on its own.
+        excused = 0.0 if qp.failure else 2 * qp.certificate.gap
+        open_gap = qp.failure or "the Newton steps stalled"
+        certificate, failure = verdict(model, coef, certificate, stopped, open_gap, excused)
+        if self._options.method != "unconstrained":
+            coef = qp.region.repair(coef, 0.0)
+        return Solution(qp.region, coef, qp.cuts, certificate, self._history.rounds, self._last_solver, failure)
 
 
 def capped(step: Floats, change: float, largest_change: float) -> Floats:
@@ -112,11 +126,14 @@ def backtrack(
     return None
 
 
-def _line_search(likelihood: Likelihood, penalty: Squares, lam: float, coef: Floats, target: Floats) -> Floats:
-    """Move from ``coef`` towards the QP's solution ``target``, backtracking until the true cost does not rise."""
+def _line_search(likelihood: Likelihood, objective: Quadratic, coef: Floats, target: Floats) -> Floats:
+    """Move from ``coef`` towards the QP's solution ``target``, backtracking until the true cost does not rise.
+
+    The ``objective`` supplies only the penalty and ``lam``.
+    """
 
     def cost(trial: Floats) -> float:
-        return likelihood.deviance(likelihood.rows @ trial) + lam * penalty.value(trial)
+        return likelihood.deviance(likelihood.rows @ trial) + objective.lam * objective.penalty.value(trial)
 
     length = min(1.0, _TO_BOUNDARY / max(likelihood.largest_fall(coef, target - coef), _TO_BOUNDARY))
     current = cost(coef)
@@ -130,29 +147,29 @@ def _line_search(likelihood: Likelihood, penalty: Squares, lam: float, coef: Flo
     return accepted[2] if accepted else coef
 
 
-def _certify(likelihood: Likelihood, model: Quadratic, region: Region, solution: Solution, coef: Floats) -> Certificate:
+def _certify(likelihood: Likelihood, model: Quadratic, qp: Solution, coef: Floats, known_bound: float) -> Certificate:
     """Return the certificate of the likelihood problem at ``coef``, from its quadratic ``model`` about that point.
 
     The model has the same gradient as the true cost, so the two problems have the same KKT residuals.
 
     For counts, Fenchel duality turns the model's lower bound into a bound on the true cost, if the Newton decrement is
     subtracted a second time. This holds while the Newton step raises no expected count by more than a half. Otherwise
-    the bound is 0, since no cost is negative.
+    the bound is 0, since no cost is negative. A ``known_bound`` is used instead if it is greater.
     """
-    system = Bordered(model.factor, region.equalities)
-    certificate = certify(model, region, system, solution.cuts, coef, region.violations(coef).worst)
+    system = Bordered(model.factor, qp.region.equalities)
+    certificate = certify(model, qp.region, system, qp.cuts, coef, qp.region.violations(coef).worst)
     is_near = likelihood.largest_fall(coef, -certificate.step) <= _MOST_CHANGE_FOR_BOUND
     bound = certificate.lower_bound - certificate.decrement if is_near else 0.0
-    return replace(certificate, lower_bound=bound)
+    return replace(certificate, lower_bound=max(bound, min(known_bound, certificate.cost)))
 
 
-def _bound_from_step(likelihood: Likelihood, cost: float, coef: Floats, solution: Solution) -> float:
+def _bound_from_step(likelihood: Likelihood, cost: float, coef: Floats, qp: Solution) -> float:
     """Return a lower bound like that of `_certify`, from the solution of the QP about ``coef``, which costs ``cost``.
 
     The bound is the cost less twice the most that the QP could gain. Its advantage is that the multipliers belong to
     this same quadratic model. `_certify` uses those of the previous model, which prove little where the data give no
-    curvature.
+    curvature. Before the first step ``cost`` is infinite, and there is no bound: the first model is no expansion.
     """
-    if likelihood.largest_fall(coef, coef - solution.coef) > _MOST_CHANGE_FOR_BOUND:  # The reverse step falls.
+    if cost == np.inf or likelihood.largest_fall(coef, coef - qp.coef) > _MOST_CHANGE_FOR_BOUND:
         return -np.inf
-    return cost - 2 * max(cost - solution.certificate.lower_bound, 0.0)
+    return cost - 2 * max(cost - qp.certificate.lower_bound, 0.0)

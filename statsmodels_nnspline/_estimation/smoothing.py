@@ -74,13 +74,13 @@ class Smoother:
         The determinant and the penalty's rank are taken on the null space of the equalities. If the noise variance is
         known, the first term of REML is ``cost / variance``, and both other criteria are ``loss / variance + 2 edf``.
         """
-        lam, count = objective.lam, self.observations
+        count = self.observations
         system = Bordered(objective.factor, self.equalities)
         coef = system.minimize(objective, self.targets, refine=count is not None)
         loss = self._floored(self.loss.value(coef), coef)
         if criterion == "reml":
-            penalty = lam * self.penalty.value(coef) - objective.resolution(coef)
-            return float(self._reml(lam, loss, penalty, system.log_determinant()))
+            penalty = objective.lam * self.penalty.value(coef) - objective.resolution(coef)
+            return float(self._reml(objective.lam, loss, penalty, system.log_determinant()))
         edf = Posterior.of(objective, self.equalities).edf
         if count is None:
             return loss / self.variance + 2 * edf
@@ -105,7 +105,8 @@ class Smoother:
 
     def _reml(self, lam: Any, loss: Any, penalty: Any, log_determinant: Any) -> Any:
         """Return the REML score from its parts. The ``penalty`` includes ``lam``, and leaves out its rounding error."""
-        cost, count = loss + np.maximum(penalty, 0), self.observations
+        cost = loss + np.maximum(penalty, 0)
+        count = self.observations
         rank = self.loss.rows.size - len(self.targets) - self.nullity
         fit = cost / self.variance if count is None else (count - self.nullity) * np.log(cost)
         return fit + log_determinant - rank * np.log(lam)
@@ -134,7 +135,8 @@ class Smoother:
             return choice(grid[best], "rough" if best else "smooth")
 
         # Move to the vertex of the parabola through three scores, but by no more than twice their spacing.
-        centre, around = grid[best], grid[[best + 1, best, best - 1]]
+        centre = grid[best]
+        around = grid[[best + 1, best, best - 1]]  # The grid has already scored the first three points.
         for width in step, step / 4, step / 16:
             left, middle, right = scores_at(*(around if width == step else (centre - width, centre, centre + width)))
             if np.isfinite(left + middle + right) and left + right - 2 * middle > _TIE:

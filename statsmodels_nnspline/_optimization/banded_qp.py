@@ -89,26 +89,34 @@ def interior_point(
     true slack, which may be negative. The method stops at a duality gap of ``gap``, once no cut is violated by more
     than ``infeasibility``. If it runs out of iterations, or a step is not finite, it returns the point reached.
     """
-    rows, slack = program.rows, program.slack
+    rows = program.rows
+    slack = program.slack
     weights_to_band = rows.outer_products(program.hessian.shape[1])
-    gradient, shortfall = program.gradient, program.shortfall
-    total, dual_error = np.zeros(rows.size), program.decrement(z)
+    gradient = program.gradient
+    shortfall = program.shortfall
+    total = np.zeros(rows.size)
+    dual_error = program.decrement(z)
     # Dual regularisation caps each weight at 1 / regularisation.
-    regularisation, by_qr = 1 / (_MOST_WEIGHT * program.stiffness), program.needs_qr
-    violation, nu = np.inf, np.zeros(len(shortfall))  # nu holds the multipliers of the equalities.
+    regularisation = 1 / (_MOST_WEIGHT * program.stiffness)
+    by_qr = program.needs_qr
+    violation = np.inf
+    nu = np.zeros(len(shortfall))  # These are the multipliers of the equalities.
     for iteration in range(_MAX_ITERATIONS):
         # Cuts on the curvature of a long stretch of the spline can need weights beyond the cap.
         if iteration == _SLOW_ITERATIONS:
-            regularisation, by_qr = regularisation / 1e8, True
+            regularisation /= 1e8
+            by_qr = True
         products = s * z
         current = products.sum()
         if current + 3 * dual_error <= gap:
-            last_violation, violation = violation, -slack.min()
+            last_violation = violation
+            violation = -slack.min()
             if violation <= infeasibility:
                 break
             # If the cap on the weights is what keeps the violation from falling, raise the cap.
             if violation > last_violation / 2 and violation < (regularisation * z).max():
-                regularisation, by_qr = regularisation / 1e3, True
+                regularisation /= 1e3
+                by_qr = True
         inverse = 1 / (s + regularisation * z)
         weights = z * inverse
         band = (weights_to_band @ weights).reshape(program.hessian.shape)
@@ -139,12 +147,14 @@ def interior_point(
 
         total += length * step
         slack = slack + length * slack_change
-        s, z = s * (1 + length * s_rate), z * (1 + length * z_rate)
+        s = s * (1 + length * s_rate)
+        z = z * (1 + length * z_rate)
         nu += length * multipliers
         # The gradient is computed afresh, because large weights cause rounding errors in the multipliers, which an
         # updated residual would hide.
         gradient = program.gradient + program.factor.times(total) - nu @ program.equalities
-        shortfall, dual_error = (1 - length) * shortfall, (1 - length) ** 2 * dual_error
+        shortfall = (1 - length) * shortfall
+        dual_error = (1 - length) ** 2 * dual_error
     return total, z
 
 
@@ -153,20 +163,21 @@ def _step_length(z_rate: Floats, s_rate: Floats, share: float) -> float:
     return share / max(share, -float(z_rate.min()), -float(s_rate.min()))
 
 
+@dataclass(eq=False)
 class BandedSolver:
-    """A `QPSolver` that runs `interior_point`, on a window if ``may_window`` allows it and that saves work.
+    """A `QPSolver` that runs `interior_point`, on a window if ``may_window`` allows it and that saves work."""
 
-    ``is_clustered`` marks the pieces of infeasible runs that were given clusters of cuts.
-    """
+    objective: Quadratic
+    region: Region
+    is_clustered: Mask  # It marks the pieces of infeasible runs that were given clusters of cuts.
+    may_window: bool
 
     kept_slack_ratio = 10.0
     most_fan_cuts = 12
 
-    def __init__(self, objective: Quadratic, region: Region, is_clustered: Mask, may_window: bool) -> None:
-        self.objective, self.region, self.is_clustered, self.may_window = objective, region, is_clustered, may_window
-
     def solve(self, cuts: Cuts, start: Floats, gap: float, rough: bool) -> tuple[Floats, Floats]:
-        objective, region = self.objective, self.region
+        objective = self.objective
+        region = self.region
         program = BandedProgram(
             objective.hessian,
             objective.gradient(start),
@@ -179,12 +190,14 @@ class BandedSolver:
             needs_qr=not objective.rounding_error < 1e-3,
         )
         depth = cuts.site_maximum(np.maximum(-program.slack, 0))
-        coef, z = start.copy(), cuts.multipliers.copy()
+        coef = start.copy()
+        z = cuts.multipliers.copy()
         free: Ints | slice = slice(None)
         chosen: Mask | slice = slice(None)
         if window := self._window(program, z, depth, gap):
             free, chosen = window
-            program, gap = _restricted(program, z, free, chosen), gap * max(chosen.mean(), 0.1) / 2
+            program = _restricted(program, z, free, chosen)
+            gap = gap * max(chosen.mean(), 0.1) / 2
         s, z[chosen] = _starting_point(program, z[chosen], depth[chosen], gap)
         if rough:
             gap = max(gap, _ROUGH_REDUCTION * float(s @ z[chosen]))
@@ -214,7 +227,7 @@ class BandedSolver:
         accuracy, because the certificate always covers the whole spline.
         """
         rows = program.rows
-        size, width = rows.size, rows.width
+        size = rows.size
         if not self.may_window or len(program.equalities) or self.objective.is_ill_conditioned or size < 500:
             return None
         imbalance = program.residual(z)
@@ -223,18 +236,19 @@ class BandedSolver:
         unsettled = np.append(rows.start[(depth > _NEGLIGIBLE_DEPTH) | (z * program.slack > share)], unbalanced)
         # A change travels along the whole of an infeasible run, so include every run that is within reach.
         if self.is_clustered.any():
-            stride, run = self.region.space.stride, ndimage.label(self.is_clustered)[0]
+            stride = self.region.space.stride
+            run = ndimage.label(self.is_clustered)[0]
             near = np.clip((unsettled[:, None] + [-self._reach, 0, self._reach]) // stride, 0, len(run) - 1)
             unsettled = np.append(unsettled, stride * np.flatnonzero(np.isin(run, run[near]) & self.is_clustered))
         # Take the union of the intervals that lie within reach of the unsettled coefficients.
         opened = np.bincount(np.maximum(unsettled - self._reach, 0), minlength=size + 1)
-        closed = np.bincount(np.minimum(unsettled + width + self._reach, size), minlength=size + 1)
+        closed = np.bincount(np.minimum(unsettled + rows.width + self._reach, size), minlength=size + 1)
         is_free = np.cumsum(opened - closed)[:size] > 0
         if not 0 < is_free.mean() < 0.6:
             return None
         # Choose the cuts whose coefficients are all free.
         counted = np.append(0, np.cumsum(is_free))
-        chosen = counted[rows.start + width] - counted[rows.start] == width
+        chosen = counted[rows.start + rows.width] - counted[rows.start] == rows.width
         return (np.flatnonzero(is_free), chosen) if chosen.any() else None
 
 
@@ -243,7 +257,7 @@ def _restricted(program: BandedProgram, z: Floats, free: Ints, chosen: Mask) -> 
     hessian = program.hessian[free]
     # Clear the entries that would couple coefficients across a break in the window, or past its end.
     for offset in range(1, hessian.shape[1]):
-        hessian[:-offset, offset] *= free[offset:] - free[:-offset] == offset
+        hessian[np.flatnonzero(free[offset:] - free[:-offset] != offset), offset] = 0
         hessian[-offset:, offset] = 0
     factor = Factor.cholesky(hessian)
     assert factor is not None  # A principal submatrix of a well-conditioned Hessian is positive definite.
@@ -251,7 +265,7 @@ def _restricted(program: BandedProgram, z: Floats, free: Ints, chosen: Mask) -> 
     return replace(
         program,
         hessian=hessian,
-        gradient=program.residual(z * ~chosen)[free],
+        gradient=program.residual(np.where(chosen, 0, z))[free],
         rows=rows,
         slack=program.slack[chosen],
         equalities=program.equalities[:, free],
@@ -275,7 +289,8 @@ def _starting_point(program: BandedProgram, z: Floats, depth: Floats, least_gap:
     else:
         # Guess the multiplier that would satisfy each cut on its own, and add an average one so that none is zero.
         z = program.stiffness * np.maximum(-program.slack, 0) + root * np.mean(root * depth)
-        gap, depth = z @ np.abs(program.slack), np.zeros_like(depth)
+        gap = z @ np.abs(program.slack)
+        depth = np.zeros_like(depth)
     share = max(gap, _LEAST_START_GAP * least_gap) / len(z)
     # The typical slack gives that share with the mean multiplier. It is capped in case all the multipliers are near 0.
     typical_slack = min(share / (np.mean(z / root) + np.sqrt(TINY)), _MOST_TYPICAL_SLACK * np.sqrt(share))

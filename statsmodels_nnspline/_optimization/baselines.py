@@ -42,7 +42,9 @@ def sufficient(problem: Relaxation) -> Solution:
 
     That is a single QP, which is solved again only to reduce its rounding error.
     """
-    region, cuts, failure = problem.region, _coefficient_cuts(problem.region), ""
+    region = problem.region
+    cuts = _coefficient_cuts(problem.region)
+    failure = ""
     latest = problem.certify(cuts, problem.without_cuts(), 0.0)
     for _ in range(_MAX_SOLVES if problem.options.is_banded else 1):
         gap = problem.tight_gap(latest)
@@ -65,15 +67,24 @@ def _worst_violation(cuts: Cuts, coef: Floats) -> float:
 
 def _coefficient_cuts(region: Region) -> Cuts:
     """Return one cut for each Bernstein coefficient of each inequality. They lie at no point, so ``tau`` is NaN."""
-    space, sites, rows, bounds = region.space, [], [], []
+    sites = []
+    rows = []
+    bounds = []
     for number, inequality in enumerate(region.inequalities):
-        coefficients, piece = inequality.coefficient_rows(space)
+        coefficients, piece = inequality.coefficient_rows(region.space)
         level = region.levels[number, piece]
-        sites.append(number * space.pieces + piece)
+        sites.append(number * region.space.pieces + piece)
         rows.append(coefficients.scale_rows(1 / level))
         bounds.append(inequality.bound / level)
     site = np.concatenate(sites)
-    return Cuts(site, np.full(len(site), np.nan), Rows.stack(rows), np.concatenate(bounds), np.zeros(len(site)))
+    return Cuts(
+        site,
+        np.full(len(site), np.nan),
+        Rows.stack(rows),
+        np.concatenate(bounds),
+        np.zeros(len(site)),
+        np.ones(len(site), bool),
+    )
 
 
 def lrsqp(problem: Relaxation, start: Floats) -> Solution:
@@ -82,7 +93,8 @@ def lrsqp(problem: Relaxation, start: Floats) -> Solution:
     Each step solves a QP with a BFGS approximation of the Hessian and with cuts at the local minimisers of the slack,
     and then searches along the QP's solution.
     """
-    objective, region, options = problem.objective, problem.region, problem.options
+    objective = problem.objective
+    region = problem.region
     if region.space.size > MAX_COEFFICIENTS:
         raise ValueError(
             f"method='lrsqp' is dense, and limited to {MAX_COEFFICIENTS} coefficients; these knots give "
@@ -93,8 +105,11 @@ def lrsqp(problem: Relaxation, start: Floats) -> Solution:
     basis = scale[:, None] * (
         linalg.null_space(region.equalities * scale) if len(region.targets) else np.eye(len(scale))
     )
-    coef, hessian, merit_weight = start, np.eye(basis.shape[1]), 0.0  # (i)
-    gradient, failure = basis.T @ objective.gradient(coef), ""
+    coef = start  # (i)
+    hessian = np.eye(basis.shape[1])
+    merit_weight = 0.0
+    gradient = basis.T @ objective.gradient(coef)
+    failure = ""
     latest = problem.certify(Cuts.none(region), coef, region.violations(coef).worst)
     while True:
         try:
@@ -103,18 +118,19 @@ def lrsqp(problem: Relaxation, start: Floats) -> Solution:
             failure = str(error)
             problem.record(latest.cuts, latest.coef, latest.certificate.kkt.primal)  # There may be no other round.
             break
-        worst = region.violations(coef, options.numeric_roots).worst
+        worst = problem.violations(coef).worst
         latest = problem.record(cuts, coef, worst)
         bound = problem.best_bound - worst * float(cuts.multipliers.sum())  # This allows for the cost of the lift.
         if worst < 1e-4 and gap_is_within(replace(latest.certificate, lower_bound=bound), _GAP_TOLERANCE):  # (iv)
             break
-        if len(problem.history.rounds) == options.maxiter:
-            failure = out_of_rounds(options.maxiter, "steps")
+        if len(problem.history.rounds) == problem.options.maxiter:
+            failure = out_of_rounds(problem.options.maxiter, "steps")
             break
         merit_weight = max(1.5 * float(cuts.multipliers.sum()), merit_weight / 2)
         move *= _lrsqp_step_length(problem, coef, basis @ move, worst, merit_weight)  # the line search of (ii)
         coef = coef + basis @ move
-        previous, gradient = gradient, basis.T @ objective.gradient(coef)
+        previous = gradient
+        gradient = basis.T @ objective.gradient(coef)
         hessian = _bfgs_update(hessian, move, gradient - previous)  # (v)
     return replace(problem.finish(latest, failure), solver="active-set")
 
@@ -130,7 +146,8 @@ def _search_direction(
     """
     root = linalg.cholesky(hessian, lower=True)
     newton_step = -linalg.cho_solve((root, True), gradient)
-    cuts, move = Cuts.none(problem.region), np.zeros_like(newton_step)
+    cuts = Cuts.none(problem.region)
+    move = np.zeros_like(newton_step)
     for trial in range(4):
         site, tau, value = _local_minimisers(problem, coef + basis @ move)
         wanted = (value < 0) | (trial == 0)
@@ -142,13 +159,15 @@ def _search_direction(
         shift, multipliers = _least_distance(
             linalg.solve_triangular(root, rows.T, lower=True), -cuts.slack(coef) - rows @ newton_step
         )
-        move, cuts = newton_step + linalg.solve_triangular(root.T, shift), cuts.with_multipliers(multipliers)
+        move = newton_step + linalg.solve_triangular(root.T, shift)
+        cuts = cuts.with_multipliers(multipliers)
     return cuts, move
 
 
 def _local_minimisers(problem: Relaxation, coef: Floats) -> tuple[Floats, ...]:
     """Return the site, ``tau`` and value of every local minimum of the slack on each piece, including its ends."""
-    region, found = problem.region, []
+    region = problem.region
+    found = []
     for number, inequality in enumerate(region.inequalities):
         slack = region.slack(coef, inequality)
         tau = np.sort(critical_points(slack, problem.options.numeric_roots), axis=0)

@@ -9,12 +9,12 @@ point. They are added in four patterns.
 - The *mesh* is a regular grid of permanent cuts on all the pieces near a violation (`add_mesh`).
 - A *cluster* is a few cuts at and beside a knot of an infeasible run (`add_clusters`).
 
-See `region` for the terms *site*, *level* and *infeasible run*.
+`strategy` chooses among them. See `region` for the terms *site*, *level* and *infeasible run*.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -47,17 +47,20 @@ class Cuts:
     rows: Rows
     bounds: Floats
     multipliers: Floats
-    # A permanent cut is never dropped. By default no cut is permanent.
-    is_permanent: Mask = field(default_factory=lambda: np.zeros(0, bool))
+    is_permanent: Mask  # A permanent cut is never dropped.
 
-    def __post_init__(self) -> None:
-        if not len(self.is_permanent):
-            object.__setattr__(self, "is_permanent", np.zeros(len(self.site), bool))
+    @classmethod
+    def at(cls, region: Region, site: Ints, tau: Floats, multipliers: Floats) -> Cuts:
+        """Return cuts at ``tau`` in these sorted sites, of which none is permanent."""
+        return cls(site, tau, *region.cut_rows(site, tau), multipliers, np.zeros(len(site), bool))
 
     @classmethod
     def none(cls, region: Region) -> Cuts:
-        empty, no_sites = np.zeros(0), np.zeros(0, int)
-        return cls(no_sites, empty, Rows(no_sites, np.zeros((0, 1)), region.space.size), empty, empty)
+        empty = np.zeros(0)
+        no_sites = np.zeros(0, int)
+        return cls(
+            no_sites, empty, Rows(no_sites, np.zeros((0, 1)), region.space.size), empty, empty, np.zeros(0, bool)
+        )
 
     def __len__(self) -> int:
         return len(self.site)
@@ -78,10 +81,10 @@ class Cuts:
         """Return the ``kept`` cuts together with new ones at ``site`` and ``tau``, whose multipliers start at 0."""
         multipliers = np.append(self.multipliers[kept], np.zeros(len(site)))
         permanent = np.append(self.is_permanent[kept], np.full(len(site), is_permanent))
-        site, tau = np.append(self.site[kept], site), np.append(self.tau[kept], tau)
+        site = np.append(self.site[kept], site)
         order = np.argsort(site, kind="stable")
-        site, tau = site[order], tau[order]
-        return Cuts(site, tau, *region.cut_rows(site, tau), multipliers[order], permanent[order])
+        tau = np.append(self.tau[kept], tau)[order]
+        return Cuts(site[order], tau, *region.cut_rows(site[order], tau), multipliers[order], permanent[order])
 
 
 class SolverFailure(RuntimeError):
@@ -112,15 +115,18 @@ def add_mesh(region: Region, cuts: Cuts, found: Violations) -> Cuts:
     Under a light penalty the spline can oscillate between scattered cuts at almost no cost, and the oscillation spreads
     by one piece in each round. The evenly spaced cuts of the mesh prevent that oscillation.
     """
-    sites, taus, pieces = [], [], region.space.pieces
+    sites = []
+    taus = []
+    pieces = region.space.pieces
     is_violated, is_meshed = (
         np.bincount(each, minlength=region.levels.size).reshape(-1, pieces) > 0
         for each in (found.site, cuts.site[cuts.is_permanent & (cuts.tau == 0)])
     )
     for number in np.flatnonzero((is_violated & ~is_meshed).any(axis=1)):
-        inequality, is_near = region.inequalities[number], maximum_filter1d(is_violated[number], 2 * _MESH_REACH)
-        order, applies = region.space.degree - inequality.der, inequality.applies(region.space) & is_near
-        applies &= ~is_meshed[number]
+        inequality = region.inequalities[number]
+        is_near = maximum_filter1d(is_violated[number], 2 * _MESH_REACH)
+        order = region.space.degree - inequality.der
+        applies = inequality.applies(region.space) & is_near & ~is_meshed[number]
         is_wanted = np.repeat(applies[:, None], order + 1, axis=1)
         is_wanted[:-1, -1] &= ~applies[1:]  # Neighbouring pieces share one cut at their common knot.
         piece, node = np.nonzero(is_wanted)
@@ -129,19 +135,22 @@ def add_mesh(region: Region, cuts: Cuts, found: Violations) -> Cuts:
     return cuts.updated(region, slice(None), np.concatenate(sites), np.concatenate(taus), True) if sites else cuts
 
 
-def add_clusters(region: Region, cuts: Cuts, sites: Ints) -> Cuts:
-    """Add cuts at and beside the knots of ``sites``, which lie in infeasible runs.
+def add_clusters(region: Region, cuts: Cuts, coef: Floats, found: Violations, solver: QPSolver) -> Cuts:
+    """Add cuts at and beside each knot of the infeasible runs, and fans over the other violations.
 
     Along such a run the optimal spline touches the bound just beside each knot, and each contact point affects the
     next. Fans would find those points only a few pieces at a time.
     """
+    if not found.is_in_run.all():
+        cuts = add_fans(region, cuts, coef, found.take(~found.is_in_run), solver)
+    sites = found.site[found.is_in_run]
     touches_beside_knots = region.space.degree > 3  # A cubic lies flat along the bound instead.
     taus = np.r_[0, _BESIDE_A_KNOT, 1 - _BESIDE_A_KNOT] if touches_beside_knots else np.zeros(1)
     return cuts.updated(region, slice(None), np.repeat(sites, len(taus)), np.tile(taus, len(sites)))
 
 
-def add_fans(region: Region, cuts: Cuts, coef: Floats, found: Violations, solver: QPSolver, keep_all: bool) -> Cuts:
-    """Add a fan of cuts over each dip, one of them at its minimum, and drop inactive cuts unless ``keep_all``.
+def add_fans(region: Region, cuts: Cuts, coef: Floats, found: Violations, solver: QPSolver) -> Cuts:
+    """Add a fan of cuts over each dip, one of them at its minimum, and drop the cuts that are far from active.
 
     A single cut only halves the distance to the contact point. That point lies between the dip's minimum and the centre
     of the site's cuts, which is their mean position weighted by their multipliers. The fan therefore runs from the
@@ -160,7 +169,7 @@ def add_fans(region: Region, cuts: Cuts, coef: Floats, found: Violations, solver
 
     # While the dips are few, extra cuts take less time than extra rounds, so the fans are made larger.
     count = int(np.clip(max(region.space.pieces, 400) / len(found.site), _FEWEST_FAN_CUTS, solver.most_fan_cuts))
-    steps = np.arange(count | 1)  # A fan over the whole dip is symmetric about the minimum, so its size is odd.
+    steps = np.arange(2 * (count // 2) + 1)  # A fan over the whole dip is symmetric about the minimum.
     offsets = np.where(
         bracketed[:, None],
         to_centre[:, None] * np.where(steps < count, steps / count, np.nan),
@@ -171,6 +180,4 @@ def add_fans(region: Region, cuts: Cuts, coef: Floats, found: Violations, solver
 
     is_active = cuts.multipliers > _ACTIVE_SHARE * cuts.site_maximum(cuts.multipliers)
     is_nearly_active = cuts.slack(coef) < solver.kept_slack_ratio * found.worst
-    return cuts.updated(
-        region, is_active | is_nearly_active | cuts.is_permanent | keep_all, found.site[dip], tau[dip, place]
-    )
+    return cuts.updated(region, is_active | is_nearly_active | cuts.is_permanent, found.site[dip], tau[dip, place])

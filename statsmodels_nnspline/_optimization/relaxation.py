@@ -19,7 +19,7 @@ from .certificate import TIGHT_GAP, Certificate, certify, verdict
 from .cuts import Cuts, QPSolver
 from .objective import Bordered, Quadratic
 from .outcome import History, Options, Solution
-from .region import Region
+from .region import Region, Violations
 
 
 class Iterate(NamedTuple):
@@ -34,14 +34,15 @@ class Relaxation:
     """An objective and a region, with the QP solver, the history and the best bound that every method needs."""
 
     def __init__(self, objective: Quadratic, region: Region, options: Options) -> None:
-        self.objective, self.region, self.options = objective, region, options
+        self.objective = objective
+        self.region = region
+        self.options = options
         self.history = History(options)
         self.system = Bordered(objective.factor, region.equalities)
-        # Whether the last QP was solved by a solver that cannot improve on its own answer.
-        self.is_qp_final = False
         self.best_bound = -float("inf")  # The greatest lower bound on the optimum from any round.
         self.last_solver = ""
-        # The pieces that got cuts from `add_clusters`. The banded solver shares this array, and sees its updates.
+        self.is_qp_final = False  # It is true if the last QP's solver cannot improve on its own answer.
+        # This marks the pieces that got cuts from `add_clusters`. The banded solver shares it, and sees its updates.
         self.is_clustered = np.zeros(region.space.pieces, bool)
 
     @cached_property
@@ -68,6 +69,10 @@ class Relaxation:
             coef = coef + self.system.step(0 * coef, self.region.shortfall(coef))[0]
         return coef, cuts.with_multipliers(multipliers)
 
+    def violations(self, coef: Floats) -> Violations:
+        """Find the worst point of every violated site, by the method for roots that the options name."""
+        return self.region.violations(coef, self.options.numeric_roots)
+
     def certify(self, cuts: Cuts, coef: Floats, worst: float) -> Iterate:
         """Certify coefficients whose worst violation is ``worst``, and update the best lower bound."""
         certificate = certify(self.objective, self.region, self.system, cuts, coef, worst)
@@ -90,7 +95,8 @@ class Relaxation:
         Between the data only the penalty determines the curve, so the gap is tightened where the penalty is a very
         small share of the cost.
         """
-        cost, penalty = abs(iterate.certificate.cost), self.objective.lam * self.objective.penalty.value(iterate.coef)
+        cost = abs(iterate.certificate.cost)
+        penalty = self.objective.lam * self.objective.penalty.value(iterate.coef)
         wanted = TIGHT_GAP * min(cost, 1e4 * penalty + 1e-4 * cost) + 10 * iterate.certificate.resolution
         # The final lift may add about this much to the cost anyway, which justifies a gap up to ten times wider.
         expected_lift_cost = min(self.options.tol, TIGHT_GAP) * float(iterate.cuts.multipliers.sum())

@@ -17,8 +17,6 @@ from . import bernstein
 from .arrays import Floats, Ints, by_chunks
 from .banded import Rows
 
-_CHUNK = 16_384  # Rows are built this many at a time, so that the temporary arrays stay in cache.
-
 
 def knot_vector(breaks: Floats, degree: int) -> Floats:
     """Return the B-spline knots: each end ``degree + 1`` times, and each other breakpoint ``degree - 2`` times."""
@@ -42,9 +40,12 @@ class SplineSpace:
     """
 
     def __init__(self, breaks: Floats, degree: int, is_periodic: bool = False) -> None:
-        self.breaks, self.degree, self.is_periodic = breaks, degree, is_periodic
+        self.breaks = breaks
+        self.degree = degree
+        self.is_periodic = is_periodic
         self.widths = np.diff(breaks)
-        self.pieces, self.stride = len(breaks) - 1, degree - 2
+        self.pieces = len(breaks) - 1
+        self.stride = degree - 2
         self.size = self.stride * self.pieces + 3
         self.knots = knot_vector(breaks, degree)
         self._insertions = [self._knot_insertions(der) for der in range(3)]
@@ -74,7 +75,8 @@ class SplineSpace:
         ``degree + 1 - der`` weights, they refer to the derivative of order ``der``. This map is the transpose of
         `to_bernstein`, so it takes the same steps in reverse order.
         """
-        der, start = self.degree + 1 - len(weights), self.stride * piece
+        der = self.degree + 1 - len(weights)
+        start = self.stride * piece
         local = np.zeros((self.degree + 1, len(piece)))
         local[: len(weights)] = weights
         for own, other, share in reversed(self._insertions[der]):
@@ -90,15 +92,11 @@ class SplineSpace:
 
     def rows_at(self, piece: Ints, tau: Floats, der: int = 0) -> Rows:
         """Return the functionals that evaluate the spline, or a derivative, at position ``tau`` of each ``piece``."""
-        values = np.empty((len(piece), self.degree + 1))
-        for first in range(0, len(piece), _CHUNK):
-            part = slice(first, first + _CHUNK)
-            weights = bernstein.basis(self.degree - der, tau[part])
-            # `rows` handles two derivatives at most. Higher ones are differences of the second's coefficients.
-            for _ in range(der - 2):
-                weights = -len(weights) * np.diff(weights, axis=0, prepend=0, append=0) / self.widths[piece[part]]
-            values[part] = self.rows(piece[part], weights).values
-        return Rows(self.stride * piece, values, self.size)
+        weights = bernstein.basis(self.degree - der, tau)
+        # `rows` handles two derivatives at most. Higher ones are differences of the second's coefficients.
+        for _ in range(der - 2):
+            weights = -len(weights) * np.diff(weights, axis=0, prepend=0, append=0) / self.widths[piece]
+        return self.rows(piece, weights)
 
     def design(self, x: Floats, der: int = 0) -> Rows:
         """Return the design matrix, whose rows evaluate the spline, or a derivative, at each ``x``."""
@@ -150,7 +148,8 @@ class SplineSpace:
         """
         order = self.degree + 1
         higher = BSpline.design_matrix(x, np.pad(self.knots, 1, mode="edge"), order)
-        first, local = higher.indices[:: order + 1, None], higher.data.reshape(len(x), order + 1)
+        first = higher.indices[:: order + 1, None]
+        local = higher.data.reshape(len(x), order + 1)
         shares = (np.arange(self.size) < first).astype(float)
         np.put_along_axis(shares, first + np.arange(order), np.cumsum(local[:, :0:-1], axis=1)[:, ::-1], axis=1)
         return shares * self.masses
@@ -192,12 +191,13 @@ class SplineSpace:
         """The Greville abscissae, which are the B-spline coefficients of the function ``x``."""
         return np.convolve(self.knots[1:-1], np.ones(self.degree), "valid") / self.degree
 
-    def parabola(self, constant: float, linear: float, square: float) -> Floats:
-        """Return the B-spline coefficients of ``constant + linear * x + square * x^2``."""
-        # The coefficient of x^2 is its blossom: the mean product of two of the B-spline's ``degree`` inner knots.
-        squares = np.convolve(self.knots[1:-1] ** 2, np.ones(self.degree), "valid")
-        blossom = ((self.degree * self.greville) ** 2 - squares) / (self.degree * (self.degree - 1))
-        return constant + linear * self.greville + square * blossom
+    def parabola(self, constant: float, linear: float, square: float, origin: float = 0.0) -> Floats:
+        """Return the B-spline coefficients of ``constant + linear * u + square * u^2``, where ``u = x - origin``."""
+        # The coefficient of u^2 is its blossom: the mean product of two of the B-spline's ``degree`` inner knots.
+        places = self.knots[1:-1] - origin
+        sums, squares = (np.convolve(values, np.ones(self.degree), "valid") for values in (places, places**2))
+        blossom = (sums**2 - squares) / (self.degree * (self.degree - 1))
+        return constant + linear * sums / self.degree + square * blossom
 
     def _nodes_between(self, edges: Floats) -> tuple[Floats, Floats, Ints]:
         """Return nodes and weights that integrate a spline exactly, and the interval of ``edges`` for each node."""
@@ -211,7 +211,8 @@ class SplineSpace:
         ``share`` times its coefficient ``other``. ``share`` has one entry for each piece. The left breakpoint is
         inserted until it has full multiplicity, and then the right one.
         """
-        degree, missing = self.degree - der, 2 - der
+        degree = self.degree - der
+        missing = 2 - der
         left, right = self.breaks[:-1], self.breaks[1:]
 
         def knot(k: int) -> Floats:
