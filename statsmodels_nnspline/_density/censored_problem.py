@@ -19,12 +19,11 @@ from .._estimation.refinement import NO_CORRECTION
 from .._splines.arrays import TINY, Floats, Ints, slice_sums
 from .._splines.space import SplineSpace
 from .candidates import BinnedCounts
-from .censoring import CensoredLikelihood, RunCounts, runs_of
+from .censoring import CensoredLikelihood, IntervalRows, RunCounts, runs_of
 from .heaps import dispersion_about_fit
 from .histogram import Histogram
 from .pilot import DensityPilot
 from .problem import LikelihoodFit
-from .reading.censored import IntervalRows
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +42,7 @@ class CensoredProblem(Problem[DensityPilot]):
 
     def solve(self, pilot: DensityPilot) -> Estimate:
         fit = LikelihoodFit(self.histogram, pilot, NO_CORRECTION, self.request, self._likelihood)
-        return fit.estimate(may_add_slopes=False)
+        return fit.estimate()
 
     def check(self, estimate: Estimate) -> Check:
         return self.check_of(estimate.space, estimate.solution.coef)
@@ -62,7 +61,7 @@ class CensoredProblem(Problem[DensityPilot]):
             slice_sums(each, found.start, found.stop) / total for each in (self._runs.imputed(expected), expected)
         ]
         misfits = np.column_stack([self.edges[found.start], self.edges[found.stop], *shares, found.p_value])
-        return Check(misfits, not found.number, 0.0, dispersion)
+        return Check(misfits, dispersion)
 
     @cached_property
     def _runs(self) -> RunCounts:

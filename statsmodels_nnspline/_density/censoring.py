@@ -13,18 +13,37 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from .._estimation.families import Likelihood, Multinomial
 from .._optimization.objective import Squares
-from .._splines.arrays import TINY, Floats, Ints
+from .._splines.arrays import TINY, Floats, Ints, Mask
 from .._splines.banded import Rows
 
 _EM_STEPS = 150  # Each step removes the share of the error that the observed information is of the complete one.
 # The information about a bin is at least this share of what uncensored data would give, which keeps it invertible.
 _LEAST_INFORMATION = 1e-6
+
+
+class IntervalRows(NamedTuple):
+    """So many values lie between ``low`` and ``high``. An exact value has equal ends."""
+
+    low: Floats
+    high: Floats
+    counts: Floats
+
+    @property
+    def is_exact(self) -> Mask:
+        return self.low == self.high
+
+    def take(self, index: Any) -> IntervalRows:
+        return IntervalRows(self.low[index], self.high[index], self.counts[index])
+
+    def in_bins(self, edges: Floats) -> RunCounts:
+        return RunCounts.of(*runs_of(self.low, self.high, edges), self.counts, len(edges) - 1)
 
 
 def runs_of(low: Floats, high: Floats, edges: Floats) -> tuple[Ints, Ints]:

@@ -72,7 +72,7 @@ class CountData:
             sums = [each * in_bins(*self.dispersions, self.edges) for each in sums]
         shares = [slice_sums(each, listed.start, listed.stop) / sums[0].sum() for each in sums]
         misfits = np.column_stack([self.edges[listed.start], self.edges[listed.stop], *shares, listed.p_value])
-        return Check(misfits, not listed.number, by_cdf.sum_of_squares, dispersion)
+        return Check(misfits, dispersion)
 
     def nearly_fails(self, space: SplineSpace, coef: Floats) -> bool:
         """Whether any window fails the lenient form of the test, which is enough to try a patch."""

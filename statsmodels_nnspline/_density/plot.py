@@ -15,8 +15,8 @@ from .._base.reporting import plots, time_axis
 from .._base.reporting.plots import Canvas, Style
 from .._splines.arrays import TINY, Floats
 from .distribution import Distribution
+from .observations import DensityObservations
 from .reading import times
-from .record import DensityData
 
 # The fences lie this many interquartile ranges beyond the quartiles. A linear axis can reach them and still show the
 # bulk.
@@ -28,7 +28,7 @@ _LARGEST_HEIGHT_RATIO = 12
 _LEVELS = np.linspace(0, 1, 401)  # The quantiles at these levels give points that are spread as the mass is.
 
 
-def plot(fit: plots.PlottedFit[DensityData], distribution: Distribution, ax: Any, style: Style) -> Any:
+def plot(fit: plots.PlottedFit[DensityObservations], distribution: Distribution, ax: Any, style: Style) -> Any:
     """Draw the density and its band, with the histogram, the atoms and any misfits. Return the figure."""
     clock = fit.data.labels.clock
     canvas = Canvas(ax, fit.data.labels.x, "density (per day)" if clock else "density", style)
@@ -62,10 +62,12 @@ def plot(fit: plots.PlottedFit[DensityData], distribution: Distribution, ax: Any
     return canvas.finish(_with_margin(canvas, place(view)), (bottom, plots.padded(bottom, top, is_log)[1]))
 
 
-def plot_residuals(fit: plots.PlottedFit[DensityData], distribution: Distribution, ax: Any, residuals: Floats) -> Any:
+def plot_residuals(
+    fit: plots.PlottedFit[DensityObservations], distribution: Distribution, ax: Any, residuals: Floats
+) -> Any:
     """Draw the residual of each bin at the fitted median within it. Return the figure."""
     canvas = Canvas(ax, fit.data.labels.x, plots.RESIDUAL_LABEL)
-    view, (counts, edges, _) = _x_view(fit, distribution, canvas), fit.data.closed_bins()
+    view, (counts, edges) = _x_view(fit, distribution, canvas), fit.data.closed_bins
     smooth = distribution.smooth
     middles = smooth.ppf((smooth.cdf(edges[1:]) + smooth.cdf(edges[:-1])) / 2).clip(edges[:-1], edges[1:])
     place, shown = time_axis.placing(canvas.ax, fit.data.labels.clock, fit.knots[:1]), middles[counts > 0]
@@ -74,7 +76,9 @@ def plot_residuals(fit: plots.PlottedFit[DensityData], distribution: Distributio
     return canvas.finish(_with_margin(canvas, place([min(view[0], shown.min()), max(view[1], shown.max())])))
 
 
-def _x_view(fit: plots.PlottedFit[DensityData], distribution: Distribution, canvas: Canvas) -> tuple[float, float]:
+def _x_view(
+    fit: plots.PlottedFit[DensityObservations], distribution: Distribution, canvas: Canvas
+) -> tuple[float, float]:
     """Set the scale of the x axis, and return the range to show. It holds every atom."""
     smooth, atoms = distribution.smooth, distribution.values
     start, lowest, first, third, highest, end = smooth.ppf(np.array([0, _TAIL_SHARE, 0.25, 0.75, 1 - _TAIL_SHARE, 1]))
@@ -106,7 +110,7 @@ def _with_margin(canvas: Canvas, view: Floats) -> tuple[float, float]:
 
 
 def _draw_bins(
-    fit: plots.PlottedFit[DensityData],
+    fit: plots.PlottedFit[DensityObservations],
     distribution: Distribution,
     ax: Any,
     x: Floats,
@@ -119,7 +123,7 @@ def _draw_bins(
 
     An open bin has no height, so the area under the curve is hatched there, and the legend gives the bin's share.
     """
-    data, (counts, edges, _) = fit.data, fit.data.closed_bins()
+    data, (counts, edges) = fit.data, fit.data.closed_bins
     shares = distribution.share * counts / counts.sum()
     heights, place = shares / np.diff(edges), time_axis.placing(ax, data.labels.clock, fit.knots[:1])
     for end, inner, sign in (0, edges[1], -1), (-1, edges[-2], 1):

@@ -41,8 +41,6 @@ from .heaps import dispersion_of_counts, inner_bins, is_white, without_heaps
 from .histogram import Histogram
 from .pilot import DensityPilot, cell_edges, pooled
 
-# The name of this adaptive step appears in the summary if its fit fails the check.
-_OVER_HEAPS = "smoothing over heaps"
 _BIAS_SHARE = 0.25  # A least-squares fit allows for a squared bias of this share of its variance.
 _MOST_GROUPS = 1000  # The covariance of a least-squares fit pools the bins into at most this many groups.
 _PROJECTION_ERROR = 0.03  # A piece is halved if the spline misses the pilot by this share of the piece's level.
@@ -72,10 +70,10 @@ class LikelihoodProblem(RefinableProblem[DensityPilot]):
         return DensityPilot(background, background.counts.sum() / histogram.counts.sum())
 
     def solve(self, pilot: DensityPilot, correction: Correction = NO_CORRECTION) -> Estimate:
-        histogram, steps, notes = self._adapted
+        histogram, notes, _ = self._adapted
         solve = LikelihoodFit(histogram.split_at(correction.nodes), pilot, correction, self.request)
-        estimate = solve.estimate(may_add_slopes=not self.is_plain)
-        estimate = replace(estimate, notes=[*notes, *estimate.notes], adaptive_steps=steps + estimate.adaptive_steps)
+        estimate = solve.estimate()
+        estimate = replace(estimate, notes=[*notes, *estimate.notes])
         if histogram.is_mean_estimated or histogram.varying_dispersions is not None:
             return replace(estimate, compute_uncertainty=partial(_likelihood_uncertainty, estimate, histogram))
         return estimate
@@ -89,7 +87,7 @@ class LikelihoodProblem(RefinableProblem[DensityPilot]):
         A sample is judged value by value, since the cells of `residuals` would blur a very narrow peak. Heaps hide
         anything narrower than their spacing, so a fit that smooths over them is never refined.
         """
-        if _OVER_HEAPS in self._adapted.steps:
+        if self._adapted.has_heaps:
             return False
         return self._fitted_cells.nearly_fails(estimate.space, estimate.solution.coef)
 
@@ -100,13 +98,13 @@ class LikelihoodProblem(RefinableProblem[DensityPilot]):
     def _adapted(self) -> _Adapted:
         """The counts to fit. They differ from those given only in an automatic fit.
 
-        The sample size is capped, and unless the fit is plain, overdispersion is dealt with.
+        The sample size is capped, and overdispersion is dealt with.
         """
         if not self.request.is_automatic:
             return _Adapted(self.histogram)
         size = np.sum(self.histogram.counts / self.histogram.dispersions)
         histogram = self.histogram.divided_by(max(size / _LARGEST_SIZE, 1))
-        return _Adapted(histogram) if self.is_plain else _without_overdispersion(histogram)
+        return _without_overdispersion(histogram)
 
     @cached_property
     def _fitted_cells(self) -> CountData:
@@ -202,11 +200,11 @@ def _likelihood_uncertainty(estimate: Estimate, histogram: Histogram) -> Uncerta
 
 
 class _Adapted(NamedTuple):
-    """The counts that are fitted, the adaptive step that made them, if any, and its notes for the summary."""
+    """The counts that are fitted, with the summary's notes on how they differ from those given."""
 
     histogram: Histogram
-    steps: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    has_heaps: bool = False  # True if heaps were smoothed over.
 
 
 def _without_overdispersion(histogram: Histogram) -> _Adapted:
@@ -238,14 +236,14 @@ def _without_overdispersion(histogram: Histogram) -> _Adapted:
         )
         if not histogram.sample and not histogram.is_size_given:
             note += " Pass nobs if the counts are sums of weights."
-        return _Adapted(smoothed, (_OVER_HEAPS,), (note,))
+        return _Adapted(smoothed, (note,), has_heaps=True)
     if histogram.is_size_given:
         return _Adapted(histogram)
     note = (
         f"{scatter}, at every scale, as sums of weights do. They were smoothed as a sample of "
         f"{histogram.counts.sum() / dispersion:.0f}. Pass nobs to set that size."
     )
-    return _Adapted(histogram.divided_by(dispersion), ("a reduced sample size",), (note,))
+    return _Adapted(histogram.divided_by(dispersion), (note,))
 
 
 @dataclass(frozen=True, eq=False)
@@ -258,14 +256,14 @@ class LikelihoodFit:
     request: Request
     likelihood_on: Callable[[SplineSpace], Likelihood] | None = None  # By default it is that of the histogram's counts.
 
-    def estimate(self, may_add_slopes: bool) -> Estimate:
+    def estimate(self) -> Estimate:
         """Fit the density, and fit it again under the slopes that the table shows if the first fit violates them.
 
         Slopes that the first fit already has would change nothing. The first fit is also kept if the second is
         infeasible or fails.
         """
         estimate = self._fit(self._region())
-        slopes = self._slopes(estimate.solution.coef) if may_add_slopes else ()
+        slopes = self._slopes(estimate.solution.coef)
         if not slopes or estimate.solution.failure or not self._violates(slopes, estimate.solution.coef):
             return estimate
         try:
@@ -276,7 +274,7 @@ class LikelihoodFit:
         note = "The density was held to rise and fall where the bins' heights clearly do."
         if held.solution.failure:
             return estimate
-        return replace(held, notes=[*held.notes, note], adaptive_steps=("slopes held to those of the bins",))
+        return replace(held, notes=[*held.notes, note])
 
     def _slopes(self, coef: Floats) -> tuple[Inequality, ...]:
         """Return the inequalities on the slope that the bins' heights imply.
@@ -284,7 +282,7 @@ class LikelihoodFit:
         They apply only to an automatic fit to a table, since a sample or a patch can show a mode inside a bin.
         """
         histogram, request = self.histogram, self.request
-        if histogram.shapes or histogram.sample or request.is_periodic or self.correction:
+        if histogram.shapes or histogram.sample or self.likelihood_on or request.is_periodic or self.correction:
             return ()
         if not request.is_automatic or request.options.method == "unconstrained":
             return ()

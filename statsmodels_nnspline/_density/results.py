@@ -16,8 +16,8 @@ from scipy.interpolate import BSpline
 
 from .._base import inputs
 from .._base.axis import DURATION_CLOCK, Clock
-from .._base.observations import labelled
 from .._base.inputs import Array, Data, DataOrTimes, Places, Seed, Values
+from .._base.observations import labelled
 from .._base.piecewise import prominent
 from .._base.prediction import Prediction, TimePrediction
 from .._base.reporting.plots import Style
@@ -28,11 +28,13 @@ from .._estimation.families import POISSON, signed_deviance_roots
 from .._splines.arrays import TINY, Floats, by_chunks
 from . import plot
 from .censored_problem import z_scores
+from .censoring import IntervalRows
 from .crowding import NOTABLE
 from .distribution import Distribution, SplineDistribution
 from .intervals import Intervals
+from .observations import DensityObservations
 from .reading import times
-from .record import DensityData, DensityRecord
+from .record import DensityRecord
 from .weights import effective_counts
 
 if TYPE_CHECKING:
@@ -45,7 +47,7 @@ _COEFFICIENT_GROUPS = 100  # If the bins are very many, a draw keeps the masses 
 _QUANTILES = {"5% quantile": 0.05, "25% quantile": 0.25, "Median": 0.5, "75% quantile": 0.75, "95% quantile": 0.95}
 
 
-class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
+class NonnegSplineDensityResults(SplineResults[DensityObservations, DensityRecord]):
     """The result of `NonnegSplineDensity.fit`.
 
     ``predict`` gives the density, and ``fittedvalues`` are in the same units as ``counts``.
@@ -176,7 +178,7 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
         44 99
         """
         self._require_nonnegative()
-        levels, index = self._data.read_levels(q, "q")
+        levels, index = self._data.without_clock().read_x(q, name="q")
         quantiles = self._as_x(by_chunks(self._distribution.ppf, levels)[()])
         return quantiles if index is None else pd.Series(quantiles, index, name="ppf")
 
@@ -294,7 +296,7 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
             The share of the total that the lowest share ``p`` of the population holds, or NaN for ``p`` outside [0, 1].
         """
         self._require_positive_mean()
-        levels, index = self._data.read_levels(p, "p")
+        levels, index = self._data.without_clock().read_x(p, name="p")
         return labelled(self._distribution.lorenz(levels), index, "lorenz")
 
     def modes(self, prominence: float = 0.01) -> Any:
@@ -358,8 +360,8 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
         """
         if not self._data.labels.clock:
             return SplineDistribution.of(self, self._distribution).freeze()
-        data = replace(self._data, labels=replace(self._data.labels, clock=None))
-        in_days = type(self)(replace(self._link, data=data), self._record, self._deferred_uncertainty, self._measures)
+        data = self._data.without_clock()
+        in_days = type(self)(self.model, data, self._record, self._deferred_uncertainty, self._measures)
         frozen = SplineDistribution.of(in_days, self._distribution)
         return frozen.freeze(loc=-self._distribution.low) if self._is_dated else frozen.freeze()
 
@@ -380,13 +382,13 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
         return plot.plot(self._plotted(), self._distribution, ax, style)
 
     def _plot_residuals(self, ax: Axes | None) -> Figure:
-        if self._data.censored:
-            rows, edges = self._data.fitted_rows(), self._data.closed_bins()[1]
+        if self._data.intervals:
+            rows, edges = self._data.fitted_rows(), self._data.closed_bins[1]
             expected = np.maximum(rows.counts.sum() * self._bin_shares(edges), 1e-9)
             residuals = z_scores(rows.in_bins(edges), edges, expected)
             return plot.plot_residuals(self._plotted(), self._distribution, ax, residuals)
-        counts, edges, _ = self._data.closed_bins()
-        counts, expected = effective_counts(counts, self._bin_shares(edges), self._data.dispersions())
+        counts, edges = self._data.closed_bins
+        counts, expected = effective_counts(counts, self._bin_shares(edges), self._data.histogram.varying_dispersions)
         expected = np.maximum(expected, TINY)
         residuals = signed_deviance_roots(POISSON.deviances(np.maximum(counts, 0), expected), counts - expected)[0]
         return plot.plot_residuals(self._plotted(), self._distribution, ax, residuals)
@@ -429,7 +431,7 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
         if which == "cdf":
             points, index = self._data.read_x(x)
             return replace(self._intervals.cdf(points.ravel()), row_labels=index)
-        levels, index = self._data.read_levels(x, "q")
+        levels, index = self._data.without_clock().read_x(x, name="q")
         self._require_nonnegative()
         return self._as_x_prediction(replace(self._intervals.ppf(levels.ravel()), row_labels=index))
 
@@ -455,34 +457,33 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
         return self.edf + len(self._record.atoms)
 
     def _compute_measures(self) -> dict[str, float]:
-        """Return the log-likelihood: that of the values for a sample, and the multinomial one for a table.
+        """Return the log-likelihood: that of the rows, or for a table the multinomial one.
 
         If the dispersion varies, a table's likelihood is that of its effective counts.
         """
         data, atom_masses = self._data, self._record.atoms[:, 1]
-        if rows := data.censored:
-            below, above = self._distribution.smooth.cdf, self._distribution.smooth.sf
-            # The difference is taken in the nearer tail, where it keeps its digits.
-            shares = np.where(
-                below(rows.low) < 0.5, below(rows.high) - below(rows.low), above(rows.low) - above(rows.high)
-            )
-            terms = np.where(rows.is_exact, self._pdf(rows.low), self._distribution.share * shares)
-            logs = rows.counts @ np.log(terms + TINY) + data.atom_weights @ np.log(atom_masses)
+        if rows := data.rows:
+            logs = self._log_likelihood_of(rows) + data.atoms[:, 1] @ np.log(atom_masses)
             return {"llf": float(logs * self.nobs / data.total)}
-        if data.sample is not None:
-            values, weights = data.sample
-            logs = weights @ np.log(self._pdf(values) + TINY) + data.atom_weights @ np.log(atom_masses)
-            return {"llf": float(logs * self.nobs / data.total)}
-        counts, edges, _ = data.closed_bins()
+        counts, edges = data.closed_bins
         shares = self._bin_shares(edges)
-        if (dispersions := data.dispersions()) is not None:
+        if (dispersions := data.histogram.varying_dispersions) is not None:
             counts, expected = effective_counts(counts, shares, dispersions)
             shares = expected / expected.sum()
         shares = np.append(self._distribution.share * shares, atom_masses)
-        outside_atoms = float(data.masses.sum()) / data.total if data.is_size_given else 1
+        outside_atoms = data.smooth_share if data.nobs else 1
         counts = np.append(np.maximum(counts, 0) * outside_atoms, self.nobs * atom_masses)
         log_multinomial_coefficient = special.gammaln(counts.sum() + 1) - special.gammaln(counts + 1).sum()
         return {"llf": float(log_multinomial_coefficient + special.xlogy(counts, shares).sum())}
+
+    def _log_likelihood_of(self, rows: IntervalRows) -> float:
+        """Return the sum over the rows of the log density at an exact value, or the log probability of an interval."""
+        exact = rows.take(rows.is_exact)
+        low, high, counts = rows.take(~rows.is_exact)
+        cdf, sf = self._distribution.smooth.cdf, self._distribution.smooth.sf
+        # The difference is taken in the nearer tail, where it keeps its digits.
+        shares = self._distribution.share * np.where(cdf(low) < 0.5, cdf(high) - cdf(low), sf(low) - sf(high))
+        return float(exact.counts @ np.log(self._pdf(exact.low) + TINY) + counts @ np.log(shares + TINY))
 
     @cached_property
     def _distribution(self) -> Distribution:
@@ -524,7 +525,7 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
 
     def _fitted(self) -> Floats:
         masses = self._data.masses.sum() * self._bin_shares(self._data.edges)
-        return masses / np.diff(self._data.edges) if self._data.are_heights else masses
+        return masses / np.diff(self._data.edges) if self._data.density else masses
 
     def _noise(self, x: Floats, mean: Floats) -> Floats | float:
         record = self._record
@@ -544,7 +545,7 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
             ("Loss", str(self._data.loss)),
             ("Period", DURATION_CLOCK.format(length, 0) if self._data.labels.clock else f"{length:g}")
             if self._data.axis.is_periodic
-            else ("Shape", ", ".join(self._data.shapes) or "any"),
+            else ("Shape", ", ".join(self._data.shape) or "any"),
         ]
 
     def _estimates(self) -> Estimates:
@@ -559,7 +560,7 @@ class NonnegSplineDensityResults(SplineResults[DensityData, DensityRecord]):
         return [*rows, ([f"Mass at {self._data.format_x(value)}" for value in values], intervals.masses(masses))]
 
     def _report(self) -> ModelReport:
-        given = [name for name, value in (("mean", self._data.has_mean), ("shape", self._data.shapes)) if value]
+        given = [name for name, value in (("mean", self._data.mean is not None), ("shape", self._data.shape)) if value]
         return ModelReport(
             title="Nonnegative Spline Density Results",
             data_rows=self._data_rows(),

@@ -158,7 +158,7 @@ def test_the_check_passes_the_fit_and_fails_a_wrong_curve(scheme):
     x = space.quadrature(space.breaks, 6)[0].ravel()
     tilted = space.evaluate(results._record.coef, x) * np.where(x * results.support[1] < results.median(), 1.5, 1)
     coef = make_lsq_spline(x, tilted, space.knots, space.degree).c
-    assert not model._problem(None).check_of(space, coef / (space.masses @ coef)).passes
+    assert len(model._problem(None).check_of(space, coef / (space.masses @ coef)).misfits)
 
 
 @pytest.mark.parametrize("scheme", censoring.SCHEMES)
@@ -181,7 +181,7 @@ def test_the_result_has_constraints_draws_plots_and_a_file():
         assert draw.mean() == pytest.approx(18)
     assert 0.6 < np.std(restored.plot_residuals().axes[0].lines[0].get_ydata()) < 1.3
     restored.remove_data()
-    assert restored.model._censored is None
+    assert restored.model.intervals is None
     assert restored.llf == results.llf
     assert restored.plot().axes[0].lines
 

@@ -155,7 +155,7 @@ def test_very_unequal_weights_do_not_hide_the_ties():
     rng = np.random.default_rng(0)
     values, weights = rng.integers(0, 300, 600), rng.lognormal(0, 1.5, 600)
     assert weights.sum() ** 2 / (weights @ weights) < len(np.unique(values))
-    assert NonnegSplineDensity.from_samples(values, weights)._histogram().may_be_overdispersed
+    assert NonnegSplineDensity.from_samples(values, weights)._observations.histogram.may_be_overdispersed
 
 
 def test_asking_for_a_density_as_in_numpy_changes_nothing():

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from ..._base import inputs
 from ..._base.axis import Clock, format_place
-from ..._splines.arrays import TINY, Floats, Mask
-from ..censoring import RunCounts, runs_of
+from ..._splines.arrays import TINY, Floats
+from ..censoring import IntervalRows, RunCounts
+from .histograms import Binned
 from .samples import are_repeats, edges_for_sample, rounding_notes
 from .ties import NEARLY_ON_GRID, Grid, common_step, grid_of, nearly_even_grid, piles
 
@@ -20,37 +21,6 @@ _COMMON_SHARE = 0.01
 _FEWEST_FOR_GRID = 5  # Fewer distinct exact values than this lie on some coarse grid by chance.
 _HAZARD_BANDWIDTH = 0.06  # The kernel that smooths the hazard has this standard deviation, as a share of the bins.
 _SMOOTHED_STEPS = 60
-
-
-class IntervalRows(NamedTuple):
-    """So many values lie between ``low`` and ``high``. An exact value has equal ends."""
-
-    low: Floats
-    high: Floats
-    counts: Floats
-
-    @property
-    def is_exact(self) -> Mask:
-        return self.low == self.high
-
-    def take(self, index: Any) -> IntervalRows:
-        return IntervalRows(self.low[index], self.high[index], self.counts[index])
-
-    def mirrored(self) -> IntervalRows:
-        return IntervalRows(-self.high, -self.low, self.counts)
-
-    def in_bins(self, edges: Floats) -> RunCounts:
-        return RunCounts.of(*runs_of(self.low, self.high, edges), self.counts, len(edges) - 1)
-
-
-class Censored(NamedTuple):
-    counts: Floats  # These are imputed, and sum to the count of the rows outside the atoms.
-    edges: Floats  # The outer ones may be infinite.
-    atoms: Floats  # Each row holds a value and its count.
-    rows: IntervalRows  # These are the rows outside the atoms, as given.
-    fitted_rows: IntervalRows  # These are the same rows, after `_allowing_for_rounding`.
-    notes: list[str]
-    warnings: list[str]
 
 
 def checked(low: Floats, high: Floats, counts: Any, support: tuple[float, float]) -> IntervalRows:
@@ -82,7 +52,7 @@ def warnings_about_weights(rows: IntervalRows) -> list[str]:
     ]
 
 
-def bin_rows(rows: IntervalRows, support: tuple[float, float], clock: Clock | None) -> Censored:
+def bin_rows(rows: IntervalRows, support: tuple[float, float], clock: Clock | None) -> Binned:
     rows, notes = _of_one_sign(rows)
     rows, atoms, warnings = _without_atoms(rows, clock)
     for name, side in ("low", rows.low), ("high", rows.high):
@@ -104,7 +74,8 @@ def bin_rows(rows: IntervalRows, support: tuple[float, float], clock: Clock | No
     as_fitted = as_fitted._replace(low=as_fitted.low.clip(*limits), high=as_fitted.high.clip(*limits))
     as_fitted = _with_near_ties_equal(as_fitted)
     edges = _edges(rows, as_fitted, limits)
-    return Censored(_imputed_counts(as_fitted.in_bins(edges), edges), edges, atoms, rows, as_fitted, notes, warnings)
+    intervals = {"rows": np.array(rows), "fitted": np.array(as_fitted)}
+    return Binned(_imputed_counts(as_fitted.in_bins(edges), edges), edges, atoms, notes, warnings, intervals=intervals)
 
 
 def _grid_of_exact_values(rows: IntervalRows, ends: Floats) -> Grid | None:

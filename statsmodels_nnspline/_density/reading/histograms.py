@@ -6,7 +6,8 @@ counts. They also fit the bins to the support, so that the model sees counts bet
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,6 @@ from ..._base.axis import Clock, format_place, start_of_period
 from ..._splines.arrays import Floats
 from ..heaps import dispersion_of_counts, inner_bins, without_heaps
 from ..tails import HAZARDS, upper_tail
-from ..weights import in_bins
 
 _FEWEST_TOTALS = 5  # It takes this many counts to suspect running totals, since fewer often rise steadily by chance.
 _LEVELLING_RATIO = 0.5  # Rising counts level off if their last step is under this share of their largest.
@@ -30,6 +30,23 @@ _WIDEST_RANGE = 1e40  # The whole range may be at most this many times as wide a
 # A fitted tail is cut at this many times the range of the closed bins. If those hold almost nothing, no family of tails
 # can tell where to stop.
 _LONGEST_TAIL = 1e9
+
+
+@dataclass(frozen=True, eq=False)
+class Binned:
+    """Any input, sorted into bins and atoms. The fields mean what they do in `DensityObservations`."""
+
+    counts: Floats
+    edges: Floats
+    atoms: Floats = field(default_factory=lambda: np.zeros((0, 2)))
+    notes: list[str] = field(default_factory=list)  # The notes appear in the summary.
+    warnings: list[str] = field(default_factory=list)  # The warnings appear in the summary, and are also issued.
+    dispersions: Floats | None = None
+    sample: Floats | None = None
+    intervals: dict[str, Floats] | None = None
+    # True for a sample on a grid with an atom at zero, whose values lie so few steps above it that spreading them over
+    # their cells would move their mean.
+    are_small_counts: bool = False
 
 
 def checked(counts: Any, edges: Any, may_be_negative: bool) -> tuple[Floats, Floats]:
@@ -74,17 +91,7 @@ def effective_size(sums: Floats, variances: Floats) -> float:
     return max(size, 1.0)
 
 
-class Differenced(NamedTuple):
-    """The histogram that a set of running totals describes."""
-
-    counts: Floats
-    edges: Floats
-    atoms: Floats  # One row holds the value and the count of what lies exactly on the lowest bound, if anything does.
-    notes: list[str]  # The notes appear in the summary.
-    warnings: list[str]  # The warnings appear in the summary, and are also issued.
-
-
-def from_running_totals(totals: Any, edges: Any, lowest: float, nobs: float | None, clock: Clock | None) -> Differenced:
+def from_running_totals(totals: Any, edges: Any, lowest: float, nobs: float | None, clock: Clock | None) -> Binned:
     """Turn running totals into counts and edges.
 
     There is one total for each edge, or for each edge but the first. ``lowest`` is the lower bound of the support, or
@@ -121,7 +128,7 @@ def from_running_totals(totals: Any, edges: Any, lowest: float, nobs: float | No
             f"counts, as running totals, stop at {values[-1]:g} of {whole:g}, and the last was taken for the whole. "
             f"If the rest lies above {format_place(limits[-1], clock)}, add a total of {whole:g} at the edge inf."
         )
-    return Differenced(counts, limits, atoms, notes, warnings)
+    return Binned(counts, limits, atoms, notes, warnings)
 
 
 def _without_dips(totals: Floats, nobs: float | None) -> tuple[Floats, list[str]]:
@@ -179,17 +186,12 @@ def _are_whole(values: Floats) -> bool:
     return bool(np.abs(values - np.round(values)).max() < 1e-9)
 
 
-def are_counts(values: Floats, edges: Floats, density: bool) -> bool:
-    """Return whether the values can be counts, and are not plainly heights, shares or percentages."""
-    return not _kind_unless_counts(values, edges, density)
-
-
 def require_sample_size(counts: Floats, edges: Floats, density: bool) -> None:
     """Raise a ValueError that asks for ``nobs``, unless the values can be counts.
 
     The smoothing depends on the sample size, which heights, shares and percentages do not reveal.
     """
-    if kind := _kind_unless_counts(counts, edges, density):
+    if kind := kind_unless_counts(counts, edges, density):
         also = " and density=True" if kind == "heights" and not density else ""
         raise ValueError(
             f"counts holds {kind}, and the smoothing depends on the sample size: pass nobs{also} "
@@ -197,7 +199,7 @@ def require_sample_size(counts: Floats, edges: Floats, density: bool) -> None:
         )
 
 
-def _kind_unless_counts(values: Floats, edges: Floats, density: bool) -> str:
+def kind_unless_counts(values: Floats, edges: Floats, density: bool) -> str:
     """Return "heights" or "shares or percentages" if the values plainly are such, and otherwise an empty string."""
     if not density and _are_whole(values) and values.sum() > 0.5:
         return ""
@@ -218,20 +220,20 @@ def parse_support(support: Any) -> tuple[float, float]:
     return float(np.fmax(bounds[0], -np.inf)), float(np.fmin(bounds[1], np.inf))
 
 
-def closed(
-    counts: Floats,
-    edges: Floats,
-    support: tuple[float, float],
-    mean: float | None,
-    dispersions: Floats | None = None,
-    clock: Clock | None = None,
-) -> tuple[Floats, Floats, list[str]]:
-    """Return the counts and finite edges of the bins within the support, and a note on each open bin that was closed.
+def mean_outside(atoms: Floats, mean: float | None, counts: Floats) -> float | None:
+    """Return the mean that the ``counts`` must have, if together with the ``atoms`` they have this ``mean``."""
+    return None if mean is None else mean + float((mean - atoms[:, 0]) @ atoms[:, 1] / counts.sum())
 
-    Bins are trimmed to a known bound, or an empty bin is added to reach it. An end bin that is still open is closed
-    where its extrapolated tail ends. ``dispersions`` are those of sums of weights, and ``clock`` words the notes.
+
+def within_support(
+    masses: Floats, edges: Floats, support: tuple[float, float], nobs: float | None
+) -> tuple[Floats, Floats]:
+    """Return the counts, scaled to sum to any ``nobs``, and the edges of the bins within the support.
+
+    Bins are trimmed to a known bound, or an empty bin is added to reach it.
     """
-    (low, high), given_edges = support, edges
+    low, high = support
+    counts = masses if nobs is None else masses / masses.sum() * nobs
     inside = (edges[1:] > low) & (edges[:-1] < high)
     inputs.require_none(~inside & (counts != 0), "counts", "nonzero, outside support,", "widen support")
     counts, edges = counts[inside], np.clip(np.append(edges[:-1][inside], edges[1:][inside][-1]), low, high)
@@ -239,25 +241,26 @@ def closed(
         counts, edges = np.append(0, counts), np.append(low, edges)
     if np.inf > high > edges[-1] + _NARROWEST_BIN * abs(high):
         counts, edges = np.append(counts, 0), np.append(edges, high)
-    is_open, notes = np.isinf(edges[[0, -1]]), []
-    if is_open.any():
+    return counts, edges
+
+
+def closed_edges(counts: Floats, edges: Floats, mean: float | None, dispersions: Floats) -> Floats:
+    """Return the edges with each open bin closed where its extrapolated tail ends."""
+    if np.isinf(edges).any():
         if np.isfinite(edges).sum() < 2:
             raise ValueError("edges has no closed bin to give the open ones a scale: pass support=(low, high)")
-        tail_counts, scales = np.maximum(counts, 0), in_bins(dispersions, given_edges, edges)
-        if mean is None and _is_rough(tail_counts, edges, scales):  # A tail must continue the trend, not the last heap.
-            tail_counts = without_heaps(tail_counts / scales, edges) * scales
+        counts = np.maximum(counts, 0)
+        if mean is None and _is_rough(counts, edges, dispersions):  # A tail must continue the trend, not the last heap.
+            counts = without_heaps(counts / dispersions, edges) * dispersions
         # The lower tail is the upper tail of the mirrored histogram.
-        low_end = -_tail_end(tail_counts[::-1] / scales[0], -edges[::-1], np.inf, None if mean is None else -mean)
-        ends = low_end, _tail_end(tail_counts / scales[-1], edges, 0.0, mean)
-        edges[[0, -1]] = ends
-        known_mean = mean if is_open.sum() == 1 else None  # Two open bins could share it in any way.
-        notes = [_note_on_tail(counts, edges, end, known_mean, clock) for end in (0, -1) if is_open[end]]
+        low = -_tail_end(counts[::-1] / dispersions[0], -edges[::-1], np.inf, None if mean is None else -mean)
+        edges = np.r_[low, edges[1:-1], _tail_end(counts / dispersions[-1], edges, 0.0, mean)]
     if np.any(np.diff(edges) < narrowest_widths(edges)):
         raise ValueError("edges has a bin too narrow for its place in the range: merge it, or bin on a log scale")
-    return counts, edges, notes
+    return edges
 
 
-def _note_on_tail(counts: Floats, edges: Floats, end: int, mean: float | None, clock: Clock | None) -> str:
+def note_on_tail(counts: Floats, edges: Floats, end: int, mean: float | None, clock: Clock | None) -> str:
     """Say what the tail rests on, in the open bin at this ``end``, which is 0 or -1. The ``edges`` are closed."""
     side, inner = ("Above", -2) if end else ("Below", 1)
     length = float(np.ptp(edges))

@@ -7,26 +7,18 @@ quantiles fill open bins, and a bin of no width is an atom, unless rounding expl
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..._base import inputs
 from ..._splines.arrays import Floats
+from .histograms import Binned
 from .ties import common_step
 
 
-class QuantileBins(NamedTuple):
-    """The histogram and the atoms that a set of quantiles describes. Their shares sum to 1."""
-
-    shares: Floats
-    edges: Floats
-    atoms: Floats  # Each row holds the value and the share of one atom.
-    notes: list[str]
-
-
-def bins_between(levels: Any, values: Any, support: tuple[float, float]) -> QuantileBins:
-    """Validate the quantiles, which may come in any order, and return their bins. An unknown bound is infinite."""
+def bins_between(levels: Any, values: Any, support: tuple[float, float], size: float) -> Binned:
+    """Validate the quantiles, which may come in any order, and share ``size`` values among their bins."""
     levels, values = inputs.finite_vector(levels, "levels"), inputs.finite_vector(values, "values")
     inputs.require_same_length(levels=levels, values=values)
     cure = "they are probabilities, and come before the values; divide percentages by 100"
@@ -66,8 +58,8 @@ def bins_between(levels: Any, values: Any, support: tuple[float, float]) -> Quan
             "Quantiles that equal each other or a bound were read as an atom, with the least mass that they allow. "
             "Its true mass may reach to the next level on each side."
         )
-    atoms = np.column_stack([places, np.bincount(owner, shares[is_atom])])
-    return QuantileBins(shares[~is_atom], np.unique(edges), atoms, notes)
+    atoms = np.column_stack([places, size * np.bincount(owner, shares[is_atom])])
+    return Binned(size * shares[~is_atom], np.unique(edges), atoms, notes)
 
 
 def _without_rounding_ties(levels: Floats, values: Floats, bounds: tuple[float, float]) -> tuple[Floats, Floats]:

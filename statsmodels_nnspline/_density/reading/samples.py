@@ -8,14 +8,14 @@ interval that rounds to one point) is cut. The atoms and the grid are detected i
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
 from ..._base.axis import DURATION_CLOCK, Clock, format_place
 from ..._splines.arrays import Floats, Mask
 from ..weights import sample_dispersions
-from .histograms import narrowest_widths
+from .histograms import Binned, narrowest_widths
 from .ties import Grid, are_zeros_exact, common_step, grid_of, heaps_of, piles, snapped
 
 _CORE_BINS = 48  # The bulk of a sample of up to `_LARGE_SAMPLE` values gets this many bins. More would only cost time.
@@ -44,26 +44,6 @@ _MASS_BEYOND = 0.002  # This share of one observation's mass may lie beyond each
 _LONGEST_EXTENSION = 2
 
 
-class Binned(NamedTuple):
-    """A sample, split into its atoms and a histogram of the other values."""
-
-    counts: Floats
-    edges: Floats
-    sample: Floats  # Row 0 holds the values outside the atoms, sorted but not moved to any grid; row 1, their weights.
-    atoms: Floats  # Each row holds the value and the total weight of one atom.
-    notes: list[str]  # The notes appear in the summary.
-    warnings: list[str]  # The warnings appear in the summary, and are also issued.
-    # True if the values lie on a grid with an atom at zero, and so few steps above it that spreading them over their
-    # cells would move their mean.
-    are_small_counts: bool
-
-    def mirrored(self) -> Binned:
-        """Return the same data with the sign of every value reversed."""
-        sample = self.sample[:, ::-1] * [[-1], [1]] + 0.0  # Adding 0.0 turns -0.0 into 0.0.
-        atoms = self.atoms[::-1] * [-1, 1] + 0.0
-        return self._replace(counts=self.counts[::-1], edges=0.0 - self.edges[::-1], sample=sample, atoms=atoms)
-
-
 def are_repeats(sample: Floats, weights: Floats) -> bool:
     """Return whether the weights count how often each value occurred.
 
@@ -86,8 +66,20 @@ def bin_sample(
     An unknown bound of ``support`` is infinite. If the values are days on a ``clock``, the notes speak of times.
     """
     if sample.max() <= 0 and not is_periodic:  # Mirroring lets the rules for a floor at zero serve for a ceiling.
-        return _with_narrow_bins_merged(_binned(-sample, weights, (-support[1], -support[0]), False, clock).mirrored())
-    return _with_narrow_bins_merged(_binned(sample, weights, support, is_periodic, clock))
+        binned = _mirrored(_binned(-sample, weights, (-support[1], -support[0]), False, clock))
+    else:
+        binned = _binned(sample, weights, support, is_periodic, clock)
+    binned = _with_narrow_bins_merged(binned)
+    if are_repeats(sample, weights):
+        return binned
+    return replace(binned, dispersions=sample_dispersions(*binned.sample, binned.edges))
+
+
+def _mirrored(binned: Binned) -> Binned:
+    """Return the same data with the sign of every value reversed."""
+    sample = binned.sample[:, ::-1] * [[-1], [1]] + 0.0  # Adding 0.0 turns -0.0 into 0.0.
+    atoms = binned.atoms[::-1] * [-1, 1] + 0.0
+    return replace(binned, counts=binned.counts[::-1], edges=0.0 - binned.edges[::-1], sample=sample, atoms=atoms)
 
 
 def _binned(
@@ -149,7 +141,7 @@ def _binned(
         grid and is_atom[0] and values[0] == 0 and rest @ rest_weights < _SMALL_MEAN * grid.step * rest_weights.sum()
     )
     kept_sample = np.array([rest.clip(*edges[[0, -1]]), rest_weights])
-    return Binned(counts, edges, kept_sample, atoms, notes, [], are_small_counts)
+    return Binned(counts, edges, atoms, notes, sample=kept_sample, are_small_counts=are_small_counts)
 
 
 def _atoms_and_grid(values: Floats, ties: Floats) -> tuple[Mask, Grid | None]:
@@ -310,4 +302,4 @@ def _with_narrow_bins_merged(binned: Binned) -> Binned:
         "sample spans too many orders of magnitude for one spline, so its closest values share a bin and their "
         "quantiles are unreliable: fit the logs of their sizes."
     )
-    return binned._replace(counts=np.add.reduceat(binned.counts, kept), edges=edges[[*kept, -1]], warnings=[warning])
+    return replace(binned, counts=np.add.reduceat(binned.counts, kept), edges=edges[[*kept, -1]], warnings=[warning])

@@ -100,30 +100,31 @@ def as_series(counts: Any) -> Any:
     return counts
 
 
-def in_order_of_bins(counts: Any, edges: Any, clock: Clock | None) -> tuple[Any, list[str]]:
-    """Return the counts in the order of their bins, and any warnings.
+def in_order_of_bins(counts: Any, edges: Any, clock: Clock | None) -> Table:
+    """Return the table of these counts in the order of their bins, with any warnings.
 
     ``value_counts`` sorts counts by size. That is undone if the index shows the order of the bins, through intervals,
     ordered categories or labels that can be parsed. Counts that appear to be sorted by size, but whose index shows no
     order, stay as they are and get a warning. ``clock`` is that of the edges, if they were times.
     """
-    counts = as_series(counts)
     if has_intervals(counts):
-        return _matched_to_edges(counts, inputs.as_vector(edges, "edges"), clock)
+        ordered, warnings = _matched_to_edges(counts, inputs.as_vector(edges, "edges"), clock)
+        return Table(ordered, edges, warnings=warnings)
     if not isinstance(counts, pd.Series) or not (counts.is_monotonic_decreasing or counts.is_monotonic_increasing):
-        return counts, []
+        return Table(counts, edges)
     index = counts.index
     if (isinstance(index, pd.CategoricalIndex) and index.ordered) or (clock and as_times(index) is not None):
-        return counts.sort_index(), []
+        return Table(counts.sort_index(), edges)
     if all(isinstance(label, str) for label in index):
         with contextlib.suppress(ValueError):
-            return counts.iloc[edges_of(list(index)).order], []
+            return Table(counts.iloc[edges_of(list(index)).order], edges)
     if counts.name not in ("count", "proportion") or (index.dtype.kind in "iuf" and index.is_monotonic_increasing):
-        return counts, []
-    return counts, [
+        return Table(counts, edges)
+    warning = (
         "counts is sorted by size, as value_counts leaves it, and was matched to the edges in that order. If its bins "
         "have another order, use sort_index or reindex; if not, pass counts.to_numpy()."
-    ]
+    )
+    return Table(counts, edges, warnings=[warning])
 
 
 def in_same_order(variances: Any, given: Any, ordered: Any) -> Any:

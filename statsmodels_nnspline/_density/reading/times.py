@@ -2,9 +2,6 @@
 
 Durations count from zero, so the rules for data of one sign apply to them. Dates have no zero of their own. They count
 from the middle of their range, which gives them both signs, so that none of those rules applies.
-
-A constructor calls `in_days` on its arguments, works with the numbers that it returns, and hands the clock to
-`NonnegSplineDensity._of_known_counts`.
 """
 
 from __future__ import annotations
@@ -25,8 +22,8 @@ def in_days(options: dict[str, Any], **places: Any) -> tuple[Clock | None, list[
     """Return the clock of the ``places``, the places in days, and the ``options`` with their times in days.
 
     Each keyword names an argument of the user's that holds values of x. Among times, an infinite number stays infinite,
-    and a missing time becomes NaN. The options that are converted are ``support``, ``mean`` and ``period``; the model
-    itself converts ``knots``. If the places are not times, the clock is None and nothing is changed.
+    and a missing time becomes NaN. The options that are converted are ``support``, ``mean`` and ``period``; ``knots``
+    are converted when they are read. If the places are not times, the clock is None and nothing is changed.
     """
     finite = [_split_infinite(values)[0] for values in places.values()]
     clock = Clock.for_distribution(finite, is_periodic=options.get("period") is not None)
@@ -49,6 +46,12 @@ def in_days(options: dict[str, Any], **places: Any) -> tuple[Clock | None, list[
             "pass the times through tz_localize(None); otherwise through tz_convert('UTC')."
         )
     return clock, [to_days(clock, values, name) for name, values in places.items()], options
+
+
+def edges_in_days(options: dict[str, Any], edges: Any) -> tuple[Clock | None, Any, dict[str, Any]]:
+    """Do as `in_days` does for the edges of a table, among which a missing first or last time is an open end."""
+    clock, (places,), options = in_days(options, edges=edges)
+    return clock, with_open_ends(places) if clock else places, options
 
 
 def to_days(clock: Clock, values: Any, name: str) -> Floats:
