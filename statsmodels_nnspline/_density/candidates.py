@@ -15,7 +15,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, special
@@ -41,6 +41,7 @@ from .._estimation.pilot import Ensemble, RunnersUp
 from .._splines import bernstein
 from .._splines.arrays import TINY, Floats, Ints
 from .._splines.space import locate
+from .censoring import RunCounts
 
 # This count is added to every bin's expectation, so that a stray count never has likelihood zero.
 _LEAST_EXPECTED = 1e-9
@@ -98,19 +99,18 @@ class BinnedCounts(CandidateData):
     """Counts in bins on [0, 1], as the data for a candidate.
 
     The bins are subdivided into cells. A candidate's values are its density at two Gauss-Legendre nodes in each cell,
-    from which quadrature gives the expected counts.
+    from which quadrature gives the expected counts. With ``runs``, the counts only start the fits: see `Histogram`.
     """
 
     family = POISSON
     has_fixed_information = False
-    # Imputed counts serve only the splines. The normal mixtures and "as tabulated" need each bin's own residual.
-    are_counts_observed: ClassVar[bool] = True
 
     counts: Floats
     edges: Floats
     cells: Floats  # The edges of the cells, which include those of the bins.
     mean: float | None  # The mean of the density, if it is known.
     dispersions: Floats  # Each bin's variance is its mean times this.
+    runs: RunCounts | None = None
     first_fit: Candidate | None = None  # The other candidates start from this one.
 
     @cached_property
@@ -195,6 +195,22 @@ class BinnedCounts(CandidateData):
     def standardized(self, expected: Floats, jacobian: Floats) -> Floats:
         return self.to_counts @ jacobian / np.sqrt(expected * self.dispersions)[:, None]
 
+    def deviance(self, values: Floats) -> float:
+        if not self.runs:
+            return super().deviance(values)
+        return 2 * (self._log_likelihood_at_start - self.runs.log_likelihood(self.expected(values)))
+
+    @cached_property
+    def _log_likelihood_at_start(self) -> float:
+        return self.runs.log_likelihood(self.counts + _LEAST_EXPECTED) if self.runs else 0.0
+
+    def linearize(self, values: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
+        if not self.runs:
+            return super().linearize(values, jacobian)
+        expected = self.expected(values)
+        root, residuals = self.runs.scoring_step(expected)
+        return root / expected @ (self.to_counts @ jacobian), residuals
+
     def score(self, values: Floats, root: Floats, edf: float) -> float:
         """Return the `held_out_error`, plus ``edf``, plus ``_LOG_VARIANCE_PENALTY * log(variance)`` of the curve.
 
@@ -206,6 +222,8 @@ class BinnedCounts(CandidateData):
 
     def held_out_error(self, values: Floats, root: Floats, edf: float) -> float:
         """Return the leave-one-bin-out error ``sum(d / (1 - h) - log(1 - h))``, for deviances d and leverages h."""
+        if self.runs:  # Overlapping rows have no bin that could be left out on its own, so use Akaike's criterion.
+            return self.deviance(values) + 2 * edf
         leverages = np.sum(self.linearize(values, root)[0] ** 2, axis=1)
         one_less_leverage = np.maximum(1 - leverages, 1e-7)
         deviances = self.deviances(self.expected(values))
@@ -291,14 +309,16 @@ def density_ensemble(data: BinnedCounts, is_periodic: bool) -> Ensemble:
     if spans < finest and first_fit.edf > _MOST_EDF_PER_SPAN * spans:
         spans, first_fit = finest, _fit(data, first, finest)
     started = data.starting_from(first_fit)
-    if data.are_counts_observed and (table := as_tabulated(data)):
+    # The normal mixtures and `as_tabulated` need each bin's own residual, which overlapping rows do not give.
+    if not data.runs and (table := as_tabulated(data)):
         candidates = {"as tabulated": table}
     else:
         candidates = {
             name: _candidate(started, spline, spans, first_fit if _gives_same_fit(data, spline, first) else None)
             for name, spline in splines.items()
         }
-        candidates |= {} if is_periodic or not data.are_counts_observed else normal_mixtures(started)
+        if not is_periodic and not data.runs:
+            candidates |= normal_mixtures(started)
     # The runners-up are measured by the chi-square distance, which divides each squared error by the height. A plain
     # sum of squares would miss a runner-up that oscillates inside a wide, low bin.
     return Ensemble(candidates, partial(_fit, started, smoothest, spans), RunnersUp(splines, data.weights / data.noise))

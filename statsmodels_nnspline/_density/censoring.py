@@ -7,6 +7,8 @@ row k has the expected count ``M_k``, then ``w_k`` such rows give the log-likeli
 
 It is concave in ``mu``, and so in the spline. If every run is one bin long, it is the likelihood of a histogram. The
 second sum is constant under unit mass, and makes the gradient small at the fit.
+
+On a circle, a row may pass the end of the period. Its run then goes on into a second lap of the same bins.
 """
 
 from __future__ import annotations
@@ -29,7 +31,10 @@ _LEAST_INFORMATION = 1e-6
 
 
 class IntervalRows(NamedTuple):
-    """So many values lie between ``low`` and ``high``. An exact value has equal ends."""
+    """So many values lie between ``low`` and ``high``. An exact value has equal ends.
+
+    On a circle, ``low`` lies in the first period, and ``high`` is at most one period above it.
+    """
 
     low: Floats
     high: Floats
@@ -42,8 +47,18 @@ class IntervalRows(NamedTuple):
     def take(self, index: Any) -> IntervalRows:
         return IntervalRows(self.low[index], self.high[index], self.counts[index])
 
-    def in_bins(self, edges: Floats) -> RunCounts:
-        return RunCounts.of(*runs_of(self.low, self.high, edges), self.counts, len(edges) - 1)
+    def in_bins(self, edges: Floats, is_periodic: bool) -> RunCounts | None:
+        """Round the rows to runs of these bins. Return None if each lies in one bin, as in a histogram."""
+        first, last = runs_of(self.low, self.high, _two_laps(edges) if is_periodic else edges)
+        if np.array_equal(first, last):
+            return None
+        bins = len(edges) - 1
+        lap = first // bins * bins  # A row that starts just short of the end of the period is rounded into the next.
+        return RunCounts.of(first - lap, np.minimum(last, first + bins - 1) - lap, self.counts, bins)
+
+
+def _two_laps(edges: Floats) -> Floats:
+    return np.append(edges, edges[1:] + np.ptp(edges))
 
 
 def runs_of(low: Floats, high: Floats, edges: Floats) -> tuple[Ints, Ints]:
@@ -63,19 +78,59 @@ class RunCounts:
     """``table[a, b]`` counts the rows that run from bin a to bin b, both included. Its lower triangle is zero."""
 
     table: Floats
+    laps: int = 1  # The table lists the bins twice if any row passes the end of a period.
 
     @classmethod
     def of(cls, first: Ints, last: Ints, counts: Floats, bins: int) -> RunCounts:
-        return cls(np.bincount(first * bins + last, counts, bins * bins).reshape(bins, bins))
+        laps = 1 + int(last.max()) // bins
+        size = laps * bins
+        return cls(np.bincount(first * size + last, counts, size * size).reshape(size, size), laps)
 
     @cached_property
     def total(self) -> float:
         return float(self.table.sum())
 
+    @property
+    def own(self) -> Floats:
+        """The count of the rows that lie in each bin alone."""
+        return self._folded(np.diagonal(self.table))
+
+    def thinned(self, shares: Floats, imputed: Floats) -> RunCounts:
+        """Return the rows that are left if each bin keeps these ``shares`` of its ``imputed`` count."""
+        table = np.zeros(self.table.shape)
+        table.ravel()[self._occupied] = self.counts * self.run_sums(shares * imputed) / self.run_sums(imputed)
+        return replace(self, table=table)
+
+    def with_own(self, own: Floats) -> RunCounts:
+        """Share the rows that lie in one bin among the bins anew, in proportion to ``own``."""
+        table = self.table.copy()
+        np.fill_diagonal(table, np.pad(own * (self.own.sum() / own.sum()), (0, len(table) - len(own))))
+        return replace(self, table=table)
+
+    def regrouped(self, edges: Floats, new_edges: Floats, imputed: Floats) -> RunCounts | None:
+        """Round the rows from the bins with these ``edges`` to new bins, which have these ``imputed`` counts.
+
+        An open bin may have been split into parts along a fitted tail. A row that lies within it is shared among those
+        parts, as the count of a table's open bin is, since a fit would otherwise be free to do anything there.
+        """
+        first, last = np.nonzero(self.table)
+        ends = _two_laps(edges)
+        runs = IntervalRows(ends[first], ends[last + 1], self.counts).in_bins(new_edges, self.laps > 1)
+        if runs is None:
+            return None
+        table = runs.table.copy()
+        parent = np.searchsorted(edges, (new_edges[1:] + new_edges[:-1]) / 2)
+        for start, end in np.argwhere(np.triu(table[: len(parent), : len(parent)], 1) * (parent == parent[:, None])):
+            parts = np.arange(start, end + 1)
+            shares = imputed[parts] + TINY
+            table[parts, parts] += table[start, end] * (shares / shares.sum())
+            table[start, end] = 0
+        return replace(runs, table=table)
+
     def run_sums(self, by_bin: Floats) -> Floats:
         """Return the sum of ``by_bin`` over each run that has rows, in the order of `counts`."""
         # Each sum starts afresh at its own first bin. A difference of cumulative sums would lose a far tail.
-        return np.cumsum(self._upper * by_bin, axis=1).ravel()[self._occupied]
+        return np.cumsum(self._upper * np.tile(by_bin, self.laps), axis=1).ravel()[self._occupied]
 
     @cached_property
     def counts(self) -> Floats:
@@ -86,7 +141,7 @@ class RunCounts:
 
     def imputed(self, expected: Floats) -> Floats:
         """Share each row among its bins in proportion to their ``expected`` counts: the E step of the EM algorithm."""
-        return expected * np.diagonal(self._covering(self.counts / self.run_sums(expected)))
+        return expected * self._em_factors(self.counts, expected)
 
     def self_consistent(self, start: Floats) -> Floats:
         """Approach Turnbull's nonparametric estimate of the counts in the bins, by the EM algorithm.
@@ -104,8 +159,7 @@ class RunCounts:
         By Jensen's inequality, no histogram beats ``counts`` by more than ``n log(g)``, where g is the largest factor
         by which an EM step would multiply a bin.
         """
-        factors = np.diagonal(self._covering(self.counts / self.run_sums(counts)))
-        return self.log_likelihood(counts) + self.total * float(np.log(factors.max()))
+        return self.log_likelihood(counts) + self.total * float(np.log(self._em_factors(self.counts, counts).max()))
 
     def curvature(self, expected: Floats) -> Floats:
         """Return minus the Hessian of the log-likelihood in the logs of the bins' counts, less its gradient's term.
@@ -126,8 +180,8 @@ class RunCounts:
         gets at least the information of one row, or of its expected count if that is less.
         """
         wide = self.counts * self._is_wide
-        from_wide_rows = expected * np.diagonal(self._covering(wide / self.run_sums(expected)))
-        least = np.maximum(np.minimum(np.diagonal(self.table), expected).clip(max=1), _LEAST_INFORMATION * expected)
+        from_wide_rows = expected * self._em_factors(wide, expected)
+        least = np.maximum(np.minimum(self.own, expected).clip(max=1), _LEAST_INFORMATION * expected)
         remainder = np.maximum(expected - from_wide_rows, least)
         return self._outer_products(wide, expected) + np.diag(remainder)
 
@@ -140,10 +194,18 @@ class RunCounts:
         gradient = self.imputed(expected) - expected
         return lower.T * root, linalg.solve_triangular(lower, root * gradient, lower=True, check_finite=False)
 
+    def _em_factors(self, counts: Floats, expected: Floats) -> Floats:
+        """Return each bin's part of these ``counts`` of the runs, over its ``expected`` count."""
+        return self._folded(np.diagonal(self._covering(counts / self.run_sums(expected))))
+
     def _outer_products(self, counts: Floats, expected: Floats) -> Floats:
         sums = self.run_sums(expected)
-        upper = self._covering(counts / sums / sums) * self._upper * expected * expected[:, None]
-        return upper + np.triu(upper, 1).T
+        upper = self._covering(counts / sums / sums) * self._upper
+        return self._folded(self._folded(upper + np.triu(upper, 1).T).T) * expected * expected[:, None]
+
+    def _folded(self, values: Floats) -> Floats:
+        """Add up the laps along the first axis."""
+        return values.reshape(self.laps, -1, *values.shape[1:]).sum(axis=0)
 
     def _covering(self, by_run: Floats) -> Floats:
         """Return the matrix whose entry (j, l), for j <= l, sums ``by_run`` over the runs that hold both bins."""

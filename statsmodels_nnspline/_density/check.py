@@ -14,9 +14,11 @@ from scipy import special
 from scipy.ndimage import maximum_filter1d
 
 from .._estimation.check import TOTALS_LEVEL, Check, CountResiduals, Windows, failing_windows, stretches
+from .._estimation.families import binomial_tail
 from .._splines import bernstein
-from .._splines.arrays import Floats, running_sums, slice_sums
+from .._splines.arrays import Floats, Ints, running_sums, slice_sums
 from .._splines.space import SplineSpace, locate
+from .censoring import RunCounts
 from .heaps import dispersion_about_fit, long_run_dispersion
 from .weights import in_bins
 
@@ -25,6 +27,37 @@ _NEGLIGIBLE_SHARE = 0.002  # A smaller error in the cdf is never reported as a m
 _HEAP_REACH_DIVISOR = 16  # A heap may draw its values from up to 1/16 of the distinct values on each side of it.
 # Expected count of each cell into which refinement groups a sample. A narrower peak is resolved in the next round.
 _CELL_COUNT = 2.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ScoreResiduals(CountResiduals):
+    """Imputed counts beside expected ones. Censoring makes a window's imputed count scatter less than a binomial.
+
+    A window is therefore tested as a binomial with fewer trials, by the share of the information that censoring leaves.
+    """
+
+    information_sums: Floats  # Entry (a, b) is the sum of the information matrix over the rows < a and columns < b.
+
+    def allowing_for_rounding(self, seen: Floats, size: Floats, starts: Ints, stops: Ints) -> Floats:
+        """Return the count that would be as many standard deviations from ``size`` if nothing were censored."""
+        return np.maximum(size + (seen - size) / np.sqrt(self.information_shares(size, starts, stops)), 0)
+
+    def tail(self, seen: Floats, size: Floats, starts: Ints, stops: Ints) -> Floats:
+        kept, total = self.information_shares(size, starts, stops), self.size.sum()
+        successes = np.clip(kept * size + np.sqrt(kept) * (seen - size), 0, kept * total)
+        failures, chance = kept * total - successes, np.minimum(size / total, 1)
+        at_least, at_most = (
+            binomial_tail(successes + 1e-9, failures, chance),
+            binomial_tail(failures + 1e-9, successes, 1 - chance),
+        )
+        return np.where(seen > size, at_least, at_most)
+
+    def information_shares(self, size: Floats, starts: Ints, stops: Ints) -> Floats:
+        """Return the variance of each window's score, given the total, over that of a binomial count."""
+        sums, share = self.information_sums, size / self.size.sum()
+        within = sums[stops, stops] - 2 * sums[starts, stops] + sums[starts, starts]
+        variance = within - 2 * share * (sums[stops, -1] - sums[starts, -1]) + share**2 * sums[-1, -1]
+        return np.clip(variance / (size * (1 - share) + 1e-9), 1e-6, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +69,16 @@ class CountData:
 
     For sums of weights whose dispersion varies, the counts are effective ones, and ``dispersions`` holds the dispersion
     of each of the histogram's bins, and their edges: see `weights`.
+
+    If rows span several bins, ``runs`` holds them. They are then shared among their bins as the density under test
+    says. Such a count less its expectation is the score for the cell's share, so the tests become score tests.
     """
 
     counts: Floats
     edges: Floats
     on_edges: Floats | None = None
     dispersions: tuple[Floats, Floats] | None = None
+    runs: RunCounts | None = None
 
     @classmethod
     def of_sample(cls, values: Floats, counts: Floats) -> CountData:
@@ -67,7 +104,7 @@ class CountData:
         by_window = stretches(failing_windows(cell_sums))
         by_cdf = self._kolmogorov_test(expected, dispersion)
         listed = by_window if by_window.number else by_cdf
-        sums = [self.counts, expected]
+        sums = [self._observed(expected), expected]
         if self.dispersions:  # Report sums of weights, as the user gave them, and not effective counts.
             sums = [each * in_bins(*self.dispersions, self.edges) for each in sums]
         shares = [slice_sums(each, listed.start, listed.stop) / sums[0].sum() for each in sums]
@@ -99,17 +136,29 @@ class CountData:
         edges, *sums = (np.interp(steps, cell_number, values) for values in (self.edges, *sums))
         return CountResiduals(edges[:-1], edges[1:], np.diff(sums[0]), np.maximum(np.diff(sums[1]), _LEAST_EXPECTED))
 
+    def z_scores(self, space: SplineSpace, coef: Floats) -> Floats:
+        """Return each cell's count less its expectation, in standard deviations."""
+        cells = self.residuals(space, coef)
+        starts = np.arange(len(cells.size))
+        return cells.excess(cells.allowing_for_rounding(cells.seen, cells.size, starts, starts + 1), cells.size)
+
     def _cell_residuals(self, expected: Floats) -> tuple[CountResiduals, float]:
         """Return the observed and expected counts, divided by their overdispersion, and that overdispersion."""
-        widths, on_edges = np.diff(self.edges), None
+        observed = self._observed(expected)
+        widths = np.diff(self.edges)
         if self.on_edges is None:
-            dispersion = dispersion_about_fit(self.counts, expected, widths)
+            dispersion = dispersion_about_fit(observed, expected, widths)
         else:
             around_values = ((each[:-1] + each[1:]) / 2 for each in (expected, widths))
             dispersion = dispersion_about_fit(self.on_edges[1:-1], *around_values)
-            on_edges = self.on_edges / dispersion
-        cells = self.edges[:-1], self.edges[1:]
-        return CountResiduals(*cells, self.counts / dispersion, expected / dispersion, on_edges), dispersion
+        cells = self.edges[:-1], self.edges[1:], observed / dispersion, expected / dispersion
+        if self.runs:
+            sums = np.pad(self.runs.information(expected).cumsum(axis=0).cumsum(axis=1), (1, 0))
+            return ScoreResiduals(*cells, information_sums=sums / dispersion), dispersion
+        return CountResiduals(*cells, None if self.on_edges is None else self.on_edges / dispersion), dispersion
+
+    def _observed(self, expected: Floats) -> Floats:
+        return self.runs.imputed(expected) if self.runs else self.counts
 
     def _kolmogorov_test(self, expected: Floats, dispersion: float) -> Windows:
         """Apply Kolmogorov's test, and return one window if it fails and none if it passes.
@@ -120,7 +169,7 @@ class CountData:
         half of ``heap``, a measure of the largest heap, from the error. The sample size is reduced only for a table
         whose overdispersion persists over long runs of bins.
         """
-        total, residuals = float(self.counts.sum()), self.counts - expected
+        total, residuals = float(self.counts.sum()), self._observed(expected) - expected
         errors, heap, long_run = np.cumsum(residuals), 0.0, 1.0
         if self.on_edges is not None:
             heap = float(self.on_edges.max()) / 2  # The errors are taken halfway up each jump of the sample's cdf.

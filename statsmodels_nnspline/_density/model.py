@@ -16,7 +16,6 @@ from .._base.inputs import Data, DataOrTimes, Duration, Time, TimeSupport
 from .._base.model import SplineModel
 from .._estimation.estimate import Request
 from .._estimation.pipeline import Fit
-from .censored_problem import CensoredProblem
 from .observations import DensityObservations
 from .problem import DensitySquaresProblem, LikelihoodProblem
 from .reading import constructors, tables
@@ -193,18 +192,22 @@ class NonnegSplineDensity(SplineModel[DensityObservations, NonnegSplineDensityRe
     def from_intervals(cls, low: DataOrTimes, high: DataOrTimes, counts: Data | None = None, **options: Any) -> Self:
         """Make a model from values that are known only to lie in intervals, which may overlap.
 
-        That covers censored lifetimes, values below a limit of detection, and histograms with different bins.
+        That covers censored lifetimes, values below a limit of detection, and histograms with different bins. Rows that
+        meet without overlapping give the fit of their histogram, and exact rows that of their sample.
 
         Parameters
         ----------
         low, high : array_like
             The limits of each row. ``-inf`` and ``inf`` leave a row open, and equal limits make it exact. They may be
             dates or durations, among which NaT leaves a row open. The limits must be independent of the values, so
-            all the rows must come from one distribution.
+            all the rows must come from one distribution. With ``period``, a row runs upwards from ``low`` and may pass
+            the end of the period, as from 350 to 10 or to 370 degrees.
         counts : array_like, optional
             The number of values in each row; by default 1. Sums of weights and shares need ``nobs``.
         **options
-            ``nobs``, ``support``, ``mean``, ``shape``, ``degree`` and ``knots``, as for `NonnegSplineDensity`.
+            Further arguments for `NonnegSplineDensity`, except ``density`` and ``cumulative``. ``variances`` has an
+            entry for each row, and sets only the sample size unless the rows form a histogram. ``loss="squares"``
+            needs rows that do not overlap.
 
         Returns
         -------
@@ -271,13 +274,9 @@ class NonnegSplineDensity(SplineModel[DensityObservations, NonnegSplineDensityRe
         """
         raise NotImplementedError("a density has no formula: use NonnegSplineDensity.from_samples(data['x'])")
 
-    def _problem(self, request: Request) -> LikelihoodProblem | DensitySquaresProblem | CensoredProblem:
+    def _problem(self, request: Request) -> LikelihoodProblem | DensitySquaresProblem:
         """Return the problem for the chosen loss. No retry may drop knots, because narrow bins need theirs."""
         data = self._observations
-        if data.intervals:
-            rows = data.fitted_rows()
-            low, high = (data.axis.to_unit(end).clip(0, 1) for end in rows[:2])
-            return CensoredProblem(data.histogram, rows._replace(low=low, high=high), request=request)
         if data.loss == "squares":
             return DensitySquaresProblem(data.histogram, data.is_size_known, request=request)
         return LikelihoodProblem(data.histogram, request=request)
@@ -292,7 +291,7 @@ class NonnegSplineDensity(SplineModel[DensityObservations, NonnegSplineDensityRe
             total=data.misfit_unit / data.smooth_share,
             bins=len(histogram.counts),
             edges=data.closed_bins[1][1:-1] if len(histogram.counts) <= _MOST_BINS_WITH_EDGES else np.zeros(0),
-            deviance=fit.estimate.loss if data.intervals else histogram.deviance(fit.estimate),
+            deviance=histogram.deviance(fit.estimate),
             crowded=np.column_stack([data.axis.from_unit(crowded[:, :2]), crowded[:, 2]]),
             is_multinomial=data.loss == "likelihood" or data.is_size_known,
             atoms=data.atoms / [1, data.total],

@@ -19,7 +19,7 @@ from .._base.record import Record, Units
 from .._estimation.check import Check
 from .._splines.arrays import Floats
 from .._splines.space import SplineSpace
-from .censoring import IntervalRows
+from .censoring import IntervalRows, RunCounts
 from .histogram import Histogram, Sample
 from .reading import histograms
 from .weights import in_bins
@@ -109,6 +109,7 @@ class DensityObservations(Observations):
             None if mean is None else (mean - axis.low) / axis.length,
             self.shape,
             sample=self._unit_sample(counts.sum()),
+            runs=self._runs(counts.sum()),
             origin=-axis.low / axis.length,
             is_periodic=axis.is_periodic,
             is_size_given=self.nobs is not None,
@@ -126,9 +127,13 @@ class DensityObservations(Observations):
         skew_factor = 1.0 if self.nobs is None else max(np.sum(effective**3) / np.sum(effective**2), 1.0)
         return Sample(self.axis.to_unit(values), scaled, skew_factor)
 
-    def fitted_rows(self) -> IntervalRows:
-        rows = IntervalRows(*self.intervals["fitted"])
-        return rows._replace(counts=rows.counts * (self.nobs / self.total if self.nobs else 1))
+    def _runs(self, size: float) -> RunCounts | None:
+        """Return the rows as runs of the closed bins, with counts that sum to ``size``, if any spans several bins."""
+        if not self.intervals:
+            return None
+        low, high, counts = self.intervals["fitted"]
+        rows = IntervalRows(low, high, counts * (size / counts.sum()))
+        return rows.in_bins(self.closed_bins[1], self.axis.is_periodic)
 
     @cached_property
     def units(self) -> Units:

@@ -7,7 +7,6 @@ fits and averages the candidates.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -209,13 +208,7 @@ class DensityPilot:
     breakpoints from which the spline's knots are chosen.
     """
 
-    def __init__(
-        self,
-        histogram: Histogram,
-        share: float = 1.0,
-        data_for: Callable[[BinnedCounts, Floats], BinnedCounts] | None = None,
-    ) -> None:
-        """``data_for`` makes other data for the candidates, from the histogram's and their bins' edges on [0, 1]."""
+    def __init__(self, histogram: Histogram, share: float = 1.0) -> None:
         self.bins, self.share, mean = split_wide_bins(histogram), share, histogram.mean
         counts, edges, _ = self.bins
         occupied = np.array([edges[:-1][counts > 0][0], edges[1:][counts > 0][-1]])
@@ -232,9 +225,8 @@ class DensityPilot:
         if len(counts) == 1 and mean is None:  # One bin says nothing of the slope, so take the density to be flat.
             counts, edges, dispersions = np.repeat(counts / 2, 2), np.array([0, 0.5, 1]), np.repeat(dispersions, 2)
         local_mean = None if mean is None else (mean - low) / (high - low)
-        self._data = BinnedCounts(counts, edges, cell_edges(counts, edges, dispersions), local_mean, dispersions)
-        if data_for:
-            self._data = data_for(self._data, low + (high - low) * edges)
+        runs = histogram.runs and histogram.runs.regrouped(histogram.edges, low + (high - low) * edges, counts)
+        self._data = BinnedCounts(counts, edges, cell_edges(counts, edges, dispersions), local_mean, dispersions, runs)
         self.ensemble = density_ensemble(self._data, histogram.is_periodic)
         self._automatic = self._data.interpolant(self.ensemble.automatic.values)
         self.cells = knots.graded(np.union1d([0, 1], np.append(low + (high - low) * self._data.cells[:-1], high)))

@@ -1,7 +1,8 @@
 """The steps of a density's fit on [0, 1], which `pipeline.run` carries out.
 
-`LikelihoodProblem` maximises the multinomial likelihood of the counts, where a bin's probability is the spline's
-integral over it. Its penalty is centred on a pilot. `DensitySquaresProblem` is the paper's problem, which minimises
+`LikelihoodProblem` maximises the multinomial likelihood of the rows, where a row's probability is the spline's integral
+over the bins that it spans. Its penalty is centred on a pilot. `DensitySquaresProblem` is the paper's problem, which
+minimises
 
     sum over the bins of (height - average of s over the bin)^2 + lam * integral of s''^2.
 
@@ -10,7 +11,6 @@ In both, the spline s is nonnegative, has unit mass, and meets any known mean or
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -103,7 +103,7 @@ class LikelihoodProblem(RefinableProblem[DensityPilot]):
         if not self.request.is_automatic:
             return _Adapted(self.histogram)
         size = np.sum(self.histogram.counts / self.histogram.dispersions)
-        histogram = self.histogram.divided_by(max(size / _LARGEST_SIZE, 1))
+        histogram = self.histogram.divided_by(size / _LARGEST_SIZE) if size > _LARGEST_SIZE else self.histogram
         return _without_overdispersion(histogram)
 
     @cached_property
@@ -226,9 +226,7 @@ def _without_overdispersion(histogram: Histogram) -> _Adapted:
     scatter = f"Neighbouring bins scatter {dispersion:.3g} times more than counts would"
     if histogram.sample or not is_white(counts, widths):
         dispersions = histogram.dispersions
-        smoothed = replace(
-            histogram, counts=without_heaps(histogram.counts / dispersions, histogram.edges) * dispersions
-        )
+        smoothed = histogram.with_counts(without_heaps(histogram.counts / dispersions, histogram.edges) * dispersions)
         moved = np.abs(np.cumsum(smoothed.counts - histogram.counts)).max() / histogram.counts.sum()
         note = (
             f"{scatter}, as with heaping or rounding. The fit keeps the sample size and smooths over the heaps, which "
@@ -254,7 +252,6 @@ class LikelihoodFit:
     pilot: DensityPilot
     correction: Correction
     request: Request
-    likelihood_on: Callable[[SplineSpace], Likelihood] | None = None  # By default it is that of the histogram's counts.
 
     def estimate(self) -> Estimate:
         """Fit the density, and fit it again under the slopes that the table shows if the first fit violates them.
@@ -279,10 +276,11 @@ class LikelihoodFit:
     def _slopes(self, coef: Floats) -> tuple[Inequality, ...]:
         """Return the inequalities on the slope that the bins' heights imply.
 
-        They apply only to an automatic fit to a table, since a sample or a patch can show a mode inside a bin.
+        They apply only to an automatic fit to a table, since a sample or a patch can show a mode inside a bin, and
+        imputed counts must not pass for data.
         """
         histogram, request = self.histogram, self.request
-        if histogram.shapes or histogram.sample or self.likelihood_on or request.is_periodic or self.correction:
+        if histogram.shapes or histogram.sample or histogram.runs or request.is_periodic or self.correction:
             return ()
         if not request.is_automatic or request.options.method == "unconstrained":
             return ()
@@ -301,7 +299,6 @@ class LikelihoodFit:
     def _fit(self, region: Region) -> Estimate:
         """Maximise the penalised likelihood over ``region``, with departures from the pilot scaled by the noise."""
         space, histogram = self._space, self.histogram
-        likelihood = (self.likelihood_on or self._multinomial)(space)
         # A shape may require mass where the pilot has none, so the level gets a little of the anchor.
         level = self._level + (1e-3 * region.anchor if histogram.shapes else 0)
         # The spline cannot reach a centre below zero. Raise the level there, or the penalty for missing the centre
@@ -309,10 +306,13 @@ class LikelihoodFit:
         level = np.maximum(level, -self._automatic_spline.coef)
         spread = _noise(level * histogram.dispersions_at(space.greville), space.masses * space.size)
         reshaping = 1.0 if histogram.shapes else _LIGHT_RESHAPING
-        return PenalizedLikelihood(likelihood, region, self._pilot_spline, spread, reshaping).fit(self.request)
+        return PenalizedLikelihood(self._likelihood, region, self._pilot_spline, spread, reshaping).fit(self.request)
 
-    def _multinomial(self, space: SplineSpace) -> Likelihood:
-        histogram = self.histogram
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        space, histogram = self._space, self.histogram
+        if histogram.runs:
+            return histogram.censored_likelihood(histogram.runs, space)
         rows, dispersions, total = space.integrals(histogram.edges), histogram.dispersions, histogram.counts.sum()
         if histogram.varying_dispersions is not None:
             # The sum of the counts is as noisy as its heaviest weights, and would make the precise bins seem too high

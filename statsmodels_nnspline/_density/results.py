@@ -27,7 +27,6 @@ from .._base.results import SplineResults
 from .._estimation.families import POISSON, signed_deviance_roots
 from .._splines.arrays import TINY, Floats, by_chunks
 from . import plot
-from .censored_problem import z_scores
 from .censoring import IntervalRows
 from .crowding import NOTABLE
 from .distribution import Distribution, SplineDistribution
@@ -382,13 +381,12 @@ class NonnegSplineDensityResults(SplineResults[DensityObservations, DensityRecor
         return plot.plot(self._plotted(), self._distribution, ax, style)
 
     def _plot_residuals(self, ax: Axes | None) -> Figure:
-        if self._data.intervals:
-            rows, edges = self._data.fitted_rows(), self._data.closed_bins[1]
-            expected = np.maximum(rows.counts.sum() * self._bin_shares(edges), 1e-9)
-            residuals = z_scores(rows.in_bins(edges), edges, expected)
+        histogram = self._data.histogram
+        if histogram.runs:
+            residuals = histogram.cells().z_scores(self._space, self._record.coef)
             return plot.plot_residuals(self._plotted(), self._distribution, ax, residuals)
         counts, edges = self._data.closed_bins
-        counts, expected = effective_counts(counts, self._bin_shares(edges), self._data.histogram.varying_dispersions)
+        counts, expected = effective_counts(counts, self._bin_shares(edges), histogram.varying_dispersions)
         expected = np.maximum(expected, TINY)
         residuals = signed_deviance_roots(POISSON.deviances(np.maximum(counts, 0), expected), counts - expected)[0]
         return plot.plot_residuals(self._plotted(), self._distribution, ax, residuals)
@@ -478,12 +476,16 @@ class NonnegSplineDensityResults(SplineResults[DensityObservations, DensityRecor
 
     def _log_likelihood_of(self, rows: IntervalRows) -> float:
         """Return the sum over the rows of the log density at an exact value, or the log probability of an interval."""
+        axis = self._data.axis
         exact = rows.take(rows.is_exact)
         low, high, counts = rows.take(~rows.is_exact)
         cdf, sf = self._distribution.smooth.cdf, self._distribution.smooth.sf
         # The difference is taken in the nearer tail, where it keeps its digits.
-        shares = self._distribution.share * np.where(cdf(low) < 0.5, cdf(high) - cdf(low), sf(low) - sf(high))
-        return float(exact.counts @ np.log(self._pdf(exact.low) + TINY) + counts @ np.log(shares + TINY))
+        shares = np.where(cdf(low) < 0.5, cdf(high) - cdf(low), sf(low) - sf(np.minimum(high, axis.high)))
+        if axis.is_periodic:  # A row that passes the end of the period goes on from its start.
+            shares += cdf(np.maximum(high - axis.length, axis.low))
+        of_intervals = counts @ np.log(self._distribution.share * shares + TINY)
+        return float(exact.counts @ np.log(self._pdf(exact.low) + TINY) + of_intervals)
 
     @cached_property
     def _distribution(self) -> Distribution:

@@ -107,12 +107,75 @@ def test_values_below_a_limit_of_detection_agree_with_the_censored_lognormal():
     assert "taken to start at 0" in text(results)
 
 
-def test_rows_that_do_not_overlap_give_about_the_fit_of_their_histogram():
-    counts, edges = np.histogram(lifetimes()[0], [0, 5, 10, 15, 20, 30, 45, INF])
-    ours, table = from_intervals(edges[:-1], edges[1:], counts).fit(), NonnegSplineDensity(counts, edges).fit()
+@pytest.mark.parametrize(
+    ("edges", "options"),
+    [
+        ([0, 5, 10, 15, 20, 30, 45, INF], {}),
+        ([0, 5, 10, 15, 20, 30, 45, INF], {"mean": 18, "nobs": 500}),
+        (np.linspace(-20, 130, 301), {}),
+        (np.linspace(0, 90, 16), {"loss": "squares"}),
+        (np.linspace(-3, 87, 16), {"period": 90}),
+        (np.linspace(0, 90, 16), {"variances": np.geomspace(200, 2, 15)}),
+    ],
+)
+def test_rows_that_do_not_overlap_give_the_fit_of_their_histogram(edges, options):
+    counts, edges = np.histogram(lifetimes()[0], edges)
+    backwards = {name: value[::-1] if name == "variances" else value for name, value in options.items()}
+    ours = from_intervals(edges[-2::-1], edges[:0:-1], counts[::-1], **backwards).fit()
+    table = NonnegSplineDensity(counts, edges, **options).fit()
     ours, table = (each.get_prediction([0.1, 0.5, 0.9], which="ppf") for each in (ours, table))
-    assert np.all(np.abs(ours.predicted_mean - table.predicted_mean) < table.se_mean / 2)
-    assert_allclose(ours.se_mean, table.se_mean, rtol=0.2)
+    assert_allclose(ours.predicted_mean, table.predicted_mean, rtol=1e-6)
+    assert_allclose(ours.se_mean, table.se_mean, rtol=1e-6)
+
+
+@pytest.mark.parametrize("size", [50, 500])
+def test_narrow_rows_far_apart_are_nearly_a_sample(size):
+    times = lifetimes(size)[0]
+    results, levels = from_intervals(times, times + 1e-5).fit(), [0.25, 0.5, 0.75]
+    assert len(results.modes()) <= 2
+    assert_allclose(results.ppf(levels), NonnegSplineDensity.from_samples(times).fit().ppf(levels), rtol=0.15)
+
+
+@pytest.mark.parametrize("censored_share", [1e-4, 0.4])
+def test_censored_rows_do_not_turn_off_the_smoothing_of_heaps(censored_share):
+    rng, truth = np.random.default_rng(0), stats.gamma(9, scale=4.5)
+    ages = truth.rvs(20_000, random_state=rng)
+    told = np.where(rng.random(20_000) < 0.4, 5 * np.round(ages / 5), ages.round())
+    limits = np.where(np.arange(20_000) < censored_share * 20_000, rng.integers(10, 70, 20_000), INF)
+    results = from_intervals(*right_censored(told, np.append(20, limits[1:]))).fit()
+    assert len(results.modes()) == 1
+    assert_allclose(results.pdf([25, 32, 40, 47]), truth.pdf([25, 32, 40, 47]), rtol=0.06)
+
+
+def test_censored_rows_do_not_turn_off_refinement():
+    times, limits = lifetimes(5000)
+    times[:300] = np.random.default_rng(1).normal(12, 0.1, 300)
+    assert from_intervals(*right_censored(times, limits)).fit().pdf(12) == pytest.approx(0.26, rel=0.25)
+
+
+def test_the_information_of_runs_that_wrap_is_the_hessian():
+    def loss(logs):
+        means = np.tile(np.exp(logs), 2)
+        return means[:6].sum() - COUNTS @ np.log([means[a : b + 1].sum() for a, b in zip(first, last, strict=True)])
+
+    first, last, logs = np.minimum(FIRST, 5), np.minimum(LAST, 7), np.log(np.linspace(40, 60, 6))
+    assert_allclose(RunCounts.of(first, last, COUNTS, 6).information(np.exp(logs)), approx_hess(logs, loss), atol=1e-3)
+
+
+@pytest.mark.parametrize("digits", [-1, 8])
+def test_rows_may_wrap_round_a_circle(digits):
+    rng, x = np.random.default_rng(0), np.array([0, 30, 90, 270, 330])
+    angles, phases = np.degrees(rng.vonmises(0, 2, 3000)), rng.uniform(0, 80, 3000).round(digits)
+    low = np.where(np.arange(3000) < 500, angles.round(digits), phases + (angles - phases) // 80 * 80) % 360
+    high = low + 80 * (np.arange(3000) >= 500)
+    results = from_intervals(low, high, period=360).fit()
+    assert results.support == (0, 360)
+    assert results.misfits.empty
+    assert_allclose(results.pdf(x), np.radians(stats.vonmises(2).pdf(np.radians(x))), rtol=0.15)
+    assert_allclose(from_intervals(low, high % 360, period=360).fit().pdf(x), results.pdf(x), rtol=1e-5)
+    shares = results.cdf(np.minimum(high, 360)) - results.cdf(low) + results.cdf(np.maximum(high - 360, 0))
+    assert results.llf == pytest.approx(np.log(np.where(low == high, results.pdf(low), shares)).sum())
+    assert_allclose(pickle.loads(pickle.dumps(results)).model.fit().params, results.params, atol=1e-8)
 
 
 def test_exact_rows_are_a_sample():
@@ -158,7 +221,7 @@ def test_the_check_passes_the_fit_and_fails_a_wrong_curve(scheme):
     x = space.quadrature(space.breaks, 6)[0].ravel()
     tilted = space.evaluate(results._record.coef, x) * np.where(x * results.support[1] < results.median(), 1.5, 1)
     coef = make_lsq_spline(x, tilted, space.knots, space.degree).c
-    assert len(model._problem(None).check_of(space, coef / (space.masses @ coef)).misfits)
+    assert len(model._observations.histogram.cells().check(space, coef / (space.masses @ coef)).misfits)
 
 
 @pytest.mark.parametrize("scheme", censoring.SCHEMES)
@@ -204,8 +267,11 @@ def test_it_warns_if_most_of_the_density_lies_beyond_the_study():
         (([1, 2], [2, 3], [0.4, 0.6]), {}, "pass nobs"),
         (([1, 2], [INF, INF]), {}, "high is infinite in every row"),
         (([1, 5], [2, 6]), {"support": (0, 4)}, "widen support"),
-        (([1, 2], [2, 3]), {"loss": "squares"}, "each option for from_intervals"),
-        (([1, 2], [2, 3]), {"period": 4}, "each option for from_intervals"),
+        (([1, 2], [3, 4]), {"loss": "squares"}, "overlapping rows"),
+        (([1, 2], [2, INF]), {"period": 4}, "a circle needs both limits"),
+        (([9, 2], [2, 3]), {"period": 4}, "lower limit first"),
+        (([1, 2], [2, 3]), {"variances": [1, 2, 3]}, "same length"),
+        (([1, 2], [2, 3]), {"cumulative": True}, "each option for from_intervals"),
     ],
 )
 def test_bad_input_is_named(arguments, options, message):

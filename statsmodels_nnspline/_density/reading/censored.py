@@ -9,9 +9,9 @@ from scipy.ndimage import gaussian_filter1d
 
 from ..._base import inputs
 from ..._base.axis import Clock, format_place
-from ..._splines.arrays import TINY, Floats
-from ..censoring import IntervalRows, RunCounts
-from .histograms import Binned
+from ..._splines.arrays import TINY, Floats, Mask
+from ..censoring import IntervalRows, RunCounts, runs_of
+from .histograms import Binned, wrapped
 from .samples import are_repeats, edges_for_sample, rounding_notes
 from .ties import NEARLY_ON_GRID, Grid, common_step, grid_of, nearly_even_grid, piles
 
@@ -23,12 +23,16 @@ _HAZARD_BANDWIDTH = 0.06  # The kernel that smooths the hazard has this standard
 _SMOOTHED_STEPS = 60
 
 
-def checked(low: Floats, high: Floats, counts: Any, support: tuple[float, float]) -> IntervalRows:
+def checked(low: Floats, high: Floats, counts: Any, support: tuple[float, float], period: float | None) -> IntervalRows:
     """Return the rows that hold any values, cut to the support, in an order that does not depend on the given one."""
     weights = np.ones(len(low)) if counts is None else inputs.finite_vector(counts, "counts")
     inputs.require_same_length(low=low, high=high, **({} if counts is None else {"counts": weights}))
     inputs.require_none(np.isnan(low), "low", "NaN or missing", "use -inf for a value that has no lower limit")
     inputs.require_none(np.isnan(high), "high", "NaN or missing", "use inf for a value that has no upper limit")
+    if period:
+        inputs.require_none(np.isinf(low) | np.isinf(high), "low and high", "open", "a circle needs both limits")
+        high = np.where(low > high, high + period, high)
+        support = -np.inf, np.inf  # On a circle, the support only says where the period starts.
     inputs.require_none(low > high, "low", "above-high", "pass each row's lower limit first")
     inputs.require_none(np.isinf(low) & (low == high), "low", "exact but infinite", "give such a row one finite limit")
     inputs.require_none(weights < 0, "counts", "negative", "use 0 to leave a row out")
@@ -37,8 +41,17 @@ def checked(low: Floats, high: Floats, counts: Any, support: tuple[float, float]
     inputs.require_none(is_outside & (weights > 0), "low and high", "out-of-support", "widen support")
     if not weights.any():
         raise ValueError("counts are all zero: a density needs at least one observation")
-    rows = IntervalRows(low.clip(*support), high.clip(*support), weights).take(weights > 0)
+    rows = IntervalRows(low.clip(*support), high.clip(*support), weights).take(~is_outside)
+    if not is_histogram(rows):  # The empty bins of a histogram are kept, since they say where it has no values.
+        rows = rows.take(rows.counts > 0)
     return rows.take(np.lexsort((rows.counts, rows.high, rows.low)))
+
+
+def is_histogram(rows: IntervalRows) -> bool:
+    """Whether the rows are bins: none is exact or holds the end of another, and most of them touch the next one."""
+    rows = _with_near_ties_equal(rows)
+    ends = np.union1d(rows.low, rows.high)
+    return bool(np.all(np.searchsorted(ends, rows.high) == np.searchsorted(ends, rows.low) + 1)) and _do_adjoin(rows)
 
 
 def warnings_about_weights(rows: IntervalRows) -> list[str]:
@@ -52,9 +65,19 @@ def warnings_about_weights(rows: IntervalRows) -> list[str]:
     ]
 
 
-def bin_rows(rows: IntervalRows, support: tuple[float, float], clock: Clock | None) -> Binned:
+def period_of(rows: IntervalRows, support: tuple[float, float], period: float) -> tuple[float, float]:
+    """Return the ends of the first period: those of a histogram that spans one, and otherwise as for a sample."""
+    if np.isinf(support).all() and np.isclose(rows.high.max() - rows.low.min(), period) and is_histogram(rows):
+        support = rows.low.min(), np.inf
+    return wrapped(rows.low, support, period)[1]
+
+
+def bin_rows(rows: IntervalRows, support: tuple[float, float], is_periodic: bool, clock: Clock | None) -> Binned:
+    """Set any atoms aside, choose the bins, and share the rows among them. On a circle, ``support`` is one period."""
+    if is_periodic:
+        rows = _on_circle(rows, support)
     rows, notes = _of_one_sign(rows)
-    rows, atoms, warnings = _without_atoms(rows, clock)
+    rows, atoms, warnings = _without_atoms(rows, np.ptp(support) if is_periodic else np.inf, clock)
     for name, side in ("low", rows.low), ("high", rows.high):
         if np.isinf(side).all():
             raise ValueError(f"{name} is infinite in every row, so nothing bounds the values: pass support")
@@ -65,17 +88,41 @@ def bin_rows(rows: IntervalRows, support: tuple[float, float], clock: Clock | No
     notes += _notes_on_overlap(rows)
     for note in rounding_notes(ends, grid, False, clock) if grid else []:
         notes.append(f"{note} If they count completed steps, give each event the interval from v to the next step.")
-    # As in a sample, values of one sign keep to it, and a known bound takes the place of that rule.
-    limits = (
-        max(support[0], 0.0 if rows.low.min() >= 0 else -np.inf),
-        min(support[1], 0.0 if rows.high.max() <= 0 else np.inf),
-    )
     as_fitted = _allowing_for_rounding(rows, grid) if grid else rows
-    as_fitted = as_fitted._replace(low=as_fitted.low.clip(*limits), high=as_fitted.high.clip(*limits))
-    as_fitted = _with_near_ties_equal(as_fitted)
-    edges = _edges(rows, as_fitted, limits)
+    if is_periodic:
+        limits = support
+        as_fitted = _on_circle(as_fitted, support)
+    else:
+        # As in a sample, values of one sign keep to it, and a known bound takes the place of that rule.
+        limits = (
+            max(support[0], 0.0 if rows.low.min() >= 0 else -np.inf),
+            min(support[1], 0.0 if rows.high.max() <= 0 else np.inf),
+        )
+        as_fitted = IntervalRows(as_fitted.low.clip(*limits), as_fitted.high.clip(*limits), rows.counts)
+        as_fitted = _with_near_ties_equal(as_fitted)
+    edges = _edges(as_fitted, rows.is_exact, limits, is_periodic)
+    if runs := as_fitted.in_bins(edges, is_periodic):
+        counts = _imputed_counts(runs, edges)
+    else:
+        counts = np.bincount(runs_of(as_fitted.low, as_fitted.high, edges)[0], rows.counts, len(edges) - 1)
     intervals = {"rows": np.array(rows), "fitted": np.array(as_fitted)}
-    return Binned(_imputed_counts(as_fitted.in_bins(edges), edges), edges, atoms, notes, warnings, intervals=intervals)
+    return Binned(counts, edges, atoms, notes, warnings, intervals=intervals)
+
+
+def _on_circle(rows: IntervalRows, support: tuple[float, float]) -> IntervalRows:
+    """Move each row by whole periods to start in the first. A row of a period or more becomes the whole circle."""
+    period = support[1] - support[0]
+    low, high = _in_first_period(np.array([rows.low, rows.high]), support)
+    high = np.where(high < low, high + period, high)
+    is_whole = rows.high - rows.low > period * (1 - 1e-9)
+    return IntervalRows(np.where(is_whole, support[0], low), np.where(is_whole, support[1], high), rows.counts)
+
+
+def _in_first_period(x: Floats, support: tuple[float, float]) -> Floats:
+    """Wrap x into the first period, and round it to 10 digits so that limits which are whole periods apart tie."""
+    period = support[1] - support[0]
+    offsets = np.round((x - support[0]) % period, 10 - int(np.ceil(np.log10(period))))
+    return support[0] + np.where(offsets > period * (1 - 1e-9), 0, offsets)
 
 
 def _grid_of_exact_values(rows: IntervalRows, ends: Floats) -> Grid | None:
@@ -143,16 +190,17 @@ def _exact_values(rows: IntervalRows) -> tuple[Floats, Floats]:
     return values, np.bincount(owner, rows.counts[rows.is_exact], len(values))
 
 
-def _without_atoms(rows: IntervalRows, clock: Clock | None) -> tuple[IntervalRows, Floats, list[str]]:
+def _without_atoms(rows: IntervalRows, period: float, clock: Clock | None) -> tuple[IntervalRows, Floats, list[str]]:
     """Set aside each pile of exact values that no interval could share in. The likelihood then factorises exactly.
 
-    Return the other rows, the atoms, and a warning for each pile that has to stay in the density.
+    Return the other rows, the atoms, and a warning for each pile that has to stay in the density. On a line, the
+    ``period`` is infinite.
     """
     values, ties = _exact_values(rows)
     is_atom = piles(values, ties) if len(values) else np.zeros(0, bool)
     warnings = []
     for index in np.flatnonzero(is_atom):
-        if np.any((rows.low < values[index]) & (values[index] <= rows.high) & ~rows.is_exact):
+        if np.any(((rows.low < values[index]) & (values[index] <= rows.high)) | (values[index] + period < rows.high)):
             is_atom[index] = False
             warnings.append(
                 f"{ties[index]:.6g} exact values equal {format_place(values[index], clock)}. Censored rows may hold "
@@ -162,28 +210,37 @@ def _without_atoms(rows: IntervalRows, clock: Clock | None) -> tuple[IntervalRow
     return rows.take(~in_atom), np.column_stack([values, ties])[is_atom], warnings
 
 
-def _edges(rows: IntervalRows, as_fitted: IntervalRows, limits: tuple[float, float]) -> Floats:
-    """Return edges that cover every row, and that are the ends of the rows themselves if those are few."""
-    both = np.r_[as_fitted.low, as_fitted.high]
+def _edges(rows: IntervalRows, is_exact: Mask, limits: tuple[float, float], is_periodic: bool) -> Floats:
+    """Return edges that cover every row. They are the rows' own ends if those are few, or are a histogram's edges.
+
+    ``is_exact`` marks the rows that were given as exact values, which may since have become their cells.
+    """
+    both = np.r_[rows.low, rows.high]
+    if is_periodic:
+        both = _in_first_period(both, limits)
     is_finite = np.isfinite(both)
     ends, owner = np.unique(both[is_finite], return_inverse=True)
+    open_ends = np.unique(both[~is_finite])
+    if not is_exact.any() and _do_adjoin(rows) and (len(ends) <= _MOST_ENDS or is_histogram(rows)):
+        return np.union1d(both, limits if is_periodic else [])
     weights = np.bincount(owner, np.tile(rows.counts / 2, 2)[is_finite])
     # A common end becomes an edge below. Its full weight would only have the bins beside it halved into slivers.
     weights = np.minimum(weights, max(_COMMON_SHARE * weights.sum(), np.median(weights)))
-    edges = edges_for_sample(ends, weights, None, (-np.inf, np.inf), limits)
+    edges = edges_for_sample(ends, weights, None, limits if is_periodic else (-np.inf, np.inf), limits)
 
-    # The density goes on beyond the outermost exact value, as it does for a sample, but ends with a closed interval.
-    exact = as_fitted.take(rows.is_exact)
-    lowest = edges[0] if exact.low.min(initial=np.inf) == ends[0] else ends[0]
-    highest = edges[-1] if exact.high.max(initial=-np.inf) == ends[-1] else ends[-1]
-    # An open bin takes the place of that extension, and starts at the outermost end.
-    open_ends = np.unique(both[~is_finite])
-    lowest, highest = ends[0] if -np.inf in open_ends else lowest, ends[-1] if np.inf in open_ends else highest
-    if len(ends) <= _MOST_ENDS and _do_cells_adjoin(exact):
+    # The density goes on beyond the outermost exact value, as it does for a sample. It ends with a closed interval,
+    # and an open bin takes the place of the extension. A circle has no ends.
+    exact = rows.take(is_exact)
+    goes_below = is_periodic or (exact.low.min(initial=np.inf) == ends[0] and -np.inf not in open_ends)
+    goes_above = is_periodic or (exact.high.max(initial=-np.inf) == ends[-1] and np.inf not in open_ends)
+    lowest = edges[0] if goes_below else ends[0]
+    highest = edges[-1] if goes_above else ends[-1]
+    if len(ends) <= _MOST_ENDS and is_exact.any() and _do_adjoin(exact):
         return np.unique(np.r_[lowest, ends, highest, open_ends])
 
     # An end that many rows share, such as a limit of detection, must be an edge, since rounding it would bias them all.
-    of_intervals = np.bincount(owner, np.tile(rows.counts * ~rows.is_exact, 2)[is_finite])
+    of_intervals = np.bincount(owner, np.tile(rows.counts * ~is_exact, 2)[is_finite])
+    of_intervals[of_intervals == 1] = 0  # The end of a single value is not common, however small the sample.
     common = np.argsort(-of_intervals, kind="stable")[:_MOST_COMMON_ENDS]
     kept = np.unique(np.r_[lowest, ends[common[of_intervals[common] >= _COMMON_SHARE * rows.counts.sum()]], highest])
     distance = np.abs(edges[:, None] - kept).min(axis=1)
@@ -194,16 +251,17 @@ def _edges(rows: IntervalRows, as_fitted: IntervalRows, limits: tuple[float, flo
     return np.union1d(edges[np.isin(edges, kept) | (others > 0)], open_ends)
 
 
-def _do_cells_adjoin(exact: IntervalRows) -> bool:
-    """Whether the exact values, if there are any, are rounded, and most of their cells touch the next one.
+def _do_adjoin(rows: IntervalRows) -> bool:
+    """Whether the rows have a width, and most of the distinct ones touch or overlap an earlier one.
 
-    Only then can the cells serve as bins. Scattered cells would be narrow bins of one value each, between wide and
+    Only then can their ends serve as edges. Scattered rows would be narrow bins of one value each, between wide and
     empty ones, and bins that are drawn around the values make any sample look overdispersed.
     """
-    if exact.is_exact.any():
+    if rows.is_exact.any():
         return False
-    low, high = np.unique(exact.low), np.unique(exact.high)
-    return len(low) < 2 or bool(np.median(low[1:] - high[: len(low) - 1]) < np.median(exact.high - exact.low) / 2)
+    low, first = np.unique(rows.low, return_index=True)
+    gaps = low[1:] - np.maximum.accumulate(rows.high[first])[:-1]
+    return len(low) < 2 or bool(np.median(gaps) < np.median(rows.high - rows.low) / 2)
 
 
 def _imputed_counts(runs: RunCounts, edges: Floats) -> Floats:

@@ -7,6 +7,7 @@ bins and atoms, and ends in `_observations`, which closes any open bins.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,13 @@ from ..._base.axis import DURATION_CLOCK, Axis, Clock, format_place
 from ..._base.model import LOSSES
 from ..._base.observations import Labels
 from ..._splines.arrays import Floats
+from ..censoring import IntervalRows
 from ..observations import DensityObservations
 from ..weights import estimate_dispersions, in_bins
 from . import censored, histograms, quantiles, samples, tables, times
 from .histograms import Binned
 
 _MOST_COEFFICIENTS_IN_A_BIN = 1000  # Knots that put more coefficients than this in one bin are refused.
-_INTERVAL_OPTIONS = "nobs", "support", "mean", "shape", "degree", "knots"
 
 
 @dataclass(frozen=True)
@@ -183,9 +184,10 @@ def read_quantiles(levels: Any, values: Any, nobs: Any, arguments: dict[str, Any
 
 
 def read_intervals(low: Any, high: Any, counts: Any, arguments: dict[str, Any]) -> DensityObservations:
+    variances = arguments.pop("variances", None)
     for name in arguments:
-        inputs.one_of(name, "each option for from_intervals", _INTERVAL_OPTIONS)
-    inputs.common_index(low=low, high=high, counts=counts)
+        inputs.one_of(name, "each option for from_intervals", (*_Options.__annotations__, "variances"))
+    inputs.common_index(low=low, high=high, counts=counts, variances=variances)
     clock, limits, arguments = times.in_days(arguments, low=low, high=high)
     options = _read_options(clock, **arguments)
     lows = inputs.as_vector(limits[0], "low")
@@ -193,7 +195,12 @@ def read_intervals(low: Any, high: Any, counts: Any, arguments: dict[str, Any]) 
     if clock:  # An array of times cannot hold infinity.
         lows[np.isnan(lows)] = -np.inf
         highs[np.isnan(highs)] = np.inf
-    rows = censored.checked(lows, highs, counts, options.support)
+    rows = censored.checked(lows, highs, counts, options.support, options.period)
+    if variances is not None:
+        sums = np.ones(len(lows)) if counts is None else inputs.as_vector(counts, "counts")
+        variances = histograms.checked_variances(variances, sums)
+        options = replace(options, nobs=options.nobs or histograms.effective_size(sums, variances))
+        variances = censored.checked(lows, highs, variances, options.support, options.period)
     if options.nobs is None and np.any(rows.counts != np.round(rows.counts)):
         raise ValueError("counts are not whole numbers, and the smoothing depends on the sample size: pass nobs")
     warnings = [] if options.nobs else censored.warnings_about_weights(rows)
@@ -202,11 +209,26 @@ def read_intervals(low: Any, high: Any, counts: Any, arguments: dict[str, Any]) 
         options = replace(options, nobs=options.nobs or float(rows.counts.sum()))
         data = _of_exact_values(rows.low, rows.counts, labels, options)
     else:
-        with np.errstate(all="ignore"):
-            data = _observations(censored.bin_rows(rows, options.support, clock), labels, options)
+        data = _of_intervals(rows, variances, labels, options)
     for warning in warnings:
         inputs.warn(warning)
     return replace(data, notes=(*data.notes, *warnings))
+
+
+def _of_intervals(
+    rows: IntervalRows, variances: IntervalRows | None, labels: Labels, options: _Options
+) -> DensityObservations:
+    """``variances`` holds the same rows, with the variance of each in place of its count."""
+    if options.period:
+        options = replace(options, support=censored.period_of(rows, options.support, options.period))
+    bin_rows = partial(censored.bin_rows, support=options.support, is_periodic=bool(options.period), clock=labels.clock)
+    with np.errstate(all="ignore"):
+        binned = bin_rows(rows)
+    by_bin = bin_rows(variances).counts if variances and censored.is_histogram(rows) else None
+    data = _observations(binned, labels, options, variances=by_bin)
+    if options.loss == "squares" and data.histogram.runs:
+        raise ValueError("loss='squares' needs each bin's own count, which overlapping rows do not give: leave it out")
+    return data
 
 
 def _without_table_options(arguments: dict[str, Any], constructor: str) -> dict[str, Any]:
