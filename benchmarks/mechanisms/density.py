@@ -3,7 +3,8 @@
 import numpy as np
 
 from benchmarks.mechanisms.removal import Mechanism, replaced, without_entry
-from statsmodels_nnspline._density import candidates, heaps, pilot, problem
+from statsmodels_nnspline._density import candidates, pilot, problem
+from statsmodels_nnspline._density.dispersion import scatter
 from statsmodels_nnspline._estimation import penalized_likelihood
 
 
@@ -39,7 +40,7 @@ DENSITY = {
     "a penalty on a loose curve": Mechanism(replaced(candidates, "_LOG_VARIANCE_PENALTY", 0), "uniform (12, 200)"),
     "tails in wide end bins": Mechanism(replaced(pilot, "WIDE_BIN_RATIO", np.inf), "a far bound"),
     "more pieces at a jump": Mechanism(replaced(pilot, "_PIECES_AT_A_JUMP", 0), "very skewed (40, 50000)"),
-    "smoothing over heaps": Mechanism(replaced(heaps, "_LEAST_DISPERSION", np.inf), "heaped ages"),
+    "smoothing over heaps": Mechanism(replaced(scatter, "_LEAST_DISPERSION", np.inf), "heaped ages"),
     "recentring on the shape": Mechanism(
         replaced(
             penalized_likelihood.PenalizedLikelihood,

@@ -19,8 +19,8 @@ from .._splines import bernstein
 from .._splines.arrays import Floats, Ints, running_sums, slice_sums
 from .._splines.space import SplineSpace, locate
 from .censoring import RunCounts
-from .heaps import dispersion_about_fit, long_run_dispersion
-from .weights import in_bins
+from .dispersion.scatter import dispersion_about_fit, long_run_dispersion
+from .dispersion.weights import in_bins
 
 _LEAST_EXPECTED = 1e-9  # Floor on the expected count of a cell, so that a stray count never has likelihood zero.
 _NEGLIGIBLE_SHARE = 0.002  # A smaller error in the cdf is never reported as a misfit, however large the sample.
@@ -169,14 +169,15 @@ class CountData:
         half of ``heap``, a measure of the largest heap, from the error. The sample size is reduced only for a table
         whose overdispersion persists over long runs of bins.
         """
-        total, residuals = float(self.counts.sum()), self._observed(expected) - expected
+        total, observed = float(self.counts.sum()), self._observed(expected)
+        residuals = observed - expected
         errors, heap, long_run = np.cumsum(residuals), 0.0, 1.0
         if self.on_edges is not None:
             heap = float(self.on_edges.max()) / 2  # The errors are taken halfway up each jump of the sample's cdf.
         elif dispersion > 1:
             # An isolated heap of size h gives the residuals a second difference of size 2 h.
             heap = float(np.abs(np.diff(residuals, 2)).max() / 2)
-            long_run = min(long_run_dispersion(residuals, expected), dispersion)
+            long_run = min(long_run_dispersion(observed, np.diff(self.edges)), dispersion)
         worst = int(np.abs(errors).argmax())
         excess = abs(errors[worst]) - heap / 2
         statistic = max(excess, 0.0) / np.sqrt(long_run * total)

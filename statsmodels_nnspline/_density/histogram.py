@@ -16,7 +16,7 @@ from .._splines.space import SplineSpace
 from .censoring import CensoredLikelihood, RunCounts
 from .check import CountData
 from .crowding import crowded_bins
-from .weights import effective_counts, in_bins
+from .dispersion.weights import effective_counts, in_bins
 
 
 class Sample(NamedTuple):

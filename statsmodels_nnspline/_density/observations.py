@@ -20,9 +20,9 @@ from .._estimation.check import Check
 from .._splines.arrays import Floats
 from .._splines.space import SplineSpace
 from .censoring import IntervalRows, RunCounts
+from .dispersion.weights import in_bins
 from .histogram import Histogram, Sample
 from .reading import histograms
-from .weights import in_bins
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

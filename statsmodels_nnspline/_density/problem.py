@@ -37,7 +37,8 @@ from .._splines.space import SplineSpace, locate
 from .check import CountData
 from .constraints import density_region, slopes_shown_by_bins, without_mean
 from .crowding import tilts_within_bins
-from .heaps import dispersion_of_counts, inner_bins, is_white, without_heaps
+from .dispersion.heaps import without_heaps
+from .dispersion.scatter import are_sums_of_weights, dispersion_of_counts
 from .histogram import Histogram
 from .pilot import DensityPilot, cell_edges, pooled
 
@@ -216,18 +217,14 @@ def _without_overdispersion(histogram: Histogram) -> _Adapted:
     A table that comes with its mean may describe a population, whose roughness is then kept: see
     `candidates.as_tabulated`.
     """
-    if not histogram.may_be_overdispersed:
-        return _Adapted(histogram)
-    inner = inner_bins(histogram.counts, histogram.edges)
-    # An effective count is Poisson, with a mean in proportion to the density times its bin's width over its dispersion.
-    counts, widths = ((each / histogram.dispersions)[inner] for each in (histogram.counts, np.diff(histogram.edges)))
-    if (dispersion := dispersion_of_counts(counts, widths)) == 1:
+    counts, edges, dispersions = histogram.counts, histogram.edges, histogram.dispersions
+    dispersion = dispersion_of_counts(counts, edges, dispersions) if histogram.may_be_overdispersed else 1
+    if dispersion == 1:
         return _Adapted(histogram)
     scatter = f"Neighbouring bins scatter {dispersion:.3g} times more than counts would"
-    if histogram.sample or not is_white(counts, widths):
-        dispersions = histogram.dispersions
-        smoothed = histogram.with_counts(without_heaps(histogram.counts / dispersions, histogram.edges) * dispersions)
-        moved = np.abs(np.cumsum(smoothed.counts - histogram.counts)).max() / histogram.counts.sum()
+    if histogram.sample or not are_sums_of_weights(counts, edges, dispersions, dispersion):
+        smoothed = histogram.with_counts(without_heaps(counts / dispersions, edges) * dispersions)
+        moved = np.abs(np.cumsum(smoothed.counts - counts)).max() / counts.sum()
         note = (
             f"{scatter}, as with heaping or rounding. The fit keeps the sample size and smooths over the heaps, which "
             f"moves the cumulative share by up to {moved:.1%}."
@@ -239,7 +236,7 @@ def _without_overdispersion(histogram: Histogram) -> _Adapted:
         return _Adapted(histogram)
     note = (
         f"{scatter}, at every scale, as sums of weights do. They were smoothed as a sample of "
-        f"{histogram.counts.sum() / dispersion:.0f}. Pass nobs to set that size."
+        f"{counts.sum() / dispersion:.0f}. Pass nobs to set that size."
     )
     return _Adapted(histogram.divided_by(dispersion), (note,))
 

@@ -29,12 +29,12 @@ from .._splines.arrays import TINY, Floats, by_chunks
 from . import plot
 from .censoring import IntervalRows
 from .crowding import NOTABLE
+from .dispersion.weights import effective_counts
 from .distribution import Distribution, SplineDistribution
 from .intervals import Intervals
 from .observations import DensityObservations
 from .reading import times
 from .record import DensityRecord
-from .weights import effective_counts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,7 +9,7 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statsmodels_nnspline import NonnegSplineDensity
-from statsmodels_nnspline._density.heaps import without_heaps
+from statsmodels_nnspline._density.dispersion.heaps import without_heaps
 from tests.samples import text
 
 BUCKETS = [0, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, np.inf]
@@ -155,3 +155,13 @@ def test_draws_under_constraints_on_the_slope_keep_the_counts(shape):
     assert shape or "held to rise and fall" in str(res.summary())
     shares = [draw.sf(0.25) for draw in res.draws(20, rng=0)]
     assert np.abs(np.array(shares) - counts[6:].sum() / counts.sum()).max() < 0.005
+
+
+def test_a_few_tall_spikes_are_not_taken_for_sums_of_weights():
+    """Weights would imply a sample with fewer values than there are occupied bins."""
+    counts = np.random.default_rng(0).poisson(4, 50)
+    counts[[11, 22, 27, 28, 30, 33]] += [60, 90, 300, 700, 450, 500]
+    counts[::3] += 15
+    results = NonnegSplineDensity(counts, np.arange(51)).fit()
+    assert "smoothed as a sample" not in text(results)
+    assert np.ptp(quantile_limits(results, 0.5)) < 2

@@ -9,7 +9,7 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statsmodels_nnspline import NonnegSplineDensity, fit_many
-from statsmodels_nnspline._density.weights import estimate_dispersions, sample_dispersions
+from statsmodels_nnspline._density.dispersion.weights import estimate_dispersions, sample_dispersions
 
 X = np.random.default_rng(0).random(40_000)
 WEIGHTS = np.exp(-20 * X) * (1 + np.exp(-(((X - 0.7) / 0.01) ** 2) / 2))

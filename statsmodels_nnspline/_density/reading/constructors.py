@@ -19,8 +19,8 @@ from ..._base.model import LOSSES
 from ..._base.observations import Labels
 from ..._splines.arrays import Floats
 from ..censoring import IntervalRows
+from ..dispersion.weights import estimate_dispersions, in_bins
 from ..observations import DensityObservations
-from ..weights import estimate_dispersions, in_bins
 from . import censored, histograms, quantiles, samples, tables, times
 from .histograms import Binned
 

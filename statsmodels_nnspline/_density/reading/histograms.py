@@ -14,7 +14,8 @@ import numpy as np
 from ..._base import inputs
 from ..._base.axis import Clock, format_place, start_of_period
 from ..._splines.arrays import Floats
-from ..heaps import dispersion_of_counts, inner_bins, without_heaps
+from ..dispersion.heaps import without_heaps
+from ..dispersion.scatter import dispersion_of_counts
 from ..tails import HAZARDS, upper_tail
 
 _FEWEST_TOTALS = 5  # It takes this many counts to suspect running totals, since fewer often rise steadily by chance.
@@ -250,7 +251,8 @@ def closed_edges(counts: Floats, edges: Floats, mean: float | None, dispersions:
         if np.isfinite(edges).sum() < 2:
             raise ValueError("edges has no closed bin to give the open ones a scale: pass support=(low, high)")
         counts = np.maximum(counts, 0)
-        if mean is None and _is_rough(counts, edges, dispersions):  # A tail must continue the trend, not the last heap.
+        # A tail must continue the trend, and not the last heap.
+        if mean is None and dispersion_of_counts(counts, edges, dispersions) > 1:
             counts = without_heaps(counts / dispersions, edges) * dispersions
         # The lower tail is the upper tail of the mirrored histogram.
         low = -_tail_end(counts[::-1] / dispersions[0], -edges[::-1], np.inf, None if mean is None else -mean)
@@ -294,12 +296,6 @@ def wrapped(values: Floats, support: tuple[float, float], period: float) -> tupl
     if np.isfinite(support).all() and abs(np.ptp(support) / period - 1) > 1e-6:
         raise ValueError(f"support must span exactly period={period:g}: give only its low end, or leave it out")
     return start + (values - start) % period, (start, start + period)
-
-
-def _is_rough(counts: Floats, edges: Floats, dispersions: Floats) -> bool:
-    """Return whether the inner bins are overdispersed: rougher than a simple random sample's, as with heaps."""
-    inner = inner_bins(counts, edges)
-    return dispersion_of_counts((counts / dispersions)[inner], (np.diff(edges) / dispersions)[inner]) > 1
 
 
 def _tail_end(counts: Floats, edges: Floats, origin: float, mean: float | None) -> float:

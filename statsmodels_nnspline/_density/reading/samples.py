@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._base.axis import DURATION_CLOCK, Clock, format_place
 from ..._splines.arrays import Floats, Mask
-from ..weights import sample_dispersions
+from ..dispersion.weights import sample_dispersions
 from .histograms import Binned, narrowest_widths
 from .ties import Grid, are_zeros_exact, common_step, grid_of, heaps_of, piles, snapped
 

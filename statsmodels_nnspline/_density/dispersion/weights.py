@@ -16,8 +16,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg, special
 
-from .._estimation.noise import squared_differences
-from .._splines.arrays import TINY, Floats
+from ..._estimation.noise import squared_differences
+from ..._splines.arrays import TINY, Floats
 
 # Bins are pooled into blocks of about this many effective entries. With fewer, the log of a ratio is biased downwards.
 _BLOCK_ENTRIES = 20
