@@ -54,6 +54,42 @@ def heaped_ages(rng):
     return Trial(model, lambda results: np.mean((results.pdf(x) - truth.pdf(x)) ** 2))
 
 
+def deaths_with_a_wide_top_bin(rng):
+    """Gompertz's law plus a constant hazard, in five-year classes up to "85+". The error is that of the top class."""
+    ages = np.minimum(stats.gompertz(1e-4, scale=9.5).rvs(100_000, random_state=rng), rng.exponential(300, 100_000))
+    model, x = NonnegSplineDensity(*np.histogram(ages, np.r_[0:90:5, 120])), np.arange(86, 110)
+    return Trial(model, lambda results: np.mean((results.sf(x) - np.mean(ages[:, None] > x, axis=0)) ** 2))
+
+
+def isolated_end_bin(rng):
+    """A tenth of the values are spread evenly over the last bin, beyond a gap. The error is that of the density."""
+    values = np.append(rng.normal(3.5, 0.7, 900), rng.uniform(7, 8, 100))
+    model, x = NonnegSplineDensity(*np.histogram(values, np.arange(9))), np.linspace(7, 8, 50)
+    return Trial(model, lambda results: np.mean((results.pdf(x) - 0.1) ** 2))
+
+
+def many_empty_buckets(rng):
+    """The buckets double far beyond the data. The error is the mean's, relative."""
+    values = rng.lognormal(3, 0.5, 400)
+    model = NonnegSplineDensity(*np.histogram(values, 2.0 ** np.arange(31)))
+    return Trial(model, lambda results: (results.mean() / values.mean() - 1) ** 2)
+
+
+def narrow_peak(rng):
+    """The error is that of the density about the peak."""
+    background, peak, x = stats.expon(0, 20), stats.norm(30, 0.03), np.linspace(29, 31, 400)
+    model = NonnegSplineDensity.from_samples(drawn_from((0.97, background), (0.03, peak))(20_000, rng))
+    return Trial(model, lambda results: np.mean((results.pdf(x) - 0.97 * background.pdf(x) - 0.03 * peak.pdf(x)) ** 2))
+
+
+def partly_rounded(rng):
+    """Half of the values are rounded to whole numbers. The error is that of the density."""
+    truth, x = stats.norm(35, 10), np.linspace(10, 60, 200)
+    values = truth.rvs(4000, random_state=rng)
+    model = NonnegSplineDensity.from_samples(np.where(rng.random(4000) < 0.5, values.round(), values))
+    return Trial(model, lambda results: np.mean((results.pdf(x) - truth.pdf(x)) ** 2))
+
+
 def drawn_from(*parts):
     def draw(size, rng):
         sizes = rng.multinomial(size, [weight for weight, _ in parts])
@@ -292,6 +328,11 @@ SPECIAL = {
         "a survey's table, with its mean": survey_table,
         "a far bound": generous_bound,
         "heaped ages": heaped_ages,
+        "deaths with a wide top bin": deaths_with_a_wide_top_bin,
+        "an isolated end bin": isolated_end_bin,
+        "many empty buckets": many_empty_buckets,
+        "a narrow peak": narrow_peak,
+        "partly rounded": partly_rounded,
     },
     "spectrum": {
         "Hann, sidebands": hum_with_sidebands,

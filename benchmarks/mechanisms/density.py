@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from benchmarks.mechanisms.removal import Mechanism, replaced, without_entry
-from statsmodels_nnspline._density import candidates, pilot, problem
+from benchmarks.mechanisms.removal import Mechanism, replaced, returning, without_entry
+from statsmodels_nnspline._density import candidates, pilot, problem, tails
 from statsmodels_nnspline._density.dispersion import scatter
+from statsmodels_nnspline._density.reading import samples
 from statsmodels_nnspline._estimation import penalized_likelihood
 
 
@@ -39,7 +40,16 @@ DENSITY = {
     "leaving bins out in the score": Mechanism(replaced(candidates.BinnedCounts, "score", akaike), "uniform (12, 200)"),
     "a penalty on a loose curve": Mechanism(replaced(candidates, "_LOG_VARIANCE_PENALTY", 0), "uniform (12, 200)"),
     "tails in wide end bins": Mechanism(replaced(pilot, "WIDE_BIN_RATIO", np.inf), "a far bound"),
-    "more pieces at a jump": Mechanism(replaced(pilot, "_PIECES_AT_A_JUMP", 0), "very skewed (40, 50000)"),
+    "Makeham's tail": Mechanism(without_entry(tails, "FAMILIES", "Makeham"), "deaths with a wide top bin"),
+    "a rise across an isolated end bin": Mechanism(
+        replaced(pilot, "_with_exponential_rise", lambda bins, dispersion: bins), "an isolated end bin"
+    ),
+    "tilting the bins to a known mean": Mechanism(
+        replaced(pilot, "_tilted_to", lambda bins, mean: bins), "one bin, with its mean"
+    ),
+    "leaving out distant empty bins": Mechanism(replaced(pilot, "_MARGIN", 1e9), "many empty buckets"),
+    "refinement": Mechanism(replaced(problem.LikelihoodProblem, "nearly_fails", returning(False)), "a narrow peak"),
+    "the grid of a partly rounded sample": Mechanism(replaced(samples, "heaps_of", returning(None)), "partly rounded"),
     "smoothing over heaps": Mechanism(replaced(scatter, "_LEAST_DISPERSION", np.inf), "heaped ages"),
     "recentring on the shape": Mechanism(
         replaced(

@@ -16,7 +16,7 @@ from .._splines.space import SplineSpace
 from .censoring import CensoredLikelihood, RunCounts
 from .check import CountData
 from .crowding import crowded_bins
-from .dispersion.weights import effective_counts, in_bins
+from .dispersion.weights import effective_counts, in_bins, sums_in_bins
 
 
 class Sample(NamedTuple):
@@ -132,7 +132,7 @@ class Histogram:
         if not bumps:
             return self
         values, counts = self.sample[:2] if self.sample else ((self.edges[1:] + self.edges[:-1]) / 2, self.counts)
-        remaining = self._binned(values, counts * np.exp(-bumps(values)), self.edges)
+        remaining = sums_in_bins(values, counts * np.exp(-bumps(values)), self.edges)
         runs = self.runs and self.runs.thinned(np.exp(-bumps(values)), self.counts + TINY)
         return replace(self, counts=remaining, mean=None, sample=None, runs=runs)
 
@@ -146,16 +146,5 @@ class Histogram:
         values, counts, _ = self.sample
         above = np.searchsorted(values, places).clip(1, len(values) - 1)
         edges = np.union1d(self.edges, (values[above - 1] + values[above]) / 2)
-        if self.varying_dispersions is None:
-            return replace(self, counts=self._binned(values, counts, edges), edges=edges)
-        dispersions = self.dispersions_in(edges)
-        return replace(self, counts=self._binned(values, counts, edges), edges=edges, varying_dispersions=dispersions)
-
-    def _binned(self, values: Floats, counts: Floats, edges: Floats) -> Floats:
-        """Sum the ``counts`` of the ``values`` in each bin between ``edges``.
-
-        NumPy's histogram takes differences of running totals, which would lose tiny weights that follow large ones.
-        """
-        if self.varying_dispersions is None:
-            return np.histogram(values, edges, weights=counts)[0]
-        return np.bincount(np.searchsorted(edges[1:-1], values, side="right"), counts, len(edges) - 1)
+        dispersions = None if self.varying_dispersions is None else self.dispersions_in(edges)
+        return replace(self, counts=sums_in_bins(values, counts, edges), edges=edges, varying_dispersions=dispersions)

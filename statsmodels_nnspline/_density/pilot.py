@@ -26,6 +26,7 @@ from .tails import HAZARDS, WIDE_BIN_RATIO, upper_tail
 # tail explains, and the bin is not split.
 _MOST_CUT_OFF = 0.2
 _FEW_COUNTS = 3  # A bin with fewer counts than this is a gap, or just the end of a tail.
+_JUMP_RATIO = 4.1  # An end bin that is this many times as tall as a nearly empty neighbour stands alone.
 _BASE_RISE = 2.0  # Beside an empty bin, the log density may rise by this much across an end bin.
 # The counts allow a range of means. A known mean within this share of either end of that range pushes the mass towards
 # the bins' edges, and the bins are tilted to meet it.
@@ -36,8 +37,6 @@ _STANDARD_ERRORS = 4
 _MOST_TILTED = 6
 _MOST_GROUPS = 256  # The candidates see at most this many bins, since their time grows with the square of it.
 _FEWEST_PIECES = 48  # About this many pieces are enough for the spline to follow any pilot of a coarse table.
-_JUMP_RATIO = 4.1  # With one piece for each bin, a spline cannot follow a larger ratio of neighbouring heights.
-_PIECES_AT_A_JUMP = 4  # Each bin beside such a jump in height gets at least this many pieces.
 
 # The candidates see empty bins up to this share of the occupied range beyond it. Bins further out stay empty.
 _MARGIN = 0.5
@@ -180,21 +179,14 @@ def pooled(counts: Floats, edges: Floats, dispersions: Floats) -> tuple[Floats, 
     return np.add.reduceat(counts, limits[:-1]), edges[limits], variances / sizes
 
 
-def cell_edges(counts: Floats, edges: Floats, dispersions: Floats) -> Floats:
+def cell_edges(edges: Floats) -> Floats:
     """Return the edges of cells that subdivide the bins finely enough for a spline to follow the density.
 
-    A coarse table gets at least about `_FEWEST_PIECES` cells. There are more beside a jump in height, and beside a much
-    narrower bin.
+    A coarse table gets at least about `_FEWEST_PIECES` cells. There are more beside a much narrower bin.
     """
     widths = np.diff(edges)
     parts = np.round(_FEWEST_PIECES * np.maximum(widths, 1 / len(widths)) + 1e-3).clip(1)
-    # A jump must exceed three standard errors of each count, so noise makes none.
-    spread = 3 * np.sqrt((counts + dispersions) * dispersions)
-    low, high = (counts - spread) / widths, (counts + spread) / widths
-    is_jump = np.pad((low[1:] > _JUMP_RATIO * high[:-1]) | (low[:-1] > _JUMP_RATIO * high[1:]), 1)
-    return knots.graded(
-        knots.subdivide(edges, np.maximum(parts, _PIECES_AT_A_JUMP * (is_jump[1:] | is_jump[:-1])).astype(int))
-    )
+    return knots.graded(knots.subdivide(edges, parts.astype(int)))
 
 
 class DensityPilot:
@@ -226,7 +218,7 @@ class DensityPilot:
             counts, edges, dispersions = np.repeat(counts / 2, 2), np.array([0, 0.5, 1]), np.repeat(dispersions, 2)
         local_mean = None if mean is None else (mean - low) / (high - low)
         runs = histogram.runs and histogram.runs.regrouped(histogram.edges, low + (high - low) * edges, counts)
-        self._data = BinnedCounts(counts, edges, cell_edges(counts, edges, dispersions), local_mean, dispersions, runs)
+        self._data = BinnedCounts(counts, edges, cell_edges(edges), local_mean, dispersions, runs)
         self.ensemble = density_ensemble(self._data, histogram.is_periodic)
         self._automatic = self._data.interpolant(self.ensemble.automatic.values)
         self.cells = knots.graded(np.union1d([0, 1], np.append(low + (high - low) * self._data.cells[:-1], high)))

@@ -28,14 +28,12 @@ from .._estimation.pilot import Projection, knots_for
 from .._estimation.pipeline import Problem, RefinableProblem
 from .._estimation.refinement import NO_CORRECTION, Correction
 from .._optimization.objective import Squares
-from .._optimization.region import Inequality, Region
 from .._splines import knots
 from .._splines.arrays import TINY, Floats, Mask
 from .._splines.banded import band_to_sparse
-from .._splines.minima import lowest_value
 from .._splines.space import SplineSpace, locate
 from .check import CountData
-from .constraints import density_region, slopes_shown_by_bins, without_mean
+from .constraints import density_region, without_mean
 from .crowding import tilts_within_bins
 from .dispersion.heaps import without_heaps
 from .dispersion.scatter import are_sums_of_weights, dispersion_of_counts
@@ -52,7 +50,7 @@ _NEGLIGIBLE_HEIGHT = 0.01
 # pilot's rounding errors.
 _LARGEST_SIZE = 1e8
 # Relative weight of the penalty while the pilot is made to meet the constraints, if the user asked for no shape. It is
-# so light that holding the pilot to the table's own slopes moves no mass between bins.
+# so light that meeting them moves no mass between bins.
 _LIGHT_RESHAPING = 1e-4
 # To follow the pilot, the number of pieces may grow by at most this factor. The time of a solve grows with the square
 # of the number of pieces in a bin.
@@ -126,7 +124,9 @@ class DensitySquaresProblem(Problem[None]):
     def solve(self, pilot: None) -> Estimate:
         histogram, request = self.histogram, self.request
         counts, edges = np.maximum(histogram.counts, 0), histogram.edges
-        breaks = cell_edges(*pooled(counts, edges, histogram.dispersions)) if request.breaks is None else request.breaks
+        breaks = (
+            cell_edges(pooled(counts, edges, histogram.dispersions)[1]) if request.breaks is None else request.breaks
+        )
         space, heights = request.space_on(breaks), histogram.counts / histogram.counts.sum() / np.diff(edges)
         loss = Squares(space.integrals(edges).scale_rows(1 / np.diff(edges)), heights)
         if len(counts) == 1:  # One bin says nothing of the slope, so take the density to be flat.
@@ -251,51 +251,9 @@ class LikelihoodFit:
     request: Request
 
     def estimate(self) -> Estimate:
-        """Fit the density, and fit it again under the slopes that the table shows if the first fit violates them.
-
-        Slopes that the first fit already has would change nothing. The first fit is also kept if the second is
-        infeasible or fails.
-        """
-        estimate = self._fit(self._region())
-        slopes = self._slopes(estimate.solution.coef)
-        if not slopes or estimate.solution.failure or not self._violates(slopes, estimate.solution.coef):
-            return estimate
-        try:
-            region = self._region(slopes)
-        except ValueError:  # No density with these slopes has the known mean: it needs a mode that the heights hide.
-            return estimate
-        held = self._fit(region)
-        note = "The density was held to rise and fall where the bins' heights clearly do."
-        if held.solution.failure:
-            return estimate
-        return replace(held, notes=[*held.notes, note])
-
-    def _slopes(self, coef: Floats) -> tuple[Inequality, ...]:
-        """Return the inequalities on the slope that the bins' heights imply.
-
-        They apply only to an automatic fit to a table, since a sample or a patch can show a mode inside a bin, and
-        imputed counts must not pass for data.
-        """
-        histogram, request = self.histogram, self.request
-        if histogram.shapes or histogram.sample or histogram.runs or request.is_periodic or self.correction:
-            return ()
-        if not request.is_automatic or request.options.method == "unconstrained":
-            return ()
-        counts, edges, _ = self.pilot.bins
-        return slopes_shown_by_bins(counts, edges, histogram.dispersions_in(edges), self._space, coef)
-
-    def _violates(self, slopes: tuple[Inequality, ...], coef: Floats) -> bool:
-        """Whether the spline with coefficients ``coef`` breaks any of these inequalities at any x."""
-        derivative = self._space.to_bernstein(coef, 1)
-        return any(lowest_value(each.sign * derivative[:, each.applies(self._space)]) < 0 for each in slopes)
-
-    def _region(self, slopes: tuple[Inequality, ...] = ()) -> Region:
-        histogram = self.histogram
-        return density_region(self._space, histogram.shapes, histogram.mean, self._level, slopes)
-
-    def _fit(self, region: Region) -> Estimate:
-        """Maximise the penalised likelihood over ``region``, with departures from the pilot scaled by the noise."""
+        """Maximise the penalised likelihood among the feasible splines. The noise scales departures from the pilot."""
         space, histogram = self._space, self.histogram
+        region = density_region(space, histogram.shapes, histogram.mean, self._level)
         # A shape may require mass where the pilot has none, so the level gets a little of the anchor.
         level = self._level + (1e-3 * region.anchor if histogram.shapes else 0)
         # The spline cannot reach a centre below zero. Raise the level there, or the penalty for missing the centre

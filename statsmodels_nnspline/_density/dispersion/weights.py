@@ -93,8 +93,16 @@ def _smoothed(logs: Floats, variances: Floats) -> Floats:
 
 def sample_dispersions(values: Floats, weights: Floats, edges: Floats) -> Floats | None:
     """Return `estimate_dispersions` for the bins of a weighted sample. A bin's variance sums its squared weights."""
-    owner, relative = np.searchsorted(edges[1:-1], values, side="right"), weights / weights.max()
-    return estimate_dispersions(*(np.bincount(owner, relative**power, len(edges) - 1) for power in (1, 2)))
+    relative = weights / weights.max()
+    return estimate_dispersions(sums_in_bins(values, relative, edges), sums_in_bins(values, relative**2, edges))
+
+
+def sums_in_bins(values: Floats, weights: Floats, edges: Floats) -> Floats:
+    """Sum the weights of the values in each bin. A value beyond the edges counts in the nearest bin.
+
+    NumPy's histogram takes differences of running totals, which would lose tiny weights that follow large ones.
+    """
+    return np.bincount(np.searchsorted(edges[1:-1], values, side="right"), weights, len(edges) - 1)
 
 
 def in_bins(dispersions: Floats | None, edges: Floats, new_edges: Floats) -> Floats:

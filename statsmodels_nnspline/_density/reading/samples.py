@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._base.axis import DURATION_CLOCK, Clock, format_place
 from ..._splines.arrays import Floats, Mask
-from ..dispersion.weights import sample_dispersions
+from ..dispersion.weights import sample_dispersions, sums_in_bins
 from .histograms import Binned, narrowest_widths
 from .ties import Grid, are_zeros_exact, common_step, grid_of, heaps_of, piles, snapped
 
@@ -134,7 +134,7 @@ def _binned(
     if not is_repeated and sample_dispersions(to_bin, bin_weights, edges) is not None:
         # Many light values can show detail where there is little mass, so the bins follow the rows as well as the mass.
         edges = edges_for_sample(to_bin, (sizes + rest_size / len(sizes)) / 2, grid, support, limits)
-    counts = np.bincount(np.searchsorted(edges[1:-1], to_bin, side="right"), bin_weights, len(edges) - 1)
+    counts = sums_in_bins(to_bin, bin_weights, edges)
 
     # 8. Flag small counts with an atom at zero, so that the model can keep their mean.
     are_small_counts = bool(
