@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.mechanisms.removal import Mechanism, replaced, returning, without_entry
-from statsmodels_nnspline._density import candidates, pilot, problem, tails
+from statsmodels_nnspline._density import candidates, likelihood_fit, pilot, problem, tails
 from statsmodels_nnspline._density.dispersion import scatter
 from statsmodels_nnspline._density.reading import samples
 from statsmodels_nnspline._estimation import penalized_likelihood
@@ -36,7 +36,9 @@ DENSITY = {
     "starting from a first fit": Mechanism(
         replaced(candidates.BinnedCounts, "start", property(lambda self: self.heights)), "mostly empty bins"
     ),
-    "knots that follow the pilot": Mechanism(replaced(problem, "_PROJECTION_ERROR", np.inf), "semicircle (12, 50000)"),
+    "knots that follow the pilot": Mechanism(
+        replaced(likelihood_fit, "_PROJECTION_ERROR", np.inf), "semicircle (12, 50000)"
+    ),
     "leaving bins out in the score": Mechanism(replaced(candidates.BinnedCounts, "score", akaike), "uniform (12, 200)"),
     "a penalty on a loose curve": Mechanism(replaced(candidates, "_LOG_VARIANCE_PENALTY", 0), "uniform (12, 200)"),
     "tails in wide end bins": Mechanism(replaced(pilot, "WIDE_BIN_RATIO", np.inf), "a far bound"),

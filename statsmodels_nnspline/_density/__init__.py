@@ -1,6 +1,7 @@
-"""Densities from histograms and samples.
+"""Densities from histograms, samples, quantiles and censored values.
 
-`model` reads the user's input, with the help of `reading`, into a `histogram` on [0, 1]. `problem` holds the steps of
-the fit, which draw on `pilot`, `constraints` and `check`. `results` presents the fitted spline as a `distribution`,
-with `intervals`.
+Each constructor in `model` calls a reader in `reading`, which returns the `observations`. These give a `histogram` on
+[0, 1], which holds a table of runs too if rows span several bins: see `censoring`. `problem` has the steps of the fit,
+which are in `pilot`, `likelihood_fit` and `check`; `squares` has the paper's problem. `results` presents the fitted
+spline, with the help of `inference`.
 """

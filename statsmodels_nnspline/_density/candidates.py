@@ -165,7 +165,8 @@ class BinnedCounts(CandidateData):
         It is the square of a cubic spline through their square roots, rescaled in each bin to the mass that the values
         give that bin.
         """
-        root, (places, shares) = CubicSpline(self.nodes, np.sqrt(values)), bernstein.gauss_legendre(4)
+        root = CubicSpline(self.nodes, np.sqrt(values))
+        places, shares = bernstein.gauss_legendre(4)
         widths = np.diff(self.cells)
         by_cell = root(self.cells[:-1, None] + widths[:, None] * places).clip(0) ** 2 @ shares * widths
         factors = np.bincount(self.owner, self.weights * values) / (np.bincount(self.owner[::2], by_cell) + TINY)
@@ -300,14 +301,19 @@ _PERIODIC_SPLINE = PERIODIC["uniform"]
 def density_ensemble(data: BinnedCounts, is_periodic: bool) -> Ensemble:
     """Fit every candidate to the counts."""
     if is_periodic:
-        splines, first, smoothest = PERIODIC, _PERIODIC_SPLINE, _PERIODIC_SPLINE
+        splines = PERIODIC
+        first = _PERIODIC_SPLINE
+        smoothest = _PERIODIC_SPLINE
     else:
-        splines, first, smoothest = SPLINES, _FIRST_SPLINE, _SMOOTHEST_SPLINE
+        splines = SPLINES
+        first = _FIRST_SPLINE
+        smoothest = _SMOOTHEST_SPLINE
     finest = min(len(data.counts), _MOST_SPANS)
     spans = int(np.clip(_SPANS_PER_BIN * len(data.counts), _FEWEST_SPANS, _MOST_SPANS))
     first_fit = _fit(data, first, spans)
     if spans < finest and first_fit.edf > _MOST_EDF_PER_SPAN * spans:
-        spans, first_fit = finest, _fit(data, first, finest)
+        spans = finest
+        first_fit = _fit(data, first, finest)
     started = data.starting_from(first_fit)
     # The normal mixtures and `as_tabulated` need each bin's own residual, which overlapping rows do not give.
     if not data.runs and (table := as_tabulated(data)):
@@ -352,16 +358,19 @@ def _fit(data: BinnedCounts, spline: DensitySpline, spans: int, lam: float | Non
 
 def _basis_and_root(data: BinnedCounts, spline: DensitySpline, spans: int) -> tuple[Floats, Floats]:
     """Return the spline's basis at the nodes, and the root of its penalty."""
-    basis, root = cubic_basis(spline.axis(data), spans), differences(spans + 3, spline.order)
+    basis = cubic_basis(spline.axis(data), spans)
+    root = differences(spans + 3, spline.order)
     if spline.is_periodic:
         # The last three coefficients repeat the first three.
         wrap = np.eye(spans)[np.arange(spans + 3) % spans]
         # Only a constant escapes the cyclic differences. The SVD drops that direction, and leaves independent rows.
         _, sizes, directions = np.linalg.svd((root @ wrap)[:spans])
-        basis, root = basis @ wrap, (sizes[:, None] * directions)[:-1]
+        basis = basis @ wrap
+        root = (sizes[:, None] * directions)[:-1]
     if spline.free_terms:
         terms = spline.free_terms(data)
-        basis, root = np.hstack([basis, terms]), np.pad(root, ((0, 0), (0, terms.shape[1])))
+        basis = np.hstack([basis, terms])
+        root = np.pad(root, ((0, 0), (0, terms.shape[1])))
     return basis, root
 
 
@@ -370,14 +379,15 @@ def normal_mixtures(data: BinnedCounts) -> dict[str, Candidate]:
     most = min(_MOST_NORMALS, (len(data.counts) - 1) // 3)
     if not most:
         return {}
-    mixture, mass = _Mixture(data), data.start * data.weights / (data.start @ data.weights)
+    mixture = _Mixture(data)
+    mass = data.start * data.weights / (data.start @ data.weights)
     mean = mass @ data.nodes
     fits = [mixture.fit(np.array([0, mean, np.log(mass @ (data.nodes - mean) ** 2) / 2]))]
     while len(fits) < most:
         if len(fits) > 1 and fits[-1].score > fits[-2].score + _LARGEST_SCORE_RISE:
             break
         fits.append(mixture.fit(mixture.add_component(fits[-1].parameters)))
-    return {f"{count} normal{'s' * (count > 1)}": fit for count, fit in enumerate(fits, 1)}
+    return {"1 normal" if count == 1 else f"{count} normals": fit for count, fit in enumerate(fits, 1)}
 
 
 class _Mixture:
@@ -388,7 +398,8 @@ class _Mixture:
     """
 
     def __init__(self, data: BinnedCounts) -> None:
-        self.data, self.log_sd_range = data, (np.log(_LEAST_SD_SHARE * np.diff(data.edges).min()), 1.0)
+        self.data = data
+        self.log_sd_range = (np.log(_LEAST_SD_SHARE * np.diff(data.edges).min()), 1.0)
 
     def fit(self, start: Floats) -> Candidate:
         return fit_parametric(self.data, self._curve, start, self._prior(start))
@@ -399,12 +410,14 @@ class _Mixture:
         Either the component that fits worst is split in two, or a new one is put in the bin whose count most exceeds
         its expectation. Both are tried for a few steps, and the better is returned.
         """
-        data, table = self.data, parameters.reshape(3, -1)
+        data = self.data
+        table = parameters.reshape(3, -1)
         by_normal = data.to_counts @ self._normals(parameters)[0]
         expected = by_normal.sum(axis=1) + _LEAST_EXPECTED * data.dispersions
         residuals = (data.counts - expected) / np.sqrt((expected + data.dispersions) * data.dispersions)
         # Each bin's squared residual is shared among the components, in proportion to their expected counts there.
-        worst, peak = np.argmax(residuals**2 / expected @ by_normal), residuals.argmax()
+        worst = np.argmax(residuals**2 / expected @ by_normal)
+        peak = residuals.argmax()
         halves = table[:, [worst]] + _SPLIT * [[1], [np.exp(min(table[2, worst], 1))], [1]]
         missing = max(data.counts[peak] - expected[peak], data.dispersions[peak]) / data.counts.sum()
         added = [np.log(2 * missing), data.edges[peak : peak + 2].mean(), np.log(np.diff(data.edges)[peak])]

@@ -66,7 +66,9 @@ def runs_of(low: Floats, high: Floats, edges: Floats) -> tuple[Ints, Ints]:
 
     A row that would then be empty, such as an exact value, gets the bin that holds its midpoint.
     """
-    low, high, last_bin = low.clip(edges[0], edges[-1]), high.clip(edges[0], edges[-1]), len(edges) - 2
+    low = low.clip(edges[0], edges[-1])
+    high = high.clip(edges[0], edges[-1])
+    last_bin = len(edges) - 2
     centres = (edges[1:] + edges[:-1]) / 2
     first, last = np.searchsorted(centres, low), np.searchsorted(centres, high, "right") - 1
     own = np.clip(np.searchsorted(edges, (low + high) / 2, "right") - 1, 0, last_bin)
@@ -190,7 +192,8 @@ class RunCounts:
 
         Each bin's part of both is multiplied by its entry in ``weights``.
         """
-        lower, root = linalg.cholesky(self.information(expected), lower=True, check_finite=False), np.sqrt(weights)
+        lower = linalg.cholesky(self.information(expected), lower=True, check_finite=False)
+        root = np.sqrt(weights)
         gradient = self.imputed(expected) - expected
         return lower.T * root, linalg.solve_triangular(lower, root * gradient, lower=True, check_finite=False)
 

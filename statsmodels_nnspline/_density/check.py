@@ -43,9 +43,11 @@ class ScoreResiduals(CountResiduals):
         return np.maximum(size + (seen - size) / np.sqrt(self.information_shares(size, starts, stops)), 0)
 
     def tail(self, seen: Floats, size: Floats, starts: Ints, stops: Ints) -> Floats:
-        kept, total = self.information_shares(size, starts, stops), self.size.sum()
+        kept = self.information_shares(size, starts, stops)
+        total = self.size.sum()
         successes = np.clip(kept * size + np.sqrt(kept) * (seen - size), 0, kept * total)
-        failures, chance = kept * total - successes, np.minimum(size / total, 1)
+        failures = kept * total - successes
+        chance = np.minimum(size / total, 1)
         at_least, at_most = (
             binomial_tail(successes + 1e-9, failures, chance),
             binomial_tail(failures + 1e-9, successes, 1 - chance),
@@ -54,7 +56,8 @@ class ScoreResiduals(CountResiduals):
 
     def information_shares(self, size: Floats, starts: Ints, stops: Ints) -> Floats:
         """Return the variance of each window's score, given the total, over that of a binomial count."""
-        sums, share = self.information_sums, size / self.size.sum()
+        sums = self.information_sums
+        share = size / self.size.sum()
         within = sums[stops, stops] - 2 * sums[starts, stops] + sums[starts, starts]
         variance = within - 2 * share * (sums[stops, -1] - sums[starts, -1]) + share**2 * sums[-1, -1]
         return np.clip(variance / (size * (1 - share) + 1e-9), 1e-6, 1)
@@ -169,9 +172,12 @@ class CountData:
         half of ``heap``, a measure of the largest heap, from the error. The sample size is reduced only for a table
         whose overdispersion persists over long runs of bins.
         """
-        total, observed = float(self.counts.sum()), self._observed(expected)
+        total = float(self.counts.sum())
+        observed = self._observed(expected)
         residuals = observed - expected
-        errors, heap, long_run = np.cumsum(residuals), 0.0, 1.0
+        errors = np.cumsum(residuals)
+        heap = 0.0
+        long_run = 1.0
         if self.on_edges is not None:
             heap = float(self.on_edges.max()) / 2  # The errors are taken halfway up each jump of the sample's cdf.
         elif dispersion > 1:

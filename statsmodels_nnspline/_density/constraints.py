@@ -28,13 +28,15 @@ def density_region(
     level = np.ones(space.size) if level is None else level
     if {"convex", "concave"} & set(shapes):
         curve = curve_region(space, shapes, None)
-        inequalities, anchor = curve.inequalities, curve.anchor
+        inequalities = curve.inequalities
+        anchor = curve.anchor
     else:
         if "unimodal" in shapes:
             slopes = peaked_at(likeliest_mode(level, space), space)
         else:
             slopes = tuple(SHAPES[shape] for shape in shapes)
-        inequalities, anchor = (NONNEGATIVE, *slopes), anchor_for(slopes, level, space)
+        inequalities = (NONNEGATIVE, *slopes)
+        anchor = anchor_for(slopes, level, space)
     if space.is_periodic:
         return _periodic_region(space, anchor)
     anchor = anchor / (space.masses @ anchor)
@@ -60,7 +62,8 @@ def without_mean(region: Region) -> Region:
 
 def _periodic_region(space: SplineSpace, level: Floats) -> Region:
     """Return the region of densities whose value and first two derivatives agree at 0 and 1."""
-    anchor, equalities = joined_at_seam(space, level), np.vstack([space.masses, space.seam])
+    anchor = joined_at_seam(space, level)
+    equalities = np.vstack([space.masses, space.seam])
     return Region(space, (NONNEGATIVE,), equalities, np.array([1.0, 0, 0, 0]), anchor / (space.masses @ anchor))
 
 

@@ -15,8 +15,8 @@ from .._splines.arrays import TINY, Floats
 from .._splines.space import SplineSpace
 from .censoring import CensoredLikelihood, RunCounts
 from .check import CountData
-from .crowding import crowded_bins
 from .dispersion.weights import effective_counts, in_bins, sums_in_bins
+from .inference.crowding import crowded_bins
 
 
 class Sample(NamedTuple):

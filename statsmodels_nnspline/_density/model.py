@@ -17,10 +17,11 @@ from .._base.model import SplineModel
 from .._estimation.estimate import Request
 from .._estimation.pipeline import Fit
 from .observations import DensityObservations
-from .problem import DensitySquaresProblem, LikelihoodProblem
+from .problem import LikelihoodProblem
 from .reading import constructors, tables
 from .record import DensityRecord
 from .results import NonnegSplineDensityResults
+from .squares import DensitySquaresProblem
 
 # The record keeps the edges, for the intervals, of at most this many bins. With more bins, the unknown shape inside one
 # hardly adds to an interval.

@@ -89,7 +89,9 @@ def _with_tail(bins: Bins, origin: float, mean: float | None, dispersion: float)
         return bins
     cuts, shares, roots = tail.parts(widths[-1])
     if cuts[-1] < widths[-1] * (1 - 1e-6):  # The tail ends inside the bin, so add an empty part for the rest.
-        cuts, shares, roots = np.append(cuts, 0), np.append(shares, 0), np.pad(roots, ((0, 1), (0, 0)))
+        cuts = np.append(cuts, 0)
+        shares = np.append(shares, 0)
+        roots = np.pad(roots, ((0, 1), (0, 0)))
     return _split_last(bins, cuts, shares, roots)
 
 
@@ -100,15 +102,18 @@ def _with_exponential_rise(bins: Bins, dispersion: float) -> Bins:
     across the bin is the log ratio of the two heights, capped at the steepest that the neighbour's few counts can
     support. The cap grows with each count, so that no single count moves the estimate much.
     """
-    counts, widths = bins.counts / dispersion, np.diff(bins.edges)
+    counts = bins.counts / dispersion
+    widths = np.diff(bins.edges)
     if len(counts) < 3 or counts[-1] < _FEW_COUNTS:
         return bins
-    heights, steepest = counts[-2:] / widths[-2:], _BASE_RISE + counts[-2] / _FEW_COUNTS
+    heights = counts[-2:] / widths[-2:]
+    steepest = _BASE_RISE + counts[-2] / _FEW_COUNTS
     rise = np.log(heights[1] / (heights[0] + 1 / widths[-2]))
     if rise <= 0 or not (rise > steepest or (counts[-2] < _FEW_COUNTS and heights[1] > _JUMP_RATIO * heights[0])):
         return bins
     # The five parts narrow towards the end, where the density is highest.
-    cuts, ratio = 1 - np.array([1, 0.6, 0.35, 0.18, 0.07, 0]), np.exp(min(rise, steepest))
+    cuts = 1 - np.array([1, 0.6, 0.35, 0.18, 0.07, 0])
+    ratio = np.exp(min(rise, steepest))
     return _split_last(bins, widths[-1] * cuts, np.diff(ratio**cuts) / (ratio - 1), np.zeros((len(cuts) - 1, 0)))
 
 
@@ -132,7 +137,8 @@ def _tilted_to(bins: Bins, mean: float) -> Bins:
     exponential tilt is the way to meet the mean that assumes least. A mean near the top of its range is handled by
     reflection.
     """
-    shares, widths = bins.counts / bins.counts.sum(), np.diff(bins.edges)
+    shares = bins.counts / bins.counts.sum()
+    widths = np.diff(bins.edges)
     # The place of the mean is 0 if all the mass lies on the bins' left edges, and 1 if it lies on their right edges.
     place = (mean - shares @ bins.edges[:-1]) / (shares @ widths)
     # With a single occupied bin, the mean is all that is known of the shape, so almost any mean gives a tilt.
@@ -154,12 +160,15 @@ def _tilted_to(bins: Bins, mean: float) -> Bins:
         )
 
     length = np.exp(optimize.brentq(excess, np.log(place * (shares @ widths) / 2), np.log(100 * widths.max())))
-    counts, edges, error_roots = [], [], []
+    counts = []
+    edges = []
+    error_roots = []
     for count, left, width, error_root in zip(bins.counts, bins.edges, widths, bins.error_roots, strict=False):
         steps = min(length, width / 4) * HAZARDS
         cuts = steps[steps < width / 1.2] if count else np.zeros(1)
         masses = -np.diff(np.exp(-np.append(cuts, width) / length))
-        masses[-1] *= len(cuts) < len(HAZARDS)  # The part beyond the last of the hazards is left empty.
+        if len(cuts) == len(HAZARDS):  # The part beyond the last of the hazards is left empty.
+            masses[-1] = 0
         counts.append(count * masses / masses.sum())
         edges.append(left + cuts)
         error_roots += [error_root] * len(cuts)
@@ -201,21 +210,27 @@ class DensityPilot:
     """
 
     def __init__(self, histogram: Histogram, share: float = 1.0) -> None:
-        self.bins, self.share, mean = split_wide_bins(histogram), share, histogram.mean
+        self.bins = split_wide_bins(histogram)
+        self.share = share
+        mean = histogram.mean
         counts, edges, _ = self.bins
         occupied = np.array([edges[:-1][counts > 0][0], edges[1:][counts > 0][-1]])
         occupied = np.array([min(occupied[0], mean or 1), max(occupied[1], mean or 0)])
-        self._occupied, reach = occupied, occupied + _MARGIN * np.ptp(occupied) * np.array([-1, 1])
+        self._occupied = occupied
+        reach = occupied + _MARGIN * np.ptp(occupied) * np.array([-1, 1])
         # An end of [0, 1] that lies just beyond the margin is kept, to avoid cutting off a sliver.
         is_cut = np.array([reach[0], 1 - reach[1]]) > 0.1 * np.ptp(occupied)
         self._range = low, high = np.where(is_cut & (not histogram.is_periodic), reach, [0, 1])
         inner = (edges > low + 1e-6 * (high - low) * (low > 0)) & (edges < high - 1e-6 * (high - low) * (high < 1))
         kept = np.r_[low, edges[inner], high]
-        owner, self._dispersions_at = np.searchsorted(edges, (kept[1:] + kept[:-1]) / 2) - 1, histogram.dispersions_at
+        owner = np.searchsorted(edges, (kept[1:] + kept[:-1]) / 2) - 1
+        self._dispersions_at = histogram.dispersions_at
         dispersions = histogram.dispersions_in(edges)[owner]
         counts, edges, dispersions = pooled(counts[owner], self._to_range(kept), dispersions)
         if len(counts) == 1 and mean is None:  # One bin says nothing of the slope, so take the density to be flat.
-            counts, edges, dispersions = np.repeat(counts / 2, 2), np.array([0, 0.5, 1]), np.repeat(dispersions, 2)
+            counts = np.repeat(counts / 2, 2)
+            edges = np.array([0, 0.5, 1])
+            dispersions = np.repeat(dispersions, 2)
         local_mean = None if mean is None else (mean - low) / (high - low)
         runs = histogram.runs and histogram.runs.regrouped(histogram.edges, low + (high - low) * edges, counts)
         self._data = BinnedCounts(counts, edges, cell_edges(edges), local_mean, dispersions, runs)

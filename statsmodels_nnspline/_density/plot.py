@@ -14,7 +14,7 @@ import numpy as np
 from .._base.reporting import plots, time_axis
 from .._base.reporting.plots import Canvas, Style
 from .._splines.arrays import TINY, Floats
-from .distribution import Distribution
+from .inference.distribution import Distribution
 from .observations import DensityObservations
 from .reading import times
 
@@ -41,9 +41,11 @@ def plot(fit: plots.PlottedFit[DensityObservations], distribution: Distribution,
         canvas.style = replace(style, xlim=(left, right))
     low, high = _x_view(fit, distribution, canvas)
     low, high = view = low if asked[0] is None else asked[0], high if asked[1] is None else asked[1]
-    axis, quantiles = fit.data.axis, distribution.smooth.ppf(_LEVELS)
+    axis = fit.data.axis
+    quantiles = distribution.smooth.ppf(_LEVELS)
     x = np.unique(np.r_[fit.curve.grid(), quantiles, np.linspace(low, high, 400)].clip(axis.low, axis.high))
-    band, is_seen = fit.band(x, style.alpha), (x >= low) & (x <= high)
+    band = fit.band(x, style.alpha)
+    is_seen = (x >= low) & (x <= high)
     heights = fit.band(quantiles[1:-1], style.alpha)["mean"].to_numpy()
     seen = band[is_seen] if is_seen.any() else band
     # The y axis covers the band, but only up to 1.5 times the greatest density in view.
@@ -67,10 +69,12 @@ def plot_residuals(
 ) -> Any:
     """Draw the residual of each bin at the fitted median within it. Return the figure."""
     canvas = Canvas(ax, fit.data.labels.x, plots.RESIDUAL_LABEL)
-    view, (counts, edges) = _x_view(fit, distribution, canvas), fit.data.closed_bins
+    view = _x_view(fit, distribution, canvas)
+    counts, edges = fit.data.closed_bins
     smooth = distribution.smooth
     middles = smooth.ppf((smooth.cdf(edges[1:]) + smooth.cdf(edges[:-1])) / 2).clip(edges[:-1], edges[1:])
-    place, shown = time_axis.placing(canvas.ax, fit.data.labels.clock, fit.knots[:1]), middles[counts > 0]
+    place = time_axis.placing(canvas.ax, fit.data.labels.clock, fit.knots[:1])
+    shown = middles[counts > 0]
     plots.draw_residuals(canvas, place(middles), residuals, place(fit.misfits))
     time_axis.label(canvas.ax, fit.data.labels.clock)
     return canvas.finish(_with_margin(canvas, place([min(view[0], shown.min()), max(view[1], shown.max())])))
@@ -80,7 +84,8 @@ def _x_view(
     fit: plots.PlottedFit[DensityObservations], distribution: Distribution, canvas: Canvas
 ) -> tuple[float, float]:
     """Set the scale of the x axis, and return the range to show. It holds every atom."""
-    smooth, atoms = distribution.smooth, distribution.values
+    smooth = distribution.smooth
+    atoms = distribution.values
     start, lowest, first, third, highest, end = smooth.ppf(np.array([0, _TAIL_SHARE, 0.25, 0.75, 1 - _TAIL_SHARE, 1]))
     fences = first - _FENCE * (third - first), third + _FENCE * (third - first)
     is_heavy = 1 - np.diff(smooth.cdf(np.array(fences)))[0] > _MOST_HIDDEN
@@ -123,12 +128,15 @@ def _draw_bins(
 
     An open bin has no height, so the area under the curve is hatched there, and the legend gives the bin's share.
     """
-    data, (counts, edges) = fit.data, fit.data.closed_bins
+    data = fit.data
+    counts, edges = fit.data.closed_bins
     shares = distribution.share * counts / counts.sum()
-    heights, place = shares / np.diff(edges), time_axis.placing(ax, data.labels.clock, fit.knots[:1])
+    heights = shares / np.diff(edges)
+    place = time_axis.placing(ax, data.labels.clock, fit.knots[:1])
     for end, inner, sign in (0, edges[1], -1), (-1, edges[-2], 1):
         if shares[end] and np.isinf(data.edges[end]) and np.isinf(data.support[end]):
-            heights[end], label = 0, f"open bin ({100 * shares[end]:.3g}%)"
+            label = f"open bin ({100 * shares[end]:.3g}%)"
+            heights[end] = 0
             hatch = {"facecolor": "none", "edgecolor": colour, "hatch": "///", "linewidth": 0}
             ax.fill_between(place(x), density, where=sign * (x - inner) >= 0, label=label, **hatch)
     ax.stairs(
@@ -143,9 +151,11 @@ def _draw_atoms(ax: Any, atoms: Floats, view: Floats) -> None:
     A mass has no height on the scale of a density, so the stems' heights are fractions of the height of the axes.
     """
     style = {"transform": ax.get_xaxis_transform(), "color": plots.MARK_COLOUR}
-    labelled, room = [np.inf], (view[1] - view[0]) / 8
+    labelled = [np.inf]
+    room = (view[1] - view[0]) / 8
     for value, mass in atoms[np.argsort(-atoms[:, 1])]:
-        height, side = 0.15 + 0.6 * mass, "right" if value > view[1] - room else "left"
+        height = 0.15 + 0.6 * mass
+        side = "right" if value > view[1] - room else "left"
         ax.plot([value, value], [0, height], marker="o", markevery=[1], label="atom", zorder=4, **style)
         if np.abs(np.subtract(labelled, value)).min() > room:
             labelled.append(value)

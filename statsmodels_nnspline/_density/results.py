@@ -28,10 +28,11 @@ from .._estimation.families import POISSON, signed_deviance_roots
 from .._splines.arrays import TINY, Floats, by_chunks
 from . import plot
 from .censoring import IntervalRows
-from .crowding import NOTABLE
 from .dispersion.weights import effective_counts
-from .distribution import Distribution, SplineDistribution
-from .intervals import Intervals
+from .inference.crowding import NOTABLE
+from .inference.distribution import Distribution
+from .inference.for_scipy import SplineDistribution
+from .inference.intervals import Intervals
 from .observations import DensityObservations
 from .reading import times
 from .record import DensityRecord
@@ -404,7 +405,8 @@ class NonnegSplineDensityResults(SplineResults[DensityObservations, DensityRecor
         The counts determine a bin's mass well, however uncertain the shape inside it. If the bins are very many, equal
         runs of coefficients take their place.
         """
-        space, edges = self._space, self._record.edges
+        space = self._space
+        edges = self._record.edges
         if len(edges) or self._record.bins == 1:
             group = np.searchsorted(self._data.axis.to_unit(edges), space.greville)
         else:
@@ -443,7 +445,8 @@ class NonnegSplineDensityResults(SplineResults[DensityObservations, DensityRecor
 
         If the user gave the mean, the masses stay fixed, so that the draw still has that mean.
         """
-        (values, masses), share = self._record.atoms.T, self._distribution.share
+        values, masses = self._record.atoms.T
+        share = self._distribution.share
         if not len(masses) or self._data.is_mean_given:
             return record
         drawn = rng.dirichlet(self.nobs * np.append(masses, share))
@@ -459,7 +462,8 @@ class NonnegSplineDensityResults(SplineResults[DensityObservations, DensityRecor
 
         If the dispersion varies, a table's likelihood is that of its effective counts.
         """
-        data, atom_masses = self._data, self._record.atoms[:, 1]
+        data = self._data
+        atom_masses = self._record.atoms[:, 1]
         if rows := data.rows:
             logs = self._log_likelihood_of(rows) + data.atoms[:, 1] @ np.log(atom_masses)
             return {"llf": float(logs * self.nobs / data.total)}
@@ -551,12 +555,14 @@ class NonnegSplineDensityResults(SplineResults[DensityObservations, DensityRecor
         ]
 
     def _estimates(self) -> Estimates:
-        intervals, is_given = self._intervals, self._data.is_mean_given
+        intervals = self._intervals
+        is_given = self._data.is_mean_given
         rows: Estimates = [(["Mean (given)" if is_given else "Mean"], self._as_x_prediction(intervals.mean(is_given)))]
         rows.append((["Std. deviation"], self._as_x_prediction(intervals.deviation(), DURATION_CLOCK)))
         if self.min_value >= 0:
             rows.append(([*_QUANTILES], self._as_x_prediction(intervals.ppf(np.array([*_QUANTILES.values()])))))
-        modes, atoms = self._modes(), self._record.atoms
+        modes = self._modes()
+        atoms = self._record.atoms
         rows.append((["Highest mode"], self._as_x_prediction(self._peak_locations(modes[[self._pdf(modes).argmax()]]))))
         values, masses = atoms[np.sort(np.argsort(-atoms[:, 1], kind="stable")[:_MOST_LISTED_ATOMS])].T
         return [*rows, ([f"Mass at {self._data.format_x(value)}" for value in values], intervals.masses(masses))]

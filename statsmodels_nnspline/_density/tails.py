@@ -144,13 +144,15 @@ def upper_tail(counts: Floats, edges: Floats, origin: float, mean: float | None)
     members, log_weights = map(np.concatenate, zip(*families, strict=True))
 
     # A known mean implies a mean offset in the last bin, which enters the weights through a lognormal likelihood.
-    implied, width = _implied_mean_offset(counts, edges, mean), edges[-1] - edges[-2]
+    implied = _implied_mean_offset(counts, edges, mean)
+    width = edges[-1] - edges[-2]
     if implied:
         target, relative_error = implied
         log_weights = log_weights - np.log(_mean_offsets(members, width) / target) ** 2 / (2 * relative_error**2)
     weights = special.softmax(log_weights)
     is_kept = weights > 1e-4
-    members, weights = members[is_kept], weights[is_kept] / weights[is_kept].sum()
+    members = members[is_kept]
+    weights = weights[is_kept] / weights[is_kept].sum()
 
     # Take the geometric mean of the quantiles. In a mean of the densities, the heaviest member would set the far tail.
     offsets = np.append(0, np.exp(weights @ np.log(members[:, 1:])))
@@ -158,7 +160,8 @@ def upper_tail(counts: Floats, edges: Floats, origin: float, mean: float | None)
         # The members may all be too short or too long, so rescale them by the part of the miss that exceeds the error.
         miss = np.log(target / _mean_offsets(offsets, width))
         stretch = np.exp(np.sign(miss) * max(abs(miss) - relative_error, 0))
-        offsets, members = stretch * offsets, stretch * members
+        offsets = stretch * offsets
+        members = stretch * members
     return Tail(offsets, members, weights)
 
 
@@ -192,7 +195,8 @@ def _members(family: TailFamily, is_logged: bool, x: Floats, beyond: Floats, ori
     places = np.log(x - origin) if is_logged else x
 
     # The standard quantiles across the fitted bins give the scale, and those inside the end bin give the offsets.
-    inner, outer = family(grid), family(hazards[-1] + HAZARDS)
+    inner = family(grid)
+    outer = family(hazards[-1] + HAZARDS)
     scale = (places[-1] - places[0]) / (inner[:, -1:] - inner[:, :1])
     further = scale * (outer - outer[:, :1])
     offsets = (x[-1] - origin) * np.expm1(np.minimum(further, 100)) if is_logged else further  # The cap stops overflow.
@@ -216,7 +220,8 @@ def _tail_index(offsets: Floats) -> Floats:
 
     The slope is taken between the first and third steps of `HAZARDS`, so it describes about the first half of the mass.
     """
-    scales, middles = np.diff(offsets) / np.diff(HAZARDS), (HAZARDS[1:] + HAZARDS[:-1]) / 2
+    scales = np.diff(offsets) / np.diff(HAZARDS)
+    middles = (HAZARDS[1:] + HAZARDS[:-1]) / 2
     return np.log(scales[:, 2] / scales[:, 0]) / (middles[2] - middles[0])
 
 

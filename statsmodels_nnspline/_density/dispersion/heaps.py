@@ -43,14 +43,19 @@ def without_heaps(counts: Floats, edges: Floats) -> Floats:
     Flows affect only the `inner_bins` and a tail bin right beside them. An open class such as "70+" shares the heap on
     its edge with the bins below, so counts may flow across that edge.
     """
-    inner, smoothed, total = inner_bins(counts, edges), counts.copy(), counts.sum()
+    inner = inner_bins(counts, edges)
+    smoothed = counts.copy()
+    total = counts.sum()
     tail_counts = np.pad(counts, 1)[[inner.start, inner.stop + 1]]
-    counts, widths = counts[inner], np.diff(edges)[inner]
+    counts = counts[inner]
+    widths = np.diff(edges)[inner]
     means = widths * gaussian_filter1d(counts + _LEAST_MEAN, _BANDWIDTH) / gaussian_filter1d(widths, _BANDWIDTH)
-    penalty, no_equalities = Squares(_roughness(widths)), np.zeros((0, 2 * len(counts) - 1))
+    penalty = Squares(_roughness(widths))
+    no_equalities = np.zeros((0, 2 * len(counts) - 1))
     # Estimate the means m by Fisher scoring, and update the flows' variances and lam in each round.
     for _ in range(_ROUNDS):
-        variances, lam = _flow_variances(counts, means, tail_counts), 0.0
+        variances = _flow_variances(counts, means, tail_counts)
+        lam = 0.0
         for _ in range(_SCORING_STEPS):
             loss = _working_squares(counts, widths, means, variances)
             smoother = Smoother(loss, penalty, no_equalities, np.zeros(0), len(counts) - 1 + _ORDER, None)
@@ -64,7 +69,8 @@ def without_heaps(counts: Floats, edges: Floats) -> Floats:
     # are m * y, where (diag(m) + D' V D) y = counts. The inverse of that matrix has no negative entry, so neither has
     # y.
     variances = _flow_variances(counts, means, tail_counts)
-    band, into_tails = np.array([means + variances[:-1] + variances[1:], -variances[1:]]), np.zeros(len(counts))
+    band = np.array([means + variances[:-1] + variances[1:], -variances[1:]])
+    into_tails = np.zeros(len(counts))
     into_tails[[0, -1]] = variances[[0, -1]]  # A tail has y = 1, since only its own count tells its mean.
     ratios = np.maximum(linalg.solveh_banded(band, counts + into_tails, lower=True), 0)
     smoothed[inner] = means * ratios
@@ -96,7 +102,9 @@ def _working_squares(counts: Floats, widths: Floats, means: Floats, variances: F
     deviation. They alternate, which keeps the matrix banded. There is a row for each count, linearised about ``means``,
     and a row for the standard normal prior of each flow.
     """
-    size, noise, deviations = 2 * len(counts) - 1, means.copy(), np.pad(np.sqrt(variances[1:-1]), 1)
+    size = 2 * len(counts) - 1
+    noise = means.copy()
+    deviations = np.pad(np.sqrt(variances[1:-1]), 1)
     noise[[0, -1]] += variances[[0, -1]]  # A flow into a tail only adds to the noise of the bin beside it.
     values = np.column_stack([-deviations[:-1], means, deviations[1:]]) / np.sqrt(noise)[:, None]
     # The first and last bins have one inner edge only. Shift their rows to keep them within the matrix.

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from ..._estimation.noise import robust_variance, squared_differences
-from ..._splines.arrays import TINY, Floats
+from ..._splines.arrays import TINY, Floats, running_sums
 from ..tails import WIDE_BIN_RATIO
 
 _FEWEST_BINS = 16  # Without a fit, it takes this many occupied bins to tell noise from structure.
@@ -60,11 +60,11 @@ def long_run_dispersion(counts: Floats, widths: Floats) -> float:
     """Return the least dispersion of the sums over runs of bins, of any length tried, and at least 1."""
     estimates = []
     for length in np.unique(np.geomspace(1, max(len(counts) // _FEWEST_TRIPLES, 1), 40).round().astype(int)):
-        runs = [np.convolve(each, np.ones(length), "valid") for each in (counts, widths)]
+        sums, spans = (running[length:] - running[:-length] for running in running_sums(counts, widths))
         # Runs that do not overlap are independent. The estimate is averaged over a few places for the first of them.
         starts = range(0, length, 1 + length // _FEWEST_TRIPLES)
         estimates.append(
-            np.mean([_by_differences(*(each[at::length] for each in runs), _LOW_ORDER)[0] for at in starts])
+            np.mean([_by_differences(sums[at::length], spans[at::length], _LOW_ORDER)[0] for at in starts])
         )
     return max(float(min(estimates)), 1.0)
 
@@ -121,7 +121,8 @@ def inner_bins(counts: Floats, edges: Floats) -> slice:
 
     An end bin that is open or wide is left out, because its count is that of a whole tail.
     """
-    widths, is_used = np.diff(edges), counts > 0
+    widths = np.diff(edges)
+    is_used = counts > 0
     if len(counts) > 2:
         is_used[[0, -1]] &= widths[[0, -1]] <= WIDE_BIN_RATIO * widths[[1, -2]]
     used = np.flatnonzero(is_used)

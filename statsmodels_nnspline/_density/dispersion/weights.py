@@ -25,7 +25,8 @@ _MOST_BLOCKS = 500  # The smoother's time grows with the square of the number of
 _STEP_VARIANCES = np.geomspace(1e-6, 100, 49)  # The log dispersion's steps between blocks have one of these variances.
 # The dispersion is constant unless a chi-square test rejects that at this level. Skewed weights give the log ratios
 # long tails, so the statistic is first divided by the margin.
-_LEVEL, _MARGIN = 1e-3, 3.0
+_LEVEL = 1e-3
+_MARGIN = 3.0
 # The test takes the ratios' noise to be at least this, so that it ignores changes too small to matter to the fit.
 _LEAST_NOISE = 0.5
 _MOST_JUMPS = 2  # The estimate of the ratios' noise ignores this many jumps, as many as one narrow peak makes.
@@ -38,23 +39,27 @@ def estimate_dispersions(sums: Floats, variances: Floats) -> Floats | None:
     relative sizes of the ``variances`` matter. A negative sum, of signed weights, counts by its size.
     """
     used = np.flatnonzero((sums != 0) & (variances > 0))
-    sizes, variances = np.abs(sums[used]), variances[used]
+    sizes = np.abs(sums[used])
+    variances = variances[used]
     # A bin with enough entries fills a block by itself.
     entries = np.minimum(sizes / variances * sizes, _BLOCK_ENTRIES)
     count = min(int(entries.sum() / _BLOCK_ENTRIES + 1e-6), _MOST_BLOCKS)
     if count < 2:
         return None
     # A bin that straddles two blocks is shared between them, so that the direction of x does not matter.
-    bin_ends, block_ends = np.append(0, np.cumsum(entries)), np.linspace(0, entries.sum(), count + 1)
+    bin_ends = np.append(0, np.cumsum(entries))
+    block_ends = np.linspace(0, entries.sum(), count + 1)
     cuts = np.union1d(bin_ends, block_ends)
     is_kept = np.diff(cuts) > 1e-9  # A sliver is only rounding error.
-    middles, lengths = (cuts[1:] + cuts[:-1])[is_kept] / 2, np.diff(cuts)[is_kept]
+    middles = (cuts[1:] + cuts[:-1])[is_kept] / 2
+    lengths = np.diff(cuts)[is_kept]
     owner, block = (np.searchsorted(ends[1:-1], middles) for ends in (bin_ends, block_ends))
     block_sizes, block_variances, moments = (
         np.bincount(block, lengths / entries[owner] * values[owner]) for values in (sizes, variances, sizes * used)
     )
     ratios = block_variances / block_sizes
-    logs, entries = np.log(ratios), block_sizes / ratios
+    logs = np.log(ratios)
+    entries = block_sizes / ratios
     # With skewed weights, a small block usually lacks the large ones, and so has a low ratio that seems precise. The
     # test therefore counts no more entries than the overall ratio implies, plus 1.
     sure = np.minimum(entries, block_sizes * (sizes.sum() / variances.sum()) + 1)
@@ -85,7 +90,8 @@ def _smoothed(logs: Floats, variances: Floats) -> Floats:
     second term.
     """
     eigenvalues, vectors = linalg.eigh_tridiagonal(variances[1:] + variances[:-1], -variances[1:-1])
-    differences, totals = np.diff(logs) @ vectors, _STEP_VARIANCES[:, None] + np.maximum(eigenvalues, 0)
+    differences = np.diff(logs) @ vectors
+    totals = _STEP_VARIANCES[:, None] + np.maximum(eigenvalues, 0)
     best = totals[np.argmin(np.sum(np.log(totals) + differences**2 / totals, axis=1))]
     # Subtract the best linear estimate of the noise, which is diag(variances) D' inv(covariance) D logs.
     return logs + variances * np.diff(vectors @ (differences / best), prepend=0, append=0)
@@ -119,5 +125,6 @@ def effective_counts(counts: Floats, shares: Floats, dispersions: Floats | None)
     """
     if dispersions is None:
         return counts, counts.sum() * shares
-    observed, relative = counts / dispersions, shares / dispersions
+    observed = counts / dispersions
+    relative = shares / dispersions
     return observed, relative * (observed.sum() / max(relative.sum(), TINY))

@@ -145,7 +145,8 @@ def _allowing_for_rounding(rows: IntervalRows, grid: Grid) -> IntervalRows:
     outlived all those that equal it. A row that is under two cells wide also stays as it is.
     """
     low, high = ((end - grid.origin) / grid.step for end in (rows.low, rows.high))  # These count steps.
-    is_wide, moved = high - low > 2, []
+    is_wide = high - low > 2
+    moved = []
     for given, steps, side in (rows.low, low, -0.5), (rows.high, high, 0.5):
         nearest = np.round(steps)
         is_on_grid = np.abs(steps - nearest) < NEARLY_ON_GRID
@@ -273,8 +274,10 @@ def _imputed_counts(runs: RunCounts, edges: Floats) -> Floats:
     if np.isinf(edges[0]) and np.isfinite(edges[-1]):  # The hazard must run towards the open end, to extend the tail.
         return _imputed_counts(RunCounts(runs.table[::-1, ::-1].T.copy()), -edges[::-1])[::-1]
     widths = np.diff(edges)
-    is_closed, spread = np.isfinite(widths), _HAZARD_BANDWIDTH * len(widths)
-    expected, widths = np.ones(len(widths)), widths[is_closed]
+    is_closed = np.isfinite(widths)
+    spread = _HAZARD_BANDWIDTH * len(widths)
+    expected = np.ones(len(widths))
+    widths = widths[is_closed]
     for _ in range(_SMOOTHED_STEPS):
         counts = runs.imputed(expected)
         at_risk = np.cumsum(counts[::-1])[::-1]

@@ -180,7 +180,7 @@ def read_quantiles(levels: Any, values: Any, nobs: Any, arguments: dict[str, Any
         options = replace(options, support=bounds)
     binned = quantiles.bins_between(levels, places, options.support, size)
     labels = Labels("counts", inputs.name_of(values, "x"), clock=clock)
-    return _observations(binned, labels, options, are_edges_quantiles=True)
+    return _observations(binned, labels, options)
 
 
 def read_intervals(low: Any, high: Any, counts: Any, arguments: dict[str, Any]) -> DensityObservations:
@@ -240,7 +240,12 @@ def _without_table_options(arguments: dict[str, Any], constructor: str) -> dict[
 
 
 def _observations(
-    binned: Binned, labels: Labels, options: _Options, variances: Any = None, density: bool = False, **flags: bool
+    binned: Binned,
+    labels: Labels,
+    options: _Options,
+    variances: Any = None,
+    density: bool = False,
+    is_mean_estimated: bool = False,
 ) -> DensityObservations:
     """Find the dispersions and the axis of these bins, issue any warnings, and return the observations."""
     widths = np.diff(binned.edges) if density else 1.0
@@ -276,8 +281,9 @@ def _observations(
         sample=binned.sample,
         intervals=binned.intervals,
         notes=(*binned.notes, *warnings),
+        is_mean_estimated=is_mean_estimated,
+        are_edges_quantiles=binned.are_edges_quantiles,
         **vars(options),
-        **flags,
     )
 
 

@@ -43,8 +43,9 @@ class Binned:
     notes: list[str] = field(default_factory=list)  # The notes appear in the summary.
     warnings: list[str] = field(default_factory=list)  # The warnings appear in the summary, and are also issued.
     dispersions: Floats | None = None
-    sample: Floats | None = None
+    sample: Any = None  # Only a sample has this array.
     intervals: dict[str, Floats] | None = None
+    are_edges_quantiles: bool = False
     # True for a sample on a grid with an atom at zero, whose values lie so few steps above it that spreading them over
     # their cells would move their mean.
     are_small_counts: bool = False
@@ -52,7 +53,8 @@ class Binned:
 
 def checked(counts: Any, edges: Any, may_be_negative: bool) -> tuple[Floats, Floats]:
     """Return the counts and edges as arrays of floats, or raise a ValueError if they do not form a histogram."""
-    values, limits = inputs.as_vector(counts, "counts"), inputs.as_vector(edges, "edges")
+    values = inputs.as_vector(counts, "counts")
+    limits = inputs.as_vector(edges, "edges")
     if len(values) == len(limits) + 1:
         raise ValueError("counts has one more value than edges, so they look swapped: pass counts first, then edges")
     if len(values) != len(limits) - 1:
@@ -98,15 +100,18 @@ def from_running_totals(totals: Any, edges: Any, lowest: float, nobs: float | No
     There is one total for each edge, or for each edge but the first. ``lowest`` is the lower bound of the support, or
     -inf if that is unknown.
     """
-    values, limits = inputs.finite_vector(totals, "counts"), inputs.as_vector(edges, "edges")
+    values = inputs.finite_vector(totals, "counts")
+    limits = inputs.as_vector(edges, "edges")
     if len(limits) - len(values) not in (0, 1):
         raise ValueError(f"cumulative counts need one edge each, or one more, not {len(limits)} for {len(values)}")
     has_total_at_first_edge = len(limits) == len(values)
     if has_total_at_first_edge:  # Prometheus lists its buckets in any order, and sieves come coarsest first.
         order = np.argsort(limits, kind="stable")
-        values, limits = values[order], limits[order]
+        values = values[order]
+        limits = limits[order]
     values, notes = _without_dips(values, nobs)
-    counts, atoms = np.diff(values, prepend=0), np.zeros((0, 2))
+    counts = np.diff(values, prepend=0)
+    atoms = np.zeros((0, 2))
     if has_total_at_first_edge:
         # The first total needs a bin below the first edge. Without a known bound, that bin starts at 0, or is open if
         # the first edge is negative.
@@ -139,7 +144,8 @@ def _without_dips(totals: Floats, nobs: float | None) -> tuple[Floats, list[str]
     Totals that are small, not whole, or possibly percentages may fall only by rounding error.
     """
     levelled = np.maximum.accumulate(np.maximum(totals, 0))
-    dips, rounding = levelled - totals, 1e-12 * np.abs(totals).max()
+    dips = levelled - totals
+    rounding = 1e-12 * np.abs(totals).max()
     are_counts = _are_whole(totals) and totals.min() >= 0 and totals.max() > (100 if nobs else 10 * _LARGEST_DIP)
     cure = "they must count all up to each edge; for what lies above, subtract them from the total"
     inputs.require_none(
@@ -155,7 +161,8 @@ def warnings_about_counts(counts: Floats, is_size_needed: bool, may_be_cumulativ
 
     ``is_size_needed`` says that the fit will take the sum of the counts for the sample size.
     """
-    warnings, steps = [], np.diff(counts, prepend=0)
+    warnings = []
+    steps = np.diff(counts, prepend=0)
     if is_size_needed and not _are_whole(counts):
         warnings.append(
             f"counts are not whole numbers, and their total of {counts.sum():.6g} was taken for the sample size, on "
@@ -237,11 +244,14 @@ def within_support(
     counts = masses if nobs is None else masses / masses.sum() * nobs
     inside = (edges[1:] > low) & (edges[:-1] < high)
     inputs.require_none(~inside & (counts != 0), "counts", "nonzero, outside support,", "widen support")
-    counts, edges = counts[inside], np.clip(np.append(edges[:-1][inside], edges[1:][inside][-1]), low, high)
+    counts = counts[inside]
+    edges = np.clip(np.append(edges[:-1][inside], edges[1:][inside][-1]), low, high)
     if -np.inf < low < edges[0] - _NARROWEST_BIN * abs(low):
-        counts, edges = np.append(0, counts), np.append(low, edges)
+        counts = np.append(0, counts)
+        edges = np.append(low, edges)
     if np.inf > high > edges[-1] + _NARROWEST_BIN * abs(high):
-        counts, edges = np.append(counts, 0), np.append(edges, high)
+        counts = np.append(counts, 0)
+        edges = np.append(edges, high)
     return counts, edges
 
 

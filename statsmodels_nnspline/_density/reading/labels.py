@@ -126,7 +126,7 @@ def edges_of(labels: Sequence[str]) -> Edges:
     inner = [_boundary(below, above, step) for (below, above), step in zip(pairwise(classes), steps, strict=False)]
     first, last = classes[0], classes[-1]
     # A last class that includes its high end is extended by a step like the others, so "90-99" ends at 100.
-    top = last.high.value + steps[-1] * (last.brackets[1] == "]")
+    top = last.high.value + steps[-1] if last.brackets[1] == "]" else last.high.value
     return Edges(order, np.array([first.low.value, *inner, top]), unit)
 
 
@@ -213,7 +213,8 @@ def _parse(label: str, text: str) -> _Class:
 
     # Reduce the label to its form, in which each number is "#" and only keywords and signs remain.
     text = re.sub(r",(?!\d)", " ,", text)  # A comma with no digit after it is not part of the number before it.
-    numbers, form = list(_NUMBER.finditer(text)), _NUMBER.sub("#", text)
+    numbers = list(_NUMBER.finditer(text))
+    form = _NUMBER.sub("#", text)
     words = {word for word in re.findall(_WORD, form) if word not in _KEYWORDS}
     # A number without a unit of time takes that of the next one, as in "1-4 years".
     units = [next(filter(None, map(time_unit, re.findall(_WORD, text[each.end() :]))), "") for each in numbers]
@@ -290,7 +291,8 @@ def _require_clear_decimal_points(labels: Sequence[str], texts: list[str]) -> No
 
 def _end_of(number: re.Match[str], unit: str, label: str) -> _End:
     """Return the end that a match of `_NUMBER` gives, without its sign. Commas may only separate thousands."""
-    digits, size = number["digits"], MULTIPLIERS.get(number["size"], 1) * 10.0 ** int(number["exponent"] or 0)
+    digits = number["digits"]
+    size = MULTIPLIERS.get(number["size"], 1) * 10.0 ** int(number["exponent"] or 0)
     if not re.fullmatch(r"(\d*|[1-9]\d{0,2}(,\d{3})+)(\.\d+)?", digits):
         raise _ambiguous_decimals(label, digits)
     return _End(float(digits.replace(",", "")) * size, size * 10.0 ** -len(digits.partition(".")[2]), unit)

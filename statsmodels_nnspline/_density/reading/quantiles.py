@@ -19,7 +19,8 @@ from .ties import common_step
 
 def bins_between(levels: Any, values: Any, support: tuple[float, float], size: float) -> Binned:
     """Validate the quantiles, which may come in any order, and share ``size`` values among their bins."""
-    levels, values = inputs.finite_vector(levels, "levels"), inputs.finite_vector(values, "values")
+    levels = inputs.finite_vector(levels, "levels")
+    values = inputs.finite_vector(values, "values")
     inputs.require_same_length(levels=levels, values=values)
     cure = "they are probabilities, and come before the values; divide percentages by 100"
     inputs.require_none((levels < 0) | (levels > 1), "levels", "negative or over-1", cure)
@@ -47,9 +48,11 @@ def bins_between(levels: Any, values: Any, support: tuple[float, float], size: f
         notes.append("Quantiles that are tied through rounding were read as one, at the middle of their levels.")
     levels, values = merged
     # The levels 0 and 1 leave nothing beyond them, and their values end the support.
-    shares, edges = np.diff(levels, prepend=0, append=1), np.r_[low, values, high]
+    shares = np.diff(levels, prepend=0, append=1)
+    edges = np.r_[low, values, high]
     first, stop = int(levels[0] == 0), len(shares) - int(levels[-1] == 1)
-    shares, edges = shares[first:stop], edges[first : stop + 1]
+    shares = shares[first:stop]
+    edges = edges[first : stop + 1]
 
     is_atom = np.diff(edges) == 0
     places, owner = np.unique(edges[:-1][is_atom], return_inverse=True)
@@ -59,7 +62,7 @@ def bins_between(levels: Any, values: Any, support: tuple[float, float], size: f
             "Its true mass may reach to the next level on each side."
         )
     atoms = np.column_stack([places, size * np.bincount(owner, shares[is_atom])])
-    return Binned(size * shares[~is_atom], np.unique(edges), atoms, notes)
+    return Binned(size * shares[~is_atom], np.unique(edges), atoms, notes, are_edges_quantiles=True)
 
 
 def _without_rounding_ties(levels: Floats, values: Floats, bounds: tuple[float, float]) -> tuple[Floats, Floats]:

@@ -72,7 +72,7 @@ def bin_sample(
     binned = _with_narrow_bins_merged(binned)
     if are_repeats(sample, weights):
         return binned
-    return replace(binned, dispersions=sample_dispersions(*binned.sample, binned.edges))
+    return replace(binned, dispersions=sample_dispersions(binned.sample[0], binned.sample[1], binned.edges))
 
 
 def _mirrored(binned: Binned) -> Binned:
@@ -91,7 +91,9 @@ def _binned(
     is_repeated = are_repeats(sample, weights)
     ties = np.bincount(value_index, weights if is_repeated else None).astype(float)
     if is_repeated:  # Keep one row for each value, so that repeated rows and weights give the same result.
-        sample, weights, value_index = values, ties, np.arange(len(values))
+        sample = values
+        weights = ties
+        value_index = np.arange(len(values))
 
     # 2. Find the atoms, and the grid that the values were rounded to, if there is one.
     is_atom, grid = _atoms_and_grid(values, ties)
@@ -102,7 +104,8 @@ def _binned(
     # 3. Set the atoms aside. Only the rest of the sample is binned.
     atoms = np.column_stack([values, np.bincount(value_index, weights)])[is_atom]
     is_rest = ~is_atom[value_index]
-    rest, rest_weights = sample[is_rest], weights[is_rest]
+    rest = sample[is_rest]
+    rest_weights = weights[is_rest]
     rest_size = float(ties[~is_atom].sum())
     if not grid and np.ptp(rest) == 0:  # A lone value gets a cell as wide as its distance from the nearest atom.
         grid = Grid(float(np.abs(atoms[:, 0] - rest[0]).min()), float(rest[0]))
@@ -126,7 +129,8 @@ def _binned(
 
     # 7. Choose the edges and fill the bins. A partly rounded sample is first rounded in full. The edges depend on
     # numbers of observations, so for them the weights are scaled to sum to that number.
-    to_bin, bin_weights = rest, rest_weights
+    to_bin = rest
+    bin_weights = rest_weights
     if grid and is_partly_rounded:
         to_bin, bin_weights = _fully_rounded(rest, rest_weights, grid, limits)
     sizes = bin_weights * (rest_size / rest_weights.sum())
@@ -206,7 +210,8 @@ def edges_for_sample(
     edges are the bounds of ``support`` where those are finite. Otherwise they are estimated, within the ``limits``.
     """
     values, firsts = np.unique(sample, return_index=True)
-    ties, step = np.add.reduceat(counts, firsts), grid.step if grid else 0.0
+    ties = np.add.reduceat(counts, firsts)
+    step = grid.step if grid else 0.0
     cumulative = np.append(0, np.cumsum(ties))
     low = support[0] if np.isfinite(support[0]) else max(-_upper_end(-values[::-1], ties[::-1], step), limits[0])
     high = support[1] if np.isfinite(support[1]) else min(_upper_end(values, ties, step), limits[1])
@@ -258,7 +263,8 @@ def _upper_end(values: Floats, ties: Floats, step: float) -> float:
     value_index = np.searchsorted(np.cumsum(repeats), ranks)
     place_in_cell = (np.cumsum(repeats)[value_index] - ranks) / repeats[value_index] - 0.5
     extremes = values[::-1][value_index] + step * place_in_cell
-    gaps, order = np.maximum(-np.diff(extremes), 0), np.arange(1, len(extremes))
+    gaps = np.maximum(-np.diff(extremes), 0)
+    order = np.arange(1, len(extremes))
     if not gaps.any():
         return float(values[-1] + step / 2)
 
@@ -291,7 +297,8 @@ def _widening_offsets(length: float, width: float) -> Floats:
 
 def _with_narrow_bins_merged(binned: Binned) -> Binned:
     """Merge the bins that are too narrow for floating point at their place in the range, and warn if there are any."""
-    edges, least = binned.edges, 2 * narrowest_widths(binned.edges)
+    edges = binned.edges
+    least = 2 * narrowest_widths(binned.edges)
     kept = [0]
     for index in range(1, len(edges) - 1):
         if min(edges[index] - edges[kept[-1]], edges[-1] - edges[index]) >= least[index]:

@@ -129,7 +129,8 @@ def in_order_of_bins(counts: Any, edges: Any, clock: Clock | None) -> Table:
 
 def in_same_order(variances: Any, given: Any, ordered: Any) -> Any:
     """Return the ``variances``, which go with the counts as ``given``, in the order of the ``ordered`` counts."""
-    given, variances = as_series(given), as_series(variances)
+    given = as_series(given)
+    variances = as_series(variances)
     inputs.common_index(counts=given, variances=variances)
     values = inputs.as_vector(variances, "variances")
     if not isinstance(given, pd.Series) or len(values) != len(given) or given.index.equals(ordered.index):
@@ -184,7 +185,8 @@ def _matched_to_edges(series: pd.Series, edges: Floats, clock: Clock | None) -> 
     ordered, left, right = _sorted_by_interval(series, clock)
     if len(edges) != len(left) + 1 or not np.all(np.diff(edges) > 0):
         return ordered, []  # The model's constructor refuses these edges.
-    widths, index_edges = np.diff(edges), np.append(left, right[-1])
+    widths = np.diff(edges)
+    index_edges = np.append(left, right[-1])
     with np.errstate(invalid="ignore"):
         is_apart = np.abs(left[1:] - edges[1:-1]) > 0.51 * np.minimum(widths[1:], widths[:-1])
     if is_apart.any():
@@ -197,7 +199,8 @@ def _matched_to_edges(series: pd.Series, edges: Floats, clock: Clock | None) -> 
 def _sorted_by_interval(series: pd.Series, clock: Clock | None = None) -> tuple[pd.Series, Floats, Floats]:
     """Return the Series sorted by its intervals, and the left and right ends of those intervals."""
     intervals = pd.IntervalIndex(list(series.index), name=series.index.name)
-    name, sides = "the index of histogram", (intervals.left, intervals.right)
+    name = "the index of histogram"
+    sides = (intervals.left, intervals.right)
     left, right = (times.to_days(clock, side, name) if clock else inputs.as_vector(side, name) for side in sides)
     order = np.argsort(left, kind="stable")
     return series.iloc[order].set_axis(intervals[order]), left[order], right[order]
@@ -208,7 +211,8 @@ def _repair_rounded_edges(table: Table) -> None:
 
     pd.cut and pd.qcut round the edges that they store, which makes narrow bins of one width look unequal.
     """
-    edges, counts = table.edges, inputs.as_vector(table.counts, "histogram")
+    edges = table.edges
+    counts = inputs.as_vector(table.counts, "histogram")
     if len(edges) < 5 or not np.isfinite(edges).all():
         return
 
@@ -220,7 +224,8 @@ def _repair_rounded_edges(table: Table) -> None:
     in_last_digits = edges / (2 * errors)
     if not np.all(np.abs(in_last_digits - np.round(in_last_digits)) < 1e-6):  # More than three digits were kept.
         errors = 0 * errors + 10.0**-decimals / 2
-    widths, place = np.diff(edges), np.arange(len(edges))
+    widths = np.diff(edges)
+    place = np.arange(len(edges))
     if errors.max() < _HARMLESS_ROUNDING * widths.min() or np.ptp(widths[1:-1]) < 1e-6 * widths.min():
         return
 
@@ -296,7 +301,9 @@ def _from_uhi(histogram: Any, is_size_given: bool, is_cumulative: bool) -> Table
         raise ValueError(f"histogram has {len(histogram.axes)} axes: project it onto one, or slice it and use fit_many")
     if getattr(histogram, "kind", "COUNT") != "COUNT":
         raise ValueError("histogram is a profile of means, not of counts: smooth it with NonnegSpline")
-    axis, values, variances = histogram.axes[0], np.asarray(histogram.values(), float), histogram.variances()
+    axis = histogram.axes[0]
+    values = np.asarray(histogram.values(), float)
+    variances = histogram.variances()
     table = Table(values, _uhi_edges(axis), are_counts=True)
     traits = getattr(axis, "traits", None)
     if getattr(traits, "circular", False):

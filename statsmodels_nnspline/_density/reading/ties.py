@@ -117,7 +117,8 @@ def heaps_of(values: Floats, counts: Floats) -> tuple[Grid, float] | None:
         return None
     grid = Grid(step, float(values[counts.argmax()]))
     among = slice(commonest[0], commonest[-1] + 1)
-    is_on, heap = grid.holds(values), float(np.median(counts[commonest]))
+    is_on = grid.holds(values)
+    heap = float(np.median(counts[commonest]))
 
     # The heaps must stand above the values off their grid: those between the commonest values, or failing that, all.
     others = counts[among][~is_on[among]] if not is_on[among].all() else counts[~is_on]
@@ -145,7 +146,8 @@ def piles(values: Floats, counts: Floats, heap: float = 0.0) -> Mask:
         rise = np.where(outwards[:, 1] > 0, outwards[:, 0] / np.maximum(outwards[:, 1], 1), np.inf)
         extrapolated = np.where(outwards[:, 0] > 1, outwards[:, 0] * rise, 0)
         predicted = np.maximum(predicted, np.maximum(outwards.max(axis=1), extrapolated))
-    predicted[0] /= 1 + (values[0] == 0)  # Rounded zeros of nonnegative data stand for only half a cell.
+    if values[0] == 0:  # Rounded zeros of nonnegative data stand for only half a cell.
+        predicted[0] /= 2
     # The margin of two Poisson standard deviations allows for chance.
     is_pile = (counts >= _FEWEST_IN_PILE) & (counts > _PILE_RATIO * predicted + 2 * np.sqrt(counts))
     return is_pile & (counts >= _LARGE_SHARE * counts.sum()) if is_pile.sum() > _MOST_PILES else is_pile

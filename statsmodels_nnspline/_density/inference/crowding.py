@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._splines.arrays import Floats
+from ..._splines.arrays import Floats
 
 NOTABLE = 0.3  # Above this crowding, the summary says that the bins are too coarse.
 

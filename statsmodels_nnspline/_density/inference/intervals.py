@@ -12,8 +12,8 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import special
 
-from .._base.prediction import Functionals, Prediction, on_log_scale, on_logit_scale, symmetric
-from .._splines.arrays import Floats
+from ..._base.prediction import Functionals, Prediction, on_log_scale, on_logit_scale, symmetric
+from ..._splines.arrays import Floats
 from .crowding import moved_within_bins
 from .distribution import Distribution
 
@@ -39,7 +39,8 @@ class Intervals:
         An atom on an edge counts in the bin above it, if there is one.
         """
         smooth, se = self.functionals.integrals(edges[:-1], edges[1:])
-        values, axis = self.distribution.values[:, None], self.functionals.axis
+        values = self.distribution.values[:, None]
+        axis = self.functionals.axis
         if axis.is_periodic:
             atom_in_bin = np.diff(np.ceil((edges - values) / axis.length), axis=1)
         else:
@@ -71,7 +72,8 @@ class Intervals:
 
     def mean(self, is_given: bool) -> Prediction:
         """Return the mean. Its standard error is NaN if the user gave the mean."""
-        mean, se = np.array([self.distribution.mean()]), np.full(1, np.nan) if is_given else self._moment_errors[:1]
+        mean = np.array([self.distribution.mean()])
+        se = np.full(1, np.nan) if is_given else self._moment_errors[:1]
         return Prediction(mean, se, None, partial(symmetric, mean, se, limits=self._range))
 
     def deviation(self) -> Prediction:
@@ -85,8 +87,10 @@ class Intervals:
         return self._share_prediction(masses, np.sqrt(masses * (1 - masses) / self.nobs))
 
     def _interval_of_cdf(self, x: Floats, pointwise: Prediction, alpha: float) -> Floats:
-        (lower, upper), after = self._at_edges.conf_int(alpha).T, np.searchsorted(self.edges, x)
-        floor, ceiling = np.append(-np.inf, lower)[after], np.append(upper, np.inf)[after]
+        lower, upper = self._at_edges.conf_int(alpha).T
+        after = np.searchsorted(self.edges, x)
+        floor = np.append(-np.inf, lower)[after]
+        ceiling = np.append(upper, np.inf)[after]
         limits = pointwise.conf_int(alpha)
         if len(self.crowded):
             down, up = (self._cdf(self._moved(x, way, alpha)).conf_int(alpha) for way in (-1, 1))
@@ -136,7 +140,8 @@ class Intervals:
         the values of g, with a row for each atom. The multinomial masses add the variance between the components' means
         of g, divided by the sample size.
         """
-        masses, share = self.distribution.masses, self.distribution.share
+        masses = self.distribution.masses
+        share = self.distribution.share
         if not len(masses):
             return se
         total = smooth + masses @ at_atoms

@@ -8,17 +8,13 @@ rounding.
 from __future__ import annotations
 
 from collections.abc import Callable
-from itertools import pairwise
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
-from scipy import integrate, stats
 
-from .._base.piecewise import Piecewise
-from .._splines import bernstein
-from .._splines.arrays import EPS, TINY, Floats
-
-_EXPECTATION_CUTS = np.array([1e-4, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 0.9999])
+from ..._base.piecewise import Piecewise
+from ..._splines import bernstein
+from ..._splines.arrays import EPS, TINY, Floats
 
 
 class SmoothPart:
@@ -29,15 +25,18 @@ class SmoothPart:
     """
 
     def __init__(self, density: Piecewise) -> None:
-        self.density, self.axis = density, density.axis
+        self.density = density
+        self.axis = density.axis
         self.partial = bernstein.antiderivative(density.coef) * density.widths
         below = np.append(0, np.cumsum(self.partial[-1]))
         self.mass = float(below[-1])
-        self.partial, self.below = self.partial / self.mass, below / self.mass
+        self.partial = self.partial / self.mass
+        self.below = below / self.mass
 
     def sf(self, x: Floats) -> Floats:
         """Return the survival function. It is summed from the upper end, to avoid cancellation in the far tail."""
-        density, (piece, tau) = self.density, self.density.locate(x)
+        density = self.density
+        piece, tau = self.density.locate(x)
         rest = bernstein.antiderivative(density.coef[::-1]) * density.widths / self.mass
         above = np.append(np.cumsum(rest[-1][::-1])[::-1], 0)
         values = above[piece + 1] + bernstein.evaluate(rest[:, piece], 1 - tau)
@@ -64,8 +63,11 @@ class SmoothPart:
         """
         flat = np.clip(np.nan_to_num(q.ravel()), 0, 1)
         piece = np.clip(np.searchsorted(self.below, flat) - 1, 0, len(self.below) - 2)
-        wanted, low, high = flat - self.below[piece], np.zeros(len(flat)), np.ones(len(flat))
-        tau, todo = np.clip(wanted / (self.partial[-1, piece] + TINY), 0, 1), np.arange(len(flat))
+        wanted = flat - self.below[piece]
+        low = np.zeros(len(flat))
+        high = np.ones(len(flat))
+        tau = np.clip(wanted / (self.partial[-1, piece] + TINY), 0, 1)
+        todo = np.arange(len(flat))
         slopes = bernstein.derivative(self.partial)
         for _ in range(100):
             at = tau[todo]
@@ -98,8 +100,10 @@ class Distribution:
     """
 
     def __init__(self, density: Piecewise, atoms: Floats) -> None:
-        self.smooth, (self.values, self.masses) = SmoothPart(density), atoms.T
-        self.share, self.atoms_below = 1 - self.masses.sum(), np.append(0, np.cumsum(self.masses))
+        self.smooth = SmoothPart(density)
+        self.values, self.masses = atoms.T
+        self.share = 1 - self.masses.sum()
+        self.atoms_below = np.append(0, np.cumsum(self.masses))
         self.low, self.high = (
             float(np.min([density.axis.low, *self.values])),
             float(np.max([density.axis.high, *self.values])),
@@ -165,91 +169,3 @@ class Distribution:
         """
         nodes, weights = bernstein.gauss_legendre(len(self.smooth.density.coef) + 1)
         return weights @ function(cells[:-1] + np.diff(cells) * nodes[:, None]) * np.diff(cells)
-
-
-class SplineDistribution(stats.rv_continuous):
-    """A fitted density for SciPy, through the methods that ``rv_continuous`` documents for subclasses."""
-
-    results: Any  # Only the public methods of these results are called.
-    exact: Distribution  # The central moments come from here, since the results do not expose them.
-
-    @classmethod
-    def of(cls, results: Any, exact: Distribution) -> SplineDistribution:
-        distribution = cls(a=results.support[0], b=results.support[1], name="nnspline")
-        distribution.results, distribution.exact = results, exact
-        return distribution
-
-    def freeze(self, *args: Any, **options: Any) -> Any:
-        frozen = super().freeze(*args, **options)
-        # Freezing builds a new instance from the constructor's arguments alone.
-        frozen.dist.results, frozen.dist.exact = self.results, self.exact
-        return frozen
-
-    def cdf(self, x: Any, *args: Any, **options: Any) -> Any:
-        return self._with_lowest_atom(super().cdf(x, *args, **options), 1, x, *args, **options)
-
-    def sf(self, x: Any, *args: Any, **options: Any) -> Any:
-        return self._with_lowest_atom(super().sf(x, *args, **options), -1, x, *args, **options)
-
-    def logcdf(self, x: Any, *args: Any, **options: Any) -> Any:
-        with np.errstate(divide="ignore"):
-            return np.log(self.cdf(x, *args, **options))
-
-    def logsf(self, x: Any, *args: Any, **options: Any) -> Any:
-        with np.errstate(divide="ignore"):
-            return np.log(self.sf(x, *args, **options))
-
-    def expect(
-        self,
-        func: Callable[[float], float] | None = None,
-        args: tuple[()] = (),
-        loc: float = 0,
-        scale: float = 1,
-        lb: float | None = None,
-        ub: float | None = None,
-        conditional: bool = False,
-        **options: Any,
-    ) -> float:
-        """Return the expectation of ``func`` over ``lb <= x <= ub``, with the atoms, which SciPy would leave out."""
-        function, smooth = func or (lambda x: x), self.exact.smooth
-        low, high = (-np.inf if lb is None else lb), (np.inf if ub is None else ub)
-        ends = np.clip((np.array([low, high]) - loc) / scale, smooth.axis.low, smooth.axis.high)
-        # The quadrature is split at quantiles, so that it cannot miss the bulk of a density with a long tail.
-        cuts = np.union1d(ends, smooth.ppf(_EXPECTATION_CUTS).clip(*ends))
-        total = sum(
-            integrate.quad(lambda x: function(loc + scale * x) * self._pdf(x), start, end, **options)[0]
-            for start, end in pairwise(cuts)
-        )
-        values = loc + scale * self.exact.values
-        masses = self.exact.masses * ((low <= values) & (values <= high))
-        total += sum(mass * function(value) for value, mass in zip(values, masses, strict=True) if mass)
-        share = self.exact.share * np.diff(smooth.cdf(ends))[0] + masses.sum()
-        return float(total / share if conditional else total)
-
-    def _with_lowest_atom(self, values: Any, sign: int, x: Any, loc: Any = 0, scale: Any = 1) -> Any:
-        """Add ``sign`` times the mass of any atom at the lower end of the support, wherever x equals that end.
-
-        SciPy takes the cdf there to be 0 and the survival function to be 1, without calling `_cdf` or `_sf`.
-        """
-        return (values + sign * self.results.cdf(self.a) * ((np.asarray(x) - loc) / scale == self.a))[()]
-
-    def _pdf(self, x: Floats) -> Floats:
-        return self.results.pdf(x)
-
-    def _cdf(self, x: Floats) -> Floats:
-        return self.results.cdf(x)
-
-    def _sf(self, x: Floats) -> Floats:
-        return self.results.sf(x)
-
-    def _ppf(self, q: Floats) -> Floats:
-        return self.results.ppf(q)
-
-    def _munp(self, n: int) -> float:
-        return self.results.moment(int(n))
-
-    def _stats(self) -> tuple[float, ...]:
-        """Return the mean, variance, skewness and excess kurtosis."""
-        mean = self.results.mean()
-        second, third, fourth = (self.exact.moment(order, mean) for order in (2, 3, 4))
-        return mean, second, third / second**1.5, fourth / second**2 - 3

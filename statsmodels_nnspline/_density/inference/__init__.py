@@ -1,0 +1,1 @@
+"""The fitted spline as a `distribution`, and the `intervals` of its probabilities, which allow for `crowding`."""
