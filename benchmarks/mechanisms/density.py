@@ -49,6 +49,9 @@ DENSITY = {
     "tilting the bins to a known mean": Mechanism(
         replaced(pilot, "_tilted_to", lambda bins, mean: bins), "one bin, with its mean"
     ),
+    "slopes held to those of the bins": Mechanism(
+        replaced(likelihood_fit, "slopes_shown_by_bins", returning(())), "semicircle (12, 50000)"
+    ),
     "leaving out distant empty bins": Mechanism(replaced(pilot, "_MARGIN", 1e9), "many empty buckets"),
     "refinement": Mechanism(replaced(problem.LikelihoodProblem, "nearly_fails", returning(False)), "a narrow peak"),
     "the grid of a partly rounded sample": Mechanism(replaced(samples, "heaps_of", returning(None)), "partly rounded"),

@@ -12,10 +12,12 @@ from .._estimation.families import Likelihood, Multinomial
 from .._estimation.penalized_likelihood import PenalizedLikelihood, PilotSpline
 from .._estimation.pilot import Projection, knots_for
 from .._estimation.refinement import Correction
+from .._optimization.region import Inequality, Region
 from .._splines import knots
 from .._splines.arrays import Floats, Mask
+from .._splines.minima import lowest_value
 from .._splines.space import SplineSpace
-from .constraints import density_region
+from .constraints import density_region, slopes_shown_by_bins
 from .histogram import Histogram
 from .inference.crowding import tilts_within_bins
 from .pilot import DensityPilot
@@ -25,7 +27,7 @@ _PROJECTION_ERROR = 0.03  # A piece is halved if the spline misses the pilot by 
 # show in the bin's count.
 _NEGLIGIBLE_HEIGHT = 0.01
 # Relative weight of the penalty while the pilot is made to meet the constraints, if the user asked for no shape. It is
-# so light that meeting them moves no mass between bins.
+# so light that holding the pilot to the table's own slopes moves no mass between bins.
 _LIGHT_RESHAPING = 1e-4
 # To follow the pilot, the number of pieces may grow by at most this factor. The time of a solve grows with the square
 # of the number of pieces in a bin.
@@ -42,10 +44,53 @@ class LikelihoodFit:
     request: Request
 
     def estimate(self) -> Estimate:
-        """Maximise the penalised likelihood among the feasible splines. The noise scales departures from the pilot."""
+        """Fit the density, and fit it again under the slopes that the table shows if the first fit violates them.
+
+        Slopes that the first fit already has would change nothing. The first fit is also kept if the second is
+        infeasible or fails.
+        """
+        estimate = self._fit(self._region())
+        slopes = self._slopes(estimate.solution.coef)
+        if not slopes or estimate.solution.failure or not self._violates(slopes, estimate.solution.coef):
+            return estimate
+        try:
+            region = self._region(slopes)
+        except ValueError:  # No density with these slopes has the known mean: it needs a mode that the heights hide.
+            return estimate
+        held = self._fit(region)
+        note = "The density was held to rise and fall where the bins' heights clearly do."
+        if held.solution.failure:
+            return estimate
+        return replace(held, notes=[*held.notes, note])
+
+    def _slopes(self, coef: Floats) -> tuple[Inequality, ...]:
+        """Return the inequalities on the slope that the bins' heights imply.
+
+        They apply only to an automatic fit to a table, since a sample or a patch can show a mode inside a bin, and
+        imputed counts must not pass for data.
+        """
+        histogram = self.histogram
+        request = self.request
+        if histogram.shapes or histogram.sample or histogram.runs or request.is_periodic or self.correction:
+            return ()
+        if not request.is_automatic or request.options.method == "unconstrained":
+            return ()
+        counts, edges, _ = self.pilot.bins
+        return slopes_shown_by_bins(counts, edges, histogram.dispersions_in(edges), self._space, coef)
+
+    def _violates(self, slopes: tuple[Inequality, ...], coef: Floats) -> bool:
+        """Whether the spline with coefficients ``coef`` breaks any of these inequalities at any x."""
+        derivative = self._space.to_bernstein(coef, 1)
+        return any(lowest_value(each.sign * derivative[:, each.applies(self._space)]) < 0 for each in slopes)
+
+    def _region(self, slopes: tuple[Inequality, ...] = ()) -> Region:
+        histogram = self.histogram
+        return density_region(self._space, histogram.shapes, histogram.mean, self._level, slopes)
+
+    def _fit(self, region: Region) -> Estimate:
+        """Maximise the penalised likelihood over ``region``, with departures from the pilot scaled by the noise."""
         space = self._space
         histogram = self.histogram
-        region = density_region(space, histogram.shapes, histogram.mean, self._level)
         # A shape may require mass where the pilot has none, so the level gets a little of the anchor.
         level = self._level + (1e-3 * region.anchor if histogram.shapes else 0)
         # The spline cannot reach a centre below zero. Raise the level there, or the penalty for missing the centre

@@ -146,11 +146,13 @@ def test_least_squares_keeps_its_errors_when_it_interpolates():
     assert error_of_mean(NonnegSplineDensity(counts, edges, loss="squares").fit()) < 2 / np.sqrt(5000)
 
 
-def test_draws_under_constraints_on_the_slope_keep_the_counts():
-    """The share over an edge is a binomial one."""
+@pytest.mark.parametrize("shape", [None, "unimodal"])
+def test_draws_under_constraints_on_the_slope_keep_the_counts(shape):
+    """Without a shape, this table is held to the slopes of its bins. The share over an edge is a binomial one."""
     edges = [0, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, np.inf]
     counts = np.array([519991, 1496664, 979717, 305824, 751390, 714367, 84014, 51588, 85779, 10316, 346, 4])
-    res = NonnegSplineDensity(counts, edges, shape="unimodal").fit()
+    res = NonnegSplineDensity(counts, edges, shape=shape).fit()
+    assert shape or "held to rise and fall" in str(res.summary())
     shares = [draw.sf(0.25) for draw in res.draws(20, rng=0)]
     assert np.abs(np.array(shares) - counts[6:].sum() / counts.sum()).max() < 0.005
 

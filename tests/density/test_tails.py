@@ -4,9 +4,10 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import signal, stats
 
 from statsmodels_nnspline import NonnegSplineDensity
+from statsmodels_nnspline._density import likelihood_fit
 from statsmodels_nnspline._density import pilot as regrouping
 from tests.oracles import GridProblem, is_nonnegative
 from tests.samples import text
@@ -74,13 +75,20 @@ def test_an_isolated_end_bin_gets_no_spike(scale, monkeypatch):
     assert model.fit().pdf(8) > 3 * 9 / 87
 
 
-def test_a_table_with_very_uneven_bins_keeps_its_counts():
-    rng = np.random.default_rng(0)
-    for _ in range(12):
-        widths, heights = rng.lognormal(0, 1, 8), np.sort(rng.lognormal(0, 1.5, 8))[::-1]
-        counts = np.round(3e4 * widths * heights / (widths @ heights))
-        results = NonnegSplineDensity(counts, np.append(0, widths.cumsum())).fit(solver="banded")
-        assert_allclose(results.fittedvalues, counts, atol=4 * np.sqrt(counts.max()))
+def test_no_mode_is_invented(monkeypatch):
+    def extra_modes():
+        rng, extra = np.random.default_rng(0), 0
+        for _ in range(12):
+            widths, heights = rng.lognormal(0, 1, 8), np.sort(rng.lognormal(0, 1.5, 8))[::-1]
+            counts = np.round(3e4 * widths * heights / (widths @ heights))
+            results = NonnegSplineDensity(counts, np.append(0, widths.cumsum())).fit(solver="banded")
+            assert_allclose(results.fittedvalues, counts, atol=4 * np.sqrt(counts.max()))
+            extra += len(results.modes()) > len(signal.find_peaks(np.pad(counts / widths, 1))[0])
+        return extra
+
+    assert extra_modes() <= 1
+    monkeypatch.setattr(likelihood_fit, "slopes_shown_by_bins", lambda *arguments: ())
+    assert extra_modes() >= 3
 
 
 @pytest.mark.parametrize("degree", [3, 4, 6])
