@@ -165,3 +165,10 @@ def test_a_few_tall_spikes_are_not_taken_for_sums_of_weights():
     results = NonnegSplineDensity(counts, np.arange(51)).fit()
     assert "smoothed as a sample" not in text(results)
     assert np.ptp(quantile_limits(results, 0.5)) < 2
+
+
+def test_a_large_cohort_in_a_life_table_is_not_a_heap():
+    counts = [251, 51, 41, 37, 130, 301, 313, 374, 340, 595, 1009, 1508, 2320, 3797, 6639, 8143, 10103, 14057, 38968]
+    results = NonnegSplineDensity(counts, np.r_[0, 1, 5:90:5, np.inf]).fit()
+    assert results.misfits.empty
+    assert results.ppf(0.9999) < 110

@@ -24,7 +24,10 @@ _LEAST_DISPERSION = 2.5  # Above this dispersion, a fit would follow the noise.
 # Noise gives both orders the same estimate, to within this factor. Smooth peaks raise that of the low order more.
 _LARGEST_ORDER_RATIO = 2.5
 _FEWEST_TRIPLES = 8  # An estimate needs this many triples of adjacent cells, or runs of bins.
-_FEWEST_FOR_WEIGHTS = 40  # It takes this many bins to tell sums of weights from heaps.
+_MANY_BINS = 40  # It takes this many bins to tell sums of weights from heaps, or slight scatter from a few real steps.
+# In fewer bins, the scatter must be at least this share of a typical count. Life tables show up to 4%, from large and
+# small cohorts, and heaps over 10%.
+_LEAST_RELATIVE_SCATTER = 0.07
 _LEAST_PERSISTENCE = 0.4  # Sums of weights keep at least this share of their dispersion in runs of every length.
 # At most this many triples are trimmed from the dispersion about a fit: as many as two narrow peaks would disturb.
 # Roughness that recurs more often is heaping or overdispersion.
@@ -45,13 +48,16 @@ def dispersion_of_counts(counts: Floats, edges: Floats, dispersions: Floats) -> 
     """Estimate the factor by which the counts scatter more than their known ``dispersions`` explain.
 
     The result is 1 unless the roughness is general, which the median must show, and looks like noise, which gives low
-    and high orders of differences about the same estimate.
+    and high orders of differences about the same estimate. In a short table one real step disturbs most of the
+    differences, so there the roughness must also be large beside the counts.
     """
     counts, widths = _effective(counts, edges, dispersions)
     if np.count_nonzero(counts) < _FEWEST_BINS:
         return 1.0
     by_low_order = _by_differences(counts, widths, _LOW_ORDER)[0]
     by_high_order, squares = _by_differences(counts, widths, _HIGH_ORDER)
+    if len(counts) < _MANY_BINS and by_high_order * counts.sum() < _LEAST_RELATIVE_SCATTER**2 * (counts @ counts):
+        return 1.0
     is_general = robust_variance(squares) > _LEAST_DISPERSION and by_low_order < _LARGEST_ORDER_RATIO * by_high_order
     return max(by_high_order, 1.0) if is_general else 1.0
 
@@ -75,7 +81,7 @@ def are_sums_of_weights(counts: Floats, edges: Floats, dispersions: Floats, disp
     The scatter must persist in long runs, and the sample that it implies must have a value for each occupied bin.
     """
     counts, widths = _effective(counts, edges, dispersions)
-    if len(counts) < _FEWEST_FOR_WEIGHTS or counts.sum() / dispersion < np.count_nonzero(counts):
+    if len(counts) < _MANY_BINS or counts.sum() / dispersion < np.count_nonzero(counts):
         return False
     return long_run_dispersion(counts, widths) > _LEAST_PERSISTENCE * dispersion
 
