@@ -15,7 +15,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, special
@@ -41,6 +41,7 @@ from .._estimation.pilot import Ensemble, RunnersUp
 from .._splines import bernstein
 from .._splines.arrays import TINY, Floats, Ints
 from .._splines.space import locate
+from .censoring import RunCounts
 
 # This count is added to every bin's expectation, so that a stray count never has likelihood zero.
 _LEAST_EXPECTED = 1e-9
@@ -98,19 +99,18 @@ class BinnedCounts(CandidateData):
     """Counts in bins on [0, 1], as the data for a candidate.
 
     The bins are subdivided into cells. A candidate's values are its density at two Gauss-Legendre nodes in each cell,
-    from which quadrature gives the expected counts.
+    from which quadrature gives the expected counts. With ``runs``, the counts only start the fits: see `Histogram`.
     """
 
     family = POISSON
     has_fixed_information = False
-    # Imputed counts serve only the splines. The normal mixtures and "as tabulated" need each bin's own residual.
-    are_counts_observed: ClassVar[bool] = True
 
     counts: Floats
     edges: Floats
     cells: Floats  # The edges of the cells, which include those of the bins.
     mean: float | None  # The mean of the density, if it is known.
     dispersions: Floats  # Each bin's variance is its mean times this.
+    runs: RunCounts | None = None
     first_fit: Candidate | None = None  # The other candidates start from this one.
 
     @cached_property
@@ -165,7 +165,8 @@ class BinnedCounts(CandidateData):
         It is the square of a cubic spline through their square roots, rescaled in each bin to the mass that the values
         give that bin.
         """
-        root, (places, shares) = CubicSpline(self.nodes, np.sqrt(values)), bernstein.gauss_legendre(4)
+        root = CubicSpline(self.nodes, np.sqrt(values))
+        places, shares = bernstein.gauss_legendre(4)
         widths = np.diff(self.cells)
         by_cell = root(self.cells[:-1, None] + widths[:, None] * places).clip(0) ** 2 @ shares * widths
         factors = np.bincount(self.owner, self.weights * values) / (np.bincount(self.owner[::2], by_cell) + TINY)
@@ -195,6 +196,22 @@ class BinnedCounts(CandidateData):
     def standardized(self, expected: Floats, jacobian: Floats) -> Floats:
         return self.to_counts @ jacobian / np.sqrt(expected * self.dispersions)[:, None]
 
+    def deviance(self, values: Floats) -> float:
+        if not self.runs:
+            return super().deviance(values)
+        return 2 * (self._log_likelihood_at_start - self.runs.log_likelihood(self.expected(values)))
+
+    @cached_property
+    def _log_likelihood_at_start(self) -> float:
+        return self.runs.log_likelihood(self.counts + _LEAST_EXPECTED) if self.runs else 0.0
+
+    def linearize(self, values: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
+        if not self.runs:
+            return super().linearize(values, jacobian)
+        expected = self.expected(values)
+        root, residuals = self.runs.scoring_step(expected)
+        return root / expected @ (self.to_counts @ jacobian), residuals
+
     def score(self, values: Floats, root: Floats, edf: float) -> float:
         """Return the `held_out_error`, plus ``edf``, plus ``_LOG_VARIANCE_PENALTY * log(variance)`` of the curve.
 
@@ -206,6 +223,8 @@ class BinnedCounts(CandidateData):
 
     def held_out_error(self, values: Floats, root: Floats, edf: float) -> float:
         """Return the leave-one-bin-out error ``sum(d / (1 - h) - log(1 - h))``, for deviances d and leverages h."""
+        if self.runs:  # Overlapping rows have no bin that could be left out on its own, so use Akaike's criterion.
+            return self.deviance(values) + 2 * edf
         leverages = np.sum(self.linearize(values, root)[0] ** 2, axis=1)
         one_less_leverage = np.maximum(1 - leverages, 1e-7)
         deviances = self.deviances(self.expected(values))
@@ -282,23 +301,30 @@ _PERIODIC_SPLINE = PERIODIC["uniform"]
 def density_ensemble(data: BinnedCounts, is_periodic: bool) -> Ensemble:
     """Fit every candidate to the counts."""
     if is_periodic:
-        splines, first, smoothest = PERIODIC, _PERIODIC_SPLINE, _PERIODIC_SPLINE
+        splines = PERIODIC
+        first = _PERIODIC_SPLINE
+        smoothest = _PERIODIC_SPLINE
     else:
-        splines, first, smoothest = SPLINES, _FIRST_SPLINE, _SMOOTHEST_SPLINE
+        splines = SPLINES
+        first = _FIRST_SPLINE
+        smoothest = _SMOOTHEST_SPLINE
     finest = min(len(data.counts), _MOST_SPANS)
     spans = int(np.clip(_SPANS_PER_BIN * len(data.counts), _FEWEST_SPANS, _MOST_SPANS))
     first_fit = _fit(data, first, spans)
     if spans < finest and first_fit.edf > _MOST_EDF_PER_SPAN * spans:
-        spans, first_fit = finest, _fit(data, first, finest)
+        spans = finest
+        first_fit = _fit(data, first, finest)
     started = data.starting_from(first_fit)
-    if data.are_counts_observed and (table := as_tabulated(data)):
+    # The normal mixtures and `as_tabulated` need each bin's own residual, which overlapping rows do not give.
+    if not data.runs and (table := as_tabulated(data)):
         candidates = {"as tabulated": table}
     else:
         candidates = {
             name: _candidate(started, spline, spans, first_fit if _gives_same_fit(data, spline, first) else None)
             for name, spline in splines.items()
         }
-        candidates |= {} if is_periodic or not data.are_counts_observed else normal_mixtures(started)
+        if not is_periodic and not data.runs:
+            candidates |= normal_mixtures(started)
     # The runners-up are measured by the chi-square distance, which divides each squared error by the height. A plain
     # sum of squares would miss a runner-up that oscillates inside a wide, low bin.
     return Ensemble(candidates, partial(_fit, started, smoothest, spans), RunnersUp(splines, data.weights / data.noise))
@@ -332,16 +358,19 @@ def _fit(data: BinnedCounts, spline: DensitySpline, spans: int, lam: float | Non
 
 def _basis_and_root(data: BinnedCounts, spline: DensitySpline, spans: int) -> tuple[Floats, Floats]:
     """Return the spline's basis at the nodes, and the root of its penalty."""
-    basis, root = cubic_basis(spline.axis(data), spans), differences(spans + 3, spline.order)
+    basis = cubic_basis(spline.axis(data), spans)
+    root = differences(spans + 3, spline.order)
     if spline.is_periodic:
         # The last three coefficients repeat the first three.
         wrap = np.eye(spans)[np.arange(spans + 3) % spans]
         # Only a constant escapes the cyclic differences. The SVD drops that direction, and leaves independent rows.
         _, sizes, directions = np.linalg.svd((root @ wrap)[:spans])
-        basis, root = basis @ wrap, (sizes[:, None] * directions)[:-1]
+        basis = basis @ wrap
+        root = (sizes[:, None] * directions)[:-1]
     if spline.free_terms:
         terms = spline.free_terms(data)
-        basis, root = np.hstack([basis, terms]), np.pad(root, ((0, 0), (0, terms.shape[1])))
+        basis = np.hstack([basis, terms])
+        root = np.pad(root, ((0, 0), (0, terms.shape[1])))
     return basis, root
 
 
@@ -350,14 +379,15 @@ def normal_mixtures(data: BinnedCounts) -> dict[str, Candidate]:
     most = min(_MOST_NORMALS, (len(data.counts) - 1) // 3)
     if not most:
         return {}
-    mixture, mass = _Mixture(data), data.start * data.weights / (data.start @ data.weights)
+    mixture = _Mixture(data)
+    mass = data.start * data.weights / (data.start @ data.weights)
     mean = mass @ data.nodes
     fits = [mixture.fit(np.array([0, mean, np.log(mass @ (data.nodes - mean) ** 2) / 2]))]
     while len(fits) < most:
         if len(fits) > 1 and fits[-1].score > fits[-2].score + _LARGEST_SCORE_RISE:
             break
         fits.append(mixture.fit(mixture.add_component(fits[-1].parameters)))
-    return {f"{count} normal{'s' * (count > 1)}": fit for count, fit in enumerate(fits, 1)}
+    return {"1 normal" if count == 1 else f"{count} normals": fit for count, fit in enumerate(fits, 1)}
 
 
 class _Mixture:
@@ -368,7 +398,8 @@ class _Mixture:
     """
 
     def __init__(self, data: BinnedCounts) -> None:
-        self.data, self.log_sd_range = data, (np.log(_LEAST_SD_SHARE * np.diff(data.edges).min()), 1.0)
+        self.data = data
+        self.log_sd_range = (np.log(_LEAST_SD_SHARE * np.diff(data.edges).min()), 1.0)
 
     def fit(self, start: Floats) -> Candidate:
         return fit_parametric(self.data, self._curve, start, self._prior(start))
@@ -379,12 +410,14 @@ class _Mixture:
         Either the component that fits worst is split in two, or a new one is put in the bin whose count most exceeds
         its expectation. Both are tried for a few steps, and the better is returned.
         """
-        data, table = self.data, parameters.reshape(3, -1)
+        data = self.data
+        table = parameters.reshape(3, -1)
         by_normal = data.to_counts @ self._normals(parameters)[0]
         expected = by_normal.sum(axis=1) + _LEAST_EXPECTED * data.dispersions
         residuals = (data.counts - expected) / np.sqrt((expected + data.dispersions) * data.dispersions)
         # Each bin's squared residual is shared among the components, in proportion to their expected counts there.
-        worst, peak = np.argmax(residuals**2 / expected @ by_normal), residuals.argmax()
+        worst = np.argmax(residuals**2 / expected @ by_normal)
+        peak = residuals.argmax()
         halves = table[:, [worst]] + _SPLIT * [[1], [np.exp(min(table[2, worst], 1))], [1]]
         missing = max(data.counts[peak] - expected[peak], data.dispersions[peak]) / data.counts.sum()
         added = [np.log(2 * missing), data.edges[peak : peak + 2].mean(), np.log(np.diff(data.edges)[peak])]

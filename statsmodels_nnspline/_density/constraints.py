@@ -39,13 +39,15 @@ def density_region(
     level = np.ones(space.size) if level is None else level
     if {"convex", "concave"} & set(shapes):
         curve = curve_region(space, shapes, None)
-        inequalities, anchor = curve.inequalities, curve.anchor
+        inequalities = curve.inequalities
+        anchor = curve.anchor
     else:
         if "unimodal" in shapes:
             slopes = peaked_at(likeliest_mode(level, space), space)
         elif shapes:
             slopes = tuple(SHAPES[shape] for shape in shapes)
-        inequalities, anchor = (NONNEGATIVE, *slopes), anchor_for(slopes, level, space)
+        inequalities = (NONNEGATIVE, *slopes)
+        anchor = anchor_for(slopes, level, space)
     if space.is_periodic:
         return _periodic_region(space, anchor)
     anchor = anchor / (space.masses @ anchor)
@@ -71,7 +73,8 @@ def without_mean(region: Region) -> Region:
 
 def _periodic_region(space: SplineSpace, level: Floats) -> Region:
     """Return the region of densities whose value and first two derivatives agree at 0 and 1."""
-    anchor, equalities = joined_at_seam(space, level), np.vstack([space.masses, space.seam])
+    anchor = joined_at_seam(space, level)
+    equalities = np.vstack([space.masses, space.seam])
     return Region(space, (NONNEGATIVE,), equalities, np.array([1.0, 0, 0, 0]), anchor / (space.masses @ anchor))
 
 
@@ -101,7 +104,8 @@ def slopes_shown_by_bins(
     them are spurious, and any difference between neighbours then counts as clear.
     """
     # The square root of count / width has a variance of about dispersion / (4 width), whatever the count.
-    root_heights, spreads = np.sqrt(counts / np.diff(edges)), dispersions / np.diff(edges)
+    root_heights = np.sqrt(counts / np.diff(edges))
+    spreads = dispersions / np.diff(edges)
     z_scores = np.diff(root_heights) / np.sqrt(spreads[1:] + spreads[:-1]) * 2
     curve = space.evaluate(coef, knots.subdivide(space.breaks, np.full(space.pieces, 4)))
     has_spurious_modes = _count_modes(curve, _LEAST_PROMINENCE) > _count_modes(root_heights, 0)

@@ -7,7 +7,6 @@ fits and averages the candidates.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +26,7 @@ from .tails import HAZARDS, WIDE_BIN_RATIO, upper_tail
 # tail explains, and the bin is not split.
 _MOST_CUT_OFF = 0.2
 _FEW_COUNTS = 3  # A bin with fewer counts than this is a gap, or just the end of a tail.
+_JUMP_RATIO = 4.1  # An end bin that is this many times as tall as a nearly empty neighbour stands alone.
 _BASE_RISE = 2.0  # Beside an empty bin, the log density may rise by this much across an end bin.
 # The counts allow a range of means. A known mean within this share of either end of that range pushes the mass towards
 # the bins' edges, and the bins are tilted to meet it.
@@ -37,8 +37,6 @@ _STANDARD_ERRORS = 4
 _MOST_TILTED = 6
 _MOST_GROUPS = 256  # The candidates see at most this many bins, since their time grows with the square of it.
 _FEWEST_PIECES = 48  # About this many pieces are enough for the spline to follow any pilot of a coarse table.
-_JUMP_RATIO = 4.1  # With one piece for each bin, a spline cannot follow a larger ratio of neighbouring heights.
-_PIECES_AT_A_JUMP = 4  # Each bin beside such a jump in height gets at least this many pieces.
 
 # The candidates see empty bins up to this share of the occupied range beyond it. Bins further out stay empty.
 _MARGIN = 0.5
@@ -91,7 +89,9 @@ def _with_tail(bins: Bins, origin: float, mean: float | None, dispersion: float)
         return bins
     cuts, shares, roots = tail.parts(widths[-1])
     if cuts[-1] < widths[-1] * (1 - 1e-6):  # The tail ends inside the bin, so add an empty part for the rest.
-        cuts, shares, roots = np.append(cuts, 0), np.append(shares, 0), np.pad(roots, ((0, 1), (0, 0)))
+        cuts = np.append(cuts, 0)
+        shares = np.append(shares, 0)
+        roots = np.pad(roots, ((0, 1), (0, 0)))
     return _split_last(bins, cuts, shares, roots)
 
 
@@ -102,15 +102,18 @@ def _with_exponential_rise(bins: Bins, dispersion: float) -> Bins:
     across the bin is the log ratio of the two heights, capped at the steepest that the neighbour's few counts can
     support. The cap grows with each count, so that no single count moves the estimate much.
     """
-    counts, widths = bins.counts / dispersion, np.diff(bins.edges)
+    counts = bins.counts / dispersion
+    widths = np.diff(bins.edges)
     if len(counts) < 3 or counts[-1] < _FEW_COUNTS:
         return bins
-    heights, steepest = counts[-2:] / widths[-2:], _BASE_RISE + counts[-2] / _FEW_COUNTS
+    heights = counts[-2:] / widths[-2:]
+    steepest = _BASE_RISE + counts[-2] / _FEW_COUNTS
     rise = np.log(heights[1] / (heights[0] + 1 / widths[-2]))
     if rise <= 0 or not (rise > steepest or (counts[-2] < _FEW_COUNTS and heights[1] > _JUMP_RATIO * heights[0])):
         return bins
     # The five parts narrow towards the end, where the density is highest.
-    cuts, ratio = 1 - np.array([1, 0.6, 0.35, 0.18, 0.07, 0]), np.exp(min(rise, steepest))
+    cuts = 1 - np.array([1, 0.6, 0.35, 0.18, 0.07, 0])
+    ratio = np.exp(min(rise, steepest))
     return _split_last(bins, widths[-1] * cuts, np.diff(ratio**cuts) / (ratio - 1), np.zeros((len(cuts) - 1, 0)))
 
 
@@ -134,7 +137,8 @@ def _tilted_to(bins: Bins, mean: float) -> Bins:
     exponential tilt is the way to meet the mean that assumes least. A mean near the top of its range is handled by
     reflection.
     """
-    shares, widths = bins.counts / bins.counts.sum(), np.diff(bins.edges)
+    shares = bins.counts / bins.counts.sum()
+    widths = np.diff(bins.edges)
     # The place of the mean is 0 if all the mass lies on the bins' left edges, and 1 if it lies on their right edges.
     place = (mean - shares @ bins.edges[:-1]) / (shares @ widths)
     # With a single occupied bin, the mean is all that is known of the shape, so almost any mean gives a tilt.
@@ -156,12 +160,15 @@ def _tilted_to(bins: Bins, mean: float) -> Bins:
         )
 
     length = np.exp(optimize.brentq(excess, np.log(place * (shares @ widths) / 2), np.log(100 * widths.max())))
-    counts, edges, error_roots = [], [], []
+    counts = []
+    edges = []
+    error_roots = []
     for count, left, width, error_root in zip(bins.counts, bins.edges, widths, bins.error_roots, strict=False):
         steps = min(length, width / 4) * HAZARDS
         cuts = steps[steps < width / 1.2] if count else np.zeros(1)
         masses = -np.diff(np.exp(-np.append(cuts, width) / length))
-        masses[-1] *= len(cuts) < len(HAZARDS)  # The part beyond the last of the hazards is left empty.
+        if len(cuts) == len(HAZARDS):  # The part beyond the last of the hazards is left empty.
+            masses[-1] = 0
         counts.append(count * masses / masses.sum())
         edges.append(left + cuts)
         error_roots += [error_root] * len(cuts)
@@ -181,21 +188,14 @@ def pooled(counts: Floats, edges: Floats, dispersions: Floats) -> tuple[Floats, 
     return np.add.reduceat(counts, limits[:-1]), edges[limits], variances / sizes
 
 
-def cell_edges(counts: Floats, edges: Floats, dispersions: Floats) -> Floats:
+def cell_edges(edges: Floats) -> Floats:
     """Return the edges of cells that subdivide the bins finely enough for a spline to follow the density.
 
-    A coarse table gets at least about `_FEWEST_PIECES` cells. There are more beside a jump in height, and beside a much
-    narrower bin.
+    A coarse table gets at least about `_FEWEST_PIECES` cells. There are more beside a much narrower bin.
     """
     widths = np.diff(edges)
     parts = np.round(_FEWEST_PIECES * np.maximum(widths, 1 / len(widths)) + 1e-3).clip(1)
-    # A jump must exceed three standard errors of each count, so noise makes none.
-    spread = 3 * np.sqrt((counts + dispersions) * dispersions)
-    low, high = (counts - spread) / widths, (counts + spread) / widths
-    is_jump = np.pad((low[1:] > _JUMP_RATIO * high[:-1]) | (low[:-1] > _JUMP_RATIO * high[1:]), 1)
-    return knots.graded(
-        knots.subdivide(edges, np.maximum(parts, _PIECES_AT_A_JUMP * (is_jump[1:] | is_jump[:-1])).astype(int))
-    )
+    return knots.graded(knots.subdivide(edges, parts.astype(int)))
 
 
 class DensityPilot:
@@ -209,32 +209,31 @@ class DensityPilot:
     breakpoints from which the spline's knots are chosen.
     """
 
-    def __init__(
-        self,
-        histogram: Histogram,
-        share: float = 1.0,
-        data_for: Callable[[BinnedCounts, Floats], BinnedCounts] | None = None,
-    ) -> None:
-        """``data_for`` makes other data for the candidates, from the histogram's and their bins' edges on [0, 1]."""
-        self.bins, self.share, mean = split_wide_bins(histogram), share, histogram.mean
+    def __init__(self, histogram: Histogram, share: float = 1.0) -> None:
+        self.bins = split_wide_bins(histogram)
+        self.share = share
+        mean = histogram.mean
         counts, edges, _ = self.bins
         occupied = np.array([edges[:-1][counts > 0][0], edges[1:][counts > 0][-1]])
         occupied = np.array([min(occupied[0], mean or 1), max(occupied[1], mean or 0)])
-        self._occupied, reach = occupied, occupied + _MARGIN * np.ptp(occupied) * np.array([-1, 1])
+        self._occupied = occupied
+        reach = occupied + _MARGIN * np.ptp(occupied) * np.array([-1, 1])
         # An end of [0, 1] that lies just beyond the margin is kept, to avoid cutting off a sliver.
         is_cut = np.array([reach[0], 1 - reach[1]]) > 0.1 * np.ptp(occupied)
         self._range = low, high = np.where(is_cut & (not histogram.is_periodic), reach, [0, 1])
         inner = (edges > low + 1e-6 * (high - low) * (low > 0)) & (edges < high - 1e-6 * (high - low) * (high < 1))
         kept = np.r_[low, edges[inner], high]
-        owner, self._dispersions_at = np.searchsorted(edges, (kept[1:] + kept[:-1]) / 2) - 1, histogram.dispersions_at
+        owner = np.searchsorted(edges, (kept[1:] + kept[:-1]) / 2) - 1
+        self._dispersions_at = histogram.dispersions_at
         dispersions = histogram.dispersions_in(edges)[owner]
         counts, edges, dispersions = pooled(counts[owner], self._to_range(kept), dispersions)
         if len(counts) == 1 and mean is None:  # One bin says nothing of the slope, so take the density to be flat.
-            counts, edges, dispersions = np.repeat(counts / 2, 2), np.array([0, 0.5, 1]), np.repeat(dispersions, 2)
+            counts = np.repeat(counts / 2, 2)
+            edges = np.array([0, 0.5, 1])
+            dispersions = np.repeat(dispersions, 2)
         local_mean = None if mean is None else (mean - low) / (high - low)
-        self._data = BinnedCounts(counts, edges, cell_edges(counts, edges, dispersions), local_mean, dispersions)
-        if data_for:
-            self._data = data_for(self._data, low + (high - low) * edges)
+        runs = histogram.runs and histogram.runs.regrouped(histogram.edges, low + (high - low) * edges, counts)
+        self._data = BinnedCounts(counts, edges, cell_edges(edges), local_mean, dispersions, runs)
         self.ensemble = density_ensemble(self._data, histogram.is_periodic)
         self._automatic = self._data.interpolant(self.ensemble.automatic.values)
         self.cells = knots.graded(np.union1d([0, 1], np.append(low + (high - low) * self._data.cells[:-1], high)))

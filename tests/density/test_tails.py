@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import signal, stats
 
 from statsmodels_nnspline import NonnegSplineDensity
+from statsmodels_nnspline._density import likelihood_fit
 from statsmodels_nnspline._density import pilot as regrouping
-from statsmodels_nnspline._density import problem
 from tests.oracles import GridProblem, is_nonnegative
 from tests.samples import text
 
@@ -87,7 +87,7 @@ def test_no_mode_is_invented(monkeypatch):
         return extra
 
     assert extra_modes() <= 1
-    monkeypatch.setattr(problem, "slopes_shown_by_bins", lambda *arguments: ())
+    monkeypatch.setattr(likelihood_fit, "slopes_shown_by_bins", lambda *arguments: ())
     assert extra_modes() >= 3
 
 

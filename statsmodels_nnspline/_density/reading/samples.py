@@ -8,14 +8,14 @@ interval that rounds to one point) is cut. The atoms and the grid are detected i
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
 from ..._base.axis import DURATION_CLOCK, Clock, format_place
 from ..._splines.arrays import Floats, Mask
-from ..weights import sample_dispersions
-from .histograms import narrowest_widths
+from ..dispersion.weights import sample_dispersions, sums_in_bins
+from .histograms import Binned, narrowest_widths
 from .ties import Grid, are_zeros_exact, common_step, grid_of, heaps_of, piles, snapped
 
 _CORE_BINS = 48  # The bulk of a sample of up to `_LARGE_SAMPLE` values gets this many bins. More would only cost time.
@@ -44,26 +44,6 @@ _MASS_BEYOND = 0.002  # This share of one observation's mass may lie beyond each
 _LONGEST_EXTENSION = 2
 
 
-class Binned(NamedTuple):
-    """A sample, split into its atoms and a histogram of the other values."""
-
-    counts: Floats
-    edges: Floats
-    sample: Floats  # Row 0 holds the values outside the atoms, sorted but not moved to any grid; row 1, their weights.
-    atoms: Floats  # Each row holds the value and the total weight of one atom.
-    notes: list[str]  # The notes appear in the summary.
-    warnings: list[str]  # The warnings appear in the summary, and are also issued.
-    # True if the values lie on a grid with an atom at zero, and so few steps above it that spreading them over their
-    # cells would move their mean.
-    are_small_counts: bool
-
-    def mirrored(self) -> Binned:
-        """Return the same data with the sign of every value reversed."""
-        sample = self.sample[:, ::-1] * [[-1], [1]] + 0.0  # Adding 0.0 turns -0.0 into 0.0.
-        atoms = self.atoms[::-1] * [-1, 1] + 0.0
-        return self._replace(counts=self.counts[::-1], edges=0.0 - self.edges[::-1], sample=sample, atoms=atoms)
-
-
 def are_repeats(sample: Floats, weights: Floats) -> bool:
     """Return whether the weights count how often each value occurred.
 
@@ -86,8 +66,20 @@ def bin_sample(
     An unknown bound of ``support`` is infinite. If the values are days on a ``clock``, the notes speak of times.
     """
     if sample.max() <= 0 and not is_periodic:  # Mirroring lets the rules for a floor at zero serve for a ceiling.
-        return _with_narrow_bins_merged(_binned(-sample, weights, (-support[1], -support[0]), False, clock).mirrored())
-    return _with_narrow_bins_merged(_binned(sample, weights, support, is_periodic, clock))
+        binned = _mirrored(_binned(-sample, weights, (-support[1], -support[0]), False, clock))
+    else:
+        binned = _binned(sample, weights, support, is_periodic, clock)
+    binned = _with_narrow_bins_merged(binned)
+    if are_repeats(sample, weights):
+        return binned
+    return replace(binned, dispersions=sample_dispersions(binned.sample[0], binned.sample[1], binned.edges))
+
+
+def _mirrored(binned: Binned) -> Binned:
+    """Return the same data with the sign of every value reversed."""
+    sample = binned.sample[:, ::-1] * [[-1], [1]] + 0.0  # Adding 0.0 turns -0.0 into 0.0.
+    atoms = binned.atoms[::-1] * [-1, 1] + 0.0
+    return replace(binned, counts=binned.counts[::-1], edges=0.0 - binned.edges[::-1], sample=sample, atoms=atoms)
 
 
 def _binned(
@@ -99,7 +91,9 @@ def _binned(
     is_repeated = are_repeats(sample, weights)
     ties = np.bincount(value_index, weights if is_repeated else None).astype(float)
     if is_repeated:  # Keep one row for each value, so that repeated rows and weights give the same result.
-        sample, weights, value_index = values, ties, np.arange(len(values))
+        sample = values
+        weights = ties
+        value_index = np.arange(len(values))
 
     # 2. Find the atoms, and the grid that the values were rounded to, if there is one.
     is_atom, grid = _atoms_and_grid(values, ties)
@@ -110,7 +104,8 @@ def _binned(
     # 3. Set the atoms aside. Only the rest of the sample is binned.
     atoms = np.column_stack([values, np.bincount(value_index, weights)])[is_atom]
     is_rest = ~is_atom[value_index]
-    rest, rest_weights = sample[is_rest], weights[is_rest]
+    rest = sample[is_rest]
+    rest_weights = weights[is_rest]
     rest_size = float(ties[~is_atom].sum())
     if not grid and np.ptp(rest) == 0:  # A lone value gets a cell as wide as its distance from the nearest atom.
         grid = Grid(float(np.abs(atoms[:, 0] - rest[0]).min()), float(rest[0]))
@@ -134,7 +129,8 @@ def _binned(
 
     # 7. Choose the edges and fill the bins. A partly rounded sample is first rounded in full. The edges depend on
     # numbers of observations, so for them the weights are scaled to sum to that number.
-    to_bin, bin_weights = rest, rest_weights
+    to_bin = rest
+    bin_weights = rest_weights
     if grid and is_partly_rounded:
         to_bin, bin_weights = _fully_rounded(rest, rest_weights, grid, limits)
     sizes = bin_weights * (rest_size / rest_weights.sum())
@@ -142,14 +138,14 @@ def _binned(
     if not is_repeated and sample_dispersions(to_bin, bin_weights, edges) is not None:
         # Many light values can show detail where there is little mass, so the bins follow the rows as well as the mass.
         edges = edges_for_sample(to_bin, (sizes + rest_size / len(sizes)) / 2, grid, support, limits)
-    counts = np.bincount(np.searchsorted(edges[1:-1], to_bin, side="right"), bin_weights, len(edges) - 1)
+    counts = sums_in_bins(to_bin, bin_weights, edges)
 
     # 8. Flag small counts with an atom at zero, so that the model can keep their mean.
     are_small_counts = bool(
         grid and is_atom[0] and values[0] == 0 and rest @ rest_weights < _SMALL_MEAN * grid.step * rest_weights.sum()
     )
     kept_sample = np.array([rest.clip(*edges[[0, -1]]), rest_weights])
-    return Binned(counts, edges, kept_sample, atoms, notes, [], are_small_counts)
+    return Binned(counts, edges, atoms, notes, sample=kept_sample, are_small_counts=are_small_counts)
 
 
 def _atoms_and_grid(values: Floats, ties: Floats) -> tuple[Mask, Grid | None]:
@@ -214,7 +210,8 @@ def edges_for_sample(
     edges are the bounds of ``support`` where those are finite. Otherwise they are estimated, within the ``limits``.
     """
     values, firsts = np.unique(sample, return_index=True)
-    ties, step = np.add.reduceat(counts, firsts), grid.step if grid else 0.0
+    ties = np.add.reduceat(counts, firsts)
+    step = grid.step if grid else 0.0
     cumulative = np.append(0, np.cumsum(ties))
     low = support[0] if np.isfinite(support[0]) else max(-_upper_end(-values[::-1], ties[::-1], step), limits[0])
     high = support[1] if np.isfinite(support[1]) else min(_upper_end(values, ties, step), limits[1])
@@ -266,7 +263,8 @@ def _upper_end(values: Floats, ties: Floats, step: float) -> float:
     value_index = np.searchsorted(np.cumsum(repeats), ranks)
     place_in_cell = (np.cumsum(repeats)[value_index] - ranks) / repeats[value_index] - 0.5
     extremes = values[::-1][value_index] + step * place_in_cell
-    gaps, order = np.maximum(-np.diff(extremes), 0), np.arange(1, len(extremes))
+    gaps = np.maximum(-np.diff(extremes), 0)
+    order = np.arange(1, len(extremes))
     if not gaps.any():
         return float(values[-1] + step / 2)
 
@@ -299,7 +297,8 @@ def _widening_offsets(length: float, width: float) -> Floats:
 
 def _with_narrow_bins_merged(binned: Binned) -> Binned:
     """Merge the bins that are too narrow for floating point at their place in the range, and warn if there are any."""
-    edges, least = binned.edges, 2 * narrowest_widths(binned.edges)
+    edges = binned.edges
+    least = 2 * narrowest_widths(binned.edges)
     kept = [0]
     for index in range(1, len(edges) - 1):
         if min(edges[index] - edges[kept[-1]], edges[-1] - edges[index]) >= least[index]:
@@ -310,4 +309,4 @@ def _with_narrow_bins_merged(binned: Binned) -> Binned:
         "sample spans too many orders of magnitude for one spline, so its closest values share a bin and their "
         "quantiles are unreliable: fit the logs of their sizes."
     )
-    return binned._replace(counts=np.add.reduceat(binned.counts, kept), edges=edges[[*kept, -1]], warnings=[warning])
+    return replace(binned, counts=np.add.reduceat(binned.counts, kept), edges=edges[[*kept, -1]], warnings=[warning])
