@@ -10,6 +10,7 @@ the weighted total of y, and lists any gross outliers.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -23,7 +24,7 @@ from .._splines.arrays import Floats, Ints, slice_sums
 from .._splines.space import SplineSpace
 from .correlation import long_run_factor
 from .noise import gross_outliers
-from .observations import Observations
+from .rows import CurveRows
 
 _NEIGHBOURS = 20  # The local noise comes from this many distinct x on each side. Fewer would make the test weaker.
 _DOF_PER_DIFFERENCE = 0.4  # The differences overlap, so each counts as only this many degrees of freedom.
@@ -36,107 +37,91 @@ _NEGLIGIBLE_ERROR = 1e-4  # An error below this share of the range of y is never
 _NEGLIGIBLE_SHARE_OF_TOTAL = 0.01
 
 
-@dataclass(frozen=True, eq=False)
-class CurveRows:
-    """The rows in increasing x on [0, 1], with ``y`` in the units of the spline's coefficients."""
+class _StatedNoise(NamedTuple):
+    """What the weights and the family say of the noise: a row has the variance ``dispersion * variances / weights``."""
 
-    x: Floats
-    y: Floats
-    weights: Floats
-    observations: Observations | None = None  # If the user gave a family, this holds the same rows with it.
-    variance: float | None = None  # If the user gave the standard errors, a row of weight 1 has this variance.
+    weights: Floats  # Both arrays are at most 1, and the variance is that of the normalised y.
+    variances: Floats
+    dispersion: float  # This stands for a dispersion of 1 in the user's units.
 
-    def pooled(self) -> Points:
-        """Return the rows with ties pooled into their weighted means."""
-        return replace(Points.pooled(self.x, self.y, self.weights), variance=self.variance)
+    @classmethod
+    def at(cls, rows: CurveRows, fitted: Floats) -> _StatedNoise:
+        """Evaluate the variance function at the curve. The weights allow for a family that varies with the exposure."""
+        mean = rows.inside(rows.unit * fitted)
+        variances = rows.typical_family.variance(mean)
+        weights = rows.weights * (variances / rows.row_family.variance(mean))
+        dispersion = variances.max() / (weights.max() * rows.unit**2)
+        return cls(weights / weights.max(), variances / variances.max(), dispersion)
 
-    def check(self, space: SplineSpace, coef: Floats) -> Check:
-        """Test the spline with these coefficients against the rows."""
-        fitted = space.evaluate(coef, self.x)
-        residuals, variances = self.y - fitted, self._variance_function(fitted)
-        negligible = _NEGLIGIBLE_ERROR * float(np.ptp(self.y)) + 1e-9
-        weights = self._weights_at(fitted)
-        outliers, p_values = gross_outliers(self.x, self.y, residuals, np.sqrt(variances / weights), negligible)
-        if self.variance:  # A row within its own error is no outlier, however close the others lie.
-            scores = np.abs(residuals[outliers]) * np.sqrt(weights[outliers] / self.variance)
-            is_far = 2 * len(self.x) * special.ndtr(-scores) < LEVEL
-            outliers, p_values = outliers[is_far], p_values[is_far]
 
-        # An outlier is reported as a misfit of its own. It is left out of the windows, whose noise it would inflate.
-        kept = np.delete(np.arange(len(self.x)), outliers)
-        x, y, weights, fitted_kept = self.x[kept], self.y[kept], weights[kept], fitted[kept]
-        cells = Points.pooled(x, y - fitted_kept, weights)
-        firsts = np.append(0, np.cumsum(cells.counts))
-        sums = self._cell_sums(cells, variances[kept][firsts[:-1]], fitted_kept[firsts[:-1]], negligible)
-        failing = stretches(failing_windows(sums))
-        failing_total = _failing_total(sums, float(weights @ np.abs(y)))
+def check_curve(rows: CurveRows, space: SplineSpace, coef: Floats) -> Check:
+    """Test the spline with these coefficients against the rows."""
+    y = rows.y / rows.unit
+    fitted = space.evaluate(coef, rows.x)
+    noise = _StatedNoise.at(rows, fitted)
+    negligible = _NEGLIGIBLE_ERROR * float(np.ptp(y)) + 1e-9
+    deviations = np.sqrt(noise.variances / noise.weights)
+    outliers, p_values = gross_outliers(rows.x, y, y - fitted, deviations, negligible)
+    outlier_rows = np.column_stack([rows.x[outliers], rows.x[outliers], y[outliers], fitted[outliers], p_values])
+    if rows.is_noise_known:  # A row within its own error is no outlier, however close the others lie.
+        scores = np.abs(y - fitted) / (deviations * np.sqrt(noise.dispersion))
+        is_far = 2 * len(y) * special.ndtr(-scores[outliers]) < LEVEL
+        outliers = outliers[is_far]
+        outlier_rows = outlier_rows[is_far]
 
-        # A total that fails is listed only if no window has failed.
-        listed = failing if failing.number else failing_total
-        start, stop = firsts[listed.start], firsts[listed.stop]
-        weight, observed, expected = (slice_sums(weights * values, start, stop) for values in (1, y, fitted_kept))
-        stretch_rows = np.column_stack([x[start], x[stop - 1], observed / weight, expected / weight, listed.p_value])
-        outlier_rows = np.column_stack(
-            [self.x[outliers], self.x[outliers], self.y[outliers], fitted[outliers], p_values]
-        )
-        misfits = np.vstack([stretch_rows, outlier_rows])
-        misfits = misfits[np.argsort(misfits[:, 0], kind="stable")]
-        # An outlier pulls the curve away from its neighbours, so a stretch that holds or adjoins one is its fault too.
-        places = np.searchsorted(kept, outliers)
-        is_pulled = np.searchsorted(places, stop, "right") > np.searchsorted(places, start)
-        return Check(misfits, bool(is_pulled.all()), failing_total.sum_of_squares, outliers=outlier_rows[:, [0, 2]])
+    # An outlier is reported as a misfit of its own. It is left out of the windows, whose noise it would inflate.
+    x, y, fitted, weights, variances = np.delete([rows.x, y, fitted, noise.weights, noise.variances], outliers, axis=1)
+    cells = Points.pooled(x, y - fitted, weights)
+    firsts = np.append(0, np.cumsum(cells.counts))
+    sums = _cell_sums(rows, cells, fitted[firsts[:-1]], variances[firsts[:-1]], noise.dispersion, negligible)
+    failing = stretches(failing_windows(sums))
+    if not failing.number:
+        failing = _failing_total(sums, float(weights @ np.abs(y)))
 
-    def _variance_function(self, fitted: Floats) -> Floats:
-        """Return the variance of a row of weight 1 at each fitted value, up to the dispersion."""
-        rows = self.observations
-        if rows is None:
-            return np.ones(len(fitted))
-        return rows.typical_family.variance(rows.inside(rows.unit * fitted)) / rows.unit**2
+    start, stop = firsts[failing.start], firsts[failing.stop]
+    weight, observed, expected = (slice_sums(weights * values, start, stop) for values in (1, y, fitted))
+    stretch_rows = np.column_stack([x[start], x[stop - 1], observed / weight, expected / weight, failing.p_value])
+    misfits = np.vstack([stretch_rows, outlier_rows])
+    return Check(misfits[np.argsort(misfits[:, 0], kind="stable")], outliers=outlier_rows[:, [0, 2]])
 
-    def _weights_at(self, fitted: Floats) -> Floats:
-        """Return the weights that go with `_variance_function`. They allow for a family that varies with exposure."""
-        rows = self.observations
-        if rows is None or rows.exposure is None:
-            return self.weights
-        return rows.precisions(rows.unit * fitted) * self._variance_function(fitted) * rows.unit**2
 
-    def _cell_sums(self, cells: Points, variances: Floats, fitted: Floats, negligible: float) -> CellResiduals:
-        """Return each cell's statistic and its variance, in a form that can be summed over windows.
+def _cell_sums(
+    rows: CurveRows, cells: Points, fitted: Floats, variances: Floats, stated_dispersion: float, negligible: float
+) -> CellResiduals:
+    """Return each cell's statistic and its variance, in a form that can be summed over windows.
 
-        ``cells`` hold the mean residual at each distinct x. ``variances`` and ``fitted`` hold the variance function and
-        the curve there. An error smaller than ``negligible`` is never a misfit.
-        """
-        if self.variance:
-            sizes = cells.weights * self.variance
-            return _ResidualSums(
-                cells.x, cells.x, cells.weights * cells.y, sizes, 0 * sizes, cells.weights * negligible, np.inf
-            )
-        means = cells.y + fitted
-        squares, counts, dof = _noise_squares(
-            replace(cells, y=means, weights=cells.weights / variances, scatters=cells.scatters / variances)
-        )
+    ``cells`` hold the mean residual at each distinct x. ``fitted`` and ``variances`` hold the curve and the variance
+    function there. An error smaller than ``negligible`` is never a misfit.
+    """
+    seen = cells.weights * cells.y
+    if rows.is_noise_known:
+        sizes = cells.weights * stated_dispersion
+        return _ResidualSums(cells.x, cells.x, seen, sizes, sizes, cells.weights * negligible, np.inf)
+    means = cells.y + fitted
+    inflation = long_run_factor(means)
+    if rows.are_binary:
+        trials = cells.weights / inflation
+        sizes = trials * variances * stated_dispersion
+        return _SuccessSums(cells.x, cells.x, seen / inflation, sizes, trials, rows.inside(fitted))
+    squares, counts, dof = _noise_squares(
+        replace(cells, y=means, weights=cells.weights / variances, scatters=cells.scatters / variances)
+    )
 
-        # The local dispersion is never taken to be below the overall one. Otherwise a run of zeros between rare
-        # events would seem to have no noise.
-        kernel = np.ones(2 * _NEIGHBOURS + 1)
-        local_squares, local_counts = (convolve1d(each, kernel, mode="constant") for each in (squares, counts))
-        least_dispersion = 1.0 if self.observations and self.observations.are_counts else 0.0
-        dispersions = np.maximum(local_squares / local_counts, max(squares.sum() / counts.sum(), least_dispersion))
-
-        inflation = long_run_factor(means)
-        if self.observations and self.observations.are_binary:
-            trials, probabilities = cells.weights / inflation, self.observations.inside(fitted)
-            return _SuccessSums(cells.x, cells.x, trials * cells.y, trials * variances, trials, probabilities)
-        per_dispersion = cells.weights * variances * inflation
-        return _ResidualSums(
-            left=cells.x,
-            right=cells.x,
-            seen=cells.weights * cells.y,
-            size=per_dispersion * dispersions + (cells.weights * negligible / 100) ** 2,
-            own_variances=per_dispersion * squares / counts,
-            negligible=cells.weights * negligible,
-            dof=dof,
-        )
+    # The local dispersion is never taken to be below the overall one. Otherwise a run of zeros between rare events
+    # would seem to have no noise.
+    kernel = np.ones(2 * _NEIGHBOURS + 1)
+    local = convolve1d(squares, kernel, mode="constant") / convolve1d(counts, kernel, mode="constant")
+    overall = max(squares.sum() / counts.sum(), stated_dispersion if rows.are_counts else 0.0)
+    per_dispersion = cells.weights * variances * inflation
+    return _ResidualSums(
+        left=cells.x,
+        right=cells.x,
+        seen=seen,
+        size=per_dispersion * np.maximum(local, overall) + (cells.weights * negligible / 100) ** 2,
+        own_variances=per_dispersion * squares / counts,
+        negligible=cells.weights * negligible,
+        dof=dof,
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,6 @@ from scipy import special
 
 from .._estimation.constraints import curve_region, likeliest_mode
 from .._estimation.estimate import Estimate
-from .._estimation.least_squares import Points
 from .._estimation.noise import robust_variance, squared_differences
 from .._optimization.outcome import Options, Solution
 from .._optimization.region import Region
@@ -19,6 +18,7 @@ from .._splines import bernstein
 from .._splines.arrays import EPS, Floats
 from .._splines.minima import critical_points
 from .._splines.space import SplineSpace
+from .rows import CurveRows
 
 Solve = Callable[[Region, Options], Solution]
 
@@ -76,23 +76,23 @@ def _is_unimodal(space: SplineSpace, coef: Floats) -> bool:
     return bool(np.max(envelope - values) <= 64 * EPS * values.max())
 
 
-def contradicted(estimate: Estimate, x: Floats, y: Floats, weights: Floats, constraints: Constraints) -> str:
+def contradicted(estimate: Estimate, rows: CurveRows, constraints: Constraints) -> str:
     """Return ``"shape"`` or ``"upper"`` if the data flatly contradict that argument, and otherwise ``""``.
 
     The reference is the pilot, or the fit without constraints, clipped at zero. The constraints must lose most of the
     sum of squares that this reference explains, and by a chi-square test far more than noise could account for.
     """
-    if not constraints.shapes and constraints.upper is None:
-        return ""
-    free = np.maximum(estimate.space.evaluate(estimate.pilot_coef, x), 0)
-    fits = free, np.minimum(free, constraints.upper or np.inf), estimate.space.evaluate(estimate.solution.coef, x)
+    y = rows.y / rows.unit
+    weights = rows.weights / rows.weights.max()
+    free = np.maximum(estimate.space.evaluate(estimate.pilot_coef, rows.x), 0)
+    fits = free, np.minimum(free, constraints.upper or np.inf), estimate.space.evaluate(estimate.solution.coef, rows.x)
     ssr_free, ssr_capped, ssr_fit, ssr_constant = (
         float(weights @ (y - fit) ** 2) for fit in (*fits, max(np.average(y, weights=weights), 0))
     )
     if ssr_fit - ssr_free <= _LOST_SHARE * (ssr_constant - ssr_free) + EPS * float(weights @ y**2):
         return ""
     edf = estimate.posterior.edf
-    cells = Points.pooled(x, y, weights)
+    cells = rows.points
     between_neighbours = (
         0.0 if cells.shows_noise else robust_variance(squared_differences(cells.y, 1 / cells.weights, 1))
     )

@@ -87,7 +87,7 @@ class _Residuals:
 def changing_noise(unconstrained: UnconstrainedFit, information: Floats | float = 1.0) -> UnevenNoise | None:
     """Return the uneven noise that the residuals clearly show, or None if they show none.
 
-    ``information`` multiplies each point's degrees of freedom. See `Observations.information`.
+    ``information`` multiplies each point's degrees of freedom. See `CurveRows.information`.
     """
     points = unconstrained.points
     residuals = _residuals_of(unconstrained, information)

@@ -12,88 +12,74 @@ free one would take the place of alpha.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import optimize, special
 
 from .._estimation.estimate import Request
-from .._estimation.families import negative_binomial
 from .._estimation.least_squares import Points
 from .._estimation.noise import squared_differences
 from .._splines.arrays import Floats
 from .preliminary import preliminary_fit
-from .sample import Sample
+from .rows import CurveRows
 
 _MOST_ROUNDS = 20  # The curve is fitted at most this often.
 _TOLERANCE = 0.02  # The rounds stop once the variance of the largest count changes by less than this share.
 _LEAST_EXCESS = 1e-4  # Alpha is 0 if it would add less than this share to the variance of the largest count.
-_LEAST_MEAN = 1e-3  # A mean is at least this share of `Observations.resolution`, so that every count is possible.
+_LEAST_MEAN = 1e-3  # A mean is at least this share of `CurveRows.resolution`, so that every count is possible.
 _LARGEST_ALPHA = 1e4  # The search ends here, where nearly every count is zero.
 
 
-def with_alpha(sample: Sample, alpha: float) -> Sample:
-    return replace(sample, family=negative_binomial(alpha))
-
-
-def estimate_alpha(sample: Sample, request: Request) -> float:
+def estimate_alpha(rows: CurveRows, request: Request) -> float:
     """Return the alpha that maximises the adjusted profile likelihood; 0 if the counts are not overdispersed."""
-    alpha = rough_alpha(sample)
-    for _ in range(_MOST_ROUNDS if np.ptp(sample.y) else 0):
-        current = with_alpha(sample, alpha)
-        mean, variance = preliminary_fit(current, request, sample.x, is_dispersion_known=True)
-        assert current.observations
-        expected = np.maximum(mean, _LEAST_MEAN * current.observations.resolution) * _exposure(sample)
-        last, alpha = alpha, _best_alpha(sample, expected, np.minimum(variance * current.precisions(mean), 1))
+    alpha = rough_alpha(rows)
+    for _ in range(_MOST_ROUNDS if np.ptp(rows.y) else 0):
+        current = rows.with_alpha(alpha)
+        mean, variance = preliminary_fit(current, request, rows.x, is_dispersion_known=True)
+        expected = np.maximum(mean, _LEAST_MEAN * rows.resolution) * rows.exposure
+        last, alpha = alpha, _best_alpha(rows, expected, np.minimum(variance * current.precisions(mean), 1))
         if abs(alpha - last) * expected.max() < _TOLERANCE * (1 + alpha * expected.max()):
             break
     return alpha
 
 
-def rough_alpha(sample: Sample) -> float:
+def rough_alpha(rows: CurveRows) -> float:
     """Estimate alpha without a fit, by the method of moments on the differences of neighbours and within ties.
 
     A rate r from the exposure e has the variance ``r / e + alpha r^2``. Each square is divided by its squared
     level, raised by the overall mean, so that neither the largest counts nor the smallest decide alone.
     """
-    if not sample.y.any():
+    if not rows.y.any():
         return 0.0
-    cells = Points.pooled(sample.x, sample.y, sample.weights)
+    cells = Points.pooled(rows.x, rows.y, rows.weights)
     firsts = np.cumsum(cells.counts) - cells.counts
     # The mean at one x has the variance r / weight + alpha r^2 * shares.
-    order = np.argsort(sample.x, kind="stable")
-    shares = np.add.reduceat((sample.weights * _exposure(sample))[order], firsts) / cells.weights**2
+    shares = np.add.reduceat(rows.weights * rows.exposure, firsts) / cells.weights**2
     level = (cells.y[1:] + cells.y[:-1]) / 2
     per_alpha = (shares[1:] + shares[:-1]) / (1 / cells.weights[1:] + 1 / cells.weights[:-1])
     excess = np.append(
         squared_differences(cells.y, 1 / cells.weights, 1) - level, cells.scatters - (cells.counts - 1) * cells.y
     )
     slopes = np.append(level**2 * per_alpha, (cells.counts - 1) * cells.y**2 * shares * cells.weights)
-    scales = (np.append(level, cells.y) + np.average(sample.y, weights=sample.weights)) ** 2
+    scales = (np.append(level, cells.y) + np.average(rows.y, weights=rows.weights)) ** 2
     return max(float(np.sum(excess / scales) / np.sum(slopes / scales)), 0.0)
 
 
-def _best_alpha(sample: Sample, expected: Floats, leverages: Floats) -> float:
+def _best_alpha(rows: CurveRows, expected: Floats, leverages: Floats) -> float:
     """Maximise the criterion for these expected counts and leverages.
 
     A count of weight w is taken as the mean of w counts, whose sum is negative binomial with the shape ``w / alpha``.
     """
-    robustness = 1.0 if sample.robustness is None else sample.robustness
-    weights = sample.weights / robustness / _exposure(sample)
-    totals = sample.y * sample.weights / robustness
+    weights = rows.given_weights / rows.exposure
+    totals = rows.y * rows.given_weights
 
     def slope(log_alpha: float) -> float:
         """Return the derivative of the criterion with respect to log(alpha)."""
         shape, excess = weights * np.exp(-log_alpha), expected * np.exp(log_alpha)
         by_shape = special.digamma(totals + shape) - special.digamma(shape) - np.log1p(excess)
         of_likelihood = (totals - weights * expected) / (1 + excess) - shape * by_shape
-        return float(np.sum(robustness * of_likelihood + leverages / 2 * excess / (1 + excess)))
+        return float(np.sum(rows.robustness * of_likelihood + leverages / 2 * excess / (1 + excess)))
 
     low, high = np.log([_LEAST_EXCESS / expected.max(), _LARGEST_ALPHA])
     if not (low < high and slope(low) > 0):
         return 0.0
     return _LARGEST_ALPHA if slope(high) > 0 else float(np.exp(optimize.brentq(slope, low, high, xtol=1e-9)))
-
-
-def _exposure(sample: Sample) -> Floats | float:
-    return 1.0 if sample.exposure is None else sample.exposure

@@ -34,7 +34,7 @@ from .._splines.arrays import Floats
 from .._splines.banded import Rows
 from .._splines.space import SplineSpace
 from .adaptive_penalty import FEWEST_POINTS, MOST_KNOT_ROUNDS, AdaptivePenalty, PenaltySearch, finer_where_needed
-from .observations import Observations
+from .rows import CurveRows
 
 _MOST_CHOICES = 6  # The performance iteration chooses lam at most this often.
 _LAM_TOLERANCE = 0.2  # It stops once log(lam) moves by less than this.
@@ -46,7 +46,7 @@ _LONGEST_STEP = 3.0
 # The linear predictor is clipped at this distance beyond its range at the data. Under a light penalty, it could swing
 # far outside that range in a wide gap.
 _WIDEST_OVERSHOOT = 3.0
-_Y_OFFSET = 0.01  # Each y is moved away from 0, and from any ceiling, by this share of `Observations.resolution`.
+_Y_OFFSET = 0.01  # Each y is moved away from 0, and from any ceiling, by this share of `CurveRows.resolution`.
 # A free dispersion must lower the REML score of counts by this much, which makes a one-sided test at the level 5%.
 _LEAST_GAIN_OF_DISPERSION = 2.71
 
@@ -61,26 +61,22 @@ class FamilyPilot(NamedTuple):
     coef: Floats  # These are the coefficients of the pilot's mean, in the same units as those of the final spline.
 
 
-def family_pilot(
-    observations: Observations, request: Request, may_adapt: bool, is_dispersion_known: bool = False
-) -> FamilyPilot:
-    """Fit the pilot. ``may_adapt`` allows an adaptive penalty, and more knots where that penalty needs them."""
-    places = knots.distinct(observations.x)[0]
+def family_pilot(rows: CurveRows, request: Request, is_dispersion_known: bool = False) -> FamilyPilot:
+    """Fit the pilot. Under REML it may have an adaptive penalty, and more knots where that penalty needs them."""
+    places = knots.distinct(rows.x)[0]
 
     def fit_on(breaks: Floats) -> FamilyPilot:
-        return _PilotFitter(
-            observations, request.space_on(breaks), request, may_adapt, is_dispersion_known
-        ).linearised()
+        return _PilotFitter(rows, request.space_on(breaks), request, is_dispersion_known).linearised()
 
     return knots.add_while_needed(
-        fit_on(first_breaks(observations, request)),
+        fit_on(first_breaks(rows, request)),
         lambda pilot: finer_where_needed(pilot.space.breaks, places, pilot.adaptive_penalty),
         fit_on,
         MOST_KNOT_ROUNDS if request.is_automatic else 0,
     )
 
 
-def first_breaks(observations: Observations, request: Request) -> Floats:
+def first_breaks(rows: CurveRows, request: Request) -> Floats:
     """Return the requested breakpoints, or else those that least squares would choose for a transform of y.
 
     The transform is the unweighted deviance residual about the overall mean, whose noise has a roughly constant
@@ -88,10 +84,8 @@ def first_breaks(observations: Observations, request: Request) -> Floats:
     """
     if request.breaks is not None:
         return request.breaks
-    transformed = observations.residuals(np.full(len(observations.y), observations.level)) / np.sqrt(
-        observations.weights
-    )
-    points = Points.pooled(observations.x, transformed, observations.weights)
+    transformed = rows.residuals(np.full(len(rows.y), rows.level)) / np.sqrt(rows.weights)
+    points = Points.pooled(rows.x, transformed, rows.weights)
     return automatic_breaks(points, replace(request, lam="reml", edf=None, is_periodic=False))
 
 
@@ -107,30 +101,27 @@ class _LinkFit(NamedTuple):
 class _PilotFitter:
     """The fit of the pilot on one spline space. A ``predictor`` holds the linear predictor's value at each row."""
 
-    observations: Observations
+    rows: CurveRows
     space: SplineSpace
     request: Request
-    may_adapt: bool
     is_dispersion_known: bool = False
 
     def linearised(self) -> FamilyPilot:
         """Fit the pilot, project its mean onto the spline space, and linearise the penalty about that projection."""
-        fit, observations, space = self._best_fit(), self.observations, self.space
-        family, projection = observations.family, Projection(space)
+        fit, rows, space = self._best_fit(), self.rows, self.space
+        family, projection = rows.family, Projection(space)
         at_data = self._design @ fit.coef
         bounds = at_data.min() - _WIDEST_OVERSHOOT, at_data.max() + _WIDEST_OVERSHOOT
         values = family.inverse_link(space.evaluate(fit.coef, projection.x).clip(*bounds))
-        pilot = projection.coefficients(values[:, None], family.inverse_link_derivative(observations.inside(values)))[
-            :, 0
-        ]
+        pilot = projection.coefficients(values[:, None], family.inverse_link_derivative(rows.inside(values)))[:, 0]
         means = family.inverse_link(fit.coef.clip(*bounds))
         rates, pilot = (
-            family.inverse_link_derivative(observations.inside(means)) / observations.unit,
-            pilot / observations.unit,
+            family.inverse_link_derivative(rows.inside(means)) / rows.unit,
+            pilot / rows.unit,
         )
         roughness = self._penalty(fit.adaptive_penalty).rows
         penalty = Squares(roughness.scale_columns(1 / rates), roughness @ (pilot / rates - fit.coef))
-        unit = observations.cost_unit
+        unit = rows.cost_unit
         choice = Choice(
             fit.choice.lam / unit, [(lam / unit, score) for lam, score in fit.choice.tried], fit.choice.edge
         )
@@ -143,16 +134,16 @@ class _PilotFitter:
         But that fit can as well take signal for overdispersion, and Pearson's test of its residuals then only confirms
         it. So if neighbouring residuals show no overdispersion, a likelihood-ratio test decides between the two fits.
         """
-        observations, known = self.observations, replace(self, is_dispersion_known=True)
-        if observations.are_binary or self.is_dispersion_known:
+        rows, known = self.rows, replace(self, is_dispersion_known=True)
+        if rows.are_binary or self.is_dispersion_known:
             return known.with_best_penalty(None)
         fit = self.with_best_penalty(None)
         smoother = self._working(self._predictor(fit.coef), fit.adaptive_penalty)
-        mean = observations.family.inverse_link(self._predictor(fit.coef))
-        dispersion = observations.dispersion(mean, smoother.edf(fit.choice.lam))
+        mean = rows.family.inverse_link(self._predictor(fit.coef))
+        dispersion = rows.dispersion(mean, smoother.edf(fit.choice.lam))
         if dispersion == 1:
             return known.with_best_penalty(fit.coef)
-        if dispersion > 1 and self.request.is_by_reml and observations.may_only_lack_fit(mean):
+        if dispersion > 1 and self.request.is_by_reml and rows.may_only_lack_fit(mean):
             rival = known.with_best_penalty(None)
             if self._score(rival, None) - self._score_with_free_dispersion(fit) < _LEAST_GAIN_OF_DISPERSION:
                 return rival
@@ -165,12 +156,12 @@ class _PilotFitter:
         the score under the true deviance improves too.
         """
         best = self._performance_iteration(start, None)
-        if not self.may_adapt or len(self.observations.x) < FEWEST_POINTS:
+        if not self.request.is_by_reml or len(self.rows.x) < FEWEST_POINTS:
             return best
         plain, count = best, self._effective_size(self._predictor(best.coef))
         for _ in range(2):  # The second search uses the working weights of a better fit.
             predictor = self._predictor(best.coef)
-            points = Points.pooled(self.observations.x, *self._working_response(predictor))
+            points = Points.pooled(self.rows.x, *self._working_response(predictor))
             found = PenaltySearch(self._working(predictor), self.space).best(plain.choice.lam, points)
             if not found:
                 break
@@ -253,15 +244,15 @@ class _PilotFitter:
 
     def _working_response(self, predictor: Floats) -> tuple[Floats, Floats]:
         """Return the working response and the weights of iteratively reweighted least squares."""
-        observations, family = self.observations, self.observations.row_family
-        mean = family.inside(family.inverse_link(predictor), 1e-6 * observations.resolution)
+        rows, family = self.rows, self.rows.row_family
+        mean = family.inside(family.inverse_link(predictor), 1e-6 * rows.resolution)
         rate = family.inverse_link_derivative(mean)
-        weights = observations.weights * rate**2 / family.variance(mean)
+        weights = rows.weights * rate**2 / family.variance(mean)
         return predictor + (self._offset_y - family.inverse_link(predictor)) / rate, weights
 
     def _effective_size(self, predictor: Floats) -> float | None:
         """Return the effective sample size for estimating the dispersion, or None if the dispersion is known."""
-        informative = self.observations.informative(self.observations.family.inverse_link(predictor))
+        informative = self.rows.informative(self.rows.family.inverse_link(predictor))
         return None if self.is_dispersion_known else max(informative, min(len(predictor), 4))
 
     def _first_guess(self) -> Floats:
@@ -269,18 +260,16 @@ class _PilotFitter:
 
         The aim is that each running mean holds a few events.
         """
-        observations = self.observations
-        is_on_bound = np.isin(observations.y, (0, observations.family.ceiling or 0))
+        rows = self.rows
+        is_on_bound = np.isin(rows.y, (0, rows.family.ceiling or 0))
         length = int(np.sqrt(len(is_on_bound)) * is_on_bound.mean()) * 2 + 1
-        cells = Points.pooled(observations.x, observations.y, observations.weights)  # Tied rows have no order.
+        cells = Points.pooled(rows.x, rows.y, rows.weights)  # Tied rows have no order.
         means = uniform_filter1d(np.repeat(cells.y, cells.counts), length)
-        return observations.family.link(
-            observations.family.inside(means, observations.resolution * np.sqrt(len(means)))
-        )
+        return rows.family.link(rows.family.inside(means, rows.resolution * np.sqrt(len(means))))
 
     def _deviance(self, predictor: Floats) -> float:
-        family = self.observations.row_family
-        return float(self.observations.weights @ family.deviances(self._offset_y, family.inverse_link(predictor)))
+        family = self.rows.row_family
+        return float(self.rows.weights @ family.deviances(self._offset_y, family.inverse_link(predictor)))
 
     def _predictor(self, coef: Floats) -> Floats:
         return self._design @ coef
@@ -295,7 +284,7 @@ class _PilotFitter:
     @cached_property
     def _offset_y(self) -> Floats:
         """The data, moved slightly off their bounds. Otherwise one event beside zeros would give an infinite slope."""
-        return self.observations.family.inside(self.observations.y, _Y_OFFSET * self.observations.resolution)
+        return self.rows.family.inside(self.rows.y, _Y_OFFSET * self.rows.resolution)
 
     @cached_property
     def _plain_smoother(self) -> Smoother:
@@ -303,4 +292,4 @@ class _PilotFitter:
 
     @cached_property
     def _design(self) -> Rows:
-        return self.space.design(self.observations.x)
+        return self.space.design(self.rows.x)

@@ -11,7 +11,7 @@ import pandas as pd
 from .._base.reporting import plots, time_axis
 from .._base.reporting.plots import Canvas, Style
 from .._splines.arrays import Floats, Mask
-from .record import CurveData
+from .observations import CurveObservations
 
 # Positive values that span a factor of over 100 are shown on a log axis if half of them lie within this share of their
 # range from its low end.
@@ -21,7 +21,7 @@ _IMPRECISE = 0.1
 _MOST_ERROR_BARS = 300  # More error bars than this would merge into a block.
 
 
-def plot(fit: plots.PlottedFit[CurveData], ax: Any, style: Style, discounted: Floats) -> Any:
+def plot(fit: plots.PlottedFit[CurveObservations], ax: Any, style: Style, discounted: Floats) -> Any:
     """Draw the data, the curve, its confidence band and any misfits, and return the figure.
 
     ``discounted`` holds the positions, among the rows in use, of those that get a cross. Neither they nor
@@ -36,7 +36,7 @@ def plot(fit: plots.PlottedFit[CurveData], ax: Any, style: Style, discounted: Fl
     )
     # A log y axis is suggested only with a family or a log x axis. Otherwise the noise is taken to be even, which suits
     # a linear axis.
-    is_relative = data.family is not None or canvas.ax.get_xscale() != "linear"
+    is_relative = not data.is_normal or canvas.ax.get_xscale() != "linear"
     canvas.scale("y", canvas.is_log("y", is_relative and _suits_log_axis(y[~is_minor])))
     if data.has_values:
         plots.draw_points(canvas.ax, place(data.axis.wrap(points)), y, "data")
@@ -45,7 +45,7 @@ def plot(fit: plots.PlottedFit[CurveData], ax: Any, style: Style, discounted: Fl
             bars = place(data.axis.wrap(points)), y - sigma, y + sigma
             canvas.ax.vlines(*bars, color=plots.DATA_COLOUR, linewidth=0.7, alpha=0.6, zorder=1)
         if len(rows := discounted.astype(int)):
-            crosses = place(data.places()[rows]), data.sample().y[rows]
+            crosses = place(data.places[rows]), data.endog[data.is_used][rows] / data.exposures[data.is_used][rows]
             canvas.ax.plot(*crosses, "x", color="C3", label="discounted", zorder=4)
     plots.draw_curve(canvas, place(x), band)
     plots.mark_misfits(canvas.ax, place(fit.misfits))
@@ -59,7 +59,7 @@ def plot(fit: plots.PlottedFit[CurveData], ax: Any, style: Style, discounted: Fl
     return figure
 
 
-def _points(data: CurveData, discounted: Floats) -> tuple[Floats, Floats, Mask]:
+def _points(data: CurveObservations, discounted: Floats) -> tuple[Floats, Floats, Mask]:
     """Return the x and the y of the dots, and a mask of those that are discounted or imprecise.
 
     With an exposure the dots are rates, which a row without exposure lacks.
@@ -73,7 +73,7 @@ def _points(data: CurveData, discounted: Floats) -> tuple[Floats, Floats, Mask]:
     return x, y, is_discounted | (precisions < _IMPRECISE * np.quantile(precisions[~is_discounted], 0.75))
 
 
-def _are_discounted(data: CurveData, discounted: Floats) -> Mask:
+def _are_discounted(data: CurveObservations, discounted: Floats) -> Mask:
     """Turn positions among the rows in use into a mask of the dots."""
     mask = np.zeros(len(data.x), bool)
     mask[np.flatnonzero(data.is_used)[discounted.astype(int)]] = True
@@ -115,14 +115,14 @@ def _y_view(y: Floats, band: pd.DataFrame, is_log: bool) -> tuple[float, float] 
     return plots.padded(shown.min(), shown.max(), is_log, 0.04)
 
 
-def plot_residuals(fit: plots.PlottedFit[CurveData], ax: Any, x: Floats, residuals: Floats) -> Any:
+def plot_residuals(fit: plots.PlottedFit[CurveObservations], ax: Any, x: Floats, residuals: Floats) -> Any:
     canvas = _canvas(fit, ax, plots.RESIDUAL_LABEL, Style())
     place = time_axis.placing(canvas.ax, fit.data.labels.clock, fit.knots)
     plots.draw_residuals(canvas, place(x), residuals, place(fit.misfits))
     return _finish(fit, canvas)
 
 
-def _canvas(fit: plots.PlottedFit[CurveData], ax: Any, y_label: str, style: Style) -> Canvas:
+def _canvas(fit: plots.PlottedFit[CurveObservations], ax: Any, y_label: str, style: Style) -> Canvas:
     """Label both axes, and choose the scale of the x axis."""
     labels, knots = fit.data.labels, fit.knots
     canvas = Canvas(ax, labels.x + (" (days)" if labels.clock and not _is_dated(fit) else ""), y_label, style)
@@ -133,7 +133,7 @@ def _canvas(fit: plots.PlottedFit[CurveData], ax: Any, y_label: str, style: Styl
     return canvas
 
 
-def _finish(fit: plots.PlottedFit[CurveData], canvas: Canvas, ylim: tuple[float, float] | None = None) -> Any:
+def _finish(fit: plots.PlottedFit[CurveObservations], canvas: Canvas, ylim: tuple[float, float] | None = None) -> Any:
     if _is_dated(fit):
         time_axis.label(canvas.ax, fit.data.labels.clock)
     return canvas.finish(ylim=ylim)
@@ -144,7 +144,7 @@ def _suits_log_axis(values: Floats) -> bool:
     return bool(0 < 100 * low < high and middle - low < _CROWDED * (high - low))
 
 
-def _is_dated(fit: plots.PlottedFit[CurveData]) -> bool:
+def _is_dated(fit: plots.PlottedFit[CurveObservations]) -> bool:
     """Whether x holds dates, as opposed to numbers or durations."""
     clock = fit.data.labels.clock
     return bool(clock and clock.is_dated)

@@ -17,7 +17,7 @@ from .constraints import Constraints
 from .deviance import DevianceProblem
 from .pilot import family_pilot
 from .problem import CurveSquaresProblem
-from .sample import Sample
+from .rows import CurveRows
 
 
 class PreliminaryFit(NamedTuple):
@@ -27,19 +27,19 @@ class PreliminaryFit(NamedTuple):
     variance: Floats  # The posterior variance of the mean is given for a dispersion of 1.
 
 
-def preliminary_fit(sample: Sample, request: Request, x: Floats, is_dispersion_known: bool = False) -> PreliminaryFit:
-    """Fit the ``sample``, and evaluate the fit at ``x``."""
-    rows, units, free = sample.normalised(), sample.units(), Constraints()
-    if rows.observations is None:
-        fit = CurveSquaresProblem(rows, free, rows, request=request).pilot().unconstrained
+def preliminary_fit(rows: CurveRows, request: Request, x: Floats, is_dispersion_known: bool = False) -> PreliminaryFit:
+    """Fit the ``rows``, and evaluate the fit at ``x``."""
+    units = rows.units()
+    if rows.is_normal:
+        fit = CurveSquaresProblem(rows, Constraints(), rows, request=request).pilot().unconstrained
         space, coef, posterior = fit.space, fit.centre + fit.fitted, fit.posterior
-    elif np.ptp(sample.y):
-        pilot = family_pilot(rows.observations, request, True, is_dispersion_known)
+    elif np.ptp(rows.y):
+        pilot = family_pilot(rows, request, is_dispersion_known)
         space, coef = pilot.space, pilot.coef
-        working = DevianceProblem(rows.observations, space, free, pilot).working(coef)
+        working = DevianceProblem(rows, space, Constraints(), pilot).working(coef)
         posterior = Posterior.of(working.objective(pilot.choice.lam), working.equalities)
     else:  # A constant y has no pilot.
-        return PreliminaryFit(np.full(len(x), sample.y[0]), np.zeros(len(x)))
+        return PreliminaryFit(np.full(len(x), rows.y[0]), np.zeros(len(x)))
     design = space.design(x)
     variance = np.maximum(design.quadratic_forms(posterior.covariance), 0)
     return PreliminaryFit(design @ coef * units.y, variance * units.y**2 / units.cost)

@@ -6,27 +6,27 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from .._estimation.check import Check
 from .._estimation.covariance import Posterior
 from .._estimation.estimate import Estimate
-from .._estimation.least_squares import Points, UnconstrainedFit, fit_unconstrained
+from .._estimation.least_squares import UnconstrainedFit, fit_unconstrained
 from .._estimation.pipeline import Problem
 from .._optimization.solve import solve
 from .._splines import knots
 from .adaptive_penalty import MOST_KNOT_ROUNDS, AdaptivePenalty, finer_where_needed, with_adaptive_penalty
-from .check import CurveRows
+from .check import check_curve
 from .constraints import Constraints
 from .deviance import DevianceProblem
-from .observations import Observations
 from .pilot import FamilyPilot, family_pilot, first_breaks
+from .rows import CurveRows
 from .uncertainty import uncertainty_of_family, uncertainty_of_squares
 
-_ADAPTIVE_PENALTY = "a penalty that varies along x"  # The summary names the adaptive step in these words.
+PilotT = TypeVar("PilotT")
 
 
 class SquaresPilot(NamedTuple):
@@ -37,21 +37,28 @@ class SquaresPilot(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class CurveSquaresProblem(Problem[SquaresPilot]):
+class CurveProblem(Problem[PilotT]):
+    """The rows that are fitted, the constraints on the curve, and the rows that it is then tested against."""
+
+    rows: CurveRows
+    constraints: Constraints
+    checked_rows: CurveRows
+
+    def check(self, estimate: Estimate) -> Check:
+        return check_curve(self.checked_rows, estimate.space, estimate.solution.coef)
+
+
+class CurveSquaresProblem(CurveProblem[SquaresPilot]):
     """Minimise ``sum(w (y - s(x))^2) + lam * integral(s''^2)`` under the constraints, as Arai and Kitahara do.
 
     The rows keep the user's weights, so the weighted residuals sum to 0 unless a constraint binds.
     """
 
-    data: CurveRows
-    constraints: Constraints
-    rows: CurveRows  # These rows are fitted. They are the ``data``, except for any robustness weights.
-
     def pilot(self) -> SquaresPilot:
         """Choose the knots and ``lam``, and under REML any adaptive penalty, by fitting without constraints."""
-        request, points = self.request, self._points
+        request, points = self.request, self.rows.points
         unconstrained = fit_unconstrained(points, request)
-        if self.is_plain or not request.is_by_reml:
+        if not request.is_by_reml:
             return SquaresPilot(unconstrained)
         return knots.add_while_needed(
             SquaresPilot(*with_adaptive_penalty(unconstrained)),
@@ -74,36 +81,21 @@ class CurveSquaresProblem(Problem[SquaresPilot]):
             loss=unconstrained.whole.loss.value(solution.coef),
             pilot_coef=unconstrained.whole.minimum(objective),
             notes=self._notes_on_ties() + _notes_on_penalty(adaptive_penalty),
-            adaptive_steps=(_ADAPTIVE_PENALTY,) if adaptive_penalty else (),
             compute_uncertainty=partial(
                 uncertainty_of_squares, unconstrained, adaptive_penalty, posterior, solution, self.request
             ),
         )
 
-    def check(self, estimate: Estimate) -> Check:
-        return self.data.check(estimate.space, estimate.solution.coef)
-
-    @cached_property
-    def _points(self) -> Points:
-        """The rows, with ties pooled into their weighted means."""
-        return self.rows.pooled()
-
     def _notes_on_ties(self) -> list[str]:
         """Return a note if values of x that differ slightly were pooled as ties."""
-        if not self._points.replicates or self.request.is_periodic:
+        if not self.rows.points.replicates or self.request.is_periodic:
             return []
-        merged = len(np.unique(self.rows.x)) - len(self._points.x)
+        merged = len(np.unique(self.rows.x)) - len(self.rows.points.x)
         return [f"{merged} values of x within 1e-9 of its range from another were taken as ties."] if merged else []
 
 
-@dataclass(frozen=True, eq=False)
-class FamilyProblem(Problem[FamilyPilot | None]):
+class FamilyProblem(CurveProblem[FamilyPilot | None]):
     """Minimise a family's deviance plus a penalty under the constraints, with the curve itself as the mean."""
-
-    data: CurveRows
-    constraints: Constraints
-    # These are fitted. Unlike the ``data``, they have any robustness weights and fitted alpha.
-    observations: Observations
 
     def pilot(self) -> FamilyPilot | None:
         """Fit the pilot on the log or logit scale, or return None if none is needed.
@@ -111,15 +103,14 @@ class FamilyProblem(Problem[FamilyPilot | None]):
         A given ``lam`` or ``edf`` refers to the integral of ``s''^2`` and needs no pilot. Nor does a constant y.
         """
         request = self.request
-        if request.edf is not None or not isinstance(request.lam, str) or not np.ptp(self.observations.y):
+        if request.edf is not None or not isinstance(request.lam, str) or not np.ptp(self.rows.y):
             return None
-        may_adapt = request.is_by_reml and not self.is_plain
-        return family_pilot(self.observations, request, may_adapt)
+        return family_pilot(self.rows, request)
 
     def solve(self, pilot: FamilyPilot | None) -> Estimate:
-        observations, request = self.observations, self.request
-        space = pilot.space if pilot else request.space_on(first_breaks(observations, request))
-        program = DevianceProblem(observations, space, self.constraints, pilot)
+        rows, request = self.rows, self.request
+        space = pilot.space if pilot else request.space_on(first_breaks(rows, request))
+        program = DevianceProblem(rows, space, self.constraints, pilot)
         choice = pilot.choice if pilot else program.given_lam(request)
         solution = program.solve(choice.lam, request.options)
         working = program.working(solution.coef)
@@ -136,12 +127,8 @@ class FamilyProblem(Problem[FamilyPilot | None]):
         )
         if not pilot:
             return estimate
-        note = f"The penalty measures roughness on the {observations.family.scale_name} scale, about a first estimate."
-        steps = (_ADAPTIVE_PENALTY,) if pilot.adaptive_penalty else ()
-        return replace(estimate, notes=[note, *_notes_on_penalty(pilot.adaptive_penalty)], adaptive_steps=steps)
-
-    def check(self, estimate: Estimate) -> Check:
-        return self.data.check(estimate.space, estimate.solution.coef)
+        note = f"The penalty measures roughness on the {rows.family.scale_name} scale, about a first estimate."
+        return replace(estimate, notes=[note, *_notes_on_penalty(pilot.adaptive_penalty)])
 
 
 def _notes_on_penalty(adaptive_penalty: AdaptivePenalty | None) -> list[str]:

@@ -1,4 +1,4 @@
-"""The translation of statsmodels' families into ours and back, and the reading of the data that go with a family."""
+"""The reading of the user's arguments into a curve's observations, with the translation of statsmodels' families."""
 
 from __future__ import annotations
 
@@ -9,9 +9,14 @@ import pandas as pd
 from statsmodels.genmod import families
 
 from .._base import inputs
-from .._estimation.families import Binomial, Family, Power, negative_binomial
+from .._base.axis import DURATIONS, Axis, Clock, spans_a_clock_change, start_of_period
+from .._base.knots import Knots, axis_covering, most_pieces, read_degree, read_knots, require_few_pieces
+from .._base.observations import Labels
+from .._estimation.families import Family, Power
 from .._splines.arrays import Floats, Mask
-from .tweedie import tweedie_log_density
+from .._splines.knots import TIE_TOLERANCE
+from .families import Normal, SavedFamily, variance_family
+from .observations import CurveObservations
 
 # In these families, the variance is a fixed power of the mean.
 _POWERS = {"Gaussian": 0.0, "Poisson": 1.0, "Gamma": 2.0, "InverseGaussian": 3.0}
@@ -20,9 +25,76 @@ _PARAMETERS = {"NegativeBinomial": "alpha", "Tweedie": "var_power"}
 _NAMES = (*_POWERS, *_PARAMETERS, "Binomial")
 ESTIMATED_FAMILY = "negative binomial"  # This name asks for the negative binomial family with an estimated alpha.
 
+_DAY_AND_WEEK = 1.0, 7.0  # People usually mean these periods, in days, by the local clock and not in elapsed time.
+_CALENDAR_CYCLES = 1 / 24, 1.0, 7.0, 365.25  # These are an hour, a day, a week and a year, in days.
 
-def family_to_saved(family: Any) -> tuple[str, float, str]:
-    """Return the family's name, parameter and link name, as plain data that any later release can read."""
+
+def read_curve(
+    endog: Any,
+    exog: Any,
+    *,
+    weights: Any,
+    degree: Any,
+    knots: Any,
+    missing: Any,
+    shape: Any,
+    upper: Any,
+    family: Any,
+    period: Any,
+    sigma: Any,
+    exposure: Any,
+    robust: Any,
+) -> CurveObservations:
+    """Validate the arguments of `NonnegSpline`, and return its observations."""
+    family_as_saved = None if family is None else _family_to_saved(family)
+    _require_compatible(variance_family(family_as_saved), weights, sigma, exposure)
+    trials = None
+    if isinstance(family, families.Binomial) and np.shape(endog)[1:] == (2,):
+        endog, trials = _shares_of(endog)
+    clock = Clock.of(exog)
+    columns, index = _complete_rows(endog, exog, weights, sigma, exposure, trials, clock, missing)
+    weights = _weights(columns)
+    x = columns["exog"][_rows_in_use(columns, weights)]
+    knots = read_knots(knots, clock)
+    labels = Labels(inputs.name_of(endog, "y"), inputs.name_of(exog, "x"), index, index is not None, clock)
+    if period is not None:
+        period = _read_period(period, exog, columns["exog"], clock)
+    sigma = columns.get("sigma")
+    data = CurveObservations(
+        labels=labels,
+        axis=_axis(x, knots, period, labels),
+        endog=columns["endog"],
+        exog=columns["exog"][:, None],
+        degree=read_degree(degree),
+        knots=knots,
+        shape=inputs.shapes_of(shape),
+        weights=weights,
+        sigma=sigma,
+        exposure=columns.get("exposure"),
+        trials=columns.get("trials"),
+        upper=None if upper is None else inputs.number(upper, "upper", positive=True),
+        period=period,
+        family_as_saved=family_as_saved,
+        robust=inputs.flag(robust, "robust"),
+        estimates_alpha=isinstance(family, str),
+        has_exposure=exposure is not None,
+        has_sigma=sigma is not None,
+        common_sigma=None if sigma is None or np.ptp(sigma) else float(sigma[0]),
+    )
+    _check_y_against_family(data)
+    if period and data.shape:
+        raise ValueError("period does not go with shape, which depends on where the circle is cut: drop one")
+    if period and np.ptp(data.places) <= 10 * TIE_TOLERANCE * period:
+        raise ValueError(f"every value of exog falls on the same point of period={period:g}: check its units")
+    require_few_pieces(knots, data.data_knots, most_pieces(data.degree, len(data.endog)))
+    return data
+
+
+# ---- The family.
+
+
+def _family_to_saved(family: Any) -> SavedFamily:
+    """Return the family's name, parameter and link name."""
     if isinstance(family, str) and family.lower() == ESTIMATED_FAMILY:
         return "NegativeBinomial", 0.0, "Identity"
     name = next((name for name in _NAMES if isinstance(family, getattr(families, name))), None)
@@ -39,39 +111,61 @@ def family_to_saved(family: Any) -> tuple[str, float, str]:
     return name, parameter, type(family.link).__name__
 
 
-def family_from_saved(name: str, parameter: float) -> families.Family:
-    """Return the statsmodels family with this name and parameter, and with the identity link."""
+def family_from_saved(saved: SavedFamily | None) -> families.Family | None:
+    """Return the statsmodels family with the saved name and parameter, and with the identity link."""
+    if saved is None:
+        return None
+    name, parameter, _ = saved
     options = {_PARAMETERS[name]: parameter} if name in _PARAMETERS else {}
     return getattr(families, name)(families.links.Identity(), check_link=False, **options)
 
 
-def variance_family(name: str, parameter: float) -> Family | None:
-    """Return our own `Family` for this name and parameter, or None if the variance is constant (least squares)."""
-    if name == "Binomial":
-        return Binomial()
-    if name == "NegativeBinomial":
-        return negative_binomial(parameter)
-    return Power(parameter) if parameter else None
+def _require_compatible(family: Family, weights: Any, sigma: Any, exposure: Any) -> None:
+    """Raise a ValueError if the arguments that describe the noise contradict each other."""
+    if sigma is not None and weights is not None:
+        raise ValueError(
+            "sigma and weights both give the rows' precisions: pass sigma if the standard errors are known, or "
+            "weights if only their ratios are"
+        )
+    if sigma is not None and (exposure is not None or not isinstance(family, Normal)):
+        other = "exposure" if isinstance(family, Normal) else "family"
+        raise ValueError(f"sigma does not go with {other}, which sets the variance too: drop one")
+    if exposure is not None and not (family.is_discrete and not family.ceiling):
+        raise ValueError(
+            f"exposure is for counts: pass family=sm.families.Poisson() or family={ESTIMATED_FAMILY!r}. "
+            "For other data, divide endog by it and pass it as weights"
+        )
 
 
-def log_likelihood(family: Any, y: Floats, mean: Floats, weights: Floats, trials: Floats, dispersion: float) -> float:
-    """Return the log-likelihood as statsmodels' GLM defines it. This may modify the statsmodels ``family``.
+def _check_y_against_family(data: CurveObservations) -> None:
+    """Raise a ValueError if y holds a value that the family cannot produce, and warn if counts seem to be rates."""
+    if data.is_normal:
+        return
+    y = data.endog[data.weights > 0]
+    inputs.require_none(
+        y < 0, "endog", "negative", "this family allows none, so leave family out if noise can make y negative"
+    )
+    if data.family.ceiling:
+        inputs.require_none(y > 1, "endog", "above-1", "Binomial takes shares, with the trials as weights")
+    if isinstance(data.family, Power) and data.family.power >= 2:
+        inputs.require_none(y == 0, "endog", "zero", "this family allows none, so use Tweedie(var_power=1.5)")
+    counts = data.endog * data.is_used
+    # A tiny positive value is a rate, and not a rounded zero.
+    are_fractional = np.abs(counts - np.round(counts)) > 1e-6 * min(counts.max(), 1)
+    if data.estimates_alpha:  # Alpha cannot be estimated from amounts in an unknown unit.
+        advice = f"family={ESTIMATED_FAMILY!r} needs counts, so for rates pass the counts with their exposure"
+        inputs.require_none(are_fractional, "endog", "fractional", advice)
+    elif data.has_exposure and are_fractional.any():
+        inputs.warn(
+            "endog has fractional values, but with exposure it must hold counts. If it holds rates, they are divided "
+            "by the exposure twice: pass endog * exposure instead."
+        )
 
-    Only the binomial uses ``trials``. Its ``weights`` are the trials times the weight of each row's log-likelihood.
-    """
-    if isinstance(family, families.Binomial):
-        family.n, weights = trials, weights / trials
-    if isinstance(family, families.Tweedie):
-        if 1 < family.var_power < 2:
-            return float(tweedie_log_density(y, mean, family.var_power, dispersion / weights).sum())
-        # Above the power 2, statsmodels has no exact likelihood, so the extended quasi-likelihood is used.
-        family.eql = family.var_power > 2
-    if isinstance(family, families.NegativeBinomial) and not family.alpha:
-        family = families.Poisson()
-    return float(family.loglike(y, mean, var_weights=weights, scale=dispersion))
+
+# ---- The rows.
 
 
-def shares_of(outcomes: Any) -> tuple[Any, Floats]:
+def _shares_of(outcomes: Any) -> tuple[Any, Floats]:
     """Turn two columns, of successes and failures, into the shares of successes and the numbers of trials."""
     counts = inputs.as_floats(outcomes, "endog")
     inputs.require_none(counts.min(axis=1) < 0, "endog", "negative", "pass counts of successes and of failures")
@@ -82,75 +176,112 @@ def shares_of(outcomes: Any) -> tuple[Any, Floats]:
     return shares, trials
 
 
-def require_compatible(family: Family | None, weights: Any, sigma: Any, exposure: Any) -> None:
-    """Raise a ValueError if the arguments that describe the noise contradict each other."""
-    if sigma is not None and weights is not None:
-        raise ValueError(
-            "sigma and weights both give the rows' precisions: pass sigma if the standard errors are known, or "
-            "weights if only their ratios are"
+def _complete_rows(
+    endog: Any, exog: Any, weights: Any, sigma: Any, exposure: Any, trials: Any, clock: Clock | None, missing: Any
+) -> tuple[dict[str, Floats], pd.Index | None]:
+    """Return the columns that were given, by name, and any pandas index. Rows with a missing value are dropped."""
+    drop = inputs.one_of(missing, "missing", ("raise", "drop", "none")) == "drop"
+    columns = {
+        "endog": inputs.as_vector(endog, "endog"),
+        "exog": inputs.as_vector(clock.to_days(exog, "exog") if clock else exog, "exog"),
+    }
+    if weights is not None:
+        columns["weights"] = inputs.as_vector(weights, "weights")
+    for name, given in ("sigma", sigma), ("exposure", exposure):
+        if given is not None:  # A single number stands for every row.
+            columns[name] = np.repeat(inputs.as_vector(given, name), 1 if np.ndim(given) else len(columns["endog"]))
+    inputs.require_same_length(**columns)
+    index = inputs.common_index(endog=endog, exog=exog, weights=weights, sigma=sigma, exposure=exposure)
+    for name, values in columns.items():
+        inputs.require_none(np.isinf(values), name, "infinite", "remove or replace them")
+        inputs.require_none(
+            np.isnan(values) & (not drop), name, "NaN or missing", "pass missing='drop' to skip their rows"
         )
-    if sigma is not None and (family or exposure is not None):
-        raise ValueError(
-            f"sigma does not go with {'family' if family else 'exposure'}, which sets the variance too: drop one"
-        )
-    if exposure is not None and not (family and family.is_discrete and not family.ceiling):
-        raise ValueError(
-            f"exposure is for counts: pass family=sm.families.Poisson() or family={ESTIMATED_FAMILY!r}. "
-            "For other data, divide endog by it and pass it as weights"
-        )
+    complete = ~np.isnan(list(columns.values())).any(axis=0)
+    if not complete.any():
+        raise ValueError("every row of endog and exog has a missing value: there is nothing to fit")
+    if trials is not None:
+        columns["trials"] = trials
+    if index is not None and not complete.all():
+        index = index[complete]
+    return {name: values[complete] for name, values in columns.items()}, index
 
 
-def per_row(values: Any, name: str, count: int) -> Floats:
-    """Return the argument as a vector. A single number stands for each of the ``count`` rows."""
-    vector = inputs.as_vector(values, name)
-    return vector if np.ndim(values) else np.repeat(vector, count)
+def _weights(columns: dict[str, Floats]) -> Floats:
+    """Return the rows' weights: ``1 / sigma^2``, or else the given weights times any numbers of trials."""
+    if (sigma := columns.get("sigma")) is not None:
+        inputs.require_none(sigma <= 0, "sigma", "zero or negative", "a standard error must be above 0")
+        inputs.require_none((sigma < 1e-140) | (sigma > 1e140), "sigma", "extreme", "rescale it, and endog with it")
+        return 1 / sigma**2
+    weights = columns.get("weights", np.ones(len(columns["endog"])))
+    inputs.require_none(weights < 0, "weights", "negative", "use 0 to leave a row out")
+    return weights * columns.get("trials", 1.0)
 
 
-def weights_of_errors(sigma: Floats) -> Floats:
-    """Return ``1 / sigma^2``, after checking the standard errors. A missing one stays NaN."""
-    inputs.require_none(sigma <= 0, "sigma", "zero or negative", "a standard error must be above 0")
-    inputs.require_none((sigma < 1e-140) | (sigma > 1e140), "sigma", "extreme", "rescale it, and endog with it")
-    return 1 / sigma**2
-
-
-def require_exposed(counts: Floats, exposure: Floats) -> None:
-    """Raise a ValueError if an exposure is negative, or is zero where something was counted."""
+def _rows_in_use(columns: dict[str, Floats], weights: Floats) -> Mask:
+    """Mark the rows of positive weight and exposure, after checking that there are some."""
+    if not weights.any():
+        raise ValueError("weights are all zero: at least two distinct x need a positive weight")
+    exposure = columns.get("exposure", np.ones(len(weights)))
     inputs.require_none(exposure < 0, "exposure", "negative", "pass the exposure itself, and not its logarithm")
     inputs.require_none(
-        (exposure == 0) & (counts > 0), "exposure", "zero", "their counts are not 0, so correct or remove those rows"
+        (exposure == 0) & (weights > 0) & (columns["endog"] > 0),
+        "exposure",
+        "zero",
+        "their counts are not 0, so correct or remove those rows",
     )
+    if not exposure[weights > 0].any():
+        raise ValueError("exposure is zero in every row: at least two distinct x need a positive one")
+    return (weights > 0) & (exposure > 0)
 
 
-def require_whole(counts: Floats) -> None:
-    """Raise a ValueError unless these are counts. Alpha cannot be estimated from amounts in an unknown unit."""
-    inputs.require_none(
-        _are_fractional(counts),
-        "endog",
-        "fractional",
-        f"family={ESTIMATED_FAMILY!r} needs counts, so for rates pass the counts with their exposure",
-    )
+# ---- The axis and its period.
 
 
-def warn_if_rates(counts: Floats) -> None:
-    """Warn if what should be counts may have been divided by their exposure already."""
-    if _are_fractional(counts).any():
+def _axis(x: Floats, knots: Knots, period: float | None, labels: Labels) -> Axis:
+    """Return the axis over the ``x`` in use, or over one period, which starts at the first knot if knots are given."""
+    low, high = x.min(), x.max()
+    if low == high:
+        raise ValueError("exog has only one distinct value with positive weight: a curve needs at least two")
+    if period:
+        if isinstance(knots, np.ndarray) and abs(np.ptp(knots) / period - 1) > TIE_TOLERANCE:
+            raise ValueError(f"knots must span exactly period={period:g}: include both ends of one period")
+        low = float(knots[0]) if isinstance(knots, np.ndarray) else start_of_period(x, period)
+        high = low + period
+    return axis_covering(low, high, knots, labels.x, labels.clock, is_periodic=bool(period))
+
+
+def _read_period(period: Any, exog: Any, days: Floats, clock: Clock | None) -> float:
+    """Return the period as a positive number, which is in days if ``exog`` holds times."""
+    if clock and isinstance(period, DURATIONS):
+        try:
+            period = pd.Timedelta(period) / pd.Timedelta(1, "D")
+        except ValueError as error:
+            raise ValueError(f"period must be a fixed length of time, such as '7D' or 365.25 days ({error})") from error
+    elif clock:
+        _warn_if_period_counts_steps(inputs.number(period, "period", positive=True), days)
+    period = inputs.number(period, "period", positive=True)
+    if period in _DAY_AND_WEEK and clock and spans_a_clock_change(exog):
         inputs.warn(
-            "endog has fractional values, but with exposure it must hold counts. If it holds rates, they are divided "
-            "by the exposure twice: pass endog * exposure instead."
+            "period is in elapsed time, but the clocks change within exog: for local times of day, pass it "
+            "through tz_localize(None); otherwise through tz_convert('UTC')."
         )
+    return period
 
 
-def _are_fractional(counts: Floats) -> Mask:
-    """Mark the values that are not whole, up to rounding. A tiny positive value is a rate, and not a rounded zero."""
-    return np.abs(counts - np.round(counts)) > 1e-6 * min(counts.max(), 1)
+def _warn_if_period_counts_steps(period: float, days: Floats) -> None:
+    """Warn if a numeric period, which counts days, seems to be meant as a number of steps.
 
-
-def require_possible(y: Floats, family: Family) -> None:
-    """Raise a ValueError if ``y`` holds a value that the family cannot produce."""
-    inputs.require_none(
-        y < 0, "endog", "negative", "this family allows none, so leave family out if noise can make y negative"
-    )
-    if family.ceiling:
-        inputs.require_none(y > 1, "endog", "above-1", "Binomial takes shares, with the trials as weights")
-    if isinstance(family, Power) and family.power >= 2:
-        inputs.require_none(y == 0, "endog", "zero", "this family allows none, so use Tweedie(var_power=1.5)")
+    Examples are 12 for monthly data and 24 for hourly data. The signs are a period shorter than two steps, or one that
+    gives a calendar cycle when it is multiplied by the step.
+    """
+    steps = np.diff(np.unique(days))
+    if not len(steps) or np.isclose(period, _CALENDAR_CYCLES, rtol=0.005).any():
+        return
+    step = float(np.median(steps))
+    if period < 2 * step or np.isclose(period * step, _CALENDAR_CYCLES, rtol=0.03).any():
+        inputs.warn(
+            f"period={period:g} counts days, because exog holds times, and those are about {step:.3g} days apart. "
+            f"For {period:g} such steps, pass that cycle's length: 365.25 for a year, 7 for a week, 1 for a day. "
+            f"If days were meant, pass period='{period:g}D'."
+        )

@@ -22,11 +22,12 @@ from .._estimation.noise import Correlation, ResidualNoise
 from .._splines.arrays import Floats, Mask
 from .._splines.knots import TIE_TOLERANCE
 from . import intervals, plot, reading
+from .families import SavedFamily, variance_family
 from .intervals import tightened_by_shapes
-from .overdispersion import with_alpha
-from .record import CurveData, CurveRecord
+from .observations import CurveObservations
+from .record import CurveRecord
 from .robust import FULL_WEIGHT_WITHIN
-from .sample import Sample
+from .tweedie import tweedie_log_density
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,14 +45,13 @@ _MOST_DISCOUNTED_LISTED = 20  # It names at most this many discounted rows.
 _FOLLOWS_NOISE = 1.5
 
 
-class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
+class NonnegSplineResults(SplineResults[CurveObservations, CurveRecord]):
     """The result of `NonnegSpline.fit`."""
 
     @property
     def family(self) -> families.Family | None:
         """The family, with the identity link. Under ``"negative binomial"``, its ``alpha`` is the estimate."""
-        saved = self._family_as_saved
-        return saved and reading.family_from_saved(*saved[:2])
+        return reading.family_from_saved(self._family_as_saved)
 
     @property
     def ssr(self) -> float:
@@ -93,13 +93,13 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
         return plot.plot(self._plotted(), ax, style, self._discounted[:, 0])
 
     def _plot_residuals(self, ax: Axes | None) -> Figure:
-        x = self._data.places()
-        residuals = self._sample().residuals(self._evaluate(x))
+        x = self._data.places
+        rows = self._data.rows if self._record.alpha is None else self._data.rows.with_alpha(self._record.alpha)
+        residuals = rows.clipped_residuals(self._evaluate(x[rows.positions]))[np.argsort(rows.positions)]
         return plot.plot_residuals(self._plotted(), ax, x, residuals / np.sqrt(self._variances(x)))
 
     def _fitted(self) -> Floats:
-        exposure = self._data.exposure
-        return super()._fitted() if exposure is None else super()._fitted() * exposure
+        return super()._fitted() * self._data.exposures
 
     def _compute_measures(self) -> dict[str, float]:
         """Return the log-likelihood, and the sum of squares or the deviance about the mean of y, as ``"total"``.
@@ -111,16 +111,16 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
         weights[np.flatnonzero(data.is_used)[self._discounted[:, 0].astype(int)]] *= self._discounted[:, 3]
         used = weights > 0
         y, weights = data.endog[used], weights[used]
-        exposure = np.ones(len(y)) if data.exposure is None else data.exposure[used]
+        exposure = data.exposures[used]
         level = exposure * np.average(y / exposure, weights=weights * exposure)
-        if family is None:
+        if data.is_normal:
             misfit = self.ssr if data.has_sigma else len(y) * (np.log(self.ssr / len(y)) + 1)
             llf = (np.log(weights).sum() - len(y) * np.log(2 * np.pi) - misfit) / 2
             return {"llf": float(llf), "total": float(weights @ (y - level) ** 2)}
         mean, level = (family.inside(each, 1e-15 * (y.max() or 1)) for each in (self._fitted()[used], level))
         # A share's trials are its weight, unless they were given as successes and failures.
         trials = (data.weights if data.trials is None else data.trials)[used]
-        llf = reading.log_likelihood(self.family, y, mean, weights, trials, 1.0 if family.is_discrete else self.scale)
+        llf = _log_likelihood(self.family, y, mean, weights, trials, 1.0 if family.is_discrete else self.scale)
         return {"llf": llf, "total": float(weights @ family.deviances(y, level)) * bool(np.ptp(y / exposure))}
 
     @property
@@ -128,16 +128,15 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
         return self.edf + (self._record.alpha is not None)
 
     @property
-    def _family_as_saved(self) -> tuple[str, float, str] | None:
+    def _family_as_saved(self) -> SavedFamily | None:
         """The family's name, parameter and link, with the estimate in place of the parameter if there is one."""
         saved, alpha = self._data.family_as_saved, self._record.alpha
         return saved if saved is None or alpha is None else (saved[0], alpha, saved[2])
 
     @property
-    def _family(self) -> Family | None:
-        """Our own form of `family`, or None for least squares."""
-        saved = self._family_as_saved
-        return saved and reading.variance_family(*saved[:2])
+    def _family(self) -> Family:
+        """Our own form of `family`."""
+        return variance_family(self._family_as_saved)
 
     @property
     def _discounted(self) -> Floats:
@@ -149,11 +148,6 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
         axis = self._data.axis
         places = np.sort(axis.to_unit(axis.wrap(self._discounted[:, 1])))
         return np.searchsorted(places, x - TIE_TOLERANCE) < np.searchsorted(places, x + TIE_TOLERANCE)
-
-    def _sample(self) -> Sample:
-        """Return the rows in use, with the user's weights and the fit's family."""
-        sample, alpha = self._data.sample(), self._record.alpha
-        return sample if alpha is None else with_alpha(sample, alpha)
 
     def _integrals(self, edges: Floats) -> Prediction:
         """Return the areas between consecutive ``edges``. Without a period, an area beyond the knots is NaN."""
@@ -184,7 +178,7 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
         if weights is not None:
             exposure = weights = inputs.finite_vector(weights, "weights")
         elif is_at_data:
-            exposure = np.ones(1) if data.exposure is None else data.exposure
+            exposure = data.exposures
             weights = data.weights * exposure
         else:
             exposure = weights = np.full(1, (data.common_sigma or 1.0) ** -2)
@@ -201,7 +195,7 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
         """Return the ``1 - alpha`` limits for new observations at ``x``, where the curve has this ``prediction``."""
         mean, se, family = prediction.predicted_mean, prediction.se_mean, self._family
         with np.errstate(all="ignore"):
-            if family is None:
+            if self._data.is_normal:
                 return symmetric(mean, np.sqrt(se**2 + self._variances(x) / weights), alpha, self._noise_dof)
             if self._data.has_exposure:
                 family = family.of_rates(exposure[:, None])
@@ -250,12 +244,12 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
         """
         # A result that was saved in format 1 keeps the intervals that it always gave.
         is_format_1 = self._uncertainty.full_covariance is None
-        if not self._data.shapes or self.method == "unconstrained" or is_format_1 or np.isnan(self.scale):
+        if not self._data.shape or self.method == "unconstrained" or is_format_1 or np.isnan(self.scale):
             return self._interval_without_shapes(x, mean, se, alpha)
         grid = self._curve.grid(_SHAPING_POINTS)
         centre, errors = self._mean_and_error(grid)
         limits = tightened_by_shapes(
-            grid, centre, self._interval_without_shapes(grid, centre, errors, alpha), self._data.shapes
+            grid, centre, self._interval_without_shapes(grid, centre, errors, alpha), self._data.shape
         )
         lower, upper = (np.interp(x, grid, limit) for limit in limits)
         return np.column_stack([np.minimum(lower, mean), np.maximum(upper, mean)])
@@ -279,10 +273,9 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
 
     def _interval_without_shapes(self, x: Floats, mean: Floats, se: Floats, alpha: float) -> Floats:
         """Return limits that are symmetric about the curve, or under a family symmetric on the log or logit scale."""
-        family = self._data.family
-        if not family or self.method == "unconstrained":
+        if self._data.is_normal or self.method == "unconstrained":
             return super()._interval(x, mean, se, alpha)
-        on_scale = on_logit_scale if family.ceiling else on_log_scale
+        on_scale = on_logit_scale if self._family.ceiling else on_log_scale
         return np.clip(on_scale(mean, se, alpha, self._noise_dof), *self._limits)
 
     def _noise(self, x: Floats, mean: Floats) -> float:
@@ -291,7 +284,7 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
 
     def _report(self) -> ModelReport:
         data = self._data
-        given = [name for name, value in (("shape", data.shapes), ("upper", data.upper)) if value]
+        given = [name for name, value in (("shape", data.shape), ("upper", data.upper)) if value]
         cures = [*(f"without the given {name}" for name in given), "without any outlying values there"]
         cures += ["with weights in place of sigma"] * data.has_sigma
         if len(self._misfit_rows) and self._are_discounted(data.axis.to_unit(self._misfit_rows[:, :2])).all():
@@ -303,13 +296,13 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
             fit_rows=self._fit_rows(),
             notes=self._notes(),
             cures=cures,
-            is_convex=not self._family or self._family.is_convex,
+            is_convex=self._family.is_convex,
         )
 
     def _data_rows(self) -> Pairs:
         data = self._data
         upper = [] if data.ceiling is None else [f"<= {data.ceiling:g}"]
-        asked = "none" if self.method == "unconstrained" else ", ".join([">= 0", *upper, *data.shapes])
+        asked = "none" if self.method == "unconstrained" else ", ".join([">= 0", *upper, *data.shape])
         rows = [("No. Observations", str(self.nobs)), ("Constraints", asked)]
         if data.family_as_saved and self._record.alpha is not None:
             rows += [("Family", data.family_as_saved[0]), ("alpha (estimated)", f"{self._record.alpha:.4g}")]
@@ -317,7 +310,7 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
             name, parameter, _ = data.family_as_saved
             rows += [("Family", f"{name}({parameter:g})" if name in ("NegativeBinomial", "Tweedie") else name)]
         rows += [("Curve", "rate per exposure")] * data.has_exposure + [("Noise", "known (sigma)")] * data.has_sigma
-        rows += [("Rows discounted", str(len(self._discounted)))] * data.is_robust
+        rows += [("Rows discounted", str(len(self._discounted)))] * data.robust
         return rows + (
             [("Period", f"{data.axis.length:g}" + " days" * bool(data.labels.clock))] if data.axis.is_periodic else []
         )
@@ -325,15 +318,15 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
     def _fit_rows(self) -> Pairs:
         rows = [("Df Residuals", f"{self.df_resid:.2f}")]
         if self._measures:
-            rows.insert(0, ("Deviance explained" if self._data.family else "R-squared", f"{self.rsquared:.4f}"))
-        if self._data.family:
+            rows.insert(0, ("R-squared" if self._data.is_normal else "Deviance explained", f"{self.rsquared:.4f}"))
+        if not self._data.is_normal:
             return [*rows, ("Deviance", f"{self.deviance:.5g}"), ("Dispersion (scale)", f"{self.scale:.5g}")]
         if self._data.has_sigma:
             return [*rows, ("Chi-square", f"{self.ssr:.5g}")]
         return [*rows, ("Residual std. error", f"{np.sqrt(self.scale):.5g}")]
 
     def _warnings(self) -> list[str]:
-        notes = _notes_on_contradiction(self._record.contradicted, self._data.shapes, self._data.upper)
+        notes = _notes_on_contradiction(self._record.contradicted, self._data.shape, self._data.upper)
         if self._record.excess_may_be_signal:
             return notes
         return notes + _notes_on_excess_scatter(self._record.excess_scatter)
@@ -345,10 +338,10 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
         # An outlier that was discounted no longer pulls the curve, and has a note of its own.
         pulls = ~self._are_discounted(x)
         places = [*map(data.format_x, data.axis.from_unit(x[pulls]))]
-        notes = _notes_on_discounted(self._discounted, data.format_x, data.family is None and not data.has_sigma)
+        notes = _notes_on_discounted(self._discounted, data.format_x, data.is_normal and not data.has_sigma)
         notes += _notes_on_outliers(places, y[pulls] * self._record.y_scale)
         if not places:  # An outlier makes the noise look uneven, and a family would be the wrong cure for it.
-            notes += _notes_on_uneven_noise(noise, data.family is not None)
+            notes += _notes_on_uneven_noise(noise, not data.is_normal)
         notes += _notes_on_correlation(noise.correlation, self.edf) + noise.notes
         if data.family_as_saved:
             notes += _notes_on_family(data.family_as_saved, data.family, self.scale, noise.are_counts)
@@ -361,6 +354,23 @@ class NonnegSplineResults(SplineResults[CurveData, CurveRecord]):
                 "weights=1 / sigma**2 instead."
             )
         return notes
+
+
+def _log_likelihood(family: Any, y: Floats, mean: Floats, weights: Floats, trials: Floats, dispersion: float) -> float:
+    """Return the log-likelihood as statsmodels' GLM defines it. This may modify the statsmodels ``family``.
+
+    Only the binomial uses ``trials``. Its ``weights`` are the trials times the weight of each row's log-likelihood.
+    """
+    if isinstance(family, families.Binomial):
+        family.n, weights = trials, weights / trials
+    if isinstance(family, families.Tweedie):
+        if 1 < family.var_power < 2:
+            return float(tweedie_log_density(y, mean, family.var_power, dispersion / weights).sum())
+        # Above the power 2, statsmodels has no exact likelihood, so the extended quasi-likelihood is used.
+        family.eql = family.var_power > 2
+    if isinstance(family, families.NegativeBinomial) and not family.alpha:
+        family = families.Poisson()
+    return float(family.loglike(y, mean, var_weights=weights, scale=dispersion))
 
 
 def _refuse_without_errors(alpha: float) -> NoReturn:
@@ -453,13 +463,11 @@ def _notes_on_correlation(correlation: Correlation | None, edf: float) -> list[s
     ]
 
 
-def _notes_on_family(
-    saved: tuple[str, float, str], family: Family | None, dispersion: float, are_counts: bool
-) -> list[str]:
+def _notes_on_family(saved: SavedFamily, family: Family, dispersion: float, are_counts: bool) -> list[str]:
     name, _, link = saved
     notes = [f"The curve is the mean itself: the family gives the variance, and its link ({link}) is not used."]
     notes *= link.lower() != "identity"
-    if family and family.is_discrete and dispersion != 1 and np.isfinite(dispersion):
+    if family.is_discrete and dispersion != 1 and np.isfinite(dispersion):
         note = f"The data scatter {dispersion:.3g} times as much as the family says. The intervals are scaled for it."
         if name == "Poisson" and are_counts and dispersion > 1:
             note += (

@@ -22,7 +22,7 @@ from .._estimation.estimate import Request
 from .._splines import knots
 from .._splines.arrays import TINY, Floats, Ints, Mask, slice_sums
 from .preliminary import preliminary_fit
-from .sample import Sample
+from .rows import CurveRows
 
 FULL_WEIGHT_WITHIN, NO_WEIGHT_BEYOND = 4.0, 6.0  # These limits are in standard deviations.
 
@@ -42,46 +42,46 @@ _TOLERANCE = 0.01  # The rounds stop once no weight rises by more than this.
 _NEGLIGIBLE_NOISE = 1e-4
 
 
-def first_weights(sample: Sample, is_periodic: bool) -> Floats:
+def first_weights(rows: CurveRows, is_periodic: bool) -> Floats:
     """Return each row's robustness weight, judged by its residual from the running median."""
-    weights = np.ones(len(sample.x))
-    are_binary = sample.observations and sample.observations.are_binary  # Neither outcome can be far from the curve.
-    if len(weights) < _MEDIAN_ROWS or are_binary or not np.ptp(sample.y):
+    weights = np.ones(len(rows.x))
+    # Neither of two outcomes can be far from the curve.
+    if len(weights) < _MEDIAN_ROWS or rows.are_binary or not np.ptp(rows.y):
         return weights
-    medians, tips = _running_median(sample, is_periodic)
-    scales = _first_scales(sample, np.abs(sample.residuals(medians)), is_periodic)
-    nearest = np.clip(sample.y, np.minimum(medians, tips), np.maximum(medians, tips))
-    found = _weight_function(np.abs(sample.residuals(nearest)) / np.maximum(scales, _least_scale(sample, medians)))
-    return found if len(knots.distinct(np.sort(sample.x[found > 0]))[0]) > 1 else weights  # A curve needs two x.
+    medians, tips = _running_median(rows, is_periodic)
+    scales = _first_scales(rows, np.abs(rows.clipped_residuals(medians)), is_periodic)
+    nearest = np.clip(rows.y, np.minimum(medians, tips), np.maximum(medians, tips))
+    found = _weight_function(np.abs(rows.clipped_residuals(nearest)) / np.maximum(scales, _least_scale(rows, medians)))
+    return found if len(knots.distinct(rows.x[found > 0])[0]) > 1 else weights  # A curve needs two x.
 
 
-def final_weights(sample: Sample, request: Request, weights: Floats) -> Floats:
+def final_weights(rows: CurveRows, request: Request, weights: Floats) -> Floats:
     """Raise the `first_weights` of the rows that the spline through the other rows can explain."""
     for _ in range(_MOST_ROUNDS):
         if weights.min() == 1:
             break
-        mean, variance = preliminary_fit(sample.discounted(weights), request, sample.x)
+        mean, variance = preliminary_fit(rows.discounted(weights), request, rows.x)
         # With v the fit's variance over the row's, the leverage is h = weight * v. Leaving the row out divides both its
         # residual and v by 1 - h, and the variance of that residual is 1 plus the new v.
-        relative = variance * sample.precisions(mean)
+        relative = variance * rows.precisions(mean)
         rest = np.maximum(1 - weights * relative, 1e-9)
-        residuals = sample.residuals(mean) / np.sqrt(rest * (rest + relative))
-        found = _weights_at_own_scale(sample, residuals, _least_scale(sample, mean), request.is_periodic)
+        residuals = rows.clipped_residuals(mean) / np.sqrt(rest * (rest + relative))
+        found = _weights_at_own_scale(rows, residuals, _least_scale(rows, mean), request.is_periodic)
         last, weights = weights, np.maximum(weights, found)
         if np.max(weights - last) < _TOLERANCE:
             break
     return weights
 
 
-def _weights_at_own_scale(sample: Sample, residuals: Floats, least: Floats | float, is_periodic: bool) -> Floats:
+def _weights_at_own_scale(rows: CurveRows, residuals: Floats, least: Floats | float, is_periodic: bool) -> Floats:
     """Return the weights of these residuals, at the scale that those same weights give, which is at least ``least``.
 
     The scale does not use the fit's weights. A run of mistakes that the fit has kept would raise it, and hide the rest.
     """
     sizes = np.abs(residuals)
-    weights = _weight_function(sizes / np.maximum(_first_scales(sample, sizes, is_periodic), least))
+    weights = _weight_function(sizes / np.maximum(_first_scales(rows, sizes, is_periodic), least))
     for _ in range(_MOST_ROUNDS):
-        last, weights = weights, _weight_function(sizes / np.maximum(_scales(sample, residuals, weights), least))
+        last, weights = weights, _weight_function(sizes / np.maximum(_scales(rows, residuals, weights), least))
         if np.abs(weights - last).max() < _TOLERANCE:
             break
     return weights
@@ -93,39 +93,39 @@ def _weight_function(sizes: Floats) -> Floats:
     return (1 - excess.clip(0, 1) ** 2) ** 2
 
 
-def _running_median(sample: Sample, is_periodic: bool) -> tuple[Floats, Floats]:
+def _running_median(rows: CurveRows, is_periodic: bool) -> tuple[Floats, Floats]:
     """Return the running median at each row, and how far the tip of a peak or a trough could reach there.
 
     Without a period the rows are mirrored at each end, so that a steep start counts as half of a peak.
     """
-    cells, reach, mode = _Cells.of(sample.x), _MEDIAN_ROWS // 2 + 1, "wrap" if is_periodic else "mirror"
-    medians = cells.medians_in_order(sample.y, is_periodic)
+    cells, reach, mode = _Cells.of(rows.x), _MEDIAN_ROWS // 2 + 1, "wrap" if is_periodic else "mirror"
+    medians = cells.medians_in_order(rows.y, is_periodic)
     for _ in range(_MEDIAN_PASSES):
         medians = median_filter(medians, _MEDIAN_ROWS, mode=mode)
     chords = convolve1d(medians, np.r_[0.5, np.zeros(2 * reach - 1), 0.5], mode=mode)
     return cells.by_row(medians), cells.by_row(medians + _TIP_PER_BULGE * (medians - chords))
 
 
-def _first_scales(sample: Sample, sizes: Floats, is_periodic: bool) -> Floats:
+def _first_scales(rows: CurveRows, sizes: Floats, is_periodic: bool) -> Floats:
     """Return each row's standard deviation, from a quantile of the ``sizes``: overall, or nearby if that is larger."""
-    cells, mode = _Cells.of(sample.x), "wrap" if is_periodic else "mirror"
+    cells, mode = _Cells.of(rows.x), "wrap" if is_periodic else "mirror"
     window = min(2 * _NEIGHBOURS + 1, (len(sizes) - 1) | 1)
     # A window may end among tied rows. They are taken in both orders, so that the direction of x does not matter.
     nearby = np.maximum(
         *(percentile_filter(each, 100 * _SCALE_QUANTILE, window, mode=mode) for each in cells.sizes_in_order(sizes))
     )
-    overall = np.quantile(sizes[_shows_noise(sample)], _SCALE_QUANTILE)
+    overall = np.quantile(sizes[_shows_noise(rows)], _SCALE_QUANTILE)
     return np.maximum(cells.by_row(nearby), overall) / special.ndtri((1 + _SCALE_QUANTILE) / 2)
 
 
-def _scales(sample: Sample, residuals: Floats, weights: Floats) -> Floats:
+def _scales(rows: CurveRows, residuals: Floats, weights: Floats) -> Floats:
     """Return the standard deviation for each row: the larger of two weighted root mean squares of the other residuals.
 
     One is over the nearby rows, which allows for uneven noise. The other is over all the residuals of the same sign,
     which allows for the long tail of skewed noise.
     """
-    weights = weights * _shows_noise(sample)
-    cell, firsts, counts = _Cells.of(sample.x)
+    weights = weights * _shows_noise(rows)
+    cell, firsts, counts = _Cells.of(rows.x)
     # The window holds whole cells, so that the order of tied rows does not matter.
     start = np.searchsorted(firsts + counts, firsts - _NEIGHBOURS, "right")
     stop = np.searchsorted(firsts, firsts + counts + _NEIGHBOURS)
@@ -138,20 +138,20 @@ def _scales(sample: Sample, residuals: Floats, weights: Floats) -> Floats:
     return np.sqrt(np.max(sums_of_others(weights * residuals**2) / (sums_of_others(weights) + 1e-9), axis=0))
 
 
-def _shows_noise(sample: Sample) -> Mask:
+def _shows_noise(rows: CurveRows) -> Mask:
     """Mark the rows that count in a scale. Amounts that are mostly zero must be compared with each other."""
-    return sample.y != 0
+    return rows.y != 0
 
 
-def _least_scale(sample: Sample, mean: Floats) -> Floats | float:
+def _least_scale(rows: CurveRows, mean: Floats) -> Floats | float:
     """Return a floor for the standard deviation of the residuals: 1 if it is known, or else that of the rounding."""
-    if sample.is_noise_known or (sample.observations and sample.observations.are_counts):
+    if rows.is_noise_known or rows.are_counts:
         return 1.0
     # Rounded data may be nearly all equal. Two distinct values alone do not show a step of rounding.
-    steps = np.diff(np.unique(sample.y))
+    steps = np.diff(np.unique(rows.y))
     rounding = max(steps.min() / np.sqrt(12) if len(steps) > 1 else 0.0, 1e-12 * np.abs(mean).max())
-    negligible = _NEGLIGIBLE_NOISE * (mean if sample.family else np.ptp(mean))
-    return np.maximum(rounding, negligible) * np.sqrt(sample.precisions(mean)) + TINY
+    negligible = _NEGLIGIBLE_NOISE * (np.ptp(mean) if rows.is_normal else mean)
+    return np.maximum(rounding, negligible) * np.sqrt(rows.precisions(mean)) + TINY
 
 
 class _Cells(NamedTuple):
@@ -163,11 +163,9 @@ class _Cells(NamedTuple):
 
     @classmethod
     def of(cls, x: Floats) -> _Cells:
-        order, cell = np.argsort(x, kind="stable"), np.empty(len(x), int)
-        firsts = knots.distinct(x[order])[1]
+        firsts = knots.distinct(x)[1]
         counts = np.diff(firsts, append=len(x))
-        cell[order] = np.repeat(np.arange(len(firsts)), counts)
-        return cls(cell, firsts, counts)
+        return cls(np.repeat(np.arange(len(firsts)), counts), firsts, counts)
 
     def sizes_in_order(self, sizes: Floats) -> tuple[Floats, Floats]:
         """Return the rows' ``sizes`` in order of x, with those of tied rows rising, and again with them falling.

@@ -53,16 +53,16 @@ def uncertainty_of_family(
     problem: DevianceProblem, choice: Choice, posterior: Posterior, solution: Solution, request: Request
 ) -> Uncertainty:
     """Return the uncertainty of a fit with a family, with the covariance in units of the dispersion."""
-    observations, working = problem.observations, problem.as_unconstrained_fit(solution.coef, choice)
-    mean = observations.unit * working.space.evaluate(solution.coef, observations.x)
+    rows, working = problem.rows, problem.as_unconstrained_fit(solution.coef, choice)
+    mean = rows.unit * working.space.evaluate(solution.coef, rows.x)
     edf = _edf(working, posterior, solution)
-    dispersion = observations.dispersion(mean, edf)
+    dispersion = rows.dispersion(mean, edf)
     noise = None
     if dispersion != 1:  # A dispersion of exactly 1 means counts that scatter as their family says.
-        noise = changing_noise(working, observations.information(observations.unit * (working.design @ solution.coef)))
+        noise = changing_noise(working, rows.information(rows.unit * (working.design @ solution.coef)))
     adaptive_penalty = problem.pilot.adaptive_penalty if problem.pilot else None
     uncertainty = _uncertainty(working, adaptive_penalty, noise, posterior, solution, edf, request)
-    residual_noise = replace(uncertainty.noise, dispersion=dispersion, are_counts=observations.are_counts)
+    residual_noise = replace(uncertainty.noise, dispersion=dispersion, are_counts=rows.are_counts)
     return replace(uncertainty, noise=residual_noise)
 
 

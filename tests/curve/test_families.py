@@ -219,7 +219,7 @@ def test_runs_of_one_outcome_under_a_flat_fit_are_misfits_no_surer_than_the_exac
 @pytest.mark.parametrize("seed", [3884, 207677, 210671])
 def test_a_few_tweedie_rows_with_zeros_converge(seed):
     model, options = problems.curve(np.random.default_rng(seed))
-    assert model._family[0] == "Tweedie"
+    assert isinstance(model.family, sm.families.Tweedie)
     assert model.fit(**options).converged
 
 

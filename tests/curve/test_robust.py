@@ -18,7 +18,7 @@ def fit(y, x=X, **options):
 
 
 def discounted(y, x=X, **options):
-    return np.flatnonzero(NonnegSpline(y, x, robust=True, **options)._estimated[1] < 1).tolist()
+    return np.flatnonzero(NonnegSpline(y, x, robust=True, **options)._observations.robustness < 1).tolist()
 
 
 @pytest.mark.parametrize("options", [{}, {"family": POISSON}, {"sigma": 7}, {"shape": "unimodal"}, {"period": 80}])
@@ -46,7 +46,7 @@ def test_the_summary_names_a_backlog_and_the_check_still_sees_it():
 def test_a_weight_falls_smoothly_and_the_fit_is_the_weighted_one():
     y, losses = np.random.default_rng(0).normal(10, 1, 80), []
     for y[40] in 13, 15, 16, 16.5, 18:
-        losses.append(1 - NonnegSpline(y, X, robust=True)._estimated[1][40])
+        losses.append(1 - NonnegSpline(y, X, robust=True)._observations.robustness[40])
     assert losses == sorted(losses)
     assert (losses[0], losses[-1]) == (0, 1)
     assert 0 < losses[2] < 1
