@@ -49,13 +49,10 @@ _LEAST_GAIN = 5.0
 # for the solve to keep its precision.
 _WIDEST_RATIO = 1e10
 _MOST_STEPS = 20  # Schall's iteration takes at most this many steps.
-_FIRST_STEPS = 2  # It is not abandoned for lack of gain during this many first steps.
 _SCORE_TOLERANCE = 0.2  # It has converged once a step changes the REML score by less than this.
 # A piece that takes more than these degrees of freedom needs more knots. `UnconstrainedFit.needs_more_knots` applies
 # the same limit to the mean over all pieces.
 _MOST_EDF_PER_PIECE = 2 / 3
-_MANY_PIECES = 5000  # With more pieces than this, a round of adding knots takes seconds.
-_LEAST_SHARE_OF_EDF = 0.05  # The pieces that need knots must then hold this share of the edf to justify a round.
 # A piece holds a missed peak if a rough fit gains this much deviance on it. Noise alone gives a piece that gain less
 # than once in a million times.
 _MISSED_PEAK_GAIN = 30.0
@@ -122,9 +119,6 @@ def finer_where_needed(breaks: Floats, x: Floats, adaptive_penalty: AdaptivePena
     """
     if not adaptive_penalty or adaptive_penalty.leverages is None:
         return None
-    spent = adaptive_penalty.leverages[adaptive_penalty.leverages > _MOST_EDF_PER_PIECE].sum()
-    if len(breaks) > _MANY_PIECES and spent < _LEAST_SHARE_OF_EDF * adaptive_penalty.leverages.sum():
-        return None
     firsts = np.searchsorted(x, breaks)
     is_spent = maximum_filter1d(adaptive_penalty.leverages, 3) > _MOST_EDF_PER_PIECE
     ranks = knots.subdivide(firsts, np.where(is_spent, 4, 1))
@@ -161,7 +155,7 @@ class PenaltySearch:
         local = local_variances(squares) if squares.any() else np.full(len(squares), _overall_variance(points))
         if points.variance:
             squares = local = np.full(len(squares), points.variance)
-        windowed = self._schall_iteration(start, plain.score, np.interp(middles, points.x, local))
+        windowed = self._schall_iteration(start, np.interp(middles, points.x, local))
         contenders = [(trial, _LEAST_GAIN) for trial in by_spacing]
         required_gain = _complexity_penalty(windowed) * self._overdispersion(windowed, plain, points, squares)
         contenders.append((windowed, required_gain))
@@ -244,14 +238,14 @@ class PenaltySearch:
         change = points.weights * self.space.evaluate(trial.coef - plain.coef, points.x) ** 2
         return max(float(change @ squares / (change.sum() * max(plain.variance, trial.variance) + TINY)), 1.0)
 
-    def _schall_iteration(self, trial: _Trial, to_beat: float, local_noise: Floats) -> _Trial:
+    def _schall_iteration(self, trial: _Trial, local_noise: Floats) -> _Trial:
         """Iterate Schall's equation in a moving window, starting from ``trial``, and return the best trial found.
 
         The variance in the equation is at least each piece's ``local_noise``, or the fit would end by interpolating
-        that noise. The iteration stops early if it makes too little progress against the score ``to_beat``.
+        that noise.
         """
         best, limits = trial, self._limits
-        for step in range(_MOST_STEPS):
+        for _ in range(_MOST_STEPS):
             variance = np.maximum(trial.variance, local_noise)
             # The penalty acts on this share of the edf. The rest belongs to its null space.
             penalised_share = max(1 - self.smoother.nullity / trial.leverages.sum(), 0.1)
@@ -261,8 +255,7 @@ class PenaltySearch:
             )
             last, trial = trial, self._trial(np.minimum(weights, _WIDEST_RATIO * weights.min()))
             best = min(best, trial, key=lambda each: each.score)
-            is_hopeless = step >= _FIRST_STEPS and to_beat - best.score < _complexity_penalty(best) / 3
-            if is_hopeless or abs(last.score - trial.score) < _SCORE_TOLERANCE:
+            if abs(last.score - trial.score) < _SCORE_TOLERANCE:
                 break
         return best
 

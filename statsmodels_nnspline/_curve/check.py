@@ -3,8 +3,8 @@
 Each distinct x is a cell, and a window is a run of cells. A window's statistic is the weighted sum of its residuals,
 which is tested by Student's t. Its variance comes from fourth differences of the data, which cancel all but the
 narrowest peaks. The curve under test has no part in them, so a worse curve never gets a more lenient test. Outcomes of
-0 or 1 are tested by binomial tails instead, and rows with known standard errors by normal tails. The check also tests
-the weighted total of y, and lists any gross outliers.
+0 or 1 are tested by binomial tails instead, and rows with known standard errors by normal tails. The longest window
+tests the weighted total of y. The check also lists any gross outliers.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ import numpy as np
 from scipy import special
 from scipy.ndimage import convolve1d
 
-from .._estimation.check import LEVEL, TOTALS_LEVEL, CellResiduals, Check, Windows, failing_windows, stretches
+from .._estimation.check import LEVEL, CellResiduals, Check, failing_windows, stretches
 from .._estimation.families import binomial_tail
 from .._estimation.least_squares import Points
 from .._estimation.noise import squared_divided_differences
@@ -33,8 +33,6 @@ _FEWEST_FOR_FOURTH = 12  # With fewer distinct x than this, the differences are 
 _MANY_REPLICATES = 2
 _FEWEST_DOF = 1.5  # With fewer degrees of freedom for the noise, nothing can be tested.
 _NEGLIGIBLE_ERROR = 1e-4  # An error below this share of the range of y is never a misfit, however clean the data.
-# An error in the total is never a misfit below this share of the weighted sum of |y|.
-_NEGLIGIBLE_SHARE_OF_TOTAL = 0.01
 
 
 class _StatedNoise(NamedTuple):
@@ -75,8 +73,6 @@ def check_curve(rows: CurveRows, space: SplineSpace, coef: Floats) -> Check:
     firsts = np.append(0, np.cumsum(cells.counts))
     sums = _cell_sums(rows, cells, fitted[firsts[:-1]], variances[firsts[:-1]], noise.dispersion, negligible)
     failing = stretches(failing_windows(sums))
-    if not failing.number:
-        failing = _failing_total(sums, float(weights @ np.abs(y)))
 
     start, stop = firsts[failing.start], firsts[failing.stop]
     weight, observed, expected = (slice_sums(weights * values, start, stop) for values in (1, y, fitted))
@@ -197,15 +193,3 @@ def _noise_squares(cells: Points) -> tuple[Floats, Floats, float]:
     replicates = (cells.counts - 1.0) * cells.has_scatter
     dof = (_DOF_PER_DIFFERENCE * (count - 2) + replicates.sum()) * min(2 * _NEIGHBOURS / count, 1)
     return squares + cells.scatters, 1 + replicates, float(dof)
-
-
-def _failing_total(sums: CellResiduals, total: float) -> Windows:
-    """Return the window of all the cells if the curve misses the data's total, and otherwise no window.
-
-    The error must be significant, and must exceed a negligible share of ``total``, the weighted sum of ``|y|``.
-    """
-    start, stop = np.zeros(1, int), np.full(1, len(sums.seen))
-    seen, size = sums.seen.sum(keepdims=True), sums.size.sum(keepdims=True)
-    p_value = 2 * sums.tail(seen, size, start, stop)
-    fails = (p_value < TOTALS_LEVEL) & (np.abs(seen) > _NEGLIGIBLE_SHARE_OF_TOTAL * total)
-    return Windows(start, stop, sums.excess(seen, size), p_value).take(fails)

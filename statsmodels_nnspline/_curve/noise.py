@@ -107,12 +107,7 @@ def changing_noise(unconstrained: UnconstrainedFit, information: Floats | float 
     if variances.max() < _NOTABLE_RATIO * variances.min():
         return None
     variances = variances / np.average(variances, weights=information * points.counts)
-
-    # Where the noise is large, the fit follows it and so hides it from the residuals. Differences of neighbours still
-    # show it, so any excess that they show is added, in proportion to the leverage.
-    overall = residuals.squares.sum() / residuals.dof.sum()
-    excess = np.maximum(local_variances(difference_squares(points)) / overall - variances, 0)
-    return UnevenNoise(variances + _leverages(unconstrained) * excess, bool(level_gain >= place_gain))
+    return UnevenNoise(variances, bool(level_gain >= place_gain))
 
 
 def _leverages(unconstrained: UnconstrainedFit) -> Floats:

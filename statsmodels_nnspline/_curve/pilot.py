@@ -77,16 +77,10 @@ def family_pilot(rows: CurveRows, request: Request, is_dispersion_known: bool = 
 
 
 def first_breaks(rows: CurveRows, request: Request) -> Floats:
-    """Return the requested breakpoints, or else those that least squares would choose for a transform of y.
-
-    The transform is the unweighted deviance residual about the overall mean, whose noise has a roughly constant
-    variance.
-    """
+    """Return the requested breakpoints, or else those that least squares would choose."""
     if request.breaks is not None:
         return request.breaks
-    transformed = rows.residuals(np.full(len(rows.y), rows.level)) / np.sqrt(rows.weights)
-    points = Points.pooled(rows.x, transformed, rows.weights)
-    return automatic_breaks(points, replace(request, lam="reml", edf=None, is_periodic=False))
+    return automatic_breaks(rows.points, replace(request, lam="reml", edf=None, is_periodic=False))
 
 
 class _LinkFit(NamedTuple):
@@ -150,26 +144,14 @@ class _PilotFitter:
         return fit
 
     def with_best_penalty(self, start: Floats | None) -> _LinkFit:
-        """Fit with a single ``lam``, and then with an adaptive penalty if that is allowed and scores better.
-
-        The search for the adaptive penalty sees only the working least-squares problem, so its result is kept only if
-        the score under the true deviance improves too.
-        """
-        best = self._performance_iteration(start, None)
+        """Fit with a single ``lam``, and then with an adaptive penalty if the working problem clearly calls for one."""
+        fit = self._performance_iteration(start, None)
         if not self.request.is_by_reml or len(self.rows.x) < FEWEST_POINTS:
-            return best
-        plain, count = best, self._effective_size(self._predictor(best.coef))
-        for _ in range(2):  # The second search uses the working weights of a better fit.
-            predictor = self._predictor(best.coef)
-            points = Points.pooled(self.rows.x, *self._working_response(predictor))
-            found = PenaltySearch(self._working(predictor), self.space).best(plain.choice.lam, points)
-            if not found:
-                break
-            fit = self._performance_iteration(best.coef, *found)
-            if not self._score(fit, count) < self._score(best, count):
-                break
-            best = fit
-        return best
+            return fit
+        predictor = self._predictor(fit.coef)
+        points = Points.pooled(self.rows.x, *self._working_response(predictor))
+        found = PenaltySearch(self._working(predictor), self.space).best(fit.choice.lam, points)
+        return self._performance_iteration(fit.coef, *found) if found else fit
 
     def _performance_iteration(
         self, coef: Floats | None, adaptive_penalty: AdaptivePenalty | None, lam: float = 0.0

@@ -95,7 +95,7 @@ class NonnegSplineResults(SplineResults[CurveObservations, CurveRecord]):
     def _plot_residuals(self, ax: Axes | None) -> Figure:
         x = self._data.places
         rows = self._data.rows if self._record.alpha is None else self._data.rows.with_alpha(self._record.alpha)
-        residuals = rows.clipped_residuals(self._evaluate(x[rows.positions]))[np.argsort(rows.positions)]
+        residuals = rows.residuals(self._evaluate(x[rows.positions]))[np.argsort(rows.positions)]
         return plot.plot_residuals(self._plotted(), ax, x, residuals / np.sqrt(self._variances(x)))
 
     def _fitted(self) -> Floats:

@@ -49,9 +49,9 @@ def first_weights(rows: CurveRows, is_periodic: bool) -> Floats:
     if len(weights) < _MEDIAN_ROWS or rows.are_binary or not np.ptp(rows.y):
         return weights
     medians, tips = _running_median(rows, is_periodic)
-    scales = _first_scales(rows, np.abs(rows.clipped_residuals(medians)), is_periodic)
+    scales = _first_scales(rows, np.abs(rows.residuals(medians)), is_periodic)
     nearest = np.clip(rows.y, np.minimum(medians, tips), np.maximum(medians, tips))
-    found = _weight_function(np.abs(rows.clipped_residuals(nearest)) / np.maximum(scales, _least_scale(rows, medians)))
+    found = _weight_function(np.abs(rows.residuals(nearest)) / np.maximum(scales, _least_scale(rows, medians)))
     return found if len(knots.distinct(rows.x[found > 0])[0]) > 1 else weights  # A curve needs two x.
 
 
@@ -65,7 +65,7 @@ def final_weights(rows: CurveRows, request: Request, weights: Floats) -> Floats:
         # residual and v by 1 - h, and the variance of that residual is 1 plus the new v.
         relative = variance * rows.precisions(mean)
         rest = np.maximum(1 - weights * relative, 1e-9)
-        residuals = rows.clipped_residuals(mean) / np.sqrt(rest * (rest + relative))
+        residuals = rows.residuals(mean) / np.sqrt(rest * (rest + relative))
         found = _weights_at_own_scale(rows, residuals, _least_scale(rows, mean), request.is_periodic)
         last, weights = weights, np.maximum(weights, found)
         if np.max(weights - last) < _TOLERANCE:

@@ -203,11 +203,6 @@ class CurveRows:
         return self.are_counts and bool(special.chdtrc(dof, statistic) > _DISPERSION_LEVEL)
 
     def residuals(self, mean: Floats) -> Floats:
-        """Return the deviance residuals, which are nearly normal."""
-        deviances = self.weights * self.row_family.deviances(self.y, self.inside(mean))
-        return np.copysign(np.sqrt(np.maximum(deviances, 0)), self.y - mean)
-
-    def clipped_residuals(self, mean: Floats) -> Floats:
         """Return the deviance residuals at unit dispersion."""
         # Only a mean near a bound is moved. Shifting them all would be large beside the noise of precise data.
         bounds = self.inside(np.array([-np.inf, np.inf]))
