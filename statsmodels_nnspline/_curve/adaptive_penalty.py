@@ -189,14 +189,6 @@ class PenaltySearch:
     def under_penalty(self, adaptive_penalty: AdaptivePenalty) -> Smoother:
         return replace(self.smoother, penalty=adaptive_penalty.applied_to(self.smoother.penalty))
 
-    def score(self, adaptive_penalty: AdaptivePenalty | None, lam: float) -> float:
-        """Return the REML score, on a scale that is comparable between adaptive penalties and the single weight."""
-        return (
-            self.under_penalty(adaptive_penalty).score("reml", lam) + adaptive_penalty.score_offset
-            if adaptive_penalty
-            else self.smoother.score("reml", lam)
-        )
-
     def _by_spacing(self) -> list[_Trial]:
         """Return a trial whose weights follow the spacing of the knots, or no trial if that spacing says nothing.
 

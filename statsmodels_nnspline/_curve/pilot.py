@@ -124,28 +124,21 @@ class _PilotFitter:
     def _best_fit(self) -> _LinkFit:
         """Fit with the dispersion fixed at 1 if the data bear that out, and otherwise with a free dispersion.
 
-        Counts are first fitted with a free dispersion, since taking it as 1 would fit any overdispersion as signal.
-        But that fit can as well take signal for overdispersion, and Pearson's test of its residuals then only confirms
-        it. So if neighbouring residuals show no overdispersion, a likelihood-ratio test decides between the two fits.
+        A dispersion of 1 would fit any overdispersion as signal, and a free one can take signal for overdispersion. So
+        unless neighbouring residuals show overdispersion, a likelihood-ratio test decides between the two fits.
         """
-        rows, known = self.rows, replace(self, is_dispersion_known=True)
-        if rows.are_binary or self.is_dispersion_known:
-            return known.with_best_penalty(None)
-        fit = self.with_best_penalty(None)
-        smoother = self._working(self._predictor(fit.coef), fit.adaptive_penalty)
-        mean = rows.family.inverse_link(self._predictor(fit.coef))
-        dispersion = rows.dispersion(mean, smoother.edf(fit.choice.lam))
-        if dispersion == 1:
-            return known.with_best_penalty(fit.coef)
-        if dispersion > 1 and self.request.is_by_reml and rows.may_only_lack_fit(mean):
-            rival = known.with_best_penalty(None)
-            if self._score(rival, None) - self._score_with_free_dispersion(fit) < _LEAST_GAIN_OF_DISPERSION:
-                return rival
-        return fit
+        known = replace(self, is_dispersion_known=True)
+        if self.rows.are_binary or self.is_dispersion_known:
+            return known.with_best_penalty()
+        free = self.with_best_penalty()
+        if not self.rows.may_only_lack_fit(self.rows.family.inverse_link(self._predictor(free.coef))):
+            return free
+        fixed = known.with_best_penalty()
+        return fixed if known.score(fixed) - self.score(free) < _LEAST_GAIN_OF_DISPERSION else free
 
-    def with_best_penalty(self, start: Floats | None) -> _LinkFit:
+    def with_best_penalty(self) -> _LinkFit:
         """Fit with a single ``lam``, and then with an adaptive penalty if the working problem clearly calls for one."""
-        fit = self._performance_iteration(start, None)
+        fit = self._performance_iteration(None, None)
         if not self.request.is_by_reml or len(self.rows.x) < FEWEST_POINTS:
             return fit
         predictor = self._predictor(fit.coef)
@@ -193,26 +186,20 @@ class _PilotFitter:
                 break
         return coef
 
-    def _score(self, fit: _LinkFit, count: float | None) -> float:
-        """Return Laplace's approximation to the REML score, for the effective sample size ``count``."""
+    def score(self, fit: _LinkFit) -> float:
+        """Return Laplace's approximation to the REML score, which is comparable between a known and a free dispersion.
+
+        With m residual degrees of freedom, ``cost / dispersion + m log(dispersion)`` has the minimum
+        ``m log(cost) + m (1 - log(m))``, of which a smoother's own score keeps only the first term.
+        """
         predictor = self._predictor(fit.coef)
-        smoother = self._working(predictor)
+        smoother = self._working(predictor, fit.adaptive_penalty)
         # Shift the working loss by a constant, so that it equals the true deviance at this fit.
         excess = self._deviance(predictor) - smoother.loss.value(fit.coef)
         loss = replace(smoother.loss, constant=smoother.loss.constant + excess)
-        search = PenaltySearch(replace(smoother, loss=loss, observations=count), self.space)
-        return search.score(fit.adaptive_penalty, fit.choice.lam)
-
-    def _score_with_free_dispersion(self, fit: _LinkFit) -> float:
-        """Return the REML score at the best dispersion, with the constant that makes it comparable to a known one.
-
-        With m residual degrees of freedom, ``cost / dispersion + m log(dispersion)`` has the minimum
-        ``m log(cost) + m (1 - log(m))``, of which `_score` keeps only the first term.
-        """
-        count = self._effective_size(self._predictor(fit.coef))
-        assert count is not None
-        dof = count - self._plain_smoother.nullity
-        return self._score(fit, count) + dof - float(special.xlogy(dof, dof))
+        offset = fit.adaptive_penalty.score_offset if fit.adaptive_penalty else 0.0
+        dof = smoother.observations - smoother.nullity if smoother.observations else 0.0
+        return replace(smoother, loss=loss).score("reml", fit.choice.lam) + offset + dof - special.xlogy(dof, dof)
 
     def _working(self, predictor: Floats, adaptive_penalty: AdaptivePenalty | None = None) -> Smoother:
         """Return the working problem: least squares with the deviance's gradient and expected curvature here."""
