@@ -158,7 +158,9 @@ class NonnegSplineRegressor(RegressorMixin, _OneFeatureEstimator):
                     f"sample_weight holds large whole numbers, which were read as {len(rows):,} repeated rows. If they "
                     "are precisions or populations, the intervals are too narrow: divide them by their sum."
                 )
-            x, y, weights = x[rows], np.asarray(y)[rows], np.ones(len(rows))
+            x = x[rows]
+            y = np.asarray(y)[rows]
+            weights = np.ones(len(rows))
         model = NonnegSpline(
             y,
             self._named(x),

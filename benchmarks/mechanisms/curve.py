@@ -3,7 +3,8 @@
 import numpy as np
 
 from benchmarks.mechanisms.removal import Mechanism, replaced, returning
-from statsmodels_nnspline._curve import adaptive_penalty, noise
+from statsmodels_nnspline._curve import adaptive_penalty
+from statsmodels_nnspline._curve.noise import outliers
 from statsmodels_nnspline._estimation import least_squares
 
 CURVE = {
@@ -32,5 +33,5 @@ CURVE = {
     "a higher threshold under long-tailed noise": Mechanism(
         replaced(adaptive_penalty.PenaltySearch, "_overdispersion", returning(1.0)), "lognormal noise"
     ),
-    "a penalty chosen without outliers": Mechanism(replaced(noise, "_GROSS_JUMP_RATIO", np.inf), "a gross outlier"),
+    "a penalty chosen without outliers": Mechanism(replaced(outliers, "_GROSS_JUMP_RATIO", np.inf), "a gross outlier"),
 }

@@ -31,7 +31,8 @@ from .._splines import knots
 from .._splines.arrays import TINY, Floats
 from .._splines.banded import Factor, Rows
 from .._splines.space import SplineSpace
-from .noise import MEDIAN_WINDOW, difference_squares, gross_outliers, local_variances
+from .noise.differences import MEDIAN_WINDOW, difference_squares, local_variances
+from .noise.outliers import gross_outliers
 
 MOST_KNOT_ROUNDS = 3  # Knots are added at most this often. Each round cuts the pieces that need it into quarters.
 FEWEST_POINTS = 7  # With fewer points, a rough end cannot be told from noise, so the penalty keeps a single weight.
@@ -56,7 +57,7 @@ _MOST_EDF_PER_PIECE = 2 / 3
 # A piece holds a missed peak if a rough fit gains this much deviance on it. Noise alone gives a piece that gain less
 # than once in a million times.
 _MISSED_PEAK_GAIN = 30.0
-_NEAR_INTERPOLATION = 0.8  # A fit nearly interpolates if its edf is at least this share of the number of points.
+NEAR_INTERPOLATION = 0.8  # A fit nearly interpolates if its edf is at least this share of the number of points.
 # Weights that follow the spacing of the knots are tried up to this many pieces. With more, the data show the detail
 # themselves.
 _MOST_PIECES_BY_SPACING = 1000
@@ -84,7 +85,9 @@ def with_adaptive_penalty(unconstrained: UnconstrainedFit) -> tuple[Unconstraine
 
     If no adaptive penalty clearly beats the single ``lam``, return ``unconstrained`` itself and None.
     """
-    points, smoother, lam = unconstrained.points, unconstrained.smoother, unconstrained.choice.lam
+    points = unconstrained.points
+    smoother = unconstrained.smoother
+    lam = unconstrained.choice.lam
     noiseless = (_NOISELESS * np.ptp(points.y)) ** 2 * np.median(points.weights)
     if len(points.x) < FEWEST_POINTS or (points.variance or _overall_variance(points)) <= noiseless:
         return unconstrained, None
@@ -93,14 +96,16 @@ def with_adaptive_penalty(unconstrained: UnconstrainedFit) -> tuple[Unconstraine
     # that lies far beyond its own is signal.
     spikes = points.y - median_filter(points.y, MEDIAN_WINDOW, mode="mirror")
     outliers = gross_outliers(points.x, points.y, spikes, 1 / np.sqrt(points.weights), 0.0, is_strict=True)[0]
-    if not points.variance and len(outliers := outliers[points.counts[outliers] == 1]):
+    outliers = outliers[points.counts[outliers] == 1]
+    if len(outliers) and not points.variance:
         points = replace(points, y=np.interp(points.x, np.delete(points.x, outliers), np.delete(points.y, outliers)))
         loss = weighted_squares(unconstrained.design, points.y, points.weights)
         smoother = replace(smoother, loss=loss, observations=len(points.x))
         lam = smoother.choose("reml", 1e-6 * lam, 10 * lam, np.log(10)).lam
     if not (found := PenaltySearch(smoother, unconstrained.space).best(lam, points)):
         return unconstrained, None
-    (adaptive_penalty, lam), search = found, PenaltySearch(unconstrained.smoother, unconstrained.space)
+    adaptive_penalty, lam = found
+    search = PenaltySearch(unconstrained.smoother, unconstrained.space)
     whole = replace(unconstrained.whole, penalty=adaptive_penalty.applied_to(unconstrained.whole.penalty))
     adapted = replace(
         unconstrained,
@@ -149,16 +154,17 @@ class PenaltySearch:
 
         ``points`` are the data from which the smoother's loss was made. They supply the local noise.
         """
-        plain, by_spacing = self._trial(np.full(self.space.pieces, lam)), self._by_spacing()
+        plain = self._trial(np.full(self.space.pieces, lam))
+        by_spacing = self._by_spacing()
         start = min([plain, *by_spacing, *self._at_missed_peaks(plain)], key=lambda trial: trial.score)
-        squares, middles = difference_squares(points), self.space.breaks[:-1] + self.space.widths / 2
+        squares = difference_squares(points)
+        middles = self.space.breaks[:-1] + self.space.widths / 2
         local = local_variances(squares) if squares.any() else np.full(len(squares), _overall_variance(points))
         if points.variance:
             squares = local = np.full(len(squares), points.variance)
         windowed = self._schall_iteration(start, np.interp(middles, points.x, local))
-        contenders = [(trial, _LEAST_GAIN) for trial in by_spacing]
         required_gain = _complexity_penalty(windowed) * self._overdispersion(windowed, plain, points, squares)
-        contenders.append((windowed, required_gain))
+        contenders = [*((trial, _LEAST_GAIN) for trial in by_spacing), (windowed, required_gain)]
         trial, required_gain = min(contenders, key=lambda pair: pair[0].score + pair[1])
         if not trial.score + required_gain < plain.score:
             return None
@@ -178,12 +184,11 @@ class PenaltySearch:
         smoother = self.under_penalty(adaptive_penalty)
         highest = min(1e4 * near, self._limits.ceiling / adaptive_penalty.profile.max())
         choice = smoother.choose("reml", min(near, highest / 100), highest, np.log(10))
-        choice = replace(choice, lam=max(choice.lam, min(near, highest)))
-        if smoother.observations is None or smoother.edf(choice.lam) < _NEAR_INTERPOLATION * smoother.observations:
-            return Choice(choice.lam, choice.tried)
-        lam, allowed = choice.lam, smoother.score("reml", choice.lam) + 1
-        while lam < self._limits.smoothest and smoother.score("reml", 1.5 * lam) < allowed:
-            lam *= 1.5
+        lam = max(choice.lam, min(near, highest))
+        if smoother.observations is not None and smoother.edf(lam) >= NEAR_INTERPOLATION * smoother.observations:
+            allowed = smoother.score("reml", lam) + 1
+            while lam < self._limits.smoothest and smoother.score("reml", 1.5 * lam) < allowed:
+                lam *= 1.5
         return Choice(lam, choice.tried)
 
     def under_penalty(self, adaptive_penalty: AdaptivePenalty) -> Smoother:
@@ -208,10 +213,12 @@ class PenaltySearch:
 
         A piece and its two neighbours get the light penalty if a rough fit gains far more there than noise could give.
         """
-        smoother, light = self.smoother, self._limits.balanced
+        smoother = self.smoother
+        light = self._limits.balanced
         if not light < plain.weights[0]:
             return []
-        rows, rough = smoother.loss.rows, smoother.minimum(smoother.objective(light))
+        rows = smoother.loss.rows
+        rough = smoother.minimum(smoother.objective(light))
         gains = np.bincount(rows.start // self.space.stride, (rows @ (rough - plain.coef)) ** 2, self.space.pieces)
         is_missed = maximum_filter1d(gains, 3) > _MISSED_PEAK_GAIN * plain.variance
         weights = np.where(is_missed, light, min(plain.weights[0], _WIDEST_RATIO * light))
@@ -236,7 +243,8 @@ class PenaltySearch:
         The variance in the equation is at least each piece's ``local_noise``, or the fit would end by interpolating
         that noise.
         """
-        best, limits = trial, self._limits
+        best = trial
+        limits = self._limits
         for _ in range(_MOST_STEPS):
             variance = np.maximum(trial.variance, local_noise)
             # The penalty acts on this share of the edf. The rest belongs to its null space.
@@ -245,7 +253,8 @@ class PenaltySearch:
             weights = np.clip(
                 variance * penalised_share * local_edf / (roughness + TINY), limits.roughest, limits.smoothest
             )
-            last, trial = trial, self._trial(np.minimum(weights, _WIDEST_RATIO * weights.min()))
+            last = trial
+            trial = self._trial(np.minimum(weights, _WIDEST_RATIO * weights.min()))
             best = min(best, trial, key=lambda each: each.score)
             if abs(last.score - trial.score) < _SCORE_TOLERANCE:
                 break
@@ -253,8 +262,10 @@ class PenaltySearch:
 
     def _trial(self, weights: Floats) -> _Trial:
         """Fit with these absolute ``weights`` of the penalty, one for each piece."""
-        smoother, pieces = self.under_penalty(AdaptivePenalty(weights)), self.space.pieces
-        objective, rows = smoother.objective(1.0), smoother.loss.rows
+        smoother = self.under_penalty(AdaptivePenalty(weights))
+        pieces = self.space.pieces
+        objective = smoother.objective(1.0)
+        rows = smoother.loss.rows
         coef = smoother.minimum(objective)
         row_leverages = np.clip(rows.quadratic_forms(Posterior.of(objective, smoother.equalities).covariance), 0, 1)
         count = smoother.observations
@@ -323,7 +334,8 @@ def _window_sums(leverages: Floats, roughness: Floats) -> tuple[Floats, Floats]:
     The sums are found by linear binning on that axis, and a convolution.
     """
     place = (np.cumsum(leverages) - leverages / 2) * _KERNEL.sum() / _WINDOW_EDF
-    cell, share = place.astype(int), place % 1
+    cell = place.astype(int)
+    share = place % 1
 
     def summed(values: Floats) -> Floats:
         binned = np.bincount(cell, values * (1 - share), cell[-1] + 2) + np.bincount(cell + 1, values * share)

@@ -22,9 +22,9 @@ from .._estimation.least_squares import Points
 from .._estimation.noise import squared_divided_differences
 from .._splines.arrays import Floats, Ints, slice_sums
 from .._splines.space import SplineSpace
-from .correlation import long_run_factor
-from .noise import gross_outliers
-from .rows import CurveRows
+from .noise.correlation import long_run_factor
+from .noise.outliers import gross_outliers
+from .rows import NEGLIGIBLE_ERROR, CurveRows
 
 _NEIGHBOURS = 20  # The local noise comes from this many distinct x on each side. Fewer would make the test weaker.
 _DOF_PER_DIFFERENCE = 0.4  # The differences overlap, so each counts as only this many degrees of freedom.
@@ -32,7 +32,6 @@ _FEWEST_FOR_FOURTH = 12  # With fewer distinct x than this, the differences are 
 # With this many rows per x beyond the first, on average, the scatter of tied rows measures the noise well by itself.
 _MANY_REPLICATES = 2
 _FEWEST_DOF = 1.5  # With fewer degrees of freedom for the noise, nothing can be tested.
-_NEGLIGIBLE_ERROR = 1e-4  # An error below this share of the range of y is never a misfit, however clean the data.
 
 
 class _StatedNoise(NamedTuple):
@@ -57,7 +56,7 @@ def check_curve(rows: CurveRows, space: SplineSpace, coef: Floats) -> Check:
     y = rows.y / rows.unit
     fitted = space.evaluate(coef, rows.x)
     noise = _StatedNoise.at(rows, fitted)
-    negligible = _NEGLIGIBLE_ERROR * float(np.ptp(y)) + 1e-9
+    negligible = NEGLIGIBLE_ERROR * float(np.ptp(y)) + 1e-9
     deviations = np.sqrt(noise.variances / noise.weights)
     outliers, p_values = gross_outliers(rows.x, y, y - fitted, deviations, negligible)
     outlier_rows = np.column_stack([rows.x[outliers], rows.x[outliers], y[outliers], fitted[outliers], p_values])
@@ -120,8 +119,15 @@ def _cell_sums(
     )
 
 
+class _Sums(CellResiduals):
+    """Cells whose ``seen`` has the mean 0 and the variance ``size``."""
+
+    def excess(self, seen: Floats, size: Floats) -> Floats:
+        return seen / np.sqrt(size)
+
+
 @dataclass(frozen=True, eq=False)
-class _ResidualSums(CellResiduals):
+class _ResidualSums(_Sums):
     """Cells whose noise is estimated from the residuals, or is known and has infinite degrees of freedom.
 
     ``seen`` is the weighted sum of the residuals at one x, and ``size`` is its variance under the local noise.
@@ -130,9 +136,6 @@ class _ResidualSums(CellResiduals):
     own_variances: Floats  # These estimate ``size`` again, each from its own cell's squares alone.
     negligible: Floats  # A window whose sum is smaller than the sum of these is never a misfit.
     dof: float  # The estimate of the local noise has these degrees of freedom.
-
-    def excess(self, seen: Floats, size: Floats) -> Floats:
-        return seen / np.sqrt(size)
 
     def tail(self, seen: Floats, size: Floats, starts: Ints, stops: Ints) -> Floats:
         """Return the one-sided p-values by Student's t, using a window's own variance where that exceeds ``size``.
@@ -148,7 +151,7 @@ class _ResidualSums(CellResiduals):
 
 
 @dataclass(frozen=True, eq=False)
-class _SuccessSums(CellResiduals):
+class _SuccessSums(_Sums):
     """Cells of outcomes that are 0 or 1, whose noise is known.
 
     ``seen`` is the number of successes less its expectation, and ``size`` is its variance.
@@ -156,9 +159,6 @@ class _SuccessSums(CellResiduals):
 
     trials: Floats  # Each cell's number of trials is divided by the inflation for any correlation.
     probabilities: Floats  # The curve gives these probabilities of success.
-
-    def excess(self, seen: Floats, size: Floats) -> Floats:
-        return seen / np.sqrt(size)
 
     def tail(self, seen: Floats, size: Floats, starts: Ints, stops: Ints) -> Floats:
         """Return the one-sided binomial p-values at each window's mean probability of success.
@@ -170,7 +170,8 @@ class _SuccessSums(CellResiduals):
             slice_sums(self.trials * each, starts, stops) for each in (self.probabilities, 1 - self.probabilities)
         )
         # Count successes where they are in excess, and otherwise failures, so that the tail is always the upper one.
-        expected, others = np.where(seen > 0, successes, failures), np.where(seen > 0, failures, successes)
+        expected = np.where(seen > 0, successes, failures)
+        others = np.where(seen > 0, failures, successes)
         excess = np.abs(seen)
         return binomial_tail(expected + excess, np.maximum(others - excess, 0), expected / (expected + others))
 

@@ -63,7 +63,8 @@ class Constraints:
         stride = max(space.pieces // _FIRST_STRIDE_DIVISOR, 1)
         while stride:
             best = min(mode, max(mode - stride, 0), min(mode + stride, space.pieces), key=cost)
-            mode, stride = best, stride if best != mode else stride // 2
+            stride = stride // 2 if best == mode else stride
+            mode = best
         return solve(region(mode), options)
 
 

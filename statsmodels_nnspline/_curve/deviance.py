@@ -62,17 +62,20 @@ class FamilyLikelihood(Likelihood):
 
     def model(self, expected: Floats) -> Squares:
         """Return Newton's quadratic model of the deviance, with any negative or tiny curvature raised to a floor."""
-        observed, floored = self.observed, self._floored(expected)
+        observed = self.observed
+        floored = self._floored(expected)
         family = observed.row_family
         slope, curvature = family.derivatives(self.data, floored)
         slope = np.where(floored == expected, slope, family.deviances(self.data, floored) / floored / 2)
         least = _LEAST_CURVATURE / family.variance(observed.inside(np.maximum(expected, observed.level)))
-        root, gradient = np.sqrt(self._weights * np.maximum(curvature, least)), 2 * self._weights * slope
+        root = np.sqrt(self._weights * np.maximum(curvature, least))
+        gradient = 2 * self._weights * slope
         return self._expansion(expected, gradient, root)
 
     def largest_fall(self, coef: Floats, step: Floats) -> float:
         """Extend the base method to a ceiling: in a row with failures, their probability must stay positive too."""
-        fall, ceiling = super().largest_fall(coef, step), self.observed.family.ceiling
+        fall = super().largest_fall(coef, step)
+        ceiling = self.observed.family.ceiling
         if ceiling is None:
             return fall
         failed = self.data < ceiling
@@ -102,7 +105,8 @@ class DevianceProblem:
 
     def solve(self, lam: float, options: Options) -> Solution:
         """Minimise the penalised deviance under the constraints, starting from the working problem at `_start`."""
-        rows, first = self.rows, self.working(self._start).objective(lam)
+        rows = self.rows
+        first = self.working(self._start).objective(lam)
         level = rows.inside(rows.unit * self._start) / rows.unit
         return self.constraints.solve(partial(maximize_likelihood, self.likelihood, first), self.space, options, level)
 
@@ -112,9 +116,11 @@ class DevianceProblem:
             smoother = self.working(self._start)
             choice = choose_lam(smoother, request, self.space)
             return replace(choice, lam=max(choice.lam, _LEAST_LAM_SHARE * LamLimits.of(smoother, self.space).balanced))
-        coef, choice = self._start, Choice(0.0)
+        coef = self._start
+        choice = Choice(0.0)
         for _ in range(_EDF_ROUNDS):
-            last, choice = choice, choose_lam(self.working(coef), request, self.space)
+            last = choice
+            choice = choose_lam(self.working(coef), request, self.space)
             if abs(last.lam / choice.lam - 1) < 1e-4:
                 break
             coef = self.solve(choice.lam, Options(tol=1e-6)).coef

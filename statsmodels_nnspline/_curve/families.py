@@ -9,6 +9,7 @@ from .._splines.arrays import Floats
 
 # The user's statsmodels family is kept as its name, its parameter and the name of its link, which any release can read.
 SavedFamily = tuple[str, float, str]
+LEAST_SQUARES: SavedFamily = "Gaussian", 0.0, "Identity"
 
 
 class Normal(Family):
@@ -31,7 +32,7 @@ class Normal(Family):
 
 def variance_family(saved: SavedFamily | None) -> Family:
     """Return our own form of the user's family, which is the normal one if the user gave none."""
-    name, parameter, _ = saved or ("Gaussian", 0.0, "Identity")
+    name, parameter, _ = saved or LEAST_SQUARES
     if name == "Binomial":
         return Binomial()
     if name == "NegativeBinomial":

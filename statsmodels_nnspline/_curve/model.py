@@ -18,7 +18,7 @@ from .._base.model import SplineModel
 from .._estimation.estimate import Request
 from .._estimation.pipeline import Fit
 from .constraints import Constraints, contradicted
-from .noise import excess_scatter
+from .noise.differences import excess_scatter
 from .observations import CurveObservations
 from .problem import CurveProblem, CurveSquaresProblem, FamilyProblem
 from .reading import ESTIMATED_FAMILY, family_from_saved, read_curve

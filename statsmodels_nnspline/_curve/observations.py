@@ -19,8 +19,8 @@ from .._splines.knots import TIE_TOLERANCE, distinct
 from .._splines.space import SplineSpace
 from .check import check_curve
 from .families import Normal, SavedFamily, variance_family
-from .overdispersion import estimate_alpha, rough_alpha
-from .robust import final_weights, first_weights
+from .noise.overdispersion import estimate_alpha, rough_alpha
+from .noise.robust import final_weights, first_weights
 from .rows import CurveRows
 
 

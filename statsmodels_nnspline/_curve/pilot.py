@@ -10,6 +10,10 @@ pilot. For its coefficients c, the penalty is the roughness of the spline with t
 
     eta's coefficients + (c - the coefficients of the pilot's mean) / (d mean / d eta)
 
+The candidates of a density or a spectrum are fitted by Fisher scoring too, and share its damping of a step. They have a
+few dozen coefficients and a known dispersion, and use dense algebra. This pilot may have 50,000 pieces, a period and a
+free dispersion, and so is built on the banded `Smoother`.
+
 Least squares has no such pilot. Its fit without constraints is in `problem`.
 """
 
@@ -102,24 +106,24 @@ class _PilotFitter:
 
     def linearised(self) -> FamilyPilot:
         """Fit the pilot, project its mean onto the spline space, and linearise the penalty about that projection."""
-        fit, rows, space = self._best_fit(), self.rows, self.space
-        family, projection = rows.family, Projection(space)
+        fit = self._best_fit()
+        rows = self.rows
         at_data = self._design @ fit.coef
-        bounds = at_data.min() - _WIDEST_OVERSHOOT, at_data.max() + _WIDEST_OVERSHOOT
-        values = family.inverse_link(space.evaluate(fit.coef, projection.x).clip(*bounds))
-        pilot = projection.coefficients(values[:, None], family.inverse_link_derivative(rows.inside(values)))[:, 0]
-        means = family.inverse_link(fit.coef.clip(*bounds))
-        rates, pilot = (
-            family.inverse_link_derivative(rows.inside(means)) / rows.unit,
-            pilot / rows.unit,
-        )
+        low, high = at_data.min() - _WIDEST_OVERSHOOT, at_data.max() + _WIDEST_OVERSHOOT
+
+        def mean_and_slope(predictor: Floats) -> tuple[Floats, Floats]:
+            mean = rows.family.inverse_link(predictor.clip(low, high))
+            return mean, rows.family.inverse_link_derivative(rows.inside(mean))
+
+        projection = Projection(self.space)
+        mean, slope = mean_and_slope(self.space.evaluate(fit.coef, projection.x))
+        coef = projection.coefficients(mean[:, None], slope)[:, 0] / rows.unit
+        rates = mean_and_slope(fit.coef)[1] / rows.unit
         roughness = self._penalty(fit.adaptive_penalty).rows
-        penalty = Squares(roughness.scale_columns(1 / rates), roughness @ (pilot / rates - fit.coef))
-        unit = rows.cost_unit
-        choice = Choice(
-            fit.choice.lam / unit, [(lam / unit, score) for lam, score in fit.choice.tried], fit.choice.edge
-        )
-        return FamilyPilot(space, penalty, choice, fit.adaptive_penalty, pilot)
+        penalty = Squares(roughness.scale_columns(1 / rates), roughness @ (coef / rates - fit.coef))
+        tried = [(lam / rows.cost_unit, score) for lam, score in fit.choice.tried]
+        choice = Choice(fit.choice.lam / rows.cost_unit, tried, fit.choice.edge)
+        return FamilyPilot(self.space, penalty, choice, fit.adaptive_penalty, coef)
 
     def _best_fit(self) -> _LinkFit:
         """Fit with the dispersion fixed at 1 if the data bear that out, and otherwise with a free dispersion.
@@ -131,7 +135,7 @@ class _PilotFitter:
         if self.rows.are_binary or self.is_dispersion_known:
             return known.with_best_penalty()
         free = self.with_best_penalty()
-        if not self.rows.may_only_lack_fit(self.rows.family.inverse_link(self._predictor(free.coef))):
+        if not self.rows.may_only_lack_fit(self.rows.family.inverse_link(self._design @ free.coef)):
             return free
         fixed = known.with_best_penalty()
         return fixed if known.score(fixed) - self.score(free) < _LEAST_GAIN_OF_DISPERSION else free
@@ -141,7 +145,7 @@ class _PilotFitter:
         fit = self._performance_iteration(None, None)
         if not self.request.is_by_reml or len(self.rows.x) < FEWEST_POINTS:
             return fit
-        predictor = self._predictor(fit.coef)
+        predictor = self._design @ fit.coef
         points = Points.pooled(self.rows.x, *self._working_response(predictor))
         found = PenaltySearch(self._working(predictor), self.space).best(fit.choice.lam, points)
         return self._performance_iteration(fit.coef, *found) if found else fit
@@ -155,15 +159,16 @@ class _PilotFitter:
         with it.
         """
         for _ in range(_MOST_CHOICES):
-            smoother = self._working(self._first_guess() if coef is None else self._predictor(coef))
+            smoother = self._working(self._first_guess() if coef is None else self._design @ coef)
             if adaptive_penalty:
                 choice = PenaltySearch(smoother, self.space).choose(adaptive_penalty, lam)
             else:
                 choice = choose_lam(smoother, self.request, self.space)
             start = smoother.minimum(smoother.objective(choice.lam)) if coef is None else coef
-            coef, last, lam = self._fisher_scoring(start, adaptive_penalty, choice.lam), lam, choice.lam
-            if last and abs(np.log(lam / last)) < _LAM_TOLERANCE:
+            coef = self._fisher_scoring(start, adaptive_penalty, choice.lam)
+            if lam and abs(np.log(choice.lam / lam)) < _LAM_TOLERANCE:
                 break
+            lam = choice.lam
         assert coef is not None
         return _LinkFit(coef, choice, adaptive_penalty)
 
@@ -172,17 +177,16 @@ class _PilotFitter:
         penalty = self._penalty(adaptive_penalty)
 
         def cost(trial: Floats) -> tuple[float, None]:
-            return self._deviance(self._predictor(trial)) + lam * penalty.value(trial), None
+            return self._deviance(self._design @ trial) + lam * penalty.value(trial), None
 
         current = cost(coef)[0]
         for _ in range(_MOST_STEPS):
-            smoother = replace(self._working(self._predictor(coef)), penalty=penalty)
+            smoother = self._working(self._design @ coef, adaptive_penalty)
             step = smoother.minimum(smoother.objective(lam)) - coef
             step = capped(step, np.abs(self._design @ step).max(), _LONGEST_STEP)
-            if not (accepted := backtrack(cost, coef, step, current)):
-                break
-            coef, gain, current = accepted[0], current - accepted[1], accepted[1]
-            if gain <= _COST_TOLERANCE * current:
+            before = current
+            coef, current, _ = backtrack(cost, coef, step, before) or (coef, before, None)
+            if not before - current > _COST_TOLERANCE * current:
                 break
         return coef
 
@@ -192,7 +196,7 @@ class _PilotFitter:
         With m residual degrees of freedom, ``cost / dispersion + m log(dispersion)`` has the minimum
         ``m log(cost) + m (1 - log(m))``, of which a smoother's own score keeps only the first term.
         """
-        predictor = self._predictor(fit.coef)
+        predictor = self._design @ fit.coef
         smoother = self._working(predictor, fit.adaptive_penalty)
         # Shift the working loss by a constant, so that it equals the true deviance at this fit.
         excess = self._deviance(predictor) - smoother.loss.value(fit.coef)
@@ -204,25 +208,23 @@ class _PilotFitter:
     def _working(self, predictor: Floats, adaptive_penalty: AdaptivePenalty | None = None) -> Smoother:
         """Return the working problem: least squares with the deviance's gradient and expected curvature here."""
         loss = weighted_squares(self._design, *self._working_response(predictor))
+        # A free dispersion is estimated from the effective sample size.
+        informative = self.rows.informative(self.rows.family.inverse_link(predictor))
         return replace(
             self._plain_smoother,
             loss=loss,
             penalty=self._penalty(adaptive_penalty),
-            observations=self._effective_size(predictor),
+            observations=None if self.is_dispersion_known else max(informative, min(len(predictor), 4)),
         )
 
     def _working_response(self, predictor: Floats) -> tuple[Floats, Floats]:
         """Return the working response and the weights of iteratively reweighted least squares."""
-        rows, family = self.rows, self.rows.row_family
+        rows = self.rows
+        family = self.rows.row_family
         mean = family.inside(family.inverse_link(predictor), 1e-6 * rows.resolution)
         rate = family.inverse_link_derivative(mean)
         weights = rows.weights * rate**2 / family.variance(mean)
         return predictor + (self._offset_y - family.inverse_link(predictor)) / rate, weights
-
-    def _effective_size(self, predictor: Floats) -> float | None:
-        """Return the effective sample size for estimating the dispersion, or None if the dispersion is known."""
-        informative = self.rows.informative(self.rows.family.inverse_link(predictor))
-        return None if self.is_dispersion_known else max(informative, min(len(predictor), 4))
 
     def _first_guess(self) -> Floats:
         """Return a first linear predictor from running means of y, which are longer the more rows lie on a bound.
@@ -240,15 +242,9 @@ class _PilotFitter:
         family = self.rows.row_family
         return float(self.rows.weights @ family.deviances(self._offset_y, family.inverse_link(predictor)))
 
-    def _predictor(self, coef: Floats) -> Floats:
-        return self._design @ coef
-
     def _penalty(self, adaptive_penalty: AdaptivePenalty | None) -> Squares:
-        return (
-            adaptive_penalty.applied_to(self._plain_smoother.penalty)
-            if adaptive_penalty
-            else self._plain_smoother.penalty
-        )
+        plain = self._plain_smoother.penalty
+        return adaptive_penalty.applied_to(plain) if adaptive_penalty else plain
 
     @cached_property
     def _offset_y(self) -> Floats:

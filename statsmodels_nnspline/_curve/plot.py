@@ -21,70 +21,61 @@ _IMPRECISE = 0.1
 _MOST_ERROR_BARS = 300  # More error bars than this would merge into a block.
 
 
-def plot(fit: plots.PlottedFit[CurveObservations], ax: Any, style: Style, discounted: Floats) -> Any:
+def plot(fit: plots.PlottedFit[CurveObservations], ax: Any, style: Style, robustness: Floats | None) -> Any:
     """Draw the data, the curve, its confidence band and any misfits, and return the figure.
 
-    ``discounted`` holds the positions, among the rows in use, of those that get a cross. Neither they nor
+    ``robustness`` holds each row's robustness weight, or is None if the data were removed. Neither discounted nor
     imprecise rows may flatten the curve, so any that lie far off are shown by a triangle at the edge.
     """
-    data, x = fit.data, fit.curve.grid()
-    label = data.labels.y + " / exposure" * data.has_exposure
-    canvas, band = _canvas(fit, ax, label, style), fit.band(x, style.alpha)
+    data = fit.data
+    grid = fit.curve.grid()
+    band = fit.band(grid, style.alpha)
+    canvas = _canvas(fit, ax, f"{data.labels.y} / exposure" if data.has_exposure else data.labels.y, style)
     place = time_axis.placing(canvas.ax, data.labels.clock, fit.knots)
-    points, y, is_minor = (
-        _points(data, discounted) if data.has_values else (x, band["mean"].to_numpy(), np.zeros(len(x), bool))
-    )
+    # Without the data, the curve stands in for them in the choice of the view.
+    stand_in = grid, band["mean"].to_numpy(), *np.zeros((2, len(grid)), bool)
+    x, y, is_discounted, is_minor = stand_in if robustness is None else _dots(data, robustness)
     # A log y axis is suggested only with a family or a log x axis. Otherwise the noise is taken to be even, which suits
     # a linear axis.
     is_relative = not data.is_normal or canvas.ax.get_xscale() != "linear"
     canvas.scale("y", canvas.is_log("y", is_relative and _suits_log_axis(y[~is_minor])))
     if data.has_values:
-        plots.draw_points(canvas.ax, place(data.axis.wrap(points)), y, "data")
-        if data.has_sigma and len(y) <= _MOST_ERROR_BARS:
-            sigma = data.weights**-0.5
-            bars = place(data.axis.wrap(points)), y - sigma, y + sigma
-            canvas.ax.vlines(*bars, color=plots.DATA_COLOUR, linewidth=0.7, alpha=0.6, zorder=1)
-        if len(rows := discounted.astype(int)):
-            crosses = place(data.places[rows]), data.endog[data.is_used][rows] / data.exposures[data.is_used][rows]
-            canvas.ax.plot(*crosses, "x", color="C3", label="discounted", zorder=4)
-    plots.draw_curve(canvas, place(x), band)
+        plots.draw_points(canvas.ax, place(x), y, "data")
+    if data.sigma is not None and len(y) <= _MOST_ERROR_BARS:
+        canvas.ax.vlines(
+            place(x), y - data.sigma, y + data.sigma, color=plots.DATA_COLOUR, linewidth=0.7, alpha=0.6, zorder=1
+        )
+    if is_discounted.any():
+        canvas.ax.plot(place(x[is_discounted]), y[is_discounted], "x", color="C3", label="discounted", zorder=4)
+    plots.draw_curve(canvas, place(grid), band)
     plots.mark_misfits(canvas.ax, place(fit.misfits))
     is_log = canvas.ax.get_yscale() == "log"
     is_far = is_minor & _are_far(y, np.append(y[~is_minor], band["mean"]), is_log)
     figure = _finish(fit, canvas, _y_view(y[~is_far], band, is_log))
-    if is_far.any():
-        is_discounted = _are_discounted(data, discounted)
-        for rows, colour in (is_far & ~is_discounted, plots.DATA_COLOUR), (is_far & is_discounted, "C3"):
-            _mark_at_edges(canvas.ax, place, data.axis.wrap(points[rows]), y[rows], colour)
+    for rows, colour in (is_far & ~is_discounted, plots.DATA_COLOUR), (is_far & is_discounted, "C3"):
+        _mark_at_edges(canvas.ax, place, x[rows], y[rows], colour)
     return figure
 
 
-def _points(data: CurveObservations, discounted: Floats) -> tuple[Floats, Floats, Mask]:
-    """Return the x and the y of the dots, and a mask of those that are discounted or imprecise.
+def _dots(data: CurveObservations, robustness: Floats) -> tuple[Floats, Floats, Mask, Mask]:
+    """Return the x and the y of the dots, a mask of the discounted ones, and a mask that adds the imprecise ones.
 
     With an exposure the dots are rates, which a row without exposure lacks.
     """
-    x, y, precisions = data.x, data.endog, data.weights if data.has_sigma else np.ones(len(data.x))
-    if data.exposure is not None:
-        is_exposed = data.exposure > 0
-        precisions = data.exposure[is_exposed]
-        x, y = x[is_exposed], y[is_exposed] / precisions
-    is_discounted = _are_discounted(data, discounted)
-    return x, y, is_discounted | (precisions < _IMPRECISE * np.quantile(precisions[~is_discounted], 0.75))
-
-
-def _are_discounted(data: CurveObservations, discounted: Floats) -> Mask:
-    """Turn positions among the rows in use into a mask of the dots."""
-    mask = np.zeros(len(data.x), bool)
-    mask[np.flatnonzero(data.is_used)[discounted.astype(int)]] = True
-    return mask if data.exposure is None else mask[data.exposure > 0]
+    shown = data.exposures > 0
+    is_discounted = robustness[shown] < 1
+    precisions = (data.weights if data.has_sigma else data.exposures)[shown]
+    is_imprecise = precisions < _IMPRECISE * np.quantile(precisions[~is_discounted], 0.75)
+    rates = data.endog[shown] / data.exposures[shown]
+    return data.axis.wrap(data.x[shown]), rates, is_discounted, is_discounted | is_imprecise
 
 
 def _are_far(y: Floats, others: Floats, is_log: bool) -> Mask:
     """Mark the y that lie beyond the ``others`` by more than half of their range, on the scale of the axis."""
     if is_log:
         with np.errstate(all="ignore"):
-            y, others = np.log(np.where(y > 0, y, np.nan)), np.log(others[others > 0])
+            y = np.log(np.where(y > 0, y, np.nan))
+            others = np.log(others[others > 0])
     if not len(others):
         return np.zeros(len(y), bool)
     return np.abs(y - (others.min() + others.max()) / 2) > np.ptp(others)
@@ -124,7 +115,8 @@ def plot_residuals(fit: plots.PlottedFit[CurveObservations], ax: Any, x: Floats,
 
 def _canvas(fit: plots.PlottedFit[CurveObservations], ax: Any, y_label: str, style: Style) -> Canvas:
     """Label both axes, and choose the scale of the x axis."""
-    labels, knots = fit.data.labels, fit.knots
+    labels = fit.data.labels
+    knots = fit.knots
     canvas = Canvas(ax, labels.x + (" (days)" if labels.clock and not _is_dated(fit) else ""), y_label, style)
     places = fit.data.x if fit.data.has_values else knots
     if not _is_dated(fit):

@@ -5,7 +5,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -22,9 +22,9 @@ from .adaptive_penalty import MOST_KNOT_ROUNDS, AdaptivePenalty, finer_where_nee
 from .check import check_curve
 from .constraints import Constraints
 from .deviance import DevianceProblem
+from .inference.uncertainty import uncertainty_of_family, uncertainty_of_squares
 from .pilot import FamilyPilot, family_pilot, first_breaks
 from .rows import CurveRows
-from .uncertainty import uncertainty_of_family, uncertainty_of_squares
 
 PilotT = TypeVar("PilotT")
 
@@ -56,7 +56,8 @@ class CurveSquaresProblem(CurveProblem[SquaresPilot]):
 
     def pilot(self) -> SquaresPilot:
         """Choose the knots and ``lam``, and under REML any adaptive penalty, by fitting without constraints."""
-        request, points = self.request, self.rows.points
+        request = self.request
+        points = self.rows.points
         unconstrained = fit_unconstrained(points, request)
         if not request.is_by_reml:
             return SquaresPilot(unconstrained)
@@ -71,27 +72,27 @@ class CurveSquaresProblem(CurveProblem[SquaresPilot]):
 
     def solve(self, pilot: SquaresPilot) -> Estimate:
         unconstrained, adaptive_penalty = pilot
-        objective, posterior = unconstrained.whole_objective, unconstrained.posterior
+        objective = unconstrained.whole_objective
         solution = self.constraints.solve(partial(solve, objective), unconstrained.space, self.request.options)
         return Estimate(
             unconstrained.space,
             solution,
             unconstrained.choice,
-            posterior,
+            unconstrained.posterior,
             loss=unconstrained.whole.loss.value(solution.coef),
             pilot_coef=unconstrained.whole.minimum(objective),
             notes=self._notes_on_ties() + _notes_on_penalty(adaptive_penalty),
             compute_uncertainty=partial(
-                uncertainty_of_squares, unconstrained, adaptive_penalty, posterior, solution, self.request
+                uncertainty_of_squares, unconstrained, adaptive_penalty, solution, self.request
             ),
         )
 
     def _notes_on_ties(self) -> list[str]:
         """Return a note if values of x that differ slightly were pooled as ties."""
-        if not self.rows.points.replicates or self.request.is_periodic:
-            return []
         merged = len(np.unique(self.rows.x)) - len(self.rows.points.x)
-        return [f"{merged} values of x within 1e-9 of its range from another were taken as ties."] if merged else []
+        if not merged or self.request.is_periodic:
+            return []
+        return [f"{merged} values of x within 1e-9 of its range from another were taken as ties."]
 
 
 class FamilyProblem(CurveProblem[FamilyPilot | None]):
@@ -108,7 +109,8 @@ class FamilyProblem(CurveProblem[FamilyPilot | None]):
         return family_pilot(self.rows, request)
 
     def solve(self, pilot: FamilyPilot | None) -> Estimate:
-        rows, request = self.rows, self.request
+        rows = self.rows
+        request = self.request
         space = pilot.space if pilot else request.space_on(first_breaks(rows, request))
         program = DevianceProblem(rows, space, self.constraints, pilot)
         choice = pilot.choice if pilot else program.given_lam(request)
@@ -116,19 +118,17 @@ class FamilyProblem(CurveProblem[FamilyPilot | None]):
         working = program.working(solution.coef)
         objective = working.objective(choice.lam)
         posterior = Posterior.of(objective, working.equalities)
-        estimate = Estimate(
+        note = f"The penalty measures roughness on the {rows.family.scale_name} scale, about a first estimate."
+        return Estimate(
             space,
             solution,
             choice,
             posterior,
             loss=program.likelihood.deviance(program.likelihood.rows @ solution.coef),
             pilot_coef=pilot.coef if pilot else working.minimum(objective),
+            notes=[note, *_notes_on_penalty(pilot.adaptive_penalty)] if pilot else [],
             compute_uncertainty=partial(uncertainty_of_family, program, choice, posterior, solution, request),
         )
-        if not pilot:
-            return estimate
-        note = f"The penalty measures roughness on the {rows.family.scale_name} scale, about a first estimate."
-        return replace(estimate, notes=[note, *_notes_on_penalty(pilot.adaptive_penalty)])
 
 
 def _notes_on_penalty(adaptive_penalty: AdaptivePenalty | None) -> list[str]:

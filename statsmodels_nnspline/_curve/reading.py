@@ -21,8 +21,8 @@ from .observations import CurveObservations
 # In these families, the variance is a fixed power of the mean.
 _POWERS = {"Gaussian": 0.0, "Poisson": 1.0, "Gamma": 2.0, "InverseGaussian": 3.0}
 # These families have a parameter, which statsmodels keeps under the name given here.
-_PARAMETERS = {"NegativeBinomial": "alpha", "Tweedie": "var_power"}
-_NAMES = (*_POWERS, *_PARAMETERS, "Binomial")
+PARAMETERS = {"NegativeBinomial": "alpha", "Tweedie": "var_power"}
+_NAMES = (*_POWERS, *PARAMETERS, "Binomial")
 ESTIMATED_FAMILY = "negative binomial"  # This name asks for the negative binomial family with an estimated alpha.
 
 _DAY_AND_WEEK = 1.0, 7.0  # People usually mean these periods, in days, by the local clock and not in elapsed time.
@@ -104,8 +104,8 @@ def _family_to_saved(family: Any) -> SavedFamily:
             f"not {family!r}"
         )
     parameter = _POWERS.get(name, 0.0)
-    if name in _PARAMETERS:
-        parameter = inputs.number(getattr(family, _PARAMETERS[name]), f"family's {_PARAMETERS[name]}", minimum=0)
+    if name in PARAMETERS:
+        parameter = inputs.number(getattr(family, PARAMETERS[name]), f"family's {PARAMETERS[name]}", minimum=0)
     if name == "Tweedie" and 0 < parameter < 1:
         raise ValueError(f"family has var_power={parameter:g}, which no Tweedie distribution has: use 0, or 1 or more")
     return name, parameter, type(family.link).__name__
@@ -116,7 +116,7 @@ def family_from_saved(saved: SavedFamily | None) -> families.Family | None:
     if saved is None:
         return None
     name, parameter, _ = saved
-    options = {_PARAMETERS[name]: parameter} if name in _PARAMETERS else {}
+    options = {PARAMETERS[name]: parameter} if name in PARAMETERS else {}
     return getattr(families, name)(families.links.Identity(), check_link=False, **options)
 
 

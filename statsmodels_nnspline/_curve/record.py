@@ -4,8 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from .._base.axis import Axis
 from .._base.record import Record
-from .._splines.arrays import Floats
+from .._splines.arrays import Floats, Mask
+from .._splines.knots import TIE_TOLERANCE
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,3 +26,13 @@ class CurveRecord(Record):
     # Under ``robust=True``, each row holds a discounted row's position among those in use, its x and its y in the
     # user's units, and its robustness weight.
     discounted: Floats | None = None
+
+    @property
+    def discounted_rows(self) -> Floats:
+        """The rows of `discounted`, of which there are none without ``robust=True``."""
+        return np.zeros((0, 4)) if self.discounted is None else self.discounted
+
+    def are_discounted(self, x: Floats, axis: Axis) -> Mask:
+        """Mark the x, given on [0, 1], at which a row was discounted."""
+        places = np.sort(axis.to_unit(axis.wrap(self.discounted_rows[:, 1])))
+        return np.searchsorted(places, x - TIE_TOLERANCE) < np.searchsorted(places, x + TIE_TOLERANCE)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -15,19 +15,16 @@ from .._base.extrapolation import continued_areas
 from .._base.prediction import Prediction, on_log_scale, on_logit_scale, symmetric
 from .._base.reporting.plots import Style
 from .._base.reporting.report import Estimates, ModelReport
-from .._base.reporting.summary import Pairs
 from .._base.results import SplineResults
 from .._estimation.families import Family
-from .._estimation.noise import Correlation, ResidualNoise
-from .._splines.arrays import Floats, Mask
-from .._splines.knots import TIE_TOLERANCE
-from . import intervals, plot, reading
+from .._estimation.noise import ResidualNoise
+from .._splines.arrays import Floats
+from . import notes, plot, reading
 from .families import SavedFamily, variance_family
-from .intervals import tightened_by_shapes
+from .inference.intervals import new_value_limits, tightened_by_shapes
+from .inference.tweedie import tweedie_log_density
 from .observations import CurveObservations
 from .record import CurveRecord
-from .robust import FULL_WEIGHT_WITHIN
-from .tweedie import tweedie_log_density
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,12 +34,6 @@ _SHAPING_POINTS = 4000  # Confidence limits are tightened by the shapes on a gri
 # Uneven noise never lowers the degrees of freedom of Student's t below this, because the model of the variance draws on
 # the quieter rows too.
 _FEWEST_UNEVEN_DOF = 8.0
-
-_MOST_LISTED = 5  # The summary names at most this many outliers.
-_MOST_DISCOUNTED_LISTED = 20  # It names at most this many discounted rows.
-# The curve visibly follows correlated noise if its edf exceeds this multiple of the edf that REML would choose under
-# such noise.
-_FOLLOWS_NOISE = 1.5
 
 
 class NonnegSplineResults(SplineResults[CurveObservations, CurveRecord]):
@@ -90,7 +81,7 @@ class NonnegSplineResults(SplineResults[CurveObservations, CurveRecord]):
         return 1 - self.deviance / total if total else np.nan
 
     def _plot(self, ax: Axes | None, style: Style) -> Figure:
-        return plot.plot(self._plotted(), ax, style, self._discounted[:, 0])
+        return plot.plot(self._plotted(), ax, style, self._robustness() if self._data.has_values else None)
 
     def _plot_residuals(self, ax: Axes | None) -> Figure:
         x = self._data.places
@@ -106,22 +97,22 @@ class NonnegSplineResults(SplineResults[CurveObservations, CurveRecord]):
 
         Both are taken with any robustness weights. With an exposure, the mean of y is that of a constant rate.
         """
-        data, family = self._data, self._family
-        weights = data.weights * data.is_used
-        weights[np.flatnonzero(data.is_used)[self._discounted[:, 0].astype(int)]] *= self._discounted[:, 3]
+        data = self._data
+        weights = data.weights * data.is_used * self._robustness()
         used = weights > 0
-        y, weights = data.endog[used], weights[used]
-        exposure = data.exposures[used]
+        y, weights, exposure = (each[used] for each in (data.endog, weights, data.exposures))
         level = exposure * np.average(y / exposure, weights=weights * exposure)
+        mean, level = (self._family.inside(each, 1e-15 * (y.max() or 1)) for each in (self._fitted()[used], level))
+        total = float(weights @ self._family.deviances(y, level)) if np.ptp(y / exposure) else 0.0
         if data.is_normal:
             misfit = self.ssr if data.has_sigma else len(y) * (np.log(self.ssr / len(y)) + 1)
-            llf = (np.log(weights).sum() - len(y) * np.log(2 * np.pi) - misfit) / 2
-            return {"llf": float(llf), "total": float(weights @ (y - level) ** 2)}
-        mean, level = (family.inside(each, 1e-15 * (y.max() or 1)) for each in (self._fitted()[used], level))
-        # A share's trials are its weight, unless they were given as successes and failures.
-        trials = (data.weights if data.trials is None else data.trials)[used]
-        llf = _log_likelihood(self.family, y, mean, weights, trials, 1.0 if family.is_discrete else self.scale)
-        return {"llf": llf, "total": float(weights @ family.deviances(y, level)) * bool(np.ptp(y / exposure))}
+            llf = float(np.log(weights).sum() - len(y) * np.log(2 * np.pi) - misfit) / 2
+        else:
+            # A share's trials are its weight, unless they were given as successes and failures.
+            trials = (data.weights if data.trials is None else data.trials)[used]
+            dispersion = 1.0 if self._family.is_discrete else self.scale
+            llf = _log_likelihood(self.family, y, mean, weights, trials, dispersion)
+        return {"llf": llf, "total": total}
 
     @property
     def _parameter_count(self) -> float:
@@ -130,7 +121,8 @@ class NonnegSplineResults(SplineResults[CurveObservations, CurveRecord]):
     @property
     def _family_as_saved(self) -> SavedFamily | None:
         """The family's name, parameter and link, with the estimate in place of the parameter if there is one."""
-        saved, alpha = self._data.family_as_saved, self._record.alpha
+        saved = self._data.family_as_saved
+        alpha = self._record.alpha
         return saved if saved is None or alpha is None else (saved[0], alpha, saved[2])
 
     @property
@@ -138,16 +130,12 @@ class NonnegSplineResults(SplineResults[CurveObservations, CurveRecord]):
         """Our own form of `family`."""
         return variance_family(self._family_as_saved)
 
-    @property
-    def _discounted(self) -> Floats:
-        """The rows of `CurveRecord.discounted`, of which there are none without ``robust=True``."""
-        return np.zeros((0, 4)) if self._record.discounted is None else self._record.discounted
-
-    def _are_discounted(self, x: Floats) -> Mask:
-        """Mark the x, given on [0, 1], at which a row was discounted."""
-        axis = self._data.axis
-        places = np.sort(axis.to_unit(axis.wrap(self._discounted[:, 1])))
-        return np.searchsorted(places, x - TIE_TOLERANCE) < np.searchsorted(places, x + TIE_TOLERANCE)
+    def _robustness(self) -> Floats:
+        """Return the robustness weight that the fit gave to each row of the data, which is 1 for a row not in use."""
+        positions, _, _, weights = self._record.discounted_rows.T
+        robustness = np.ones(len(self._data.endog))
+        robustness[np.flatnonzero(self._data.is_used)[positions.astype(int)]] = weights
+        return robustness
 
     def _integrals(self, edges: Floats) -> Prediction:
         """Return the areas between consecutive ``edges``. Without a period, an area beyond the knots is NaN."""
@@ -174,7 +162,8 @@ class NonnegSplineResults(SplineResults[CurveObservations, CurveRecord]):
         If the fit had an exposure, the weights are the new exposures, and the limits are for the observed rates.
         """
         data = self._data
-        lacks_errors = weights is None and not is_at_data and data.has_sigma and not data.common_sigma
+        if weights is None and not is_at_data and data.has_sigma and not data.common_sigma:
+            return replace(prediction, _observed=_refuse_without_errors)
         if weights is not None:
             exposure = weights = inputs.finite_vector(weights, "weights")
         elif is_at_data:
@@ -185,22 +174,22 @@ class NonnegSplineResults(SplineResults[CurveObservations, CurveRecord]):
         inputs.require_none(weights < 0, "weights", "negative", "pass the weight of each new observation")
         if len(weights) > 1:
             inputs.require_same_length(x=x, weights=weights)
-        if lacks_errors:
-            return replace(prediction, _observed=_refuse_without_errors)
         return replace(prediction, _observed=partial(self._observed_interval, prediction, x, weights, exposure))
 
     def _observed_interval(
         self, prediction: Prediction, x: Floats, weights: Floats, exposure: Floats, alpha: float
     ) -> Floats:
         """Return the ``1 - alpha`` limits for new observations at ``x``, where the curve has this ``prediction``."""
-        mean, se, family = prediction.predicted_mean, prediction.se_mean, self._family
+        mean = prediction.predicted_mean
+        se = prediction.se_mean
         with np.errstate(all="ignore"):
             if self._data.is_normal:
                 return symmetric(mean, np.sqrt(se**2 + self._variances(x) / weights), alpha, self._noise_dof)
-            if self._data.has_exposure:
-                family = family.of_rates(exposure[:, None])
-            are_counts, by_row = self._residual_noise.are_counts, np.broadcast_to(weights, x.shape)
-            return intervals.new_value_limits(family, are_counts, mean, se, self._variances(x), by_row, alpha)
+            family = self._family.of_rates(exposure[:, None]) if self._data.has_exposure else self._family
+            by_row = np.broadcast_to(weights, x.shape)
+            return new_value_limits(
+                family, self._residual_noise.are_counts, mean, se, self._variances(x), by_row, alpha
+            )
 
     def _variances(self, x: Floats) -> Floats:
         """Return the variance of an observation of weight 1 at each x, or under a family the dispersion there."""
@@ -211,7 +200,8 @@ class NonnegSplineResults(SplineResults[CurveObservations, CurveRecord]):
 
     def _estimates(self) -> Estimates:
         """Return, for the summary, the curve at the ends and quartiles of the knots, which follow the data."""
-        knots, name = self._record.knots, self._data.labels.x
+        knots = self._record.knots
+        name = self._data.labels.x
         x = np.unique(np.quantile(knots, np.linspace(0, 1, 5), method="nearest" if len(knots) > 5 else "linear"))
         return [([f"At {name} = {self._data.format_x(each)}" for each in x], self._pointwise(x))]
 
@@ -259,7 +249,8 @@ class NonnegSplineResults(SplineResults[CurveObservations, CurveRecord]):
 
         A family's limits lean to one side at the end of the data. They keep that shift, so that they do not jump there.
         """
-        axis, dof = self._data.axis, self._noise_dof
+        axis = self._data.axis
+        dof = self._noise_dof
         x = axis.wrap(x)
         end = x.clip(axis.low, axis.high)
         value, error = self._mean_and_error(end)
@@ -283,77 +274,64 @@ class NonnegSplineResults(SplineResults[CurveObservations, CurveRecord]):
         return float(np.sqrt(self.scale / self._record.cost_scale) * self._record.y_scale)
 
     def _report(self) -> ModelReport:
-        data = self._data
-        given = [name for name, value in (("shape", data.shape), ("upper", data.upper)) if value]
-        cures = [*(f"without the given {name}" for name in given), "without any outlying values there"]
-        cures += ["with weights in place of sigma"] * data.has_sigma
-        if len(self._misfit_rows) and self._are_discounted(data.axis.to_unit(self._misfit_rows[:, :2])).all():
-            cures = ["without robust=True, unless those discounted rows are indeed mistakes"]
         return ModelReport(
             title="Nonnegative Spline Results",
-            data_rows=self._data_rows(),
+            data_rows=list(self._data_rows()),
             estimates=self._estimates(),
-            fit_rows=self._fit_rows(),
-            notes=self._notes(),
-            cures=cures,
+            fit_rows=list(self._fit_rows()),
+            notes=list(notes.notes(self._data, self._record, self._residual_noise, self.edf, self.scale)),
+            cures=self._cures(),
             is_convex=self._family.is_convex,
         )
 
-    def _data_rows(self) -> Pairs:
+    def _warnings(self) -> list[str]:
+        return list(notes.warnings(self._data, self._record))
+
+    def _cures(self) -> list[str]:
+        """Return the advice for a misfit. Each piece completes the sentence "Try a fit ..."."""
+        data = self._data
+        ends = data.axis.to_unit(self._misfit_rows[:, :2])
+        if len(ends) and self._record.are_discounted(ends, data.axis).all():
+            return ["without robust=True, unless those discounted rows are indeed mistakes"]
+        applies = {
+            "without the given shape": data.shape,
+            "without the given upper": data.upper,
+            "without any outlying values there": True,
+            "with weights in place of sigma": data.has_sigma,
+        }
+        return [cure for cure in applies if applies[cure]]
+
+    def _data_rows(self) -> Iterator[tuple[str, str]]:
         data = self._data
         upper = [] if data.ceiling is None else [f"<= {data.ceiling:g}"]
-        asked = "none" if self.method == "unconstrained" else ", ".join([">= 0", *upper, *data.shape])
-        rows = [("No. Observations", str(self.nobs)), ("Constraints", asked)]
-        if data.family_as_saved and self._record.alpha is not None:
-            rows += [("Family", data.family_as_saved[0]), ("alpha (estimated)", f"{self._record.alpha:.4g}")]
-        elif data.family_as_saved:
-            name, parameter, _ = data.family_as_saved
-            rows += [("Family", f"{name}({parameter:g})" if name in ("NegativeBinomial", "Tweedie") else name)]
-        rows += [("Curve", "rate per exposure")] * data.has_exposure + [("Noise", "known (sigma)")] * data.has_sigma
-        rows += [("Rows discounted", str(len(self._discounted)))] * data.robust
-        return rows + (
-            [("Period", f"{data.axis.length:g}" + " days" * bool(data.labels.clock))] if data.axis.is_periodic else []
-        )
-
-    def _fit_rows(self) -> Pairs:
-        rows = [("Df Residuals", f"{self.df_resid:.2f}")]
-        if self._measures:
-            rows.insert(0, ("R-squared" if self._data.is_normal else "Deviance explained", f"{self.rsquared:.4f}"))
-        if not self._data.is_normal:
-            return [*rows, ("Deviance", f"{self.deviance:.5g}"), ("Dispersion (scale)", f"{self.scale:.5g}")]
-        if self._data.has_sigma:
-            return [*rows, ("Chi-square", f"{self.ssr:.5g}")]
-        return [*rows, ("Residual std. error", f"{np.sqrt(self.scale):.5g}")]
-
-    def _warnings(self) -> list[str]:
-        notes = _notes_on_contradiction(self._record.contradicted, self._data.shape, self._data.upper)
-        if self._record.excess_may_be_signal:
-            return notes
-        return notes + _notes_on_excess_scatter(self._record.excess_scatter)
-
-    def _notes(self) -> list[str]:
-        data, noise = self._data, self._residual_noise
-        # Newer files keep the outliers in the record, and older ones keep them with the residual noise.
-        x, y = next(rows for rows in (self._record.outliers, noise.outliers, np.zeros((0, 2))) if rows is not None).T
-        # An outlier that was discounted no longer pulls the curve, and has a note of its own.
-        pulls = ~self._are_discounted(x)
-        places = [*map(data.format_x, data.axis.from_unit(x[pulls]))]
-        notes = _notes_on_discounted(self._discounted, data.format_x, data.is_normal and not data.has_sigma)
-        notes += _notes_on_outliers(places, y[pulls] * self._record.y_scale)
-        if not places:  # An outlier makes the noise look uneven, and a family would be the wrong cure for it.
-            notes += _notes_on_uneven_noise(noise, not data.is_normal)
-        notes += _notes_on_correlation(noise.correlation, self.edf) + noise.notes
+        yield "No. Observations", str(self.nobs)
+        yield "Constraints", "none" if self.method == "unconstrained" else ", ".join([">= 0", *upper, *data.shape])
         if data.family_as_saved:
-            notes += _notes_on_family(data.family_as_saved, data.family, self.scale, noise.are_counts)
-        if self._record.alpha == 0:
-            notes.append("The likelihood is highest where alpha is 0, so the fit is Poisson's.")
-        if self._record.excess_may_be_signal:
-            notes.append(
-                "The curve bends between neighbouring x by far more than sigma. So few x cannot show whether that is "
-                "signal, so the fit rests on sigma being right. If it gives only the ratios of the errors, pass "
-                "weights=1 / sigma**2 instead."
-            )
-        return notes
+            name, parameter, _ = data.family_as_saved
+            shows_parameter = name in reading.PARAMETERS and not data.estimates_alpha
+            yield "Family", f"{name}({parameter:g})" if shows_parameter else name
+        if data.estimates_alpha:
+            yield "alpha (estimated)", f"{self._record.alpha:.4g}"
+        if data.has_exposure:
+            yield "Curve", "rate per exposure"
+        if data.has_sigma:
+            yield "Noise", "known (sigma)"
+        if data.robust:
+            yield "Rows discounted", str(len(self._record.discounted_rows))
+        if data.period:
+            yield "Period", f"{data.axis.length:g} days" if data.labels.clock else f"{data.axis.length:g}"
+
+    def _fit_rows(self) -> Iterator[tuple[str, str]]:
+        if self._measures:
+            yield "R-squared" if self._data.is_normal else "Deviance explained", f"{self.rsquared:.4f}"
+        yield "Df Residuals", f"{self.df_resid:.2f}"
+        if not self._data.is_normal:
+            yield "Deviance", f"{self.deviance:.5g}"
+            yield "Dispersion (scale)", f"{self.scale:.5g}"
+        elif self._data.has_sigma:
+            yield "Chi-square", f"{self.ssr:.5g}"
+        else:
+            yield "Residual std. error", f"{np.sqrt(self.scale):.5g}"
 
 
 def _log_likelihood(family: Any, y: Floats, mean: Floats, weights: Floats, trials: Floats, dispersion: float) -> float:
@@ -362,7 +340,8 @@ def _log_likelihood(family: Any, y: Floats, mean: Floats, weights: Floats, trial
     Only the binomial uses ``trials``. Its ``weights`` are the trials times the weight of each row's log-likelihood.
     """
     if isinstance(family, families.Binomial):
-        family.n, weights = trials, weights / trials
+        family.n = trials
+        weights = weights / trials
     if isinstance(family, families.Tweedie):
         if 1 < family.var_power < 2:
             return float(tweedie_log_density(y, mean, family.var_power, dispersion / weights).sum())
@@ -378,101 +357,3 @@ def _refuse_without_errors(alpha: float) -> NoReturn:
         "obs=True needs the errors of the new observations, since sigma differs between rows: pass "
         "weights=1 / sigma**2 to get_prediction"
     )
-
-
-def _notes_on_contradiction(argument: str, shape: tuple[str, ...], upper: float | None) -> list[str]:
-    if argument == "upper":
-        return [f"The data flatly contradict upper={upper:g}, so the curve lies along it: check the units of both."]
-    if argument == "shape":
-        return [f"The data flatly contradict shape={' and '.join(map(repr, shape))}: check it, or leave it out."]
-    return []
-
-
-def _notes_on_excess_scatter(ratio: float | None) -> list[str]:
-    if ratio is None:
-        return []
-    return [
-        f"Neighbouring values scatter about {ratio:.3g} times as much as sigma says. The fit takes that for signal, so "
-        "unless it is, the curve is too rough and its intervals too narrow. If sigma gives only the ratios of the "
-        "errors, pass weights=1 / sigma**2 instead."
-    ]
-
-
-def _notes_on_discounted(rows: Floats, format_x: Callable[[float], str], lacks_family: bool) -> list[str]:
-    """Name the rows of `CurveRecord.discounted` that have the least weight, in order of x."""
-    if not len(rows):
-        return []
-    least = rows[np.lexsort((rows[:, 2], rows[:, 1], rows[:, 3]))[:_MOST_DISCOUNTED_LISTED]]
-    listed = ", ".join(
-        f"{y:.5g} at {format_x(x)}" + f" (weight {weight:.2f})" * bool(weight)
-        for _, x, y, weight in least[np.argsort(least[:, 1], kind="stable")]
-    )
-    more = f", and {len(rows) - len(least)} more" if len(rows) > len(least) else ""
-    return [
-        f"Discounted, as over {FULL_WEIGHT_WITHIN:g} standard deviations from what the other rows predict: {listed}"
-        f"{more}. A row with no weight shown was left out. The curve does not keep the total of y."
-        + " If they are only the tail of skewed noise, pass a family."
-        * lacks_family,
-        "The certificate, the intervals and the measures of fit are those of the fit with these weights: they do not "
-        "show that the right rows were discounted. The check sees every row as given, so it may list them as misfits.",
-    ]
-
-
-def _notes_on_outliers(places: list[str], values: Floats) -> list[str]:
-    if not places:
-        return []
-    listed = ", ".join(f"{value:.5g} at {place}" for place, value in zip(places[:_MOST_LISTED], values, strict=False))
-    more = f", and {len(places) - _MOST_LISTED} more" if len(places) > _MOST_LISTED else ""
-    return [
-        f"Gross outlier{'s' * (len(places) > 1)}: {listed}{more}. An outlier pulls the curve and widens its "
-        "intervals. If it is a mistake, give it a weight of 0, or pass robust=True."
-    ]
-
-
-def _notes_on_uneven_noise(noise: ResidualNoise, has_family: bool) -> list[str]:
-    if noise.variances is None:
-        return []
-    how = "grows with the level" if noise.follows_level else "changes along x"
-    ratio = np.sqrt(noise.variances.max() / noise.variances.min())
-    beyond = " more than the family says" if has_family else ""
-    # Only the fits of older releases were weighted for the noise.
-    what = "The fit's weights and its intervals" if noise.is_weighted else "The intervals"
-    note = f"The noise {how}{beyond}, by a factor of {ratio:,.1f}. {what} allow for that."
-    if has_family or noise.is_weighted:
-        return [note]
-    if noise.follows_level:
-        return [
-            f"{note} A family would fit such data more closely: sm.families.Poisson() for counts, Gamma() for positive "
-            "amounts, or Tweedie(var_power=1.5) for amounts with zeros."
-        ]
-    return [f"{note} If you know the variances, pass their reciprocals as weights for a closer fit."]
-
-
-def _notes_on_correlation(correlation: Correlation | None, edf: float) -> list[str]:
-    if not correlation:
-        return []
-    widened = f"The intervals are {np.sqrt(correlation.inflation):.1f} times as wide for that."
-    if edf > _FOLLOWS_NOISE * correlation.edf:
-        return [
-            f"The noise looks correlated (about {correlation.neighbours:.2f} between neighbours), and the curve "
-            f"follows it. {widened} If its wiggles are not signal, fit(edf={correlation.edf:.1f}) gives the trend."
-        ]
-    return [
-        f"Neighbouring residuals agree (correlation about {correlation.neighbours:.2f}). {widened} If they are signal, "
-        "lam='gcv' or a smaller lam follows them."
-    ]
-
-
-def _notes_on_family(saved: SavedFamily, family: Family, dispersion: float, are_counts: bool) -> list[str]:
-    name, _, link = saved
-    notes = [f"The curve is the mean itself: the family gives the variance, and its link ({link}) is not used."]
-    notes *= link.lower() != "identity"
-    if family.is_discrete and dispersion != 1 and np.isfinite(dispersion):
-        note = f"The data scatter {dispersion:.3g} times as much as the family says. The intervals are scaled for it."
-        if name == "Poisson" and are_counts and dispersion > 1:
-            note += (
-                " They can still be too narrow if larger counts have a larger excess, above all under uneven exposure: "
-                f"family={reading.ESTIMATED_FAMILY!r} allows for that."
-            )
-        notes.append(note)
-    return notes

@@ -19,10 +19,11 @@ from .._estimation.noise import squared_differences
 from .._splines.arrays import Floats, Ints
 from .families import Normal
 
+# An error below this share of the range of y is never a misfit or a mistake, however clean the data.
+NEGLIGIBLE_ERROR = 1e-4
 _UNSEEN_EVENTS = 3.0  # This many events could be expected in all the data, and yet none be seen (the rule of three).
-# The dispersion of counts is taken as 1, unless a tail of Pearson's statistic is below this significance level and the
-# estimate also differs from 1 by the factor below.
-_DISPERSION_LEVEL = 1e-3
+DISPERSION_LEVEL = 1e-3  # A test of whether the noise is as large as stated has this significance level.
+# The dispersion of counts is taken as 1, unless Pearson's estimate differs from 1 significantly, and by this factor.
 _NOTABLE_RATIO = 1.2
 
 
@@ -183,11 +184,12 @@ class CurveRows:
 
         If no degrees of freedom are left, the result is 1 for counts and NaN for other data.
         """
-        pearson, dof = float(self.precisions(mean) @ (self.y - mean) ** 2), self.informative(mean) - edf
+        pearson = float(self.precisions(mean) @ (self.y - mean) ** 2)
+        dof = self.informative(mean) - edf
         if self.are_binary or not dof > 1e-5:
             return 1.0 if self.are_counts else np.nan
         p_value = min(special.chdtrc(dof, pearson), special.chdtr(dof, pearson))
-        is_ordinary = p_value > _DISPERSION_LEVEL or 1 / _NOTABLE_RATIO < pearson / dof < _NOTABLE_RATIO
+        is_ordinary = p_value > DISPERSION_LEVEL or 1 / _NOTABLE_RATIO < pearson / dof < _NOTABLE_RATIO
         return 1.0 if self.are_counts and (is_ordinary or not pearson) else pearson / dof
 
     def may_only_lack_fit(self, mean: Floats) -> bool:
@@ -199,8 +201,9 @@ class CurveRows:
         cells = Points.pooled(self.x, self.residuals(mean), np.ones(len(mean)))
         squares = squared_differences(cells.y, 1 / cells.weights, 1)
         # Neighbouring differences share a row, so each counts as two thirds of a degree of freedom.
-        statistic, dof = 2 / 3 * squares.sum() + cells.scatter, 2 / 3 * len(squares) + cells.replicates
-        return self.are_counts and bool(special.chdtrc(dof, statistic) > _DISPERSION_LEVEL)
+        statistic = 2 / 3 * squares.sum() + cells.scatter
+        dof = 2 / 3 * len(squares) + cells.replicates
+        return self.are_counts and bool(special.chdtrc(dof, statistic) > DISPERSION_LEVEL)
 
     def residuals(self, mean: Floats) -> Floats:
         """Return the deviance residuals at unit dispersion."""
@@ -214,7 +217,8 @@ class CurveRows:
 
         The estimate is too large where the curve is steep.
         """
-        cells, variance = Points.pooled(self.x, self.y, self.weights), self.typical_family.variance
+        cells = Points.pooled(self.x, self.y, self.weights)
+        variance = self.typical_family.variance
         middles = self.inside((cells.y[1:] + cells.y[:-1]) / 2)
         between = np.sum(squared_differences(cells.y, 1 / cells.weights, 1) / variance(middles))
         within = np.sum(cells.scatters / variance(self.inside(cells.y)))

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 from statsmodels_nnspline import NonnegSpline, from_state
-from statsmodels_nnspline._curve.tweedie import tweedie_log_density
+from statsmodels_nnspline._curve.inference.tweedie import tweedie_log_density
 from tests import problems
 from tests.oracles import GridProblem, is_nonnegative
 from tests.samples import text

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize, stats
 
-from .._estimation.families import Family, Power
-from .._splines.arrays import TINY, Floats
+from ..._estimation.families import Family, Power
+from ..._splines.arrays import TINY, Floats
 
 
 def tightened_by_shapes(x: Floats, mean: Floats, limits: Floats, shapes: tuple[str, ...]) -> tuple[Floats, Floats]:
@@ -60,14 +60,14 @@ def new_value_limits(
     between 1 and 2, and turns into the inverse Gaussian between the powers 2 and 3.
     """
     mean, se, noise, weights = (each[:, None] for each in (mean, se, dispersion / weights, weights))
-    levels, inside = np.array([alpha / 2, 1 - alpha / 2]), family.inside(mean, 1e-3 * se + 1e-30)
+    levels = np.array([alpha / 2, 1 - alpha / 2])
+    inside = family.inside(mean, 1e-3 * se + 1e-30)
     variance = noise * family.variance(inside) + se**2
     if family.ceiling:
         return _share_limits(inside, variance, np.round(weights).clip(1) if are_counts else None, levels)
     if are_counts:
-        expected, overdispersion = inside * weights, variance * weights / inside - 1
-        overdispersion = np.maximum(overdispersion, 1e-6)  # The limits are never narrower than Poisson's.
-        return stats.nbinom.ppf(levels, expected / overdispersion, 1 / (1 + overdispersion)) / weights
+        overdispersion = np.maximum(variance * weights / inside - 1, 1e-6)  # It is never narrower than Poisson's.
+        return stats.nbinom.ppf(levels, inside * weights / overdispersion, 1 / (1 + overdispersion)) / weights
     if isinstance(family, Power) and family.power > 2:
         return inside * _relative_limits(variance / inside**2, min(family.power - 2, 1), levels)
     zero_mass = np.zeros_like(mean)

@@ -11,16 +11,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._estimation.covariance import Posterior, Uncertainty
-from .._estimation.estimate import Choice, Request
-from .._estimation.least_squares import UnconstrainedFit
-from .._estimation.noise import ResidualNoise
-from .._optimization.outcome import Solution
-from .._splines.arrays import Floats
-from .adaptive_penalty import AdaptivePenalty
-from .correlation import correlated_noise
-from .deviance import DevianceProblem
-from .noise import UnevenNoise, changing_noise
+from ..._estimation.covariance import Posterior, Uncertainty
+from ..._estimation.estimate import Choice, Request
+from ..._estimation.least_squares import UnconstrainedFit
+from ..._estimation.noise import ResidualNoise
+from ..._optimization.outcome import Solution
+from ..._splines.arrays import Floats
+from ..adaptive_penalty import AdaptivePenalty
+from ..deviance import DevianceProblem
+from ..noise.correlation import correlated_noise
+from ..noise.uneven import UnevenNoise, changing_noise
 
 # The covariance of the derivatives is computed with lam multiplied by this factor. The penalty stands for a prior under
 # which s'' is white noise. That prior's allowance for bias is a quarter of the variance of a value, but three quarters
@@ -33,37 +33,30 @@ _BIAS_SHARE = 0.25  # This share of the variance of a value allows for bias, and
 
 
 def uncertainty_of_squares(
-    unconstrained: UnconstrainedFit,
-    adaptive_penalty: AdaptivePenalty | None,
-    posterior: Posterior,
-    solution: Solution,
-    request: Request,
+    unconstrained: UnconstrainedFit, adaptive_penalty: AdaptivePenalty | None, solution: Solution, request: Request
 ) -> Uncertainty:
     """Return the uncertainty of a least-squares fit, with the covariance in units of the mean residual variance."""
-    edf = _edf(unconstrained, posterior, solution)
-    if unconstrained.points.variance:  # The user gave the standard errors, so the residuals do not rescale them.
-        uncertainty = _uncertainty(unconstrained, adaptive_penalty, None, posterior, solution, edf, request)
-        return replace(uncertainty, noise=replace(uncertainty.noise, dispersion=1.0))
-    return _uncertainty(
-        unconstrained, adaptive_penalty, changing_noise(unconstrained), posterior, solution, edf, request
-    )
+    posterior = unconstrained.posterior
+    is_known = bool(unconstrained.points.variance)  # The residuals do not rescale the user's standard errors.
+    noise = ResidualNoise(spent=_edf(unconstrained, posterior, solution), dispersion=1.0 if is_known else None)
+    uneven = None if is_known else changing_noise(unconstrained)
+    return _uncertainty(unconstrained, adaptive_penalty, posterior, solution, request, noise, uneven)
 
 
 def uncertainty_of_family(
     problem: DevianceProblem, choice: Choice, posterior: Posterior, solution: Solution, request: Request
 ) -> Uncertainty:
     """Return the uncertainty of a fit with a family, with the covariance in units of the dispersion."""
-    rows, working = problem.rows, problem.as_unconstrained_fit(solution.coef, choice)
-    mean = rows.unit * working.space.evaluate(solution.coef, rows.x)
+    rows = problem.rows
+    working = problem.as_unconstrained_fit(solution.coef, choice)
     edf = _edf(working, posterior, solution)
-    dispersion = rows.dispersion(mean, edf)
-    noise = None
-    if dispersion != 1:  # A dispersion of exactly 1 means counts that scatter as their family says.
-        noise = changing_noise(working, rows.information(rows.unit * (working.design @ solution.coef)))
+    dispersion = rows.dispersion(rows.unit * working.space.evaluate(solution.coef, rows.x), edf)
+    noise = ResidualNoise(spent=edf, dispersion=dispersion, are_counts=rows.are_counts)
+    information = rows.information(rows.unit * (working.design @ solution.coef))
+    # A dispersion of exactly 1 means counts that scatter as their family says.
+    uneven = None if dispersion == 1 else changing_noise(working, information)
     adaptive_penalty = problem.pilot.adaptive_penalty if problem.pilot else None
-    uncertainty = _uncertainty(working, adaptive_penalty, noise, posterior, solution, edf, request)
-    residual_noise = replace(uncertainty.noise, dispersion=dispersion, are_counts=rows.are_counts)
-    return replace(uncertainty, noise=residual_noise)
+    return _uncertainty(working, adaptive_penalty, posterior, solution, request, noise, uneven)
 
 
 def _edf(unconstrained: UnconstrainedFit, posterior: Posterior, solution: Solution) -> float:
@@ -78,38 +71,38 @@ def _edf(unconstrained: UnconstrainedFit, posterior: Posterior, solution: Soluti
 def _uncertainty(
     unconstrained: UnconstrainedFit,
     adaptive_penalty: AdaptivePenalty | None,
-    noise: UnevenNoise | None,
     posterior: Posterior,
     solution: Solution,
-    edf: float,
     request: Request,
+    noise: ResidualNoise,
+    uneven: UnevenNoise | None,
 ) -> Uncertainty:
     """Rescale the posterior for uneven and correlated noise, and add a separate covariance for the derivatives.
 
-    ``edf`` allows for the constraints that bind. If the user asked for an edf, the one that is reported does not allow
-    for them, so that it matches the request.
+    ``noise`` holds the dispersion, and the edf that allows for the constraints that bind. If the user asked for an edf,
+    the one that is reported does not allow for them, so that it matches the request.
     """
-    unevenness = float(np.mean(noise.variances**2) / np.mean(noise.variances) ** 2) if noise else 1.0
-    correlation = correlated_noise(unconstrained, adaptive_penalty, unevenness)
-    residual_noise = ResidualNoise(
-        spent=edf, correlation=correlation, notes=[] if correlation else unconstrained.notes()
-    )
-    inflation = np.full(unconstrained.space.size, correlation.inflation if correlation else 1.0)
-    if noise:
-        local = _variance_ratios(unconstrained, noise.variances)
+    inflation = np.ones(unconstrained.space.size)
+    if uneven:
+        local = _variance_ratios(unconstrained, uneven.variances)
         # Where the noise is larger than usual, the whole variance grows. Where it is smaller, the allowance for bias
         # stays.
-        inflation *= np.maximum(local, _BIAS_SHARE + (1 - _BIAS_SHARE) * local)
-        variances = np.interp(unconstrained.space.greville, unconstrained.points.x, noise.variances)
-        residual_noise = replace(
-            residual_noise, variances=variances, follows_level=noise.follows_level, unevenness=unevenness
+        inflation = np.maximum(local, _BIAS_SHARE + (1 - _BIAS_SHARE) * local)
+        noise = replace(
+            noise,
+            variances=np.interp(unconstrained.space.greville, unconstrained.points.x, uneven.variances),
+            follows_level=uneven.follows_level,
+            unevenness=float(np.mean(uneven.variances**2) / np.mean(uneven.variances) ** 2),
         )
-    uncertainty = posterior.uncertainty(solution.region, np.sqrt(inflation))
-    for_slopes = replace(
-        posterior, factor=unconstrained.whole.objective(_LAM_FACTOR_FOR_SLOPES * unconstrained.choice.lam).factor
+    correlation = correlated_noise(unconstrained, adaptive_penalty, noise.unevenness)
+    scales = np.sqrt(inflation * (correlation.inflation if correlation else 1.0))
+    for_slopes = unconstrained.whole.objective(_LAM_FACTOR_FOR_SLOPES * unconstrained.choice.lam)
+    return replace(
+        posterior.uncertainty(solution.region, scales),
+        edf=posterior.edf if request.edf else noise.spent,  # type: ignore[arg-type]
+        noise=replace(noise, correlation=correlation, notes=[] if correlation else unconstrained.notes()),
+        of_slopes=replace(posterior, factor=for_slopes.factor).uncertainty(solution.region, scales).covariance,
     )
-    of_slopes = for_slopes.uncertainty(solution.region, np.sqrt(inflation)).covariance
-    return replace(uncertainty, edf=posterior.edf if request.edf else edf, noise=residual_noise, of_slopes=of_slopes)
 
 
 def _variance_ratios(unconstrained: UnconstrainedFit, variances: Floats) -> Floats:

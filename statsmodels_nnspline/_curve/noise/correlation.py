@@ -14,14 +14,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, sparse, special, stats
 
-from .._estimation.least_squares import LamLimits, UnconstrainedFit, weighted_squares
-from .._estimation.noise import Correlation
-from .._splines.arrays import TINY, Floats
-from .._splines.banded import Rows
-from .adaptive_penalty import AdaptivePenalty
+from ..._estimation.least_squares import LamLimits, UnconstrainedFit, weighted_squares
+from ..._estimation.noise import Correlation
+from ..._splines.arrays import TINY, Floats
+from ..._splines.banded import Rows
+from ..adaptive_penalty import NEAR_INTERPOLATION, AdaptivePenalty
 
 _FEWEST_POINTS = 30  # With fewer points, the noise is taken to be independent.
-_MOST_EDF_SHARE = 0.8  # If the edf exceeds this share of the points, the residuals say nothing of the correlation.
 _LEAST_Z_SCORE = 2.0  # Correlated models are fitted only if the residuals' lag-1 correlation reaches this z-score.
 _SMOOTHING_BIAS = 1.2  # A smoother lowers that correlation by about this multiple of its edf per point.
 _CORRELATIONS = np.tanh(0.25 * np.arange(1, 10))  # The values of rho that are tried run from 0.24 to 0.98.
@@ -47,13 +46,17 @@ def correlated_noise(
     factor ``unevenness``, which is the mean square of the relative variances, so the required gain grows by that
     factor.
     """
-    residuals, count = unconstrained.residuals, len(unconstrained.residuals)
-    edf_share, gap = unconstrained.posterior.edf / count, np.diff(unconstrained.design.start).max(initial=0)
-    if count < _FEWEST_POINTS or edf_share > _MOST_EDF_SHARE or gap > _WIDEST_GAP or unconstrained.is_exact:
+    residuals = unconstrained.residuals
+    count = len(unconstrained.residuals)
+    edf_share = unconstrained.posterior.edf / count
+    gap = np.diff(unconstrained.design.start).max(initial=0)
+    if count < _FEWEST_POINTS or edf_share > NEAR_INTERPOLATION or gap > _WIDEST_GAP or unconstrained.is_exact:
         return None
-    if (_autocorrelation(residuals, 1) + _SMOOTHING_BIAS * edf_share) * np.sqrt(count) < _LEAST_Z_SCORE:
+    autocorrelation = residuals[1:] @ residuals[:-1] / (residuals @ residuals)
+    if (autocorrelation + _SMOOTHING_BIAS * edf_share) * np.sqrt(count) < _LEAST_Z_SCORE:
         return None
-    independent, best = _whitened_fit(unconstrained, 0.0), _best_whitened_fit(unconstrained)
+    independent = _whitened_fit(unconstrained, 0.0)
+    best = _best_whitened_fit(unconstrained)
     if adaptive_penalty:
         # Dividing by the profile restores the single weight. The other scores leave out the adaptive penalty's offset,
         # so it is subtracted from this one to make them comparable.
@@ -79,11 +82,9 @@ def long_run_factor(values: Floats) -> float:
     is not normal, which is how peaks and steps show.
     """
     count = len(values)
-    if count < _FEWEST_POINTS:
-        return 1.0
     first = max(int(_SIGNAL_SHARE * count), _FEWEST_SIGNAL_COSINES)
     cosines = fft.dct(values, norm="ortho")[first:]
-    if not cosines.any():
+    if count < _FEWEST_POINTS or not cosines.any():
         return 1.0
     # Each model's spectrum is written in terms of sin(frequency / 2)^2.
     sines = np.sin(np.pi / 2 * np.arange(first, count) / count) ** 2
@@ -103,11 +104,6 @@ def long_run_factor(values: Floats) -> float:
     lags = np.arange(-4, 5)
     of_differences = special.comb(8, 4 + lags) @ (-rho) ** np.abs(lags) / special.comb(8, 4)
     return float((1 + rho) / (1 - rho) / of_differences)
-
-
-def _autocorrelation(values: Floats, lag: int) -> float:
-    """Return the autocorrelation at this lag, about a mean of zero."""
-    return float(values[lag:] @ values[:-lag] / (values @ values))
 
 
 class _WhitenedFit(NamedTuple):
@@ -131,7 +127,8 @@ def _best_whitened_fit(unconstrained: UnconstrainedFit) -> _WhitenedFit:
 
 def _whitened_fit(unconstrained: UnconstrainedFit, correlation: float) -> _WhitenedFit:
     """Fit by generalised least squares under AR(1) noise (the Prais-Winsten transform), choosing ``lam`` by REML."""
-    points, count = unconstrained.points, len(unconstrained.points.x)
+    points = unconstrained.points
+    count = len(unconstrained.points.x)
     roots = np.sqrt(points.weights)
     diagonal = np.append(np.sqrt(1 - correlation**2), np.ones(count - 1)) * roots
     whiten = sparse.diags_array([diagonal, -correlation * roots[:-1]], offsets=[0, -1], format="csr")

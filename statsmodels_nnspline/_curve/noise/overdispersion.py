@@ -15,12 +15,12 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize, special
 
-from .._estimation.estimate import Request
-from .._estimation.least_squares import Points
-from .._estimation.noise import squared_differences
-from .._splines.arrays import Floats
+from ..._estimation.estimate import Request
+from ..._estimation.least_squares import Points
+from ..._estimation.noise import squared_differences
+from ..._splines.arrays import Floats
+from ..rows import CurveRows
 from .preliminary import preliminary_fit
-from .rows import CurveRows
 
 _MOST_ROUNDS = 20  # The curve is fitted at most this often.
 _TOLERANCE = 0.02  # The rounds stop once the variance of the largest count changes by less than this share.
@@ -36,7 +36,8 @@ def estimate_alpha(rows: CurveRows, request: Request) -> float:
         current = rows.with_alpha(alpha)
         mean, variance = preliminary_fit(current, request, rows.x, is_dispersion_known=True)
         expected = np.maximum(mean, _LEAST_MEAN * rows.resolution) * rows.exposure
-        last, alpha = alpha, _best_alpha(rows, expected, np.minimum(variance * current.precisions(mean), 1))
+        last = alpha
+        alpha = _best_alpha(rows, expected, np.minimum(variance * current.precisions(mean), 1))
         if abs(alpha - last) * expected.max() < _TOLERANCE * (1 + alpha * expected.max()):
             break
     return alpha
@@ -74,7 +75,8 @@ def _best_alpha(rows: CurveRows, expected: Floats, leverages: Floats) -> float:
 
     def slope(log_alpha: float) -> float:
         """Return the derivative of the criterion with respect to log(alpha)."""
-        shape, excess = weights * np.exp(-log_alpha), expected * np.exp(log_alpha)
+        shape = weights * np.exp(-log_alpha)
+        excess = expected * np.exp(log_alpha)
         by_shape = special.digamma(totals + shape) - special.digamma(shape) - np.log1p(excess)
         of_likelihood = (totals - weights * expected) / (1 + excess) - shape * by_shape
         return float(np.sum(rows.robustness * of_likelihood + leverages / 2 * excess / (1 + excess)))

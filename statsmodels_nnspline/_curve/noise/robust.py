@@ -18,13 +18,15 @@ import numpy as np
 from scipy import special
 from scipy.ndimage import convolve1d, median_filter, percentile_filter
 
-from .._estimation.estimate import Request
-from .._splines import knots
-from .._splines.arrays import TINY, Floats, Ints, Mask, slice_sums
+from ..._estimation.estimate import Request
+from ..._splines import knots
+from ..._splines.arrays import TINY, Floats, Ints, slice_sums
+from ..rows import NEGLIGIBLE_ERROR, CurveRows
 from .preliminary import preliminary_fit
-from .rows import CurveRows
 
-FULL_WEIGHT_WITHIN, NO_WEIGHT_BEYOND = 4.0, 6.0  # These limits are in standard deviations.
+# These two limits are in standard deviations.
+FULL_WEIGHT_WITHIN = 4.0
+_NO_WEIGHT_BEYOND = 6.0
 
 _MEDIAN_ROWS = 5  # The running median spans this many rows, and so ignores up to two mistakes in a row.
 _MEDIAN_PASSES = 3  # It is repeated, as Tukey does, so that three mistakes with good rows between them go too.
@@ -37,9 +39,6 @@ _SCALE_QUANTILE = 0.75
 _NEIGHBOURS = 15  # The local noise comes from this many rows on each side.
 _MOST_ROUNDS = 10  # The spline is fitted at most this often.
 _TOLERANCE = 0.01  # The rounds stop once no weight rises by more than this.
-# The noise is at least this share of the curve's range, or under a family of its level, so that exact data have no
-# mistakes.
-_NEGLIGIBLE_NOISE = 1e-4
 
 
 def first_weights(rows: CurveRows, is_periodic: bool) -> Floats:
@@ -67,8 +66,9 @@ def final_weights(rows: CurveRows, request: Request, weights: Floats) -> Floats:
         rest = np.maximum(1 - weights * relative, 1e-9)
         residuals = rows.residuals(mean) / np.sqrt(rest * (rest + relative))
         found = _weights_at_own_scale(rows, residuals, _least_scale(rows, mean), request.is_periodic)
-        last, weights = weights, np.maximum(weights, found)
-        if np.max(weights - last) < _TOLERANCE:
+        rise = np.max(found - weights)
+        weights = np.maximum(weights, found)
+        if rise < _TOLERANCE:
             break
     return weights
 
@@ -81,7 +81,8 @@ def _weights_at_own_scale(rows: CurveRows, residuals: Floats, least: Floats | fl
     sizes = np.abs(residuals)
     weights = _weight_function(sizes / np.maximum(_first_scales(rows, sizes, is_periodic), least))
     for _ in range(_MOST_ROUNDS):
-        last, weights = weights, _weight_function(sizes / np.maximum(_scales(rows, residuals, weights), least))
+        last = weights
+        weights = _weight_function(sizes / np.maximum(_scales(rows, residuals, weights), least))
         if np.abs(weights - last).max() < _TOLERANCE:
             break
     return weights
@@ -89,7 +90,7 @@ def _weights_at_own_scale(rows: CurveRows, residuals: Floats, least: Floats | fl
 
 def _weight_function(sizes: Floats) -> Floats:
     """Return Tukey's biweight of the part of each size that lies beyond `FULL_WEIGHT_WITHIN`."""
-    excess = (sizes - FULL_WEIGHT_WITHIN) / (NO_WEIGHT_BEYOND - FULL_WEIGHT_WITHIN)
+    excess = (sizes - FULL_WEIGHT_WITHIN) / (_NO_WEIGHT_BEYOND - FULL_WEIGHT_WITHIN)
     return (1 - excess.clip(0, 1) ** 2) ** 2
 
 
@@ -98,24 +99,27 @@ def _running_median(rows: CurveRows, is_periodic: bool) -> tuple[Floats, Floats]
 
     Without a period the rows are mirrored at each end, so that a steep start counts as half of a peak.
     """
-    cells, reach, mode = _Cells.of(rows.x), _MEDIAN_ROWS // 2 + 1, "wrap" if is_periodic else "mirror"
+    cells = _Cells.of(rows.x)
+    reach = _MEDIAN_ROWS // 2 + 1
+    mode = "wrap" if is_periodic else "mirror"
     medians = cells.medians_in_order(rows.y, is_periodic)
     for _ in range(_MEDIAN_PASSES):
         medians = median_filter(medians, _MEDIAN_ROWS, mode=mode)
     chords = convolve1d(medians, np.r_[0.5, np.zeros(2 * reach - 1), 0.5], mode=mode)
-    return cells.by_row(medians), cells.by_row(medians + _TIP_PER_BULGE * (medians - chords))
+    return cells.shared_by_ties(medians), cells.shared_by_ties(medians + _TIP_PER_BULGE * (medians - chords))
 
 
 def _first_scales(rows: CurveRows, sizes: Floats, is_periodic: bool) -> Floats:
     """Return each row's standard deviation, from a quantile of the ``sizes``: overall, or nearby if that is larger."""
-    cells, mode = _Cells.of(rows.x), "wrap" if is_periodic else "mirror"
+    cells = _Cells.of(rows.x)
+    mode = "wrap" if is_periodic else "mirror"
     window = min(2 * _NEIGHBOURS + 1, (len(sizes) - 1) | 1)
     # A window may end among tied rows. They are taken in both orders, so that the direction of x does not matter.
     nearby = np.maximum(
         *(percentile_filter(each, 100 * _SCALE_QUANTILE, window, mode=mode) for each in cells.sizes_in_order(sizes))
     )
-    overall = np.quantile(sizes[_shows_noise(rows)], _SCALE_QUANTILE)
-    return np.maximum(cells.by_row(nearby), overall) / special.ndtri((1 + _SCALE_QUANTILE) / 2)
+    overall = np.quantile(sizes[rows.y != 0], _SCALE_QUANTILE)  # As in `_scales`, zeros do not count.
+    return np.maximum(cells.shared_by_ties(nearby), overall) / special.ndtri((1 + _SCALE_QUANTILE) / 2)
 
 
 def _scales(rows: CurveRows, residuals: Floats, weights: Floats) -> Floats:
@@ -124,8 +128,8 @@ def _scales(rows: CurveRows, residuals: Floats, weights: Floats) -> Floats:
     One is over the nearby rows, which allows for uneven noise. The other is over all the residuals of the same sign,
     which allows for the long tail of skewed noise.
     """
-    weights = weights * _shows_noise(rows)
-    cell, firsts, counts = _Cells.of(rows.x)
+    weights = weights * (rows.y != 0)  # Amounts that are mostly zero must be compared with each other.
+    cell, firsts, counts, _ = _Cells.of(rows.x)
     # The window holds whole cells, so that the order of tied rows does not matter.
     start = np.searchsorted(firsts + counts, firsts - _NEIGHBOURS, "right")
     stop = np.searchsorted(firsts, firsts + counts + _NEIGHBOURS)
@@ -138,11 +142,6 @@ def _scales(rows: CurveRows, residuals: Floats, weights: Floats) -> Floats:
     return np.sqrt(np.max(sums_of_others(weights * residuals**2) / (sums_of_others(weights) + 1e-9), axis=0))
 
 
-def _shows_noise(rows: CurveRows) -> Mask:
-    """Mark the rows that count in a scale. Amounts that are mostly zero must be compared with each other."""
-    return rows.y != 0
-
-
 def _least_scale(rows: CurveRows, mean: Floats) -> Floats | float:
     """Return a floor for the standard deviation of the residuals: 1 if it is known, or else that of the rounding."""
     if rows.is_noise_known or rows.are_counts:
@@ -150,22 +149,25 @@ def _least_scale(rows: CurveRows, mean: Floats) -> Floats | float:
     # Rounded data may be nearly all equal. Two distinct values alone do not show a step of rounding.
     steps = np.diff(np.unique(rows.y))
     rounding = max(steps.min() / np.sqrt(12) if len(steps) > 1 else 0.0, 1e-12 * np.abs(mean).max())
-    negligible = _NEGLIGIBLE_NOISE * (np.ptp(mean) if rows.is_normal else mean)
+    negligible = NEGLIGIBLE_ERROR * (np.ptp(mean) if rows.is_normal else mean)
     return np.maximum(rounding, negligible) * np.sqrt(rows.precisions(mean)) + TINY
 
 
 class _Cells(NamedTuple):
-    """The rows grouped by their distinct x, so that a running statistic does not depend on the order of tied rows."""
+    """The sorted rows grouped by their distinct x, so that a running statistic does not depend on the order of tied rows."""
 
     cell: Ints  # Each row's x has this rank among the distinct x.
     firsts: Ints  # So many rows come before each distinct x.
     counts: Ints  # So many rows lie at it.
+    middles: Ints  # The two rows of this array hold the lower and the upper middle row at each x.
 
     @classmethod
     def of(cls, x: Floats) -> _Cells:
         firsts = knots.distinct(x)[1]
         counts = np.diff(firsts, append=len(x))
-        return cls(np.repeat(np.arange(len(firsts)), counts), firsts, counts)
+        return cls(
+            np.repeat(np.arange(len(firsts)), counts), firsts, counts, firsts + np.array([counts - 1, counts]) // 2
+        )
 
     def sizes_in_order(self, sizes: Floats) -> tuple[Floats, Floats]:
         """Return the rows' ``sizes`` in order of x, with those of tied rows rising, and again with them falling.
@@ -185,14 +187,11 @@ class _Cells(NamedTuple):
         Any value between the two middle rows of an even number is a median. Their mean would turn one mistake in a pair
         into two, so the value is taken that is nearest to the median of the middle rows at the x on either side.
         """
-        ranked = values[np.lexsort((values, self.cell))]
-        middles = ranked[self.firsts + np.array([self.counts - 1, self.counts]) // 2]
+        middles = values[np.lexsort((values, self.cell))][self.middles]
         padded = np.pad(middles, ((0, 0), (1, 1)), "wrap" if is_periodic else "reflect")
         around = np.median(np.vstack([padded[:, :-2], padded[:, 2:]]), axis=0)
         return np.repeat(np.clip(around, *middles), self.counts)
 
-    def by_row(self, in_order: Floats) -> Floats:
-        """Return values that are in order of x to the order of the rows. Tied rows get the value at their middle."""
-        return (in_order[self.firsts + (self.counts - 1) // 2] + in_order[self.firsts + self.counts // 2])[
-            self.cell
-        ] / 2
+    def shared_by_ties(self, in_order: Floats) -> Floats:
+        """Give each of the tied rows the value at their middle."""
+        return in_order[self.middles].mean(axis=0)[self.cell]

@@ -1,0 +1,1 @@
+"""Inference from a fitted curve: its covariance, the limits of its intervals, and a Tweedie likelihood."""
