@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 from scipy import signal, stats
+from statsmodels.genmod import families
 
 from benchmarks import truths
 from benchmarks.accuracy import gaussian_series
@@ -279,6 +280,73 @@ def autoregressive(truth, rng):
     return truth + 0.1 * signal.lfilter([1], [1, -0.4], rng.normal(size=len(truth)))
 
 
+def on_log_scale(model, x, truth):
+    return Trial(model, lambda results: np.mean(np.log((results.predict(x) + 1) / (truth + 1)) ** 2))
+
+
+def by_interval_score(model, x, truth):
+    """The width of the 95% intervals, plus 40 times the distance by which they miss (Gneiting and Raftery)."""
+
+    def score(results):
+        low, high = results.get_prediction(x).conf_int().T
+        return np.mean(high - low + 40 * np.abs(truth - truth.clip(low, high)))
+
+    return Trial(model, score)
+
+
+def steep_decay(rng):
+    x = np.arange(20.0)
+    truth = 1e5 * np.exp(-0.7 * x) + 5
+    return on_log_scale(NonnegSpline(rng.poisson(truth), x, family=families.Poisson()), x, truth)
+
+
+def steep_clusters(rng):
+    """Amounts that change a hundredfold within one of four clusters of x. The error is the overshoot."""
+    x = np.repeat(np.linspace(0, 1, 4), 13) + 7e-4 * rng.normal(size=52)
+    truth = np.where(x > 0.9, 55, 0.006 + np.where(x < 0.1, 0.02 * np.exp(x.clip(max=0.002) / 4e-4), 0))
+    model = NonnegSpline(truth * rng.gamma(100, 0.01, 52), x, family=families.Gamma())
+    return Trial(model, lambda results: results.predict(np.linspace(x.min(), x.max(), 300)).max() / truth.max())
+
+
+def rare_amounts(rng):
+    x = np.linspace(0, 1, 50)
+    truth = (0.02 + 0.5 * gaussian(x, 0.5, 0.12)) ** 2
+    y = rng.gamma(rng.poisson(2 * np.sqrt(truth)), np.sqrt(truth) / 2)
+    model = NonnegSpline(y, x, family=families.Tweedie(var_power=1.5))
+    return Trial(model, lambda results: np.mean((results.fittedvalues - truth) ** 2))
+
+
+def sudden_rise(rng):
+    x = np.arange(200.0)
+    truth = 3 + 50 * (np.exp(-x / 5) - np.exp(-3 * x))
+    return on_log_scale(NonnegSpline(rng.normal(truth), x), x, truth)
+
+
+def eight_points(rng):
+    x = np.linspace(0, 1, 8) ** 2
+    truth = 1 + 50 * x / (x + 0.1)
+    return by_interval_score(NonnegSpline(rng.normal(truth), x), x, truth)
+
+
+def intervals_with_noise(noise, rng):
+    x = np.linspace(0, 1, 400)
+    truth = np.exp(1.5 * np.sin(5 * x))
+    return by_interval_score(NonnegSpline(noise(truth, rng), x), x, truth)
+
+
+def robust_on_a_peak(rng):
+    x = np.arange(80.0)
+    truth = 3 + 16 * np.exp(-((x - 40.5) ** 2) / 2.5)
+    return on_log_scale(NonnegSpline(rng.normal(truth), x, robust=True), x, truth)
+
+
+def robust_on_skewed_counts(rng):
+    x = np.linspace(0, 1, 60)
+    truth = 50 * np.exp(1.5 * np.sin(4 * np.pi * x) - 1.5)
+    y = rng.poisson(rng.exponential(truth))
+    return Trial(NonnegSpline(y, x, robust=True), lambda results: (results.fittedvalues.sum() / y.sum() - 1) ** 2)
+
+
 JOBS = {"curve": (from_curve, CURVES), "density": (from_density, DENSITIES), "spectrum": (from_spectrum, SPECTRA)}
 SPECIAL = {
     "curve": {
@@ -287,6 +355,15 @@ SPECIAL = {
         "lognormal noise": partial(with_noise, lambda x: 0.3 + 5 * gaussian(x, 0.5, 0.1), lognormal, is_relative=False),
         "a gross outlier": partial(with_noise, mixed_widths, one_outlier),
         "autoregressive noise": partial(with_noise, lambda x: 2 + np.sin(5 * x), autoregressive),
+        "counts of a steep decay": steep_decay,
+        "steep clusters of amounts": steep_clusters,
+        "rare amounts": rare_amounts,
+        "a sudden rise": sudden_rise,
+        "intervals, eight points": eight_points,
+        "intervals, noise in proportion": partial(intervals_with_noise, proportional),
+        "intervals, autoregressive noise": partial(intervals_with_noise, autoregressive),
+        "robust, a clean peak": robust_on_a_peak,
+        "robust, skewed counts": robust_on_skewed_counts,
     },
     "density": {
         "a survey's table, with its mean": survey_table,

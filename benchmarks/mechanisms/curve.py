@@ -3,9 +3,14 @@
 import numpy as np
 
 from benchmarks.mechanisms.removal import Mechanism, replaced, returning
-from statsmodels_nnspline._curve import adaptive_penalty
-from statsmodels_nnspline._curve.noise import outliers
+from statsmodels_nnspline._curve import adaptive_penalty, pilot
+from statsmodels_nnspline._curve.noise import correlation, outliers, robust, uneven
 from statsmodels_nnspline._estimation import least_squares
+
+
+def lenient_outliers(*arguments, is_strict):
+    return outliers.gross_outliers(*arguments)
+
 
 CURVE = {
     "scatter within few ties": Mechanism(replaced(least_squares, "_FEW_POINTS", 0), "five places, replicated"),
@@ -34,4 +39,23 @@ CURVE = {
         replaced(adaptive_penalty.PenaltySearch, "_overdispersion", returning(1.0)), "lognormal noise"
     ),
     "a penalty chosen without outliers": Mechanism(replaced(outliers, "_GROSS_JUMP_RATIO", np.inf), "a gross outlier"),
+    "a strict test of those outliers": Mechanism(
+        replaced(adaptive_penalty, "gross_outliers", lenient_outliers), "a sudden rise"
+    ),
+    "a heavier penalty near interpolation": Mechanism(
+        replaced(adaptive_penalty, "NEAR_INTERPOLATION", np.inf), "intervals, eight points", 8
+    ),
+    "a dispersion of 1 for counts": Mechanism(
+        replaced(pilot, "_LEAST_GAIN_OF_DISPERSION", -np.inf), "counts of a steep decay", 8
+    ),
+    "a pilot that is bounded in gaps": Mechanism(
+        replaced(pilot, "_WIDEST_OVERSHOOT", np.inf), "steep clusters of amounts"
+    ),
+    "zeros moved off their bound": Mechanism(replaced(pilot, "_Y_OFFSET", 0.0), "rare amounts", 8),
+    "intervals for uneven noise": Mechanism(replaced(uneven, "_LEAST_GAIN", np.inf), "intervals, noise in proportion"),
+    "intervals for correlated noise": Mechanism(
+        replaced(correlation, "_LEAST_GAIN", np.inf), "intervals, autoregressive noise", 8
+    ),
+    "room for the tip of a peak": Mechanism(replaced(robust, "_TIP_PER_BULGE", 0.0), "robust, a clean peak"),
+    "robustness weights from the spline": Mechanism(replaced(robust, "_MOST_ROUNDS", 0), "robust, skewed counts", 8),
 }

@@ -209,7 +209,7 @@ class _PilotFitter:
         """Return the working problem: least squares with the deviance's gradient and expected curvature here."""
         loss = weighted_squares(self._design, *self._working_response(predictor))
         # A free dispersion is estimated from the effective sample size.
-        informative = self.rows.informative(self.rows.family.inverse_link(predictor))
+        informative = float(self.rows.information(self.rows.family.inverse_link(predictor)).sum())
         return replace(
             self._plain_smoother,
             loss=loss,

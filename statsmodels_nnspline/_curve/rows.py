@@ -166,15 +166,11 @@ class CurveRows:
         """Return each row's reciprocal variance at these means, for a dispersion of 1."""
         return self.weights / self.row_family.variance(self.inside(mean))
 
-    def informative(self, mean: Floats) -> float:
-        """Return the effective sample size for the dispersion, which is the sum of the rows' `information`."""
-        return float(self.information(mean).sum())
-
     def information(self, mean: Floats) -> Floats:
         """Return how much a row at each mean can show of the dispersion, from 0 to 1.
 
         A row whose mean is 0 is always 0, and shows nothing. A row whose mean is well above the `resolution` counts
-        fully.
+        fully. The sum over the rows is the effective sample size for the dispersion.
         """
         variance = self.typical_family.variance
         return np.minimum(variance(self.family.inside(mean, 0)) / variance(self.inside(mean)), 1)
@@ -185,7 +181,7 @@ class CurveRows:
         If no degrees of freedom are left, the result is 1 for counts and NaN for other data.
         """
         pearson = float(self.precisions(mean) @ (self.y - mean) ** 2)
-        dof = self.informative(mean) - edf
+        dof = float(self.information(mean).sum()) - edf
         if self.are_binary or not dof > 1e-5:
             return 1.0 if self.are_counts else np.nan
         p_value = min(special.chdtrc(dof, pearson), special.chdtr(dof, pearson))

@@ -154,7 +154,7 @@ def _least_scale(rows: CurveRows, mean: Floats) -> Floats | float:
 
 
 class _Cells(NamedTuple):
-    """The sorted rows grouped by their distinct x, so that a running statistic does not depend on the order of tied rows."""
+    """The sorted rows, grouped by their distinct x so that no running statistic depends on the order of ties."""
 
     cell: Ints  # Each row's x has this rank among the distinct x.
     firsts: Ints  # So many rows come before each distinct x.
@@ -165,9 +165,8 @@ class _Cells(NamedTuple):
     def of(cls, x: Floats) -> _Cells:
         firsts = knots.distinct(x)[1]
         counts = np.diff(firsts, append=len(x))
-        return cls(
-            np.repeat(np.arange(len(firsts)), counts), firsts, counts, firsts + np.array([counts - 1, counts]) // 2
-        )
+        middles = firsts + np.array([counts - 1, counts]) // 2
+        return cls(np.repeat(np.arange(len(firsts)), counts), firsts, counts, middles)
 
     def sizes_in_order(self, sizes: Floats) -> tuple[Floats, Floats]:
         """Return the rows' ``sizes`` in order of x, with those of tied rows rising, and again with them falling.
