@@ -308,14 +308,6 @@ def steep_clusters(rng):
     return Trial(model, lambda results: results.predict(np.linspace(x.min(), x.max(), 300)).max() / truth.max())
 
 
-def rare_amounts(rng):
-    x = np.linspace(0, 1, 50)
-    truth = (0.02 + 0.5 * gaussian(x, 0.5, 0.12)) ** 2
-    y = rng.gamma(rng.poisson(2 * np.sqrt(truth)), np.sqrt(truth) / 2)
-    model = NonnegSpline(y, x, family=families.Tweedie(var_power=1.5))
-    return Trial(model, lambda results: np.mean((results.fittedvalues - truth) ** 2))
-
-
 def sudden_rise(rng):
     x = np.arange(200.0)
     truth = 3 + 50 * (np.exp(-x / 5) - np.exp(-3 * x))
@@ -357,7 +349,6 @@ SPECIAL = {
         "autoregressive noise": partial(with_noise, lambda x: 2 + np.sin(5 * x), autoregressive),
         "counts of a steep decay": steep_decay,
         "steep clusters of amounts": steep_clusters,
-        "rare amounts": rare_amounts,
         "a sudden rise": sudden_rise,
         "intervals, eight points": eight_points,
         "intervals, noise in proportion": partial(intervals_with_noise, proportional),

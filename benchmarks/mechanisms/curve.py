@@ -51,7 +51,6 @@ CURVE = {
     "a pilot that is bounded in gaps": Mechanism(
         replaced(pilot, "_WIDEST_OVERSHOOT", np.inf), "steep clusters of amounts"
     ),
-    "zeros moved off their bound": Mechanism(replaced(pilot, "_Y_OFFSET", 0.0), "rare amounts", 8),
     "intervals for uneven noise": Mechanism(replaced(uneven, "_LEAST_GAIN", np.inf), "intervals, noise in proportion"),
     "intervals for correlated noise": Mechanism(
         replaced(correlation, "_LEAST_GAIN", np.inf), "intervals, autoregressive noise", 8

@@ -152,6 +152,11 @@ def test_degenerate_data_converge(family, y, lam):
     assert results.deviance <= family.deviance(y, np.full(40, y.mean()).clip(1e-9, 1 - 1e-9)) + 1e-3
 
 
+def test_one_amount_beside_zeros_has_a_finite_band():
+    results = NonnegSpline(np.r_[np.zeros(39), 3], range(40), family=sm.families.Tweedie(var_power=1.5)).fit()
+    assert np.isfinite(results.get_prediction().conf_int()).all()
+
+
 def test_overdispersed_counts_are_not_fitted_as_signal():
     x, rng = np.linspace(0, 1, 300), np.random.default_rng(0)
     results = NonnegSpline(6 * rng.poisson(10 + 5 * np.sin(6 * x)), x, family=families.Poisson()).fit()
