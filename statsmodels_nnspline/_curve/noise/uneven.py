@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._estimation.least_squares import UnconstrainedFit
 from ..._splines.arrays import TINY, Floats, Ints
+from .differences import difference_squares, local_variances
 
 _FEWEST_DOF = 12  # With fewer residual degrees of freedom, the noise is taken to be even.
 _MOST_GROUPS = 200  # The residuals are pooled into roughly this many groups, or fewer, to fit a model of the variance.
@@ -67,7 +68,9 @@ def changing_noise(unconstrained: UnconstrainedFit, information: Floats | float 
     ``information`` multiplies each point's degrees of freedom. See `CurveRows.information`.
     """
     points = unconstrained.points
-    residuals = _residuals_of(unconstrained, information)
+    leverages = points.weights * unconstrained.design.quadratic_forms(unconstrained.posterior.covariance)
+    leverages = np.clip(leverages, 0, 1 - 1e-9)
+    residuals = _residuals_of(unconstrained, leverages, information)
     if unconstrained.is_exact or residuals.dof.sum() < _FEWEST_DOF:
         return None
     even = np.ones(len(points.x))
@@ -84,10 +87,15 @@ def changing_noise(unconstrained: UnconstrainedFit, information: Floats | float 
     if variances.max() < _NOTABLE_RATIO * variances.min():
         return None
     variances = variances / np.average(variances, weights=information * points.counts)
-    return UnevenNoise(variances, bool(level_gain >= place_gain))
+
+    # Where the noise is large, the fit follows it and so hides it from the residuals. Differences of neighbours still
+    # show it, so any excess that they show is added, in proportion to the leverage.
+    overall = residuals.squares.sum() / residuals.dof.sum()
+    excess = np.maximum(local_variances(difference_squares(points)) / overall - variances, 0)
+    return UnevenNoise(variances + leverages * excess, bool(level_gain >= place_gain))
 
 
-def _residuals_of(unconstrained: UnconstrainedFit, information: Floats | float) -> _Residuals:
+def _residuals_of(unconstrained: UnconstrainedFit, leverages: Floats, information: Floats | float) -> _Residuals:
     """Return the scatter within ties, plus the squared residuals of the means.
 
     If the ties show that the means' residuals are a lack of fit, those residuals are not noise, and are left out.
@@ -96,9 +104,8 @@ def _residuals_of(unconstrained: UnconstrainedFit, information: Floats | float) 
     squares = points.scatters
     dof = (points.counts - 1.0) * points.has_scatter
     if not (points.shows_noise and unconstrained.lacks_fit):
-        leverages = points.weights * unconstrained.design.quadratic_forms(unconstrained.posterior.covariance)
         squares = squares + unconstrained.residuals**2
-        dof = dof + 1 - np.clip(leverages, 0, 1 - 1e-9)
+        dof = dof + 1 - leverages
     return _Residuals(squares, information * dof)
 
 
