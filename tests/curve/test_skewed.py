@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 from scipy.interpolate import BSpline
 from statsmodels.datasets import engel as engel_data
 from statsmodels.genmod import families
@@ -63,6 +64,14 @@ def test_uneven_noise_suggests_a_family_and_does_not_reweight():
     results = NonnegSpline(y, DAYS).fit()
     assert "A family would fit such data more closely" in text(results)
     assert results.resid.sum() == pytest.approx(0, abs=1e-6 * y.sum())
+
+
+def test_the_band_of_a_line_under_uneven_noise_is_the_sandwich():
+    x = np.linspace(0, 1, 4000)
+    deviation, design = 0.2 + 2 * x**2, np.vander(x, 2)
+    results = NonnegSpline(20 + x + deviation * np.random.default_rng(0).normal(size=4000), x).fit(1e9)
+    hat = design[[2000, -1]] @ np.linalg.pinv(design)
+    assert_allclose(results.get_prediction(x[[2000, -1]]).se_mean, np.sqrt(hat**2 @ deviation**2), rtol=0.12)
 
 
 def test_the_band_allows_for_more_noise_than_the_family_says():

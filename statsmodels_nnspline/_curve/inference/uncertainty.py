@@ -16,6 +16,7 @@ from ..._estimation.estimate import Choice, Request
 from ..._estimation.least_squares import UnconstrainedFit
 from ..._estimation.noise import ResidualNoise
 from ..._optimization.outcome import Solution
+from ..._splines.arrays import Floats
 from ..adaptive_penalty import AdaptivePenalty
 from ..deviance import DevianceProblem
 from ..noise.correlation import correlated_noise
@@ -25,6 +26,9 @@ from ..noise.uneven import UnevenNoise, changing_noise
 # which s'' is white noise. That prior's allowance for bias is a quarter of the variance of a value, but three quarters
 # of the variance of a slope, which is more than real curves need. The factor brings it to about a half.
 _LAM_FACTOR_FOR_SLOPES = 2.5
+# The finite difference in `_variance_ratios` raises no row's weight by more than this share, which bounds its relative
+# error.
+_FINITE_STEP = 0.02
 _BIAS_SHARE = 0.25  # This share of the variance of a value allows for bias, and does not shrink where the noise does.
 
 
@@ -80,13 +84,13 @@ def _uncertainty(
     """
     inflation = np.ones(unconstrained.space.size)
     if uneven:
-        local = np.interp(unconstrained.space.greville, unconstrained.points.x, uneven.variances)
+        local = _variance_ratios(unconstrained, uneven.variances)
         # Where the noise is larger than usual, the whole variance grows. Where it is smaller, the allowance for bias
         # stays.
         inflation = np.maximum(local, _BIAS_SHARE + (1 - _BIAS_SHARE) * local)
         noise = replace(
             noise,
-            variances=local,
+            variances=np.interp(unconstrained.space.greville, unconstrained.points.x, uneven.variances),
             follows_level=uneven.follows_level,
             unevenness=float(np.mean(uneven.variances**2) / np.mean(uneven.variances) ** 2),
         )
@@ -99,3 +103,25 @@ def _uncertainty(
         noise=replace(noise, correlation=correlation, notes=[] if correlation else unconstrained.notes()),
         of_slopes=replace(posterior, factor=for_slopes.factor).uncertainty(solution.region, scales).covariance,
     )
+
+
+def _variance_ratios(unconstrained: UnconstrainedFit, variances: Floats) -> Floats:
+    """Return, for each coefficient, the fit's sampling variance under this uneven noise over that under even noise.
+
+    Let A be the penalised normal matrix, X the design, W the weights and V the relative ``variances``. The sampling
+    covariance is the sandwich ``A^-1 (X' W V X) A^-1``. That is minus the derivative of ``(A + t X' W V X)^-1`` at t =
+    0, so a finite difference gives its band. The curve's variance is taken at each coefficient's Greville abscissa.
+    """
+    factor = unconstrained.posterior.factor
+    at_coefficients = unconstrained.space.design(unconstrained.space.greville.clip(0, 1))
+    inverse = unconstrained.posterior.inverse_band
+
+    def sandwich(relative: Floats) -> Floats:
+        step = _FINITE_STEP / relative.max()
+        heavier = factor.with_rows(
+            unconstrained.design.scale_rows(np.sqrt(step * relative * unconstrained.points.weights))
+        )
+        return at_coefficients.quadratic_forms(inverse - heavier.inverse_band()) / step
+
+    ratios = sandwich(variances) / sandwich(np.ones(len(variances)))
+    return np.clip(np.nan_to_num(ratios, nan=1.0), variances.min(), variances.max())
