@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 from statsmodels_nnspline import NonnegSpline, from_state
-from statsmodels_nnspline._curve.tweedie import tweedie_log_density
+from statsmodels_nnspline._curve.inference.tweedie import tweedie_log_density
 from tests import problems
 from tests.oracles import GridProblem, is_nonnegative
 from tests.samples import text
@@ -152,6 +152,11 @@ def test_degenerate_data_converge(family, y, lam):
     assert results.deviance <= family.deviance(y, np.full(40, y.mean()).clip(1e-9, 1 - 1e-9)) + 1e-3
 
 
+def test_one_amount_beside_zeros_has_a_finite_band():
+    results = NonnegSpline(np.r_[np.zeros(39), 3], range(40), family=sm.families.Tweedie(var_power=1.5)).fit()
+    assert np.isfinite(results.get_prediction().conf_int()).all()
+
+
 def test_overdispersed_counts_are_not_fitted_as_signal():
     x, rng = np.linspace(0, 1, 300), np.random.default_rng(0)
     results = NonnegSpline(6 * rng.poisson(10 + 5 * np.sin(6 * x)), x, family=families.Poisson()).fit()
@@ -219,7 +224,7 @@ def test_runs_of_one_outcome_under_a_flat_fit_are_misfits_no_surer_than_the_exac
 @pytest.mark.parametrize("seed", [3884, 207677, 210671])
 def test_a_few_tweedie_rows_with_zeros_converge(seed):
     model, options = problems.curve(np.random.default_rng(seed))
-    assert model._family[0] == "Tweedie"
+    assert isinstance(model.family, sm.families.Tweedie)
     assert model.fit(**options).converged
 
 
