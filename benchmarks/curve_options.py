@@ -96,7 +96,7 @@ def with_mistakes(share, noise, name, n, seed):
 
     def checks(results):
         lost = np.zeros(n)
-        lost[results._discounted[:, 0].astype(int)] = 1 - results._discounted[:, 3]
+        lost[results._record.discounted_rows[:, 0].astype(int)] = 1 - results._record.discounted_rows[:, 3]
         kept_mean = np.average(y[~is_wrong], weights=1 - lost[~is_wrong])
         found = {"% found": 100 * lost[is_wrong].mean(), "all found": lost[is_wrong].min() == 1} if share else {}
         return {

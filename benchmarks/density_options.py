@@ -3,9 +3,9 @@
 Run ``python -m benchmarks.density_options quantiles``, ``weights`` or ``times``, with a number of seeds if wanted.
 """
 
-import copy
 import sys
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -102,9 +102,9 @@ def weights(seed):
         }
         for form, model in models.items():
             results = plain = model.fit(solver="banded")
-            if varies := model._dispersions is not None:
-                peer = NonnegSplineDensity(sums, edges, nobs=results.nobs) if form == "table" else copy.copy(model)
-                peer._dispersions = None
+            if varies := model.dispersions is not None:
+                peer = model._with(replace(model._observations, dispersions=None))
+                peer = NonnegSplineDensity(sums, edges, nobs=results.nobs) if form == "table" else peer
                 plain = peer.fit(solver="banded")
             ours, theirs = (np.abs(np.log(each.pdf(grid) / truth.pdf(grid) + 1e-3)).mean() for each in (results, plain))
             row = coverage(results, truth) if support[1] is None else {"misfit": len(results.misfits) > 0}

@@ -66,7 +66,7 @@ def _curve_agrees(results):
 def _density_agrees(results):
     """The cdf keeps within 2% of Dvoretzky, Kiefer and Wolfowitz's band at the edges of the bins."""
     model = results.model
-    counts, edges = model._closed_bins[:2]
+    counts, edges = model._observations.closed_bins[:2]
     fitted = np.cumsum(np.diff(results._distribution.smooth.cdf(edges)))
     size = results.nobs * (1 - results.atoms["mass"].sum())
     return np.abs(fitted - np.cumsum(counts) / counts.sum()).max() < 0.02 + np.sqrt(np.log(2 / CHANCE) / (2 * size))

@@ -21,7 +21,7 @@ from .._base.reporting.plots import Limits, Style
 from .._base.reporting.report import Estimates, ModelReport
 from .._base.reporting.summary import Pairs
 from .._base.results import SplineResults
-from .._estimation.draws import lognormal_change
+from .._base.results.draws import lognormal_change
 from .._splines.arrays import TINY, Floats
 from . import exclusion, moments, plot, time_domain
 from .observations import SpectrumObservations

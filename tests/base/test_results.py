@@ -175,7 +175,7 @@ def test_fit_gives_its_own_results_class(kind):
     model = make(kind)
     results, wanted = model.fit(), getattr(statsmodels_nnspline, f"{type(model).__name__}Results")
     assert type(results) is type(pickle.loads(pickle.dumps(results))) is wanted
-    assert get_args(type(model).__orig_bases__[0]) == (wanted,)
+    assert get_args(type(model).__orig_bases__[0])[-1] is wanted
     assert {"predict", "summary", "cost", "plot"} <= set(dir(results))
     shown = pydoc.render_doc(results).replace("|", " ")  # pydoc indents each line anew, behind a bar.
     assert " ".join(wanted.summary.__doc__.split()) in " ".join(shown.split())

@@ -1,21 +1,14 @@
-"""The check of each kind of input is handed wrong curves, and an adaptive step that fails it gives way."""
+"""The check of each kind of input is handed wrong curves."""
 
-import pickle
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import signal, stats
 from scipy.interpolate import make_lsq_spline
 from statsmodels.genmod import families
 
 from statsmodels_nnspline import NonnegSpline, NonnegSplineDensity, NonnegSplineSpectrum
-from statsmodels_nnspline._curve import problem as curve_problem
-from statsmodels_nnspline._density import problem as density_problem
-from statsmodels_nnspline._estimation.estimate import Choice
-from statsmodels_nnspline._spectrum import separation
-from statsmodels_nnspline._spectrum.noise import measure_noise
 from statsmodels_nnspline._splines.space import SplineSpace
 from tests.samples import text
 
@@ -75,38 +68,36 @@ def check_of(results, factor):
     x = space.quadrature(space.breaks, 6)[0].ravel()
     coef = make_lsq_spline(x, space.evaluate(record.coef, x) * factor(x), space.knots, space.degree).c
     coef = coef / (space.masses @ coef) if isinstance(model, NonnegSplineDensity) else coef
-    return model._check_saved(space, replace(record, coef=coef))
+    return model._observations.check_saved(space, replace(record, coef=coef))
 
 
 @pytest.mark.parametrize("name", INPUTS)
 def test_the_check_passes_the_fit_and_fails_wrong_curves(name):
     results = INPUTS[name](np.random.default_rng(0)).fit()
     assert results.misfits.empty
-    assert check_of(results, np.ones_like).passes
+    assert not len(check_of(results, np.ones_like).misfits)
     middle = 0.45 if not isinstance(results.model, NonnegSplineDensity) else results._record.breaks.mean()
     for wrong in (
         lambda x: np.exp(4 * (x - middle)),
         lambda x: 1 - 0.95 * np.exp(-(((x - middle) / 0.15) ** 2)),
         lambda x: 1 + 4 * np.exp(-(((x - middle) / 0.15) ** 2)),
     ):
-        check = check_of(results, wrong)
-        assert not check.passes
-        assert len(check.misfits)
+        assert len(check_of(results, wrong).misfits)
 
 
 @pytest.mark.parametrize("name", INPUTS)
 def test_a_curve_that_loses_the_totals_fails_on_them(name):
     results = INPUTS[name](np.random.default_rng(1)).fit()
     is_density = isinstance(results.model, NonnegSplineDensity)
-    assert check_of(results, np.ones_like).lost_totals == 0
-    assert check_of(results, lambda x: np.exp(3 * x) if is_density else 0.45 + 0 * x).lost_totals > 9
+    assert not len(check_of(results, np.ones_like).misfits)
+    assert len(check_of(results, lambda x: np.exp(3 * x) if is_density else 0.45 + 0 * x).misfits)
 
 
 def test_the_p_value_of_the_cumulative_counts_is_kolmogorovs():
     """The drift is too slow for any window to fail."""
     sample = np.random.default_rng(0).random(4000)
     model, space = NonnegSplineDensity.from_samples(sample, support=(0, 1)), SplineSpace(np.array([0.0, 1]), 3)
-    cells, coef = model._histogram().cells(), 1 + 0.2 * np.linspace(-1, 1, 4)
+    cells, coef = model._observations.histogram.cells(), 1 + 0.2 * np.linspace(-1, 1, 4)
     (p_value,) = cells._kolmogorov_test(cells._expected(space, coef), 1.0).p_value
     expected = stats.kstest(sample, lambda x: x + 0.2 * (x**2 - x), method="asymp").pvalue
     assert np.log(p_value) == pytest.approx(np.log(expected), rel=0.05)
@@ -118,51 +109,7 @@ def test_a_taper_that_loses_a_burst_is_a_misfit():
         assert len(NonnegSplineSpectrum.from_series(series, window="hann").fit().misfits)
 
 
-def spoil_the_penalty(monkeypatch):
-    def too_smooth(unconstrained):
-        penalty = curve_problem.AdaptivePenalty(np.ones(unconstrained.space.pieces))
-        return replace(unconstrained, choice=Choice(1e6 * unconstrained.choice.lam)), penalty
-
-    monkeypatch.setattr(curve_problem, "with_adaptive_penalty", too_smooth)
-
-
-def spoil_the_heaps(monkeypatch):
-    monkeypatch.setattr(density_problem, "without_heaps", lambda counts, edges: np.roll(counts, 8))
-
-
-def spoil_the_pooling(monkeypatch):
-    def too_coarse(freqs, power, dof, may_pool):
-        noise = measure_noise(freqs, power, dof, may_pool)
-        return replace(noise, resolution=np.ptp(freqs) / 8) if may_pool else noise
-
-    monkeypatch.setattr(separation, "measure_noise", too_coarse)
-
-
-@pytest.mark.parametrize(
-    ("name", "spoil", "step"),
-    [
-        ("even noise", spoil_the_penalty, "a penalty that varies along x"),
-        ("heaped table", spoil_the_heaps, "smoothing over heaps"),
-        ("log grid", spoil_the_pooling, "close ordinates pooled"),
-    ],
-)
-def test_a_misfiring_rule_gives_way_to_the_plain_fit(name, spoil, step, monkeypatch):
-    model = INPUTS[name](np.random.default_rng(0))
-    sound = model.fit()
-    assert "plain fit" not in text(sound)
-    spoil(monkeypatch)
-    results = model.fit()
-    assert f"A fit with {step}" in text(results)
-    assert "so the plain fit is shown instead" in text(results)
-    assert results.misfits.empty
-    if isinstance(model, NonnegSplineDensity):
-        assert results.mean() == pytest.approx(sound.mean(), rel=0.01)
-    else:
-        assert_allclose(results.fittedvalues, sound.fittedvalues, rtol=0.25)
-    assert text(pickle.loads(pickle.dumps(results))) == text(results)
-
-
-def test_a_misfit_that_the_plain_fit_shares_keeps_the_adaptive_one():
+def test_a_misfit_does_not_turn_the_adaptive_penalty_off():
     y = 50 * np.exp(-0.5 * ((X - 60) / 2) ** 2) + np.sin(X / 25) + 0.1 * np.random.default_rng(0).normal(size=300)
     results = NonnegSpline(y, X).fit()
     assert (results.misfits["observed"] < 0).any()

@@ -1,6 +1,6 @@
 """The base class of the three kinds of result, which is built up in four steps.
 
-`curve` evaluates the fitted spline, `uncertainty` adds its errors, draws and measures of fit, `reports` adds the check,
+`curve` evaluates the fitted spline, `uncertainty` adds its errors, `draws` and measures of fit, `reports` adds the check,
 the certificate, the summary and the plots, and `saving` completes `SplineResults`.
 
 A result is made of its model's `Observations`, a `Record` of the fit and an `Uncertainty`. The last two hold the spline

@@ -11,7 +11,6 @@ import pandas as pd
 
 from ..._estimation.constraints import SHAPES
 from ..._estimation.covariance import Uncertainty
-from ..._estimation.draws import Sampler
 from ..._splines.arrays import Floats, by_chunks
 from .. import inputs
 from ..extrapolation import continued_rows, read_extrapolate
@@ -19,6 +18,7 @@ from ..inputs import Array, Column, Data, Places, Seed
 from ..observations import labelled
 from ..prediction import Functionals, Prediction, interval_offsets, on_log_scale, symmetric
 from .curve import DataT, FittedCurve, RecordT, x_or_exog
+from .draws import Sampler
 
 if TYPE_CHECKING:
     pass

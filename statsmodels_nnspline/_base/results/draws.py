@@ -13,13 +13,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .._optimization.objective import Quadratic, Squares
-from .._optimization.outcome import Options
-from .._optimization.region import Region
-from .._optimization.solve import solve
-from .._splines.arrays import TINY, Floats
-from .._splines.banded import Rows
-from .covariance import Covariance
+from ..._estimation.covariance import Covariance
+from ..._optimization.objective import Quadratic, Squares
+from ..._optimization.outcome import Options
+from ..._optimization.region import Region
+from ..._optimization.solve import solve
+from ..._splines.arrays import TINY, Floats
+from ..._splines.banded import Rows
 
 # A standard error is capped at this multiple of the distance to the bound. A lognormal with a larger one would owe its
 # mean to a few huge draws.
