@@ -79,12 +79,13 @@ class Periodograms:
             rows.append(2 * squares / (taper @ taper))
         return np.array(rows)
 
-    def weights(self, expected: Floats, reference: Floats, smoothing: float) -> Floats:
+    def weights(self, expected: Floats, reference: Floats, smoothing: float, is_single: bool) -> Floats:
         """Return their weights in the blend, by how much each would leak.
 
         The true spectrum is taken to be ``reference``, which gives them the ``expected`` values. All are first smoothed
-        over ``smoothing`` half steps. Leakage is only what a heavier taper would remove: on the flank of a peak every
-        periodogram is too high, and the heavier ones more so.
+        over ``smoothing`` half steps. On the flank of a peak every periodogram is too high, and the heavier ones more
+        so. The wide smoothing of a single series averages that out. In several trials, leakage is only what a heavier
+        taper would remove.
         """
         expected, observed, reference = (
             gaussian_filter1d(each, smoothing, mode="mirror") for each in (expected, self.observed[:-1], reference)
@@ -92,7 +93,7 @@ class Periodograms:
         # Each periodogram takes a share of the weight that the lighter ones have left.
         shares = np.ones(expected.shape)
         for row, power in enumerate(observed):
-            level = np.maximum(reference, expected[row + 1 :].min(axis=0))
+            level = reference if is_single else np.maximum(reference, expected[row + 1 :].min(axis=0))
             # Leakage below the rounding error of its transform is unknown, and must not switch the tapers at random.
             leakage = np.maximum(expected[row] - level, _ROUNDING * reference.max())
             # Power far above what leakage could explain comes from an event near an end of the series. The heaviest

@@ -103,7 +103,7 @@ class Trials:
             periodograms = Periodograms(batch)
             expected = periodograms.expected(covariance)
             level = self._level(reference, batch)
-            weights = periodograms.weights(expected, level, self._smoothing(batch.length))
+            weights = periodograms.weights(expected, level, self._smoothing(batch.length), self.count == 1)
             # Beside long trials, short ones would only spoil the average wherever blur or leakage doubles their power.
             excess = np.clip(np.sum(weights * expected, axis=0) / (level + TINY) - 1, 0, 1e12) * self._is_short(batch)
             blends.append(Blend(periodograms, weights, 1 / (1 + excess**4)))
