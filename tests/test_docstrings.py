@@ -12,7 +12,8 @@ from numpydoc.docscrape import NumpyDocString
 import statsmodels_nnspline as package
 from statsmodels_nnspline import sklearn
 from statsmodels_nnspline._base.prediction import Prediction
-from statsmodels_nnspline._base.results import KKT, SplineResults
+from statsmodels_nnspline._base.results import SplineResults
+from statsmodels_nnspline._optimization.certificate import KKT
 
 EXPORTED = [getattr(module, name) for module in (package, sklearn) for name in module.__all__]
 CLASSES = [*filter(inspect.isclass, EXPORTED), Prediction, KKT]
