@@ -47,11 +47,11 @@ def error_of(job, name, make):
 
 @cache
 def suites(job):
-    from benchmarks import real  # The tests use this file without the real data sets.
+    from benchmarks import real, real_curves  # The tests use this file without the real data sets.
 
     truths = {name: runs for suite in accuracy.suites(job, SEEDS).values() for name, runs in suite.items()}
     columns = {f"{task} {name}": runs for task in REAL_TASKS[job] for name, runs in real.suite(task).items()}
-    return {name: suite for name, suite in {"truths": truths, "real": columns}.items() if suite}
+    return {"truths": truths, "real": real_curves.suite() if job == "curve" else columns}
 
 
 def errors(job, name=None):
@@ -101,7 +101,7 @@ def report(job, pattern="", with_field=True):
         if not re.search(pattern, name):
             continue
         means = (errors(job, name) / whole).groupby(level=0).agg(stats.gmean)
-        cells = [f"{means[group]:.2f}" if group in means else "" for group in ("truths", "real")]
+        cells = [f"{means[group]:.2f}" for group in ("truths", "real")]
         cells.append(f"{breaks(job, name) - breaks_with_all:+d}" if with_field else "")
         ratio = gain(job, mechanism)
         cells += [mechanism.rescues.replace(",)", ")"), f"{ratio:.1f}" if ratio < 100 else "over 100"]

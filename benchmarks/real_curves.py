@@ -64,5 +64,9 @@ def held_out(name, fold):
     )
 
 
+def suite():
+    return {name: [partial(held_out, name, fold) for fold in range(FOLDS)] for name in PAIRS}
+
+
 if __name__ == "__main__":
-    report("curves", {name: [partial(held_out, name, fold) for fold in range(FOLDS)] for name in PAIRS})
+    report("curves", suite())

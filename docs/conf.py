@@ -11,7 +11,8 @@ from pathlib import Path
 
 import statsmodels_nnspline as package
 from statsmodels_nnspline._base.prediction import Prediction
-from statsmodels_nnspline._base.results import KKT, SplineResults
+from statsmodels_nnspline._base.results import SplineResults
+from statsmodels_nnspline._optimization.certificate import KKT
 
 # The groups are those of the README's table. A page that is in none of them fails the build.
 NAVIGATION = {
