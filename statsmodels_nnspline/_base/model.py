@@ -62,7 +62,7 @@ class SplineModel(Model, Generic[ObservationsT, ResultsT]):
 
     @classmethod
     def _of(cls, observations: ObservationsT) -> Self:
-        """Return the model of these observations. Every constructor but the subclass's own ends here."""
+        """Return the model of these observations. It serves for loading, and for readers other than ``__init__``'s."""
         model = cls.__new__(cls)
         SplineModel.__init__(model, observations)
         return model
@@ -183,9 +183,9 @@ class SplineModel(Model, Generic[ObservationsT, ResultsT]):
         solver : str, default "auto"
             The solver of the quadratic programs: ``"banded"``, or any installed CVXPY solver such as ``"clarabel"``
             or ``"scs"``. ``"auto"`` uses Clarabel for a small and well conditioned program. It uses the banded solver
-            for any other, and whenever Clarabel falls short. A program is small if the number of pieces times the
-            number of inequalities (nonnegativity, each shape, a ceiling), plus a quarter of any cuts carried over
-            from a Newton step, is at most 250.
+            for any other, whenever Clarabel falls short, and for all but the last Newton steps of a likelihood. A
+            program is small if the number of pieces times the number of inequalities (nonnegativity, each shape, a
+            ceiling), plus a quarter of any cuts carried over from a Newton step, is at most 250.
         roots : {"auto", "closed-form", "numeric"}, default "auto"
             How the minimum of a piece is found. Closed forms exist, and are the default, up to degree 5.
         cuts : {"auto", "published"}, default "auto"

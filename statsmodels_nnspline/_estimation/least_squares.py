@@ -4,9 +4,9 @@ The problem is that of Arai and Kitahara (arXiv:2605.03711):
 
     minimise  sum_i w_i (y_i - s(x_i))^2 + lam * integral s''(x)^2 dx   subject to  s(x) >= 0 for every x
 
-`fit_unconstrained` chooses ``lam`` and the knots from the fit without constraints, and `solve_points` then imposes
-nonnegativity. A curve, which may have shapes too, does the second step in its own problem. `fit_squares` takes both
-steps, on given knots, for any other sum of squares.
+`fit_unconstrained` chooses ``lam`` and the knots from the fit without constraints. A curve then imposes its constraints
+in its own problem, and a least-squares spectrum calls `solve_points`. `fit_squares` takes both steps, on given knots,
+for any other sum of squares.
 """
 
 from __future__ import annotations

@@ -26,7 +26,7 @@ StateT = TypeVar("StateT")
 _MOST_STEP_HALVINGS = 30  # So many halvings shrink a step by a factor of 1e9, after which only rounding is left.
 
 # The steps end when the duality gap is below this share of |cost| + 1, which is ten times what each QP aims for.
-_TIGHT_GAP = 1e-8
+_NEWTON_GAP = 1e-8
 # They also end when a step gains less than this share of |cost| + 1, since so small a gain is rounding error.
 _NO_GAIN = 1e-13
 # A quadratic model gives a lower bound only if its step changes the expected values by at most this share.
@@ -74,7 +74,7 @@ class _Progress:
         self._last_solver = qp.solver or self._last_solver
         scale = abs(certificate.cost) + 1
         # The gap that the QP left is allowed for, since the QP was already judged on it.
-        is_tight = certificate.gap <= _TIGHT_GAP * scale + 2 * qp.certificate.gap
+        is_tight = certificate.gap <= _NEWTON_GAP * scale + 2 * qp.certificate.gap
         is_settled = is_tight or self.cost - certificate.cost <= _NO_GAIN * scale
         self.cost = certificate.cost
 

@@ -12,18 +12,18 @@ from .relaxation import Relaxation
 from .strategy import CutStrategy
 
 
-def cutting_plane(problem: Relaxation, previous: Solution | None = None) -> Solution:
+def cutting_plane(relaxation: Relaxation, previous: Solution | None = None) -> Solution:
     """Solve the semi-infinite program. The cuts of a ``previous`` solution in the same region are tried first."""
-    progress = Progress(problem)
-    strategy = CutStrategy(problem, progress, previous)
+    progress = Progress(relaxation)
+    strategy = CutStrategy(relaxation, progress, previous)
 
-    cuts = Cuts.none(problem.region)  # (i) The first round has no cuts.
+    cuts = Cuts.none(relaxation.region)  # (i) The first round has no cuts.
     while True:
         try:
             coef, cuts = strategy.solve_under(cuts)  # (ii) The cuts stand in for the inequalities in a QP.
         except SolverFailure as failure:
-            return problem.finish(progress.best, str(failure))
-        violations = problem.violations(coef)  # (iii) Each piece is searched for its lowest point.
+            return relaxation.finish(progress.best, str(failure))
+        violations = relaxation.violations(coef)  # (iii) Each piece is searched for its lowest point.
         progress.record(coef, cuts, violations)
         if solution := progress.final_solution():  # (iv) The loop ends if those points are within the tolerance,
             return solution

@@ -8,7 +8,7 @@ from .baselines import lrsqp, sufficient, unconstrained
 from .certificate import gap_is_within
 from .cutting_plane import cutting_plane
 from .objective import Quadratic
-from .outcome import Options, Solution
+from .outcome import Options, Solution, is_out_of_rounds
 from .region import Region
 from .relaxation import Relaxation
 
@@ -29,15 +29,13 @@ def solve(objective: Quadratic, region: Region, options: Options, previous: Solu
         sites = region.levels.size + (len(previous.cuts) / 4 if previous else 0)
         if sites <= _MOST_CLARABEL_SITES and objective.rounding_error < 1e-7 and options.method != "lrsqp":
             solution = solve(objective, region, replace(options, solver="clarabel"), previous)
-            reached_maxiter = len(solution.rounds) == options.maxiter
-            if reached_maxiter or (
-                not solution.failure and gap_is_within(solution.certificate, 1e-7 + 100 * options.tol)
-            ):
+            is_tight = not solution.failure and gap_is_within(solution.certificate, 1e-7 + 100 * options.tol)
+            if is_tight or is_out_of_rounds(solution.failure):
                 return solution
         options = replace(options, solver="banded")
-    problem = Relaxation(objective, region, options)
+    relaxation = Relaxation(objective, region, options)
     if options.method == "cutting-plane":
-        return cutting_plane(problem, previous)
+        return cutting_plane(relaxation, previous)
     if options.method == "lrsqp":
-        return lrsqp(problem, previous.coef if previous else region.anchor)
-    return sufficient(problem) if options.method == "sufficient" else unconstrained(problem)
+        return lrsqp(relaxation, previous.coef if previous else region.anchor)
+    return sufficient(relaxation) if options.method == "sufficient" else unconstrained(relaxation)

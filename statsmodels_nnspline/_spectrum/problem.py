@@ -72,7 +72,7 @@ class WhittleProblem(RefinableProblem[SpectrumPilot]):
     def _uncertainty(self, estimate: Estimate) -> Uncertainty:
         """Return the uncertainty of the estimate, with the errors that the likelihood does not know of.
 
-        They are those of the bridges across excluded bands (see `exclusion`), the bias of short trials (see `trials`),
+        They are those of the bridges across excluded bands (see `exclusion`), the bias of short trials (see `average`),
         and those in the level of the spectrum for data that are not Gaussian (see `bursts`).
         """
         coef = estimate.solution.coef

@@ -348,3 +348,12 @@ def test_a_few_lifetimes_in_whole_days_are_not_overdispersed(seed):
     times, limits = np.ceil(rng.lognormal(5.3, 1.6, 70)), np.ceil(rng.uniform(0, 1800, 70))
     res = from_intervals(*right_censored(times, limits), support=(0, None)).fit()
     assert "sampling explains" not in text(res)
+
+
+def test_tied_exact_rows_are_checked_as_strictly_as_the_same_sample():
+    rng = np.random.default_rng(0)
+    values = np.r_[rng.normal(50, 10, 4000), rng.normal(70, 2, 300)].round()
+    by_rows = NonnegSplineDensity.from_intervals(values, values).fit(edf=3)
+    by_values = NonnegSplineDensity.from_samples(values).fit(edf=3)
+    assert len(by_values.misfits)
+    assert_allclose(by_rows.misfits, by_values.misfits)

@@ -93,7 +93,7 @@ def bin_rows(rows: IntervalRows, support: tuple[float, float], is_periodic: bool
         limits = support
         as_fitted = _on_circle(as_fitted, support)
     else:
-        # As in a sample, values of one sign keep to it, and a known bound takes the place of that rule.
+        # As in a sample, values of one sign keep to it. A known bound can only narrow that range.
         limits = (
             max(support[0], 0.0 if rows.low.min() >= 0 else -np.inf),
             min(support[1], 0.0 if rows.high.max() <= 0 else np.inf),

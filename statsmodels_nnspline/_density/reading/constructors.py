@@ -206,7 +206,8 @@ def read_intervals(low: Any, high: Any, counts: Any, arguments: dict[str, Any]) 
     warnings = [] if options.nobs else censored.warnings_about_weights(rows)
     labels = Labels("counts", inputs.name_of(low, "x"), clock=clock)
     if rows.is_exact.all():
-        options = replace(options, nobs=options.nobs or float(rows.counts.sum()))
+        if not samples.are_repeats(rows.low, rows.counts):  # A sample would take these counts for relative weights.
+            options = replace(options, nobs=options.nobs or float(rows.counts.sum()))
         data = _of_exact_values(rows.low, rows.counts, labels, options)
     else:
         data = _of_intervals(rows, variances, labels, options)
