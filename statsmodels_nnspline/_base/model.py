@@ -60,13 +60,6 @@ class SplineModel(Model, Generic[ObservationsT, ResultsT]):
         self.data.ynames = observations.labels.y
         self.data.xnames = [observations.labels.x]
 
-    @classmethod
-    def _of(cls, observations: ObservationsT) -> Self:
-        """Return the model of these observations. It serves for loading, and for readers other than ``__init__``'s."""
-        model = cls.__new__(cls)
-        SplineModel.__init__(model, observations)
-        return model
-
     def _with(self, observations: ObservationsT) -> Self:
         """Return a copy of this model with other observations. It keeps any attributes of a user's own subclass."""
         model = copy.copy(self)
@@ -286,7 +279,9 @@ class SplineModel(Model, Generic[ObservationsT, ResultsT]):
     @classmethod
     def _restore_with_model(cls, unpacked: dict[str, Any]) -> ResultsT:
         """Rebuild both the model and its result from an unpacked state."""
-        return cls._of(cls._observations_class.from_state(unpacked["model"]))._restore(unpacked)
+        model = cls.__new__(cls)  # The constructor is bypassed, so that a stricter release still opens an old file.
+        SplineModel.__init__(model, cls._observations_class.from_state(unpacked["model"]))
+        return model._restore(unpacked)
 
     def _restore(self, unpacked: dict[str, Any]) -> ResultsT:
         """Rebuild a result from an unpacked state, attached to this model instead of the saved one."""

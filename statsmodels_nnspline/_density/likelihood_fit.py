@@ -29,6 +29,9 @@ _NEGLIGIBLE_HEIGHT = 0.01
 # Relative weight of the penalty while the pilot is made to meet the constraints, if the user asked for no shape. It is
 # so light that holding the pilot to the table's own slopes moves no mass between bins.
 _LIGHT_RESHAPING = 1e-4
+# A small sample misses a known mean by chance, and then mass must move between the bins, not pile up at their edges. So
+# with a mean that weight is at least the square of this number over the sample size.
+_RESHAPING_SIZE = 100
 # To follow the pilot, the number of pieces may grow by at most this factor. The time of a solve grows with the square
 # of the number of pieces in a bin.
 _MOST_GROWTH = 3
@@ -98,6 +101,8 @@ class LikelihoodFit:
         level = np.maximum(level, -self._automatic_spline.coef)
         spread = _noise(level * histogram.dispersions_at(space.greville), space.masses * space.size)
         reshaping = 1.0 if histogram.shapes else _LIGHT_RESHAPING
+        if histogram.mean is not None:
+            reshaping = float(np.clip((_RESHAPING_SIZE / histogram.counts.sum()) ** 2, reshaping, 1))
         return PenalizedLikelihood(self._likelihood, region, self._pilot_spline, spread, reshaping).fit(self.request)
 
     @cached_property

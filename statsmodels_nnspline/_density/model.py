@@ -7,6 +7,9 @@ constructor has a reader in `reading.constructors`, which returns the `DensityOb
 
 from __future__ import annotations
 
+import inspect
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -101,6 +104,9 @@ class NonnegSplineDensity(SplineModel[DensityObservations, NonnegSplineDensityRe
         cumulative: bool = False,
         period: float | Duration | None = None,
     ) -> None:
+        if isinstance(counts, DensityObservations):  # Another constructor has read them: see `_read_by`.
+            super().__init__(counts)
+            return
         options = {
             "nobs": nobs,
             "density": density,
@@ -152,7 +158,7 @@ class NonnegSplineDensity(SplineModel[DensityObservations, NonnegSplineDensityRe
         >>> print(f"{res.mean():.1f} {res.std():.1f}")
         3.0 1.7
         """
-        return cls._of(constructors.read_sample(sample, weights, options | {"support": support}))
+        return cls._read_by(partial(constructors.read_sample, sample, weights), options | {"support": support})
 
     @classmethod
     def from_quantiles(cls, levels: Data, values: DataOrTimes, nobs: float, **options: Any) -> Self:
@@ -187,7 +193,7 @@ class NonnegSplineDensity(SplineModel[DensityObservations, NonnegSplineDensityRe
         >>> print(f"{res.sf(100):.2f}")
         0.08
         """
-        return cls._of(constructors.read_quantiles(levels, values, nobs, options))
+        return cls._read_by(partial(constructors.read_quantiles, levels, values, nobs), options)
 
     @classmethod
     def from_intervals(cls, low: DataOrTimes, high: DataOrTimes, counts: Data | None = None, **options: Any) -> Self:
@@ -227,7 +233,7 @@ class NonnegSplineDensity(SplineModel[DensityObservations, NonnegSplineDensityRe
         >>> print(f"{res.median():.1f}")
         2.6
         """
-        return cls._of(constructors.read_intervals(low, high, counts, options))
+        return cls._read_by(partial(constructors.read_intervals, low, high, counts), options)
 
     @classmethod
     def from_histogram(cls, histogram: tables.Plottable | pd.Series, **options: Any) -> Self:
@@ -257,7 +263,20 @@ class NonnegSplineDensity(SplineModel[DensityObservations, NonnegSplineDensityRe
         >>> print(f"{res.median():.0f}")
         37
         """
-        return cls._of(constructors.read_histogram(histogram, options))
+        return cls._read_by(partial(constructors.read_histogram, histogram), options)
+
+    @classmethod
+    def _read_by(cls, read: Callable[[dict[str, Any]], Any], options: dict[str, Any]) -> Self:
+        """Make the model of the observations that ``read`` returns for the ``options``.
+
+        They pass through ``__init__``, so that a user's subclass is set up, and gets any options that are its own.
+        """
+        ours = inspect.signature(NonnegSplineDensity).parameters
+        own = (
+            {name: options.pop(name) for name in options.keys() - ours.keys()} if cls is not NonnegSplineDensity else {}
+        )
+        observations = read(options)
+        return cls(observations, observations.edges, **own)
 
     @classmethod
     def from_formula(cls, *args: Any, **kwargs: Any) -> Self:

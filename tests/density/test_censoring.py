@@ -357,3 +357,17 @@ def test_tied_exact_rows_are_checked_as_strictly_as_the_same_sample():
     by_values = NonnegSplineDensity.from_samples(values).fit(edf=3)
     assert len(by_values.misfits)
     assert_allclose(by_rows.misfits, by_values.misfits)
+
+
+@pytest.mark.parametrize("top", [4, np.inf])
+def test_an_empty_outer_row_binds_neither_a_shape_nor_knots(top):
+    rows = [0, 1, 2, 3], [1, 2, 3, top], [20, 50, 90, 0]
+    assert NonnegSplineDensity.from_intervals(*rows, shape="increasing").fit().sf(3) == 0
+    assert NonnegSplineDensity.from_intervals(*rows, knots=[0, 1, 3]).fit().support == (0, 3)
+
+
+def test_counts_are_imputed_evenly_across_the_cut_of_a_circle():
+    rng = np.random.default_rng(0)
+    low = (np.degrees(rng.vonmises(0, 3, 1000)) - rng.uniform(0, 40, 1000)) % 360
+    results = NonnegSplineDensity.from_intervals(low, (low + 40) % 360, period=360).fit()
+    assert_allclose(results.model.endog[[0, -1]], results.fittedvalues[[0, -1]], rtol=0.25)

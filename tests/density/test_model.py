@@ -311,3 +311,22 @@ def test_an_exact_fit_hands_lapack_no_empty_array(monkeypatch):
     monkeypatch.setattr(lapack, "dtbtrs", guarded)
     model, options = problems.table(np.random.default_rng(232892))  # one bin, by least squares
     assert "Mean" in str(model.fit(**options).summary())
+
+
+def test_a_small_table_meets_its_true_mean_without_spikes():
+    truth, edges, x = stats.beta(2, 3), np.linspace(0, 1, 6), np.linspace(0, 1, 201)
+    tables = np.random.default_rng(0).multinomial(50, np.diff(truth.cdf(edges)), 8)
+    errors = [NonnegSplineDensity(counts, edges, mean=0.4).fit().pdf(x) - truth.pdf(x) for counts in tables]
+    assert np.mean(np.abs(errors)) < 0.22
+
+
+def test_every_constructor_sets_up_a_subclass():
+    class Tagged(NonnegSplineDensity):
+        def __init__(self, counts, edges, tag="none", **options):
+            super().__init__(counts, edges, **options)
+            self.tag = tag
+
+    values = np.random.default_rng(0).gamma(3, size=200)
+    assert Tagged.from_samples(values, tag="a", degree=3).fit().model.tag == "a"
+    assert Tagged.from_quantiles([0.25, 0.5, 0.75], [1, 2, 4], 100, tag="b").tag == "b"
+    assert Tagged.from_intervals(values, values + 1).tag == "none"

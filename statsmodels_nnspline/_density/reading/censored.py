@@ -23,7 +23,9 @@ _HAZARD_BANDWIDTH = 0.06  # The kernel that smooths the hazard has this standard
 _SMOOTHED_STEPS = 60
 
 
-def checked(low: Floats, high: Floats, counts: Any, support: tuple[float, float], period: float | None) -> IntervalRows:
+def checked(
+    low: Floats, high: Floats, counts: Any, support: tuple[float, float], period: float | None, keeps_empty_bins: bool
+) -> IntervalRows:
     """Return the rows that hold any values, cut to the support, in an order that does not depend on the given one."""
     weights = np.ones(len(low)) if counts is None else inputs.finite_vector(counts, "counts")
     inputs.require_same_length(low=low, high=high, **({} if counts is None else {"counts": weights}))
@@ -42,8 +44,9 @@ def checked(low: Floats, high: Floats, counts: Any, support: tuple[float, float]
     if not weights.any():
         raise ValueError("counts are all zero: a density needs at least one observation")
     rows = IntervalRows(low.clip(*support), high.clip(*support), weights).take(~is_outside)
-    if not is_histogram(rows):  # The empty bins of a histogram are kept, since they say where it has no values.
-        rows = rows.take(rows.counts > 0)
+    # The closed empty bins of a histogram may be kept, since they say where it has no values.
+    is_empty_bin = keeps_empty_bins & is_histogram(rows) & np.isfinite(rows.high - rows.low)
+    rows = rows.take((rows.counts > 0) | is_empty_bin)
     return rows.take(np.lexsort((rows.counts, rows.high, rows.low)))
 
 
@@ -102,7 +105,7 @@ def bin_rows(rows: IntervalRows, support: tuple[float, float], is_periodic: bool
         as_fitted = _with_near_ties_equal(as_fitted)
     edges = _edges(as_fitted, rows.is_exact, limits, is_periodic)
     if runs := as_fitted.in_bins(edges, is_periodic):
-        counts = _imputed_counts(runs, edges)
+        counts = _imputed_on_circle(runs, edges) if is_periodic else _imputed_counts(runs, edges)
     else:
         counts = np.bincount(runs_of(as_fitted.low, as_fitted.high, edges)[0], rows.counts, len(edges) - 1)
     intervals = {"rows": np.array(rows), "fitted": np.array(as_fitted)}
@@ -286,4 +289,16 @@ def _imputed_counts(runs: RunCounts, edges: Floats) -> Floats:
         chances[is_closed] = -np.expm1(-widths * events / (exposures + TINY))
         chances = np.append(chances[:-1].clip(1e-9, 1 - 1e-9), 1)
         expected = chances * np.append(1, np.cumprod(1 - chances[:-1])) + 1e-30
+    return runs.imputed(expected)
+
+
+def _imputed_on_circle(runs: RunCounts, edges: Floats) -> Floats:
+    """Do as `_imputed_counts` does, but smooth the density itself, since a circle has no start for a hazard."""
+    widths = np.diff(edges)
+    expected = widths
+    for _ in range(_SMOOTHED_STEPS):
+        counts, spans = gaussian_filter1d(
+            [runs.imputed(expected), widths], _HAZARD_BANDWIDTH * len(widths), mode="wrap"
+        )
+        expected = widths * counts / spans + TINY
     return runs.imputed(expected)

@@ -195,12 +195,14 @@ def read_intervals(low: Any, high: Any, counts: Any, arguments: dict[str, Any]) 
     if clock:  # An array of times cannot hold infinity.
         lows[np.isnan(lows)] = -np.inf
         highs[np.isnan(highs)] = np.inf
-    rows = censored.checked(lows, highs, counts, options.support, options.period)
+    # A count of 0 leaves a row out, so given knots need not cover it, and a shape need not hold over it.
+    keeps_empty_bins = not options.shape and not isinstance(options.knots, np.ndarray)
+    rows = censored.checked(lows, highs, counts, options.support, options.period, keeps_empty_bins)
     if variances is not None:
         sums = np.ones(len(lows)) if counts is None else inputs.as_vector(counts, "counts")
         variances = histograms.checked_variances(variances, sums)
         options = replace(options, nobs=options.nobs or histograms.effective_size(sums, variances))
-        variances = censored.checked(lows, highs, variances, options.support, options.period)
+        variances = censored.checked(lows, highs, variances, options.support, options.period, keeps_empty_bins)
     if options.nobs is None and np.any(rows.counts != np.round(rows.counts)):
         raise ValueError("counts are not whole numbers, and the smoothing depends on the sample size: pass nobs")
     warnings = [] if options.nobs else censored.warnings_about_weights(rows)
