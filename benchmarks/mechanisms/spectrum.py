@@ -21,7 +21,6 @@ def without_order(order):
 
 SPECTRUM_SPLINES = {
     "log-frequency spline": "1/f (2048,)",
-    "low-frequency spline": "von Karman (2048,)",
     "sharp spline": "band-limited (2048,)",
 }
 ARMA_ORDERS = {
@@ -31,7 +30,6 @@ ARMA_ORDERS = {
     (0, 8): "echo (2048,)",
     (1, 1): "1/f^2 on a floor (256,)",
     (2, 2): "long, a resonance",
-    (4, 4): "a drifting line",
 }
 SPECTRUM = {
     **{name: Mechanism(without_entry(candidates, "SPLINES", name), case) for name, case in SPECTRUM_SPLINES.items()},

@@ -3,7 +3,7 @@
 Each ordinate is taken to be a gamma variable whose mean is the spectrum, and a candidate's values are the log of the
 spectrum. There are three kinds of candidate:
 
-- Penalised splines on several axes of frequency, listed in `SPLINES`.
+- Penalised splines on two axes of frequency, listed in `SPLINES`.
 - The log-frequency spline plus one Gaussian bump, for a weak peak: see `_with_peak`.
 - ARMA spectra of the orders in `ORDERS`: see `arma_spectra`.
 
@@ -51,8 +51,6 @@ _ORDINATES_PER_SPAN = 6
 # A grid is uneven if an ordinate lies this share of the band away from its place on an even grid. Its ordinates then
 # already crowd where the detail is.
 _UNEVEN_GRID = 0.03
-# The low-frequency axis turns from linear to logarithmic at this share of the highest frequency.
-_KNEE = 0.04
 
 # The standard deviations that are tried for a bump, as shares of its frequency.
 _PEAK_WIDTHS = 0.05, 0.1, 0.2
@@ -64,7 +62,7 @@ _LEAST_PEAK_SCORE = 2.0
 
 # The ARMA orders (p, q) that are tried. They are few, because an order that is a little too high costs little, and the
 # orders between would only add fits that win by chance.
-ORDERS = (0, 0), (2, 0), (4, 0), (0, 8), (1, 1), (2, 2), (4, 4)
+ORDERS = (0, 0), (2, 0), (4, 0), (0, 8), (1, 1), (2, 2)
 # An order is tried only if there are more than this many ordinates for each of its p + q coefficients.
 _ORDINATES_PER_PARAMETER = 4
 # The Steiglitz-McBride iterations that start an ARMA fit. More rarely change which optimum is found.
@@ -120,13 +118,11 @@ def linear(data: Ordinates) -> SplineAxis:
 
 
 def log_frequency(data: Ordinates) -> SplineAxis | None:
-    """Return an axis that is logarithmic from about the lowest ordinate upwards."""
-    return _logged(data, data.lowest_frequency)
-
-
-def low_frequency(data: Ordinates) -> SplineAxis | None:
-    """Return an axis that is linear up to about `_KNEE`, and logarithmic beyond."""
-    return _logged(data, _KNEE * (1 - data.origin))
+    """Return an axis that is logarithmic from about the lowest ordinate upwards, or None for a two-sided spectrum."""
+    if data.origin > 0:
+        return None
+    places = log_axis(data.nodes, data.lowest_frequency - data.origin + 1e-12)
+    return places, max(int(_LOG_AXIS_SPANS * linear(data)[1]), 2)
 
 
 def by_detail(data: Ordinates) -> SplineAxis:
@@ -144,13 +140,6 @@ def by_detail(data: Ordinates) -> SplineAxis:
     # The axis is smoothed, because a kink in it would become a kink in the curve.
     places = gaussian_filter1d(by_step, 1.5, mode="nearest") + even
     return (places - places[0]) / np.ptp(places), spans
-
-
-def _logged(data: Ordinates, knee: float) -> SplineAxis | None:
-    """Return the axis ``log(frequency + knee)``, or None for a two-sided spectrum."""
-    if data.origin > 0:
-        return None
-    return log_axis(data.nodes, knee - data.origin + 1e-12), max(int(_LOG_AXIS_SPANS * linear(data)[1]), 2)
 
 
 def _peak_offsets(data: Ordinates) -> Floats:
@@ -175,7 +164,6 @@ class SpectrumSpline(NamedTuple):
 
 SPLINES = {
     "log-frequency spline": SpectrumSpline(log_frequency, (MILD,)),
-    "low-frequency spline": SpectrumSpline(low_frequency, (MILD,)),
     "sharp spline": SpectrumSpline(by_detail, (MILD, SHARP)),
 }
 
