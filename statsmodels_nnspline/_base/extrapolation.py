@@ -54,7 +54,8 @@ def continued_areas(
     ends = np.array([0.0, 1.0])
     unit = spline.unit * spline.axis.length
     value_rows, slope_rows = (space.design(ends, der).matrix.toarray() for der in (0, 1))
-    slope_rows *= extrapolate == "linear"
+    if extrapolate == "constant":
+        slope_rows = np.zeros_like(slope_rows)
     # Each edge has a signed distance beyond the left end, and one beyond the right end.
     beyond = np.column_stack([np.minimum(place, 0), np.maximum(place - 1, 0)])
     bounds = limits[0] / spline.unit, limits[1] / spline.unit
