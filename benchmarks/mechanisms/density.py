@@ -17,7 +17,6 @@ def akaike(data, values, root, edf):
 
 DENSITY_SPLINES = {
     "uniform": "uniform (12, 2000)",
-    "log-linear": "decreasing",
     "square root": "two betas (12, 50000)",
     "by bin": "two humps in quantile bins",
     "skewed": "Pareto (12, 50000)",

@@ -278,7 +278,6 @@ class DensitySpline(NamedTuple):
 # Each spline is named after the family that it tends to under heavy smoothing, or after its axis or scale.
 SPLINES = {
     "uniform": DensitySpline(by_bin, LOG, 1),
-    "log-linear": DensitySpline(linear, LOG, 2),
     "square root": DensitySpline(linear, SQUARE_ROOT, 3),
     "by bin": DensitySpline(by_bin, LOG, 2, adaptation=MILD),
     "skewed": DensitySpline(mildly_logged, LOG, 3),
